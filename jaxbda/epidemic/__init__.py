@@ -1,0 +1,1 @@
+"""The padded event table: its counts, its density and its simulation."""

@@ -1,0 +1,1 @@
+"""What the user declares, checked and compiled into a few arrays."""

@@ -1,0 +1,236 @@
+"""Priors, checked against the ways in which the model uses each parameter."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+
+from jaxbda.model.emissions import Binomial, Emission, Poisson, Reporting
+from jaxbda.model.naming import listed, suggestion
+from jaxbda.model.transitions import Term
+from jaxbda.numerics.arrays import is_traced
+
+P_INIT = "p_init"
+
+
+@dataclass(frozen=True)
+class Use:
+    """A place where the model needs a value."""
+
+    term: Term
+    role: str  # a key of _RANGES
+    where: str
+    conjugate: type | None = None  # the family of priors that this use leaves in closed form
+    by_stratum: bool = False  # whether the value may have an entry for each stratum
+
+
+_RANGES = {
+    "rate": (np.inf, "zero or more", "dist.Gamma or dist.LogNormal"),
+    "probability": (1.0, "between 0 and 1", "dist.Beta"),
+    "dispersion": (np.inf, "above zero", "dist.Gamma"),
+    "start": (1.0, "probabilities that sum to 1", "dist.Dirichlet"),
+    "distribution": (np.inf, "", ""),
+}
+
+
+def emission_uses(name: str, emission: Reporting) -> list[Use]:
+    if isinstance(emission, Emission):
+        return [Use(lambda p: _try_emission(name, emission, p), "distribution", f"the emission of {name!r}")]
+    roles = {"detection": "probability" if isinstance(emission, Binomial) else "rate", "dispersion": "dispersion"}
+    conjugate = {Binomial: dist.Beta, Poisson: dist.Gamma}.get(type(emission))
+    return [
+        Use(term, roles[field], f"the {field} of {name!r}", conjugate, emission.of.stratum is not None)
+        for field, term in emission._terms().items()
+    ]
+
+
+def _try_emission(name: str, emission: Emission, params: Any) -> Any:
+    distribution = emission.distribution(jnp.ones(()), params)
+    if not isinstance(distribution, dist.Distribution):
+        raise TypeError(
+            f"The emission of {name!r} returned {type(distribution).__name__}. Return a NumPyro distribution."
+        )
+    return distribution.log_prob(jnp.ones(()))
+
+
+def is_free(prior: Any) -> bool:
+    return isinstance(prior, dist.Distribution)
+
+
+def shape_of(prior: Any) -> tuple[int, ...]:
+    return prior.shape() if is_free(prior) else np.shape(prior)
+
+
+def as_prior(name: str, prior: Any, strata: tuple[str, ...]) -> Any:
+    """A distribution or a known value, with leaves of one type, so that new hyperparameters compile nothing."""
+    if isinstance(prior, Mapping):
+        return _stack_strata(name, prior, strata)
+    if not is_free(prior):
+        try:
+            return _as_floats(prior)
+        except (TypeError, ValueError):
+            raise TypeError(
+                f"The prior of {name!r} is {prior!r}. Give a NumPyro distribution, such as dist.Gamma(2.0, 1.0), "
+                "or a number if the parameter is known."
+            ) from None
+    if prior.support.is_discrete:
+        raise ValueError(f"The prior of {name!r} is {type(prior).__name__}, which is discrete. Give a continuous one.")
+    prior = jax.tree.map(_as_floats, prior)
+    if not is_traced(prior):
+        with jax.ensure_compile_time_eval():
+            _check_hyperparameters(name, prior)
+    return prior
+
+
+def _as_floats(value: Any) -> Any:
+    if value is None or isinstance(value, str):
+        raise TypeError
+    return jnp.asarray(value, float) if is_traced(value) else np.array(value, float)
+
+
+def _check_hyperparameters(name: str, prior: dist.Distribution) -> None:
+    for field, constraint in prior.arg_constraints.items():
+        value = vars(prior).get(field)
+        if value is None or isinstance(constraint, type(dist.constraints.dependent)):
+            continue
+        if np.isnan(value).any() or not np.all(constraint(value)):
+            raise ValueError(
+                f"The {type(prior).__name__} prior of {name!r} has {field} {value}. It must be {constraint}."
+            )
+
+
+def _stack_strata(name: str, priors: Mapping[str, Any], strata: tuple[str, ...]) -> Any:
+    if not strata or set(priors) != set(strata):
+        raise ValueError(
+            f"The prior of {name!r} is given for {list(priors)}. Give one for each stratum: {list(strata)}."
+        )
+    parts = [as_prior(name, priors[stratum], ()) for stratum in strata]
+    stack = jnp.stack if is_traced(parts) else np.stack
+    if len({(type(part) if is_free(part) else None, shape_of(part)) for part in parts}) == 1:
+        if not is_free(parts[0]):
+            return stack(parts)
+        try:
+            fields = {field: stack([getattr(part, field) for part in parts]) for field in parts[0].arg_constraints}
+            return as_prior(name, type(parts[0])(**fields), ())
+        except (TypeError, AttributeError):
+            pass
+    raise ValueError(
+        f"The priors of {name!r} for the strata cannot be stacked: give them one plain family and one length. "
+        "For different families use separate parameters, as in rate={'young': 'mu_young', 'old': 'mu_old'}."
+    )
+
+
+class _Recorder(Mapping):
+    """Parameters that note which of them a user's function reads."""
+
+    def __init__(self, values: dict[str, Any], use: Use) -> None:
+        self._values, self._use = values, use
+        self.read: set[str] = set()
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self._values:
+            raise _missing(name, self._use, self._values)
+        self.read.add(name)
+        return self._values[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._values
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+
+def _missing(name: str, use: Use, given: Mapping[str, Any]) -> ValueError:
+    misspelt = suggestion(name, given).replace("Did you mean", f"Should {name!r} replace")
+    known = " or give initial= if the start is known" if use.role == "start" else " or a number if it is known"
+    return ValueError(
+        f"No prior for {name!r}, which is used in {use.where}; priors has {listed(given) or 'nothing'}.{misspelt} "
+        f"Add priors[{name!r}], a NumPyro distribution,{known}."
+    )
+
+
+def check_priors(
+    priors: dict[str, Any], uses: list[Use], strata: int, compartments: tuple[str, ...]
+) -> dict[str, type]:
+    """Refuse priors that do not fit their uses, and return the family of each one that is conjugate to all of them."""
+    families: dict[str, set[type | None]] = {name: set() for name in priors}
+    for use in dict.fromkeys(uses):
+        if callable(use.term):
+            for name in _names_read(use, priors, strata):
+                families[name].add(None)
+        elif isinstance(use.term, str):
+            if use.term not in priors:
+                raise _missing(use.term, use, priors)
+            families[use.term].add(use.conjugate)
+            _check_shape(repr(use.term), shape_of(priors[use.term]), use, strata, compartments)
+            check_range(f"The prior of {use.term!r}", priors[use.term], use)
+        else:
+            check_range("The number", np.array(use.term), use)
+    used = [name for name in priors if families[name]]
+    for name in priors.keys() - used:
+        mend = "The start is known from initial=, so remove one of them." if name == P_INIT else "Remove it."
+        raise ValueError(f"The prior of {name!r} is not used: the model's parameters are {listed(used)}. {mend}")
+    as_family = {name: dist.Gamma if type(prior) is dist.Exponential else type(prior) for name, prior in priors.items()}
+    return {name: family for name, family in as_family.items() if families[name] == {family}}
+
+
+def _names_read(use: Use, priors: dict[str, Any], strata: int) -> set[str]:
+    read: set[str] = set()
+
+    def call(values: dict[str, Any]) -> Any:
+        recorder = _Recorder(values, use)
+        result = jnp.asarray(use.term(recorder))  # type: ignore[operator]
+        read.update(recorder.read)
+        return result
+
+    shapes = {name: jax.ShapeDtypeStruct(shape_of(prior), jnp.result_type(float)) for name, prior in priors.items()}
+    try:
+        shape = jax.eval_shape(call, shapes).shape
+    except jax.errors.JAXTypeError as error:
+        raise TypeError(
+            f"The function given as {use.where} cannot be compiled. Use jax.numpy in it, not math or numpy, "
+            "and jnp.where in place of if."
+        ) from error
+    _check_shape("The function's result", shape, use, strata, ())
+    return read
+
+
+def _check_shape(what: str, shape: tuple[int, ...], use: Use, strata: int, compartments: tuple[str, ...]) -> None:
+    each = (len(compartments),) if use.role == "start" else ()
+    if shape != each and not (use.by_stratum and shape == (strata, *each)):
+        need = f"an entry for each of {listed(compartments)}" if each else "one number"
+        more = f", or that for each of the {strata} strata" if use.by_stratum and strata > 1 else ""
+        raise ValueError(f"{what} has shape {shape}, but {use.where} needs {need}{more}.")
+
+
+def check_range(what: str, prior: Any, use: Use) -> None:
+    """Refuse a known value, or a prior's support, that reaches outside what its use allows."""
+    if is_traced(prior):
+        return
+    highest, allowed, example = _RANGES[use.role]
+    if is_free(prior):
+        support = prior.support
+        while isinstance(support, dist.constraints.independent):
+            support = support.base_constraint
+        low, high = getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
+        fits = (
+            support is dist.constraints.simplex if use.role == "start" else np.all(low >= 0) and np.all(high <= highest)
+        )
+        if not fits:
+            raise ValueError(
+                f"{what} is {type(prior).__name__}, with support {support}, but {use.where} must be {allowed}. "
+                f"Use a prior such as {example}."
+            )
+        return
+    fits = np.all(np.isfinite(prior) & (prior >= 0) & (prior <= highest))
+    if use.role == "start":
+        fits &= np.allclose(np.sum(prior, -1), 1)
+    if not fits or (use.role == "dispersion" and not np.all(prior > 0)):
+        raise ValueError(f"{what} is {prior}, but {use.where} must be {allowed}.")

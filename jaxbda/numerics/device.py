@@ -1,0 +1,100 @@
+"""The one place that chooses between code for a CPU and code for a GPU.
+
+A CPU is fastest when each chain runs alone, in sequential loops compiled to native code. A GPU wants its
+chains in lockstep, and parallel scans and sorts for the passes over a table.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend import core
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+# `with force_lockstep(True):` runs the GPU's forms on any device. JAX's caches are keyed on both contexts.
+force_lockstep = jax.make_user_context(None)
+_may_go_native = jax.make_user_context(False)
+
+
+def lockstep() -> bool:
+    return jax.default_backend() != "cpu" if force_lockstep.value is None else force_lockstep.value
+
+
+def per_chain(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Compile an entry point whose arguments are all pytrees of arrays.
+
+    On a CPU `vmap` then runs the chains one after another. Batched, every loop would run as long as the
+    slowest chain's, and copy its whole table at each turn.
+    """
+
+    @functools.wraps(function)
+    def alone(*args: Any) -> Result:
+        with _may_go_native(True):
+            return function(*args)  # type: ignore[call-arg]
+
+    in_turn = jax.custom_batching.sequential_vmap(jax.jit(alone))
+
+    @jax.jit
+    @functools.wraps(function)
+    def entry(*args: Any) -> Result:
+        return function(*args) if lockstep() else in_turn(*args)  # type: ignore[call-arg]
+
+    return entry
+
+
+def native(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Trace a function of pytrees once, and have XLA emit it as one piece of machine code on a CPU.
+
+    XLA does so itself for small loops. In a larger one it dispatches every operation through its runtime,
+    which takes up to thirty times as long. The hint changes no result.
+    """
+    compiled = jax.jit(function)
+
+    @functools.wraps(function)
+    def hinted(*args: Any) -> Result:
+        if not _may_go_native.value:
+            return compiled(*args)
+        with _may_go_native(False):
+            traced = compiled.trace(*args)
+            if _can_be_native(traced.jaxpr.jaxpr):
+                results = _on_one_thread(compiled, *args)
+                return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+        return function(*args)  # type: ignore[call-arg]
+
+    return hinted  # type: ignore[return-value]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _on_one_thread(function: Callable[..., Result], *args: Any) -> Result:
+    """XLA splits large operations among threads, which native code cannot do, but not inside a branch."""
+    shapes = jax.eval_shape(function, *args)
+    return lax.cond(
+        lax.optimization_barrier(jnp.array(True)),
+        lambda: function(*args),
+        lambda: jax.tree.map(jnp.zeros_like, shapes),
+    )
+
+
+# Anything else, such as a sort in a user's emission, may need XLA's runtime.
+_NATIVE_PRIMITIVES = frozenset(
+    """abs add add_any and argmax argmin broadcast_in_dim ceil clamp closed_call concatenate cond convert_element_type
+    copy cos custom_jvp_call digamma div dynamic_slice dynamic_update_slice eq erf erfc exp expm1 floor gather ge gt
+    integer_pow iota is_finite jit le le_to lgamma log log1p logistic lt lt_to max min mul ne neg not or pad pow
+    reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt scan select_n
+    shift_left shift_right_arithmetic shift_right_logical sign sin slice split sqrt square squeeze stack stop_gradient
+    sub tanh tile transpose unstack while xor""".split()  # noqa: SIM905
+)
+
+
+def _can_be_native(jaxpr: core.Jaxpr) -> bool:
+    return all(
+        equation.primitive.name in _NATIVE_PRIMITIVES
+        and all(map(_can_be_native, core.jaxprs_in_params(equation.params)))
+        for equation in jaxpr.eqns
+    )

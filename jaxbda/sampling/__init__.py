@@ -1,0 +1,1 @@
+"""Moves put together: the start, the kernel, warm-up and chains."""
