@@ -53,7 +53,8 @@ class Reporting:
     def __post_init__(self) -> None:
         if not isinstance(self.of, Prevalence | Incidence):
             raise TypeError(
-                f"{type(self).__name__} is of {self.of!r}. Give bda.Prevalence(compartment) or bda.Incidence(source, target)."
+                f"{type(self).__name__} is of {self.of!r}. "
+                "Give bda.Prevalence(compartment) or bda.Incidence(source, target)."
             )
         for name, term in self._terms().items():
             object.__setattr__(self, name, as_term(term, f"The {name} of {type(self).__name__}"))

@@ -11,6 +11,7 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Float
 
 from jaxbda.model.emissions import Emission, Reporting
+from jaxbda.model.known import known_value
 from jaxbda.model.naming import Frozen, listed, position
 from jaxbda.model.network import Network, build_network
 from jaxbda.model.priors import P_INIT, Use, as_prior, check_priors, emission_uses, is_free
@@ -42,6 +43,8 @@ class Model(eqx.Module):
     _network: Network = eqx.field(static=True, repr=False)
     _order: tuple[str, ...] = eqx.field(static=True, repr=False)  # of the priors as given: JAX sorts a dict's keys
     _conjugate: Mapping[str, type] = eqx.field(static=True, repr=False)
+    # [segment][channel]: those with no contacts and a known rate of 0, which decides what is derived even under jit
+    _idle: tuple[tuple[bool, ...], ...] = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -65,6 +68,7 @@ class Model(eqx.Module):
         self.priors = {name: as_prior(name, prior, self.strata) for name, prior in priors.items()}
         self._order = tuple(priors)
         self._conjugate = Frozen(check_priors(self.priors, uses(self), len(sizes), self.compartments))
+        self._idle = tuple(map(tuple, ((known_rates(self) == 0) & self._network.spontaneous).tolist()))
 
     @property
     def strata(self) -> tuple[str, ...]:
@@ -94,6 +98,17 @@ def rate_terms(model: Model) -> list[list[Term]]:
 def rates(model: Model, params: Params) -> Float[Array, "segments channels"]:
     values, width = with_known(model, params), len(model.transitions)
     return jnp.array([[_value(term, values, j // width) for j, term in enumerate(row)] for row in rate_terms(model)])
+
+
+def known_rates(model: Model) -> np.ndarray:
+    """[segments, channels], on the host: NaN where a rate is not known."""
+    width = len(model.transitions)
+    return np.array([[known_for(model, term, j // width) for j, term in enumerate(row)] for row in rate_terms(model)])
+
+
+def known_for(model: Model, term: Term, stratum: int) -> float:
+    value = known_value(term, model.priors)
+    return float(value[stratum] if value.ndim else value)
 
 
 def emission_values(model: Model, params: Params) -> list[dict[str, Array]]:
@@ -134,8 +149,12 @@ def uses(model: Model) -> list[Use]:
     return found + [Use(P_INIT, "start", "the start", dist.Dirichlet, True)] * (model.initial is None)
 
 
+def term_value(term: Term, values: Params) -> Float[Array, "*strata"]:
+    return jnp.asarray(values[term] if isinstance(term, str) else term(values) if callable(term) else term, float)
+
+
 def _value(term: Term, values: Params, stratum: int) -> Float[Array, ""]:
-    value = jnp.asarray(values[term] if isinstance(term, str) else term(values) if callable(term) else term, float)
+    value = term_value(term, values)
     return value[stratum] if value.ndim else value
 
 

@@ -103,6 +103,12 @@ class Network:
             return None
         return sum(bool(np.linalg.matrix_power(self.routes.sum(0), k).any()) for k in range(1, self.compartments))
 
+    def leads(self, channels: np.ndarray) -> np.ndarray:
+        """[states, states]: whether the row leads to the column through the channels that a mask picks."""
+        adjacent = np.zeros((self.states, self.states))
+        adjacent[self.source[channels], self.target[channels]] = 1
+        return reachable(adjacent)
+
     def without_contacts(self) -> "Network":
         return replace(self, contact_table=_table(0 * self.contacts))
 

@@ -10,6 +10,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 from jaxbda.model.emissions import Binomial, Emission, Poisson, Reporting
+from jaxbda.model.known import settled
 from jaxbda.model.naming import listed, suggestion
 from jaxbda.model.transitions import Term
 from jaxbda.numerics.arrays import is_traced
@@ -165,6 +166,8 @@ def check_priors(
         if callable(use.term):
             for name in _names_read(use, priors, strata):
                 families[name].add(None)
+            if use.role != "distribution" and (value := settled(use.term, priors)) is not None:
+                check_range("The function's result", value, use)
         elif isinstance(use.term, str):
             if use.term not in priors:
                 raise _missing(use.term, use, priors)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxbda.model.data import DEFAULT_STREAM, Data
-from jaxbda.model.emissions import Incidence
+from jaxbda.model.emissions import Emission, Incidence
 from jaxbda.model.model import Model, emission_values
 from jaxbda.model.naming import listed, suggestion
 from jaxbda.model.transitions import Params
@@ -45,8 +45,8 @@ def line_up(model: Model, data: Data) -> Reports:
             )
     for name in counts.keys() - streams:
         raise ValueError(
-            f"The data have counts of {name!r}, but the model's streams are {listed(streams)}.{suggestion(name, streams)} "
-            "Add an emission for them, or leave them out."
+            f"The data have counts of {name!r}, but the model's streams are {listed(streams)}."
+            f"{suggestion(name, streams)} Add an emission for them, or leave them out."
         )
     columns: Any = [counts[name] for name in streams]
     reports = Reports(data.times, data.start, (jnp if is_traced(columns) else np).stack(columns, axis=-1))
@@ -58,10 +58,11 @@ def _check_first_interval(model: Model, data: Data, reports: Reports) -> None:
     if is_traced(reports) or reports.begin < reports.times[0]:
         return
     for (name, emission), first in zip(model.emissions.items(), np.asarray(reports.counts)[0], strict=True):
-        if isinstance(emission.of, Incidence) and first > 0:
+        if isinstance(emission.of, Incidence) and first > 0 and not isinstance(emission, Emission):
             raise ValueError(
-                f"The stream {name!r} reports {first:.10g} new cases at {data.describe_time(data.times[0])}, where the "
-                "process starts. Say when that first interval opens with bda.Data(..., start=...), or make the count NaN."
+                f"The stream {name!r} reports {first:.10g} new cases at {data.describe_time(data.times[0])}, where "
+                "the process starts. Say when that first interval opens with bda.Data(..., start=...), "
+                "or make the count NaN."
             )
 
 

@@ -92,8 +92,8 @@ class Transition:
             weights = np.array(np.nan)
         if weights.ndim != ndim or not (np.isfinite(weights) & (weights >= 0)).all() or not weights.any():
             raise ValueError(
-                f"Bad {what} in {self.label}: {values!r}. Give {'a square matrix of ' * (ndim == 2)}known numbers, none "
-                "negative and not all zero. To infer a weight, add a second transition with a rate of its own."
+                f"Bad {what} in {self.label}: {values!r}. Give {'a square matrix of ' * (ndim == 2)}known numbers, "
+                "none negative and not all zero. To infer a weight, add a second transition with a rate of its own."
             )
         return weights
 

@@ -1,0 +1,70 @@
+"""A linear programme that every epidemic satisfies: subjects are conserved as they flow along the channels."""
+
+import numpy as np
+from scipy import sparse
+
+from jaxbda.model.network import Network
+
+_SOLVED, _INFEASIBLE = 0, 2
+_SECONDS = 5.0  # a programme that takes longer refuses nothing
+
+
+class Flows:
+    """The unknowns are the counts at the start and at each report, then each channel's events in each interval.
+
+    Args:
+        most_at_start: [states] upper bounds on the first counts, which add up to the size of each stratum.
+        can_fire: [reports, channels] in the interval that ends at each report.
+
+    The methods take bounds on the hidden counts, `least` and `most`, each [reports, streams], for the first reports.
+    """
+
+    def __init__(self, network: Network, most_at_start: np.ndarray, can_fire: np.ndarray) -> None:
+        self._network, self._most_at_start, self._can_fire = network, most_at_start, can_fire
+
+    def rules_out(self, least: np.ndarray, most: np.ndarray) -> bool:
+        return self._minimise(np.zeros(least.shape), least, most)[0] == _INFEASIBLE
+
+    def range_of(self, stream: int, least: np.ndarray, most: np.ndarray) -> tuple[float, float]:
+        """Bounds on a stream's hidden count at the last of these reports."""
+        weights = np.zeros(least.shape)
+        weights[-1, stream] = 1
+        (low_status, low), (high_status, high) = (self._minimise(sign * weights, least, most) for sign in (1, -1))
+        return (
+            max(0, np.ceil(low - 1e-6)) if low_status == _SOLVED else 0,
+            np.floor(1e-6 - high) if high_status == _SOLVED else np.inf,
+        )
+
+    def _minimise(self, weights: np.ndarray, least: np.ndarray, most: np.ndarray) -> tuple[int, float]:
+        from scipy.optimize import milp  # slow to import; with no integer unknowns it solves a linear programme
+
+        network, reports = self._network, len(least)
+        before, after = sparse.eye(reports, reports + 1), sparse.eye(reports, reports + 1, k=1)
+
+        def rows(counts: sparse.spmatrix, events: np.ndarray, scale: np.ndarray | float = 1.0) -> sparse.spmatrix:
+            return sparse.hstack([counts, sparse.kron(sparse.diags(scale * np.ones(reports)), events, "csr")], "csr")
+
+        hidden = rows(sparse.kron(after, network.prevalence, "csr"), network.incidence)
+        balance = rows(sparse.kron(after - before, np.eye(network.states), "csr"), -network.jumps[:-1].T)
+        strata = sparse.csr_matrix(np.kron(np.eye(network.strata), np.ones(network.compartments)))
+        strata.resize(network.strata, hidden.shape[1])
+        # Contact needs a seed when the interval opens: a contact, or one who can become so unaided. Without the laps
+        # of a cycle that no report calls for, no channel has more events than the population and the reports together.
+        seeds = network.leads(network.spontaneous)[:, network.contacts.any(0)].any(1)
+        by_contact = ~network.spontaneous[None] * 1.0
+        limit = network.channels * (network.population + least.sum(1))
+        seeded = rows(sparse.kron(before, seeds[None] * 1.0, "csr"), -by_contact, 1 / limit)
+
+        events = np.where(self._can_fire[:reports], np.inf, 0.0).ravel()
+        result = milp(
+            hidden.T @ weights.ravel(),
+            bounds=(0, np.concatenate([self._most_at_start, np.full(reports * network.states, np.inf), events])),
+            constraints=[
+                (hidden, least.ravel(), most.ravel()),
+                (balance, 0, 0),
+                (strata, network.sizes, network.sizes),
+                (seeded, 0, np.inf),
+            ],
+            options={"time_limit": _SECONDS},
+        )
+        return result.status, result.fun

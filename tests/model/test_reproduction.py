@@ -1,0 +1,97 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+
+import jaxbda as bda
+from jaxbda import Transition as T
+from jaxbda.model.reproduction import derived, has_reproduction_number, reproduction_number
+from jaxbda.numerics.arrays import smallest
+
+INFECT, RECOVER, OUTSIDE = T("S", "I", "beta", "I"), T("I", "R", "mu"), T("S", "I", 0.3)
+EXPOSE = T("S", "E", "beta", "I")
+PARAMS = {"beta": 0.01, "mu": 0.5}
+STRATA = {"young": 60, "old": 40}
+
+
+def build(transitions, population=100, params=PARAMS, **known):
+    names = list(dict.fromkeys(name for t in transitions for name in (t.source, t.target)))
+    priors = {name: dist.Gamma(np.ones(np.shape(value)), 1.0) for name, value in params.items()}
+    priors |= {"p_init": dist.Dirichlet(np.ones(len(names))), **known}
+    return bda.Model(names, transitions, {"cases": bda.Binomial(bda.Prevalence("I"), 0.5)}, population, priors)
+
+
+@pytest.mark.parametrize(
+    ("transitions", "expected"),
+    [
+        ([INFECT, RECOVER], {"R0": 2, "period_I": 2}),
+        ([INFECT, T("I", "S", "mu"), OUTSIDE], {"R0": 2, "period_I": 2}),
+        ([INFECT, RECOVER, T("R", "S", 0.1), OUTSIDE], {"R0": 2, "period_I": 2, "period_R": 10}),
+        ([EXPOSE, T("E", "I", 0.25), RECOVER], {"R0": 2, "period_E": 4, "period_I": 2}),
+        ([EXPOSE, T("E", "I", 0.25), T("E", "I", 0.1, "I"), RECOVER], {"R0": 2, "period_I": 2}),
+        ([INFECT, RECOVER, T("I", "Q", 0.1, "Q")], {"R0": 2}),
+        (
+            [T("S", "I", "beta", ["I", "J"]), T("I", "J", "mu"), T("J", "R", 0.25)],
+            {"R0": 6, "period_I": 2, "period_J": 4},
+        ),
+        (
+            [T("S", "E", "beta", {"I": 1, "A": 0.5}), T("E", "I", 0.3), T("E", "A", 0.1), RECOVER, T("A", "R", 0.2)],
+            {"R0": 0.75 * 2 + 0.25 * 0.5 * 5, "period_E": 2.5, "period_I": 2, "period_A": 5},
+        ),
+        (
+            [INFECT, T("I", "L", "mu"), T("L", "I", 1.0), T("L", "R", 1e-9)],
+            {"R0": 2e9, "period_I": 2, "period_L": 1},
+        ),
+        ([INFECT, T("I", "R", bda.Piecewise([1], ["mu", 0]))], {"R0": 2, "period_I": 2}),
+        ([INFECT, T("I", "R", bda.Piecewise([1], [0, "mu"]))], {}),
+        ([T("S", "I", "beta"), RECOVER], {"period_S": 100, "period_I": 2}),
+    ],
+)
+def test_derived_values_match_those_worked_by_hand(transitions, expected):
+    found = jax.jit(derived)(build(transitions), PARAMS)
+    assert {name: float(value) for name, value in found.items()} == pytest.approx(expected, rel=1e-5)
+
+
+def test_an_infection_that_never_ends_has_no_reproduction_number():
+    assert not has_reproduction_number(build([INFECT], params={"beta": 1}))
+    assert has_reproduction_number(build([INFECT, RECOVER]))
+
+
+def test_a_known_zero_leaves_out_what_it_makes_infinite_even_under_jit():
+    assert jax.jit(derived)(build([INFECT, RECOVER], mu=0.0), {"beta": 0.01}) == {}
+
+
+def test_a_name_of_the_users_is_left_out():
+    params = {"R0": 3.0, "mu": 0.5}
+    model = build([T("S", "I", lambda p: p["R0"] * p["mu"] / 100, "I"), RECOVER], params=params)
+    assert list(jax.eval_shape(derived, model, params)) == ["period_I"]
+
+
+@pytest.mark.parametrize("mixing", [[[1, 0.2], [0.4, 0.7]], [[0, 1], [3, 0]], [[1, 5], [0, 1]]])
+@pytest.mark.parametrize("double", [False, True])
+def test_strata_match_the_eigenvalue(mixing, double):
+    params = {"beta": 0.01, "mu": np.array([0.75, 0.5])}
+    model = build([T("S", "E", "beta", "I", mixing), T("E", "I", 0.5), RECOVER], STRATA, params)
+    matrix = 0.01 * np.array([[60], [40]]) * mixing / params["mu"]
+    with jax.enable_x64(double):
+        found = jax.device_get(jax.jit(derived)(model, params))
+    assert found["R0"] == pytest.approx(np.abs(np.linalg.eigvals(matrix)).max(), rel=1e-12 if double else 1e-5)
+    assert found["period_I"] == pytest.approx(1 / params["mu"])
+    assert found["period_E"].shape == ()
+
+
+def test_the_number_follows_the_counts_and_the_segment():
+    model = build([T("S", "I", bda.Piecewise([1], ["beta", 0.002]), "I"), T("I", "R", bda.Piecewise([2], ["mu", 0]))])
+    counts = np.array([[50, 10, 40], [50, 10, 40], [50, 10, 40], [0, 10, 90]])
+    over_time = jax.jit(jax.vmap(reproduction_number, (None, None, 0, 0)))
+    assert np.asarray(over_time(model, PARAMS, counts, np.array([0, 1, 2, 2]))) == pytest.approx([1, 0.2, np.inf, 0])
+
+
+def test_extreme_rates_give_finite_values_and_lower_for_a_gpu():
+    model = build([EXPOSE, T("E", "I", "mu"), RECOVER], STRATA)
+    beta, mu = (grid.ravel() for grid in np.meshgrid(*[[smallest(), 1.0, 1e4]] * 2))
+    batched = jax.jit(jax.vmap(lambda beta, mu: derived(model, {"beta": beta, "mu": mu})))
+    assert np.asarray(batched(beta, mu)["R0"]) == pytest.approx(100 * beta / mu, rel=1e-4)
+    lowered = batched.trace(jnp.asarray(beta), jnp.asarray(mu)).lower(lowering_platforms=("cuda",))
+    assert "custom_call" not in lowered.as_text()
