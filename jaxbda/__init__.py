@@ -2,6 +2,7 @@
 
 from jaxbda import datasets
 from jaxbda.model.data import Data
+from jaxbda.model.default_priors import default_priors
 from jaxbda.model.emissions import Binomial, Emission, Incidence, NegativeBinomial, Poisson, Prevalence
 from jaxbda.model.model import Model
 from jaxbda.model.presets import seir, sir, sirs
@@ -19,6 +20,7 @@ __all__ = [
     "Prevalence",
     "Transition",
     "datasets",
+    "default_priors",
     "seir",
     "sir",
     "sirs",

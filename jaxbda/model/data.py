@@ -33,6 +33,8 @@ class Data(eqx.Module):
 
     def __init__(self, times: Any, counts: Any, start: Any = None, *, epoch: Any = None) -> None:
         if _are_dates(times):
+            if isinstance(start, str):
+                start = _iso_date(start)
             if epoch is None:
                 epoch = start if _are_dates(start) else pd.DatetimeIndex(times)[0]
             if start is not None and not _are_dates(start):
@@ -41,6 +43,11 @@ class Data(eqx.Module):
         self.times = self.to_times(times)
         self.start = None if start is None else self.to_times(start)
         streams = counts if isinstance(counts, Mapping | pd.DataFrame) else {DEFAULT_STREAM: counts}
+        for name in streams:
+            if not isinstance(name, str):
+                raise TypeError(f"counts has a stream named {name!r}. Name each stream with text, as in emissions.")
+            if _are_dates(streams[name]):
+                raise ValueError(f"The counts of {name!r} are dates. Give the times first, and only numbers as counts.")
         self.counts = {name: _numbers(values, f"counts of {name!r}") for name, values in streams.items()}
         self._check_shapes()
         if not is_traced((self.times, self.start)):
@@ -112,17 +119,27 @@ class Data(eqx.Module):
 def _are_dates(values: Any) -> bool:
     if is_traced(values) or values is None:
         return False
-    array = np.asarray(values)
+    try:
+        array = np.asarray(values)
+    except ValueError:  # ragged, which _numbers reports
+        return False
     return array.dtype.kind == "M" or (array.size > 0 and isinstance(array.flat[0], datetime.date))
+
+
+def _iso_date(text: str) -> datetime.datetime:
+    try:
+        return datetime.datetime.fromisoformat(text)
+    except ValueError:
+        raise ValueError(f"start is {text!r}. Give a date, or write it as year-month-day: '1978-01-22'.") from None
 
 
 def _numbers(values: Any, what: str) -> Any:
     """Concrete values stay in NumPy, where they keep double precision whatever JAX is set to."""
     if is_traced(values):
         return jnp.asarray(values, float)
-    if isinstance(values, pd.Series):
-        values = values.to_numpy(object, na_value=np.nan)
     try:
+        if np.asarray(values).dtype == object:
+            values = np.where(pd.isna(values), np.nan, np.asarray(values))
         if np.asarray(values).dtype.kind == "m":
             return np.asarray(np.asarray(values) / np.timedelta64(1, "D"))
         return np.ma.filled(np.ma.array(values, float, copy=True), np.nan)

@@ -14,7 +14,8 @@ from jaxbda.model.emissions import Emission, Reporting
 from jaxbda.model.known import known_value
 from jaxbda.model.naming import Frozen, listed, position
 from jaxbda.model.network import Network, build_network
-from jaxbda.model.priors import P_INIT, Use, as_prior, check_priors, emission_uses, is_free
+from jaxbda.model.prior_forms import as_prior
+from jaxbda.model.priors import P_INIT, Use, check_priors, emission_uses, is_free
 from jaxbda.model.transitions import Params, Term, Transition, term_at
 
 
@@ -58,10 +59,12 @@ class Model(eqx.Module):
         _check_parts(compartments, transitions, emissions, priors)
         self.compartments, self.transitions, self.emissions = tuple(compartments), tuple(transitions), Frozen(emissions)
         if isinstance(population, Mapping) and population:
-            self.population = Frozen({name: _whole(n, f"population[{name!r}]", 1) for name, n in population.items()})
+            self.population = Frozen(
+                {name: whole_number(n, f"population[{name!r}]", 1) for name, n in population.items()}
+            )
             sizes = tuple(self.population.values())
         else:
-            self.population = _whole(population, "population", 1)
+            self.population = whole_number(population, "population", 1)
             sizes = (self.population,)
         self._network = build_network(self.compartments, self.strata, sizes, self.transitions, self.emissions)
         self.initial = None if initial is None else _checked_initial(initial, self.compartments, self.strata, sizes)
@@ -175,9 +178,12 @@ def _check_parts(compartments: Any, transitions: Any, emissions: Any, priors: An
         )
     if not isinstance(priors, Mapping):
         raise TypeError(f"priors is {priors!r}. Give {{parameter: distribution}}.")
+    for name in priors:
+        if not isinstance(name, str):
+            raise TypeError(f"priors has the key {name!r}. Give each parameter's name as text.")
 
 
-def _whole(value: Any, what: str, least: int) -> int:
+def whole_number(value: Any, what: str, least: int) -> int:
     number = value.item() if getattr(value, "shape", None) == () else value
     if not isinstance(number, numbers.Real) or isinstance(number, bool) or number % 1 != 0 or number < least:
         raise ValueError(f"{what} is {value!r}. Give a whole number, {least} or more.")
@@ -192,7 +198,7 @@ def _checked_initial(
             raise TypeError(f"{where} is {counts!r}. Give {{compartment: count}}.")
         for name in counts:
             position(name, compartments, "compartment", where)
-        whole = Frozen({name: _whole(n, f"{where}[{name!r}]", 0) for name, n in counts.items()})
+        whole = Frozen({name: whole_number(n, f"{where}[{name!r}]", 0) for name, n in counts.items()})
         if sum(whole.values()) != size:
             raise ValueError(f"{where} adds up to {sum(whole.values())} but the population is {size}. Make them agree.")
         return whole

@@ -12,12 +12,12 @@ Priors = Mapping[str, Any]
 Initial = Mapping[str, Any] | None
 Population = int | Mapping[str, int]
 
-_PREVALENCE = Binomial(Prevalence("I"), detection="rho")
+PREVALENCE = Binomial(Prevalence("I"), detection="rho")
 _INFECTION = Transition("S", "I", rate="beta", contacts="I")
 _RECOVERY = Transition("I", "R", rate="mu")
 
 
-def sir(population: Population, priors: Priors, *, initial: Initial = None, emission: Reporting = _PREVALENCE) -> Model:
+def sir(population: Population, priors: Priors, *, initial: Initial = None, emission: Reporting = PREVALENCE) -> Model:
     """S -> I at rate `beta` for each infectious subject, and I -> R at rate `mu`.
 
     The one stream, "cases", reports each infectious subject with probability `rho` unless `emission` says otherwise.
@@ -25,17 +25,13 @@ def sir(population: Population, priors: Priors, *, initial: Initial = None, emis
     return Model(["S", "I", "R"], [_INFECTION, _RECOVERY], {DEFAULT_STREAM: emission}, population, priors, initial)
 
 
-def seir(
-    population: Population, priors: Priors, *, initial: Initial = None, emission: Reporting = _PREVALENCE
-) -> Model:
+def seir(population: Population, priors: Priors, *, initial: Initial = None, emission: Reporting = PREVALENCE) -> Model:
     """As `sir`, with a latent compartment: infection leads to E, and E -> I at rate `gamma`."""
     transitions = [Transition("S", "E", rate="beta", contacts="I"), Transition("E", "I", rate="gamma"), _RECOVERY]
     return Model(["S", "E", "I", "R"], transitions, {DEFAULT_STREAM: emission}, population, priors, initial)
 
 
-def sirs(
-    population: Population, priors: Priors, *, initial: Initial = None, emission: Reporting = _PREVALENCE
-) -> Model:
+def sirs(population: Population, priors: Priors, *, initial: Initial = None, emission: Reporting = PREVALENCE) -> Model:
     """As `sir`, with immunity that wanes: R -> S at rate `gamma`."""
     transitions = [_INFECTION, _RECOVERY, Transition("R", "S", rate="gamma")]
     return Model(["S", "I", "R"], transitions, {DEFAULT_STREAM: emission}, population, priors, initial)

@@ -40,7 +40,7 @@ _RANGES = {
 
 def emission_uses(name: str, emission: Reporting) -> list[Use]:
     if isinstance(emission, Emission):
-        return [Use(lambda p: _try_emission(name, emission, p), "distribution", f"the emission of {name!r}")]
+        return [Use(lambda p: _try_emission(emission, p), "distribution", f"the emission of {name!r}")]
     roles = {"detection": "probability" if isinstance(emission, Binomial) else "rate", "dispersion": "dispersion"}
     conjugate = {Binomial: dist.Beta, Poisson: dist.Gamma}.get(type(emission))
     return [
@@ -49,12 +49,10 @@ def emission_uses(name: str, emission: Reporting) -> list[Use]:
     ]
 
 
-def _try_emission(name: str, emission: Emission, params: Any) -> Any:
+def _try_emission(emission: Emission, params: Any) -> Any:
     distribution = emission.distribution(jnp.ones(()), params)
     if not isinstance(distribution, dist.Distribution):
-        raise TypeError(
-            f"The emission of {name!r} returned {type(distribution).__name__}. Return a NumPyro distribution."
-        )
+        raise TypeError(f"it returned {type(distribution).__name__}, not a NumPyro distribution")
     return distribution.log_prob(jnp.ones(()))
 
 
@@ -64,65 +62,6 @@ def is_free(prior: Any) -> bool:
 
 def shape_of(prior: Any) -> tuple[int, ...]:
     return prior.shape() if is_free(prior) else np.shape(prior)
-
-
-def as_prior(name: str, prior: Any, strata: tuple[str, ...]) -> Any:
-    """A distribution or a known value, with leaves of one type, so that new hyperparameters compile nothing."""
-    if isinstance(prior, Mapping):
-        return _stack_strata(name, prior, strata)
-    if not is_free(prior):
-        try:
-            return _as_floats(prior)
-        except (TypeError, ValueError):
-            raise TypeError(
-                f"The prior of {name!r} is {prior!r}. Give a NumPyro distribution, such as dist.Gamma(2.0, 1.0), "
-                "or a number if the parameter is known."
-            ) from None
-    if prior.support.is_discrete:
-        raise ValueError(f"The prior of {name!r} is {type(prior).__name__}, which is discrete. Give a continuous one.")
-    prior = jax.tree.map(_as_floats, prior)
-    if not is_traced(prior):
-        with jax.ensure_compile_time_eval():
-            _check_hyperparameters(name, prior)
-    return prior
-
-
-def _as_floats(value: Any) -> Any:
-    if value is None or isinstance(value, str):
-        raise TypeError
-    return jnp.asarray(value, float) if is_traced(value) else np.array(value, float)
-
-
-def _check_hyperparameters(name: str, prior: dist.Distribution) -> None:
-    for field, constraint in prior.arg_constraints.items():
-        value = vars(prior).get(field)
-        if value is None or isinstance(constraint, type(dist.constraints.dependent)):
-            continue
-        if np.isnan(value).any() or not np.all(constraint(value)):
-            raise ValueError(
-                f"The {type(prior).__name__} prior of {name!r} has {field} {value}. It must be {constraint}."
-            )
-
-
-def _stack_strata(name: str, priors: Mapping[str, Any], strata: tuple[str, ...]) -> Any:
-    if not strata or set(priors) != set(strata):
-        raise ValueError(
-            f"The prior of {name!r} is given for {list(priors)}. Give one for each stratum: {list(strata)}."
-        )
-    parts = [as_prior(name, priors[stratum], ()) for stratum in strata]
-    stack = jnp.stack if is_traced(parts) else np.stack
-    if len({(type(part) if is_free(part) else None, shape_of(part)) for part in parts}) == 1:
-        if not is_free(parts[0]):
-            return stack(parts)
-        try:
-            fields = {field: stack([getattr(part, field) for part in parts]) for field in parts[0].arg_constraints}
-            return as_prior(name, type(parts[0])(**fields), ())
-        except (TypeError, AttributeError):
-            pass
-    raise ValueError(
-        f"The priors of {name!r} for the strata cannot be stacked: give them one plain family and one length. "
-        "For different families use separate parameters, as in rate={'young': 'mu_young', 'old': 'mu_old'}."
-    )
 
 
 class _Recorder(Mapping):
@@ -151,6 +90,8 @@ class _Recorder(Mapping):
 def _missing(name: str, use: Use, given: Mapping[str, Any]) -> ValueError:
     misspelt = suggestion(name, given).replace("Did you mean", f"Should {name!r} replace")
     known = " or give initial= if the start is known" if use.role == "start" else " or a number if it is known"
+    if set(name) & set("*/+()"):
+        known += ", or write a formula as a function, such as lambda p: p['a'] / p['b']"
     return ValueError(
         f"No prior for {name!r}, which is used in {use.where}; priors has {listed(given) or 'nothing'}.{misspelt} "
         f"Add priors[{name!r}], a NumPyro distribution,{known}."
@@ -189,9 +130,11 @@ def _names_read(use: Use, priors: dict[str, Any], strata: int) -> set[str]:
 
     def call(values: dict[str, Any]) -> Any:
         recorder = _Recorder(values, use)
-        result = jnp.asarray(use.term(recorder))  # type: ignore[operator]
+        result = use.term(recorder)  # type: ignore[operator]
+        if result is None:
+            raise TypeError("it returned nothing")
         read.update(recorder.read)
-        return result
+        return jnp.asarray(result)
 
     shapes = {name: jax.ShapeDtypeStruct(shape_of(prior), jnp.result_type(float)) for name, prior in priors.items()}
     try:
@@ -201,6 +144,9 @@ def _names_read(use: Use, priors: dict[str, Any], strata: int) -> set[str]:
             f"The function given as {use.where} cannot be compiled. Use jax.numpy in it, not math or numpy, "
             "and jnp.where in place of if."
         ) from error
+    except (TypeError, AttributeError) as error:
+        form = "count, p: dist.Poisson(p['rho'] * count)" if use.role == "distribution" else "p: p['a'] * p['b']"
+        raise TypeError(f"The function given as {use.where} failed: {error}. Write it like lambda {form}.") from error
     _check_shape("The function's result", shape, use, strata, ())
     return read
 
@@ -227,9 +173,11 @@ def check_range(what: str, prior: Any, use: Use) -> None:
             support is dist.constraints.simplex if use.role == "start" else np.all(low >= 0) and np.all(high <= highest)
         )
         if not fits:
+            transformed = type(prior) is dist.TransformedDistribution
+            hint = " An AffineTransform keeps its bounds only if it is given domain=." * transformed
             raise ValueError(
                 f"{what} is {type(prior).__name__}, with support {support}, but {use.where} must be {allowed}. "
-                f"Use a prior such as {example}."
+                f"Use a prior such as {example}.{hint}"
             )
         return
     fits = np.all(np.isfinite(prior) & (prior >= 0) & (prior <= highest))

@@ -1,7 +1,7 @@
 """Transitions and their rates, as the user writes them."""
 
 import numbers
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence, Sized
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxbda.model.naming import Frozen
+from jaxbda.numerics.arrays import is_traced
 
 Params = Mapping[str, Array]
 Term = str | float | Callable[[Params], Any]  # a parameter's name, a known number, or a function of the parameters
@@ -17,6 +18,8 @@ Term = str | float | Callable[[Params], Any]  # a parameter's name, a known numb
 def as_term(value: Any, what: str) -> Term:
     if isinstance(value, str) or (callable(value) and not hasattr(value, "log_prob")):
         return value
+    if getattr(value, "shape", None) == () and not is_traced(value):
+        value = value.item()
     if isinstance(value, numbers.Real) and 0 <= float(value) < np.inf:
         return float(value)
     raise ValueError(
@@ -38,7 +41,7 @@ class Piecewise:
             raise ValueError(f"Piecewise has breaks {breaks!r}. Give numbers; data.to_times(dates) converts dates.")
         if times.ndim != 1 or not np.isfinite(times).all() or (np.diff(times) <= 0).any():
             raise ValueError(f"Piecewise has breaks {breaks!r}. Give finite times in increasing order.")
-        if isinstance(values, str) or len(values) != len(times) + 1:
+        if isinstance(values, str | Mapping | set) or not isinstance(values, Sized) or len(values) != len(times) + 1:
             raise ValueError(
                 f"Piecewise has {len(times)} breaks, so it needs a list of {len(times) + 1} values: {values!r}."
             )
@@ -81,6 +84,8 @@ class Transition:
         return f"the transition {self.source} -> {self.target}"
 
     def _contact_weights(self, contacts: Any) -> Frozen:
+        if isinstance(contacts, set):
+            contacts = sorted(contacts)
         if not isinstance(contacts, Mapping):
             contacts = dict.fromkeys(contacts if isinstance(contacts, list | tuple) else [contacts], 1.0)
         return Frozen(zip(contacts, self._weights(list(contacts.values()), 1, "contact weights").tolist(), strict=True))

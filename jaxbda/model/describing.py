@@ -1,0 +1,37 @@
+"""Priors as text."""
+
+from typing import Any
+
+import numpy as np
+import numpyro.distributions as dist
+from numpyro.distributions.transforms import Transform
+
+from jaxbda.model.prior_forms import arguments_of
+
+_TRUNCATED = dist.LeftTruncatedDistribution | dist.RightTruncatedDistribution | dist.TwoSidedTruncatedDistribution
+
+
+def describe_prior(prior: Any) -> str:
+    """Such as "Gamma(1, 2)", with the arguments in the constructor's order, or "fixed at 1"."""
+    return _text(prior) if isinstance(prior, dist.Distribution) else f"fixed at {_text(prior)}"
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, dist.ExpandedDistribution):
+        return f"{_text(value.base_dist)}.expand({list(value.batch_shape)})"
+    if isinstance(value, dist.Independent):
+        return f"{_text(value.base_dist)}.to_event({value.reinterpreted_batch_ndims})"
+    if type(value) is dist.TransformedDistribution:
+        return f"TransformedDistribution({_text(value.base_dist)}, {_text(value.transforms)})"
+    if isinstance(value, _TRUNCATED):
+        bounds = [f"{side}={_text(vars(value)[side])}" for side in ("low", "high") if side in vars(value)]
+        return f"Truncated{type(value.base_dist).__name__}({', '.join(_arguments(value.base_dist) + bounds)})"
+    if isinstance(value, dist.Distribution | Transform):
+        return f"{type(value).__name__}({', '.join(_arguments(value))})"
+    if isinstance(value, list | tuple) or np.ndim(value):
+        return f"[{', '.join(map(_text, value))}]"
+    return f"{float(value):.7g}" if np.asarray(value).dtype.kind in "fiub" else type(value).__name__
+
+
+def _arguments(value: Any) -> list[str]:
+    return [_text(argument) for argument in arguments_of(value).values()]
