@@ -1,6 +1,7 @@
 """Exact Bayesian inference for stochastic epidemic models."""
 
 from jaxbda import datasets
+from jaxbda.io.read import read_data
 from jaxbda.model.data import Data
 from jaxbda.model.default_priors import default_priors
 from jaxbda.model.emissions import Binomial, Emission, Incidence, NegativeBinomial, Poisson, Prevalence
@@ -21,6 +22,7 @@ __all__ = [
     "Transition",
     "datasets",
     "default_priors",
+    "read_data",
     "seir",
     "sir",
     "sirs",
