@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-_NOT_REPORTED = {"", ".", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null", "none", "missing", "not reported"}
+# Not "none" or a dash, which often mean 0.
+_NOT_REPORTED = {"", ".", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null", "missing", "not reported"}
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
 
 DATE_WORDS = {"date", "dates", "datetime", "timestamp", "datum", "fecha"}
@@ -66,6 +67,10 @@ def is_missing(cell: Any) -> bool:
 
 def starts_with_digit(cell: Any) -> bool:
     return cell is not None and str(cell)[:1].isdecimal()
+
+
+def has_digit(cell: Any) -> bool:
+    return any(map(str.isdecimal, str(cell)))
 
 
 def show(cell: Any) -> str:

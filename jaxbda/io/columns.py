@@ -24,12 +24,15 @@ def named_column(table: Table, name: Any) -> Column:
         names = [column.name for column in table.columns]
         garbled = "" if str(name).isascii() or not table.separator else " If they look garbled, give encoding=."
         raise ValueError(
-            f"{table.origin} has no column {name!r}.{suggestion(name, names)} Use one of {_names(table.columns)}.{garbled}"
+            f"{table.origin} has no column {name!r}.{suggestion(name, names)} "
+            f"Use one of {_names(table.columns)}.{garbled}"
         )
     return found[0]
 
 
 def time_column(table: Table, taken: list[Column]) -> Column:
+    if sum(is_dated(column.cells[0]) and not any(map(is_dated, column.cells[1:])) for column in table.columns) > 2:
+        raise ValueError(f"{table.origin} has its dates along a row. Transpose it, so that each date has a row.")
     free = [column for column in table.columns if column not in taken]
     titled = [column for column in free if column.named and is_time_name(column.name) and _mostly(_is_figure, column)]
     numeric = [column for column in free if _mostly(is_value, column) and not _numbers_the_rows(column)]
@@ -67,7 +70,8 @@ def count_column(table: Table, time: Column) -> Column:
         raise ValueError(f"{table.origin} has numbers in {_names(found)}. Choose one or more with counts=.")
     if not found:
         raise ValueError(
-            f"{table.origin} has no clear column of counts among {_names(table.columns)}. Add one, or name it with counts=."
+            f"{table.origin} has no clear column of counts among {_names(table.columns)}. "
+            "Add one, or name it with counts=."
         )
     return found[0]
 

@@ -108,10 +108,15 @@ def _day_is_first(column: Column, written: dict[int, Fields]) -> bool | None:
 def _check_year_is_last(column: Column, written: dict[int, Fields]) -> None:
     """Refuse 20/03/01, 20/03/02, ...: more likely days of March 2020 than the 20 March of successive years."""
     short = {k: fields for k, fields in written.items() if len(fields["year"]) == 2}
-    leading = {fields.get("first") or fields["day"] for fields in short.values()}
-    if len(leading) < len({fields["year"] for fields in short.values()}) and all(
-        1 <= int(fields["year"]) <= 31 for fields in short.values()
-    ):
+    reread = [
+        (int(f["first"]), int(f["middle"]), int(f["year"]))
+        if "first" in f
+        else (int(f["day"]), _MONTHS[f["month"]], int(f["year"]))
+        for f in short.values()
+    ]
+    plausible = all(month <= 12 and 1 <= day <= 31 for _, month, day in reread)
+    closer = len({year for year, _, _ in reread}) < len({day for _, _, day in reread})
+    if plausible and closer and sorted(reread) in (reread, reread[::-1]):
         raise column.error(
             next(iter(short)), "may start with its year. Write the years with four digits, or give dayfirst if not."
         )

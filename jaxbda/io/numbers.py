@@ -17,7 +17,8 @@ _OTHER = {".": ",", ",": "."}
 def _pattern(decimal: str) -> re.Pattern:
     gap = f"[{_OTHER[decimal]}{_GAPS}]"
     grouped = rf"(?!0)\d{{1,3}}(?:{gap}\d{{3}})+|[1-9]\d?(?:,\d\d)+{gap}\d{{3}}"  # 120,400 or India's 1,20,400
-    return re.compile(rf"[+-]?(?:(?:{grouped}|\d+)(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][+-]?\d+)?")
+    plain = rf"(?:\d+(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][+-]?\d+)?"
+    return re.compile(rf"[+-]?(?:{plain}|(?:{grouped})(?:[{decimal}]\d*)?)")
 
 
 _PATTERNS = {decimal: _pattern(decimal) for decimal in _OTHER}

@@ -71,7 +71,7 @@ def read_data(
     times, start = read_times(clock, start, dayfirst, decimal, table.separator, table.epoch)
     order = time_order(clock, times)
     if start is not None and not start <= times[order[0]]:
-        raise clock.error(order[0], f"is before start. Give an earlier start, or delete the row.")
+        raise clock.error(order[0], "is before start. Give an earlier start, or delete the row.")
     values = {}
     for stream, column in streams.items():
         mark = decimal or evident_decimal([column]) or evident_decimal([clock, *streams.values()])
@@ -107,7 +107,7 @@ def _stream_columns(counts: Any) -> dict[str, Any]:
 def _running_totals(cumulative: Any, streams: dict[str, Column]) -> list[str]:
     if not (isinstance(cumulative, str) or pd.api.types.is_list_like(cumulative)):
         return list(streams) if cumulative else []
-    totals = []
+    totals: list[str] = []
     for name in [cumulative] if isinstance(cumulative, str) else cumulative:
         found = (
             [name] if name in streams else [s for s, column in streams.items() if folded(column.name) == folded(name)]
@@ -137,7 +137,7 @@ def _increments(column: Column, totals: np.ndarray, opened: bool) -> np.ndarray:
             "Correct or blank the wrong one; if these are not running totals, leave cumulative out.",
         )
     increments = np.diff(totals, prepend=0 if opened else np.nan)
-    lost = [k for k in known if np.isnan(increments[k])]
+    lost = [int(k) for k in known if np.isnan(increments[k])]
     if lost and not opened and totals[first := lost.pop(0)] > 0:
         warnings.warn(
             f"{column.locate(first)} is the first total, so it is only the baseline. "
@@ -147,7 +147,7 @@ def _increments(column: Column, totals: np.ndarray, opened: bool) -> np.ndarray:
     if lost:
         warnings.warn(
             f"{column.locate(lost[0])} follows a blank total at a time when another stream has a count, so the cases "
-            f"since the last total are left as not reported (gaps: {len(lost)}). To count them, delete the blank's row.",
+            f"since the last total are left as not reported (gaps: {len(lost)}). To count them, delete that time.",
             stacklevel=3,
         )
     return increments

@@ -13,7 +13,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jaxbda.io.cells import Row, tidy
+from jaxbda.io.cells import Row, has_digit, tidy
 from jaxbda.io.dates import DATE_PATTERN
 from jaxbda.io.times import SERIAL_EPOCH, is_value
 from jaxbda.model.naming import listed
@@ -133,9 +133,12 @@ def _fitness(lines: list[str], separator: str) -> tuple[int, int]:
     """How many times and counts a separator sets free, and then how many rows it gives the usual width."""
     rows = [row.cells for line in lines for row in _rows([line[:10_000]], separator) if len(row.cells) > 1]
     widths = [len(cells) for cells in rows]
-    values = sum(min(2, sum(map(is_value, cells))) for cells in rows)
+    usual = max(set(widths), key=widths.count, default=0)
+    # Under a header that fits, a misspelt date counts too, so that the error will be about the date.
+    headed = separator not in _SPACED_CELL and any(len(cells) == usual and not has_digit(cells) for cells in rows)
+    values = sum(min(2, sum(map(has_digit if headed else is_value, cells))) for cells in rows)
     # Only the two kinds of spacing compete on width: "in bed" may be one name or two.
-    return values, max(map(widths.count, widths), default=0) if separator in _SPACED_CELL else len(lines) + 1
+    return values, widths.count(usual) if separator in _SPACED_CELL else len(lines) + 1
 
 
 def _rows(lines: list[str], separator: str) -> Iterator[Row]:

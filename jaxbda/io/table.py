@@ -3,12 +3,13 @@
 import datetime as dt
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import pandas as pd
 
-from jaxbda.io.cells import Column, Row, folded, is_missing, is_time_name, show, starts_with_digit, tidy
+from jaxbda.io.cells import Column, Row, folded, has_digit, is_missing, is_time_name, show, starts_with_digit, tidy
+from jaxbda.io.dates import DATE_PATTERN
 from jaxbda.io.numbers import is_number, to_number
 from jaxbda.io.sources import COMMENT, SPACES, WIDE_SPACES, Sheet
 from jaxbda.io.times import SERIAL_EPOCH, is_value
@@ -50,8 +51,13 @@ def frame_table(frame: pd.DataFrame | pd.Series) -> Table:
 def find_table(sheets: dict[str, Sheet], wanted: Sequence[Any]) -> Table:
     """The one table in a file. `wanted` are the column names that the user gave."""
     names = {folded(name) for name in wanted}
-    tables = {name: table for name, sheet in sheets.items() if (table := _table(sheet, names))}
-    if not tables:
+    for is_data in (
+        is_value,
+        has_digit,
+    ):  # the second finds a table of unreadable cells, to say what is wrong with them
+        if tables := {name: table for name, sheet in sheets.items() if (table := _table(sheet, names, is_data))}:
+            break
+    else:
         raise ValueError(
             f"{next(iter(sheets.values())).origin} has no row with both a time and a count. "
             "Give a column of times and a column of counts, with a row for each time."
@@ -64,17 +70,17 @@ def find_table(sheets: dict[str, Sheet], wanted: Sequence[Any]) -> Table:
 
 def drop_notes(table: Table, time: Column, counts: list[Column]) -> list[int]:
     """The positions of the rows that are reports, and not totals or footnotes."""
-    last = max((k for k, cell in enumerate(time.cells) if is_value(cell) or starts_with_digit(cell)), default=None)
+    last = max((k for k, cell in enumerate(time.cells) if _starts_like_time(cell)), default=None)
     kept: list[int] = []
     below_total = False
     for k, label in enumerate(time.cells):
-        if not (is_value(label) or starts_with_digit(label)):
+        if not _starts_like_time(label):
             cells = [column.cells[k] for column in counts]
             texts = [cell for column in table.columns if isinstance(cell := column.cells[k], str)]
             if last is not None and k > last:
                 below_total = below_total or (label is None and _sums_up(counts, kept, k))
                 below_total = below_total or any(map(_TOTAL.match, texts))
-                if below_total or not any(map(is_number, cells)) or any(text.endswith(":") for text in texts):
+                if below_total or not any(map(is_number, cells)) or re.match(r"\D+:", str(label)):
                     continue
             repeats_header = all(folded(column.cells[k]) == folded(column.name) for column in [time, *counts])
             if repeats_header or _TOTAL.match(str(label)) or all(map(is_missing, [label, *cells])):
@@ -83,6 +89,10 @@ def drop_notes(table: Table, time: Column, counts: list[Column]) -> list[int]:
             raise ValueError(f"{table.origin}, {time.rows[k]}: {table.ragged[k]}")
         kept.append(k)
     return kept
+
+
+def _starts_like_time(cell: Any) -> bool:
+    return is_value(cell) or starts_with_digit(cell) or bool(re.match(DATE_PATTERN, str(cell), re.IGNORECASE))
 
 
 def _sums_up(counts: list[Column], above: list[int], k: int) -> bool:
@@ -102,11 +112,11 @@ def _is_rule(row: Row) -> bool:
     return all(cell is None or (isinstance(cell, str) and re.fullmatch(r"[-=:+_ ]{3,}", cell)) for cell in row.cells)
 
 
-def _table(sheet: Sheet, wanted: set[str]) -> Table | None:
+def _table(sheet: Sheet, wanted: set[str], is_data: Callable[[Any], bool]) -> Table | None:
     rows = [row for row in sheet.rows if not _is_rule(row)]
     valued = {}
     for k, row in enumerate(rows):
-        if not _is_comment(row) and len(positions := [j for j, cell in enumerate(row.cells) if is_value(cell)]) > 1:
+        if not _is_comment(row) and len(positions := [j for j, cell in enumerate(row.cells) if is_data(cell)]) > 1:
             valued[k] = positions
             if len(valued) == 200:
                 break
@@ -149,7 +159,7 @@ def _find_header(above: list[Row], filled: list[int], width: int, wanted: set[st
     for k, row in enumerate(above):
         names = _names(row)
         texts = [name for name in names if not (is_missing(name) or is_value(name) or starts_with_digit(name))]
-        alone = not any(names[filled[0] + 1 :]) and (len(names), width) != (1, 2)
+        alone = not any(names[filled[0] + 1 :]) and len(names) != width - 1
         if alone or not texts or starts_with_digit(row.at(filled[0])) or (_is_comment(row) and len(names) != width):
             continue
         rank = (

@@ -36,7 +36,7 @@ def read_times(
     """The times, as floats or datetime64, and the start. `epoch` is the date of a spreadsheet's serial number 0."""
     for k, cell in enumerate(column.cells):
         if is_missing(cell):
-            raise column.error(k, "leaves that row's count without a time. Fill it in, or delete the row.")
+            raise column.error(k, "leaves a count without a time. Fill it in, or delete the row.")
     opening = Column("start", [tidy(start)], ["the options"], column.origin)
     spelt = _spell_out_dates(column, epoch)
     if any(map(is_date, spelt.cells)) or not any(map(is_value, spelt.cells)):
