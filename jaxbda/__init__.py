@@ -1,6 +1,8 @@
 """Exact Bayesian inference for stochastic epidemic models."""
 
 from jaxbda import datasets
+from jaxbda.epidemic.simulate import simulate
+from jaxbda.fitting import fit
 from jaxbda.io.read import read_data
 from jaxbda.model.data import Data
 from jaxbda.model.default_priors import default_priors
@@ -8,22 +10,31 @@ from jaxbda.model.emissions import Binomial, Emission, Incidence, NegativeBinomi
 from jaxbda.model.model import Model
 from jaxbda.model.presets import seir, sir, sirs
 from jaxbda.model.transitions import Piecewise, Transition
+from jaxbda.results.fit import Fit
+from jaxbda.sampling.kernel import kernel, sample
+from jaxbda.sampling.state import Status
 
 __all__ = [
     "Binomial",
     "Data",
     "Emission",
+    "Fit",
     "Incidence",
     "Model",
     "NegativeBinomial",
     "Piecewise",
     "Poisson",
     "Prevalence",
+    "Status",
     "Transition",
     "datasets",
     "default_priors",
+    "fit",
+    "kernel",
     "read_data",
+    "sample",
     "seir",
+    "simulate",
     "sir",
     "sirs",
 ]

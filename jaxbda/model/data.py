@@ -71,7 +71,7 @@ class Data(eqx.Module):
         if self.epoch is None:
             return times
         dates = self.epoch + pd.to_timedelta(np.round(times.ravel() * 86400e3), unit="ms")
-        return dates.tz_localize(None).to_numpy("datetime64[ns]").reshape(times.shape)
+        return dates.tz_localize(None).to_numpy("datetime64[us]").reshape(times.shape)
 
     def describe_time(self, time: Any) -> str:
         if self.epoch is None:

@@ -4,7 +4,7 @@
 size of its arrays. So each step seeds a xoshiro128++ generator (Blackman and Vigna 2021) from its JAX key.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,16 @@ class Rng(NamedTuple):
     b: Word
     c: Word
     d: Word
+
+
+def check_key(key: Any) -> PRNGKeyArray:
+    """One typed key, from either kind of JAX key."""
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
+        return key
+    if dtype == jnp.uint32 and shape == (2,):
+        return jax.random.wrap_key_data(key)
+    raise TypeError(f"key is {key!r:.80}. The first argument is one random key, such as jax.random.key(0).")
 
 
 def seed(key: PRNGKeyArray) -> Rng:

@@ -1,0 +1,1 @@
+"""The linear-noise approximation. It shapes proposals and starting values, and never the target."""

@@ -1,0 +1,93 @@
+"""Proposals for a joint position, from a distribution fitted in warm-up.
+
+The innovations are logistic: their tails are heavier than a Gaussian's, and their distribution function is
+closed, which gives the exact probability of rounding to each starting count.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxbda.moves.coordinates import Position
+from jaxbda.numerics import rng as random
+from jaxbda.numerics.arrays import Index, Real, matvec, pick, put
+from jaxbda.numerics.rng import Rng
+
+_UNIT_VARIANCE = 3**0.5 / np.pi
+
+
+class Proposal(NamedTuple):
+    mean: Position
+    root: Float[Array, "dimensions dimensions"]  # of the covariance, lower triangular
+    inverse_root: Float[Array, "dimensions dimensions"]
+
+
+class Stride(NamedTuple):
+    """A proposal is centred `memory` of the way from the mean to the present position, and `width` times as wide."""
+
+    memory: ArrayLike
+    width: ArrayLike
+
+
+def fit_proposal(mean: Position, covariance: Float[Array, "dimensions dimensions"], is_count: np.ndarray) -> Proposal:
+    if not len(mean):
+        return Proposal(mean, covariance, covariance)
+    # A count that never changed in warm-up must still be able to.
+    floor = jnp.where(is_count, (0.15 * jnp.exp(-mean)) ** 2, 1e-12) + 1e-5 * jnp.diag(covariance)
+    root = jnp.linalg.cholesky(covariance + jnp.diag(floor))
+    root = jnp.where(jnp.isfinite(root).all(), root, jnp.diag(jnp.sqrt(jnp.abs(jnp.diag(covariance)) + floor)))
+    return Proposal(mean, root, jax.scipy.linalg.solve_triangular(root, jnp.eye(len(mean)), lower=True))
+
+
+def choose_stride(rng: Rng, dimensions: int, local: bool) -> tuple[Rng, Stride]:
+    """Mostly independent draws. Wider and local ones reach the tails that the fit misses."""
+    walk = 2.38 / max(dimensions, 1) ** 0.5
+    if local:
+        return rng, Stride(1.0, 0.9 * walk)
+    weights, memories, widths = np.array(
+        [(0.5, 0.0, 1.05), (0.05, 0.0, 1.7), (0.3, 0.7, 0.72), (0.15, 1.0, 0.6 * walk)]
+    ).T
+    rng, kind = random.categorical(rng, jnp.asarray(weights))
+    return rng, Stride(pick(memories, kind), pick(widths, kind))
+
+
+def propose(
+    rng: Rng, proposal: Proposal, stride: Stride, position: Position, is_count: np.ndarray
+) -> tuple[Rng, Position]:
+    """One coordinate after another, each given those before it as they were rounded."""
+    centre, root = _centre(proposal, stride, position), proposal.root * stride.width * _UNIT_VARIANCE
+
+    def draw(k: Index, carry: tuple[Rng, Position, Position]) -> tuple[Rng, Position, Position]:
+        rng, means, drawn = carry
+        rng, u = random.uniform(rng)
+        mean, scale = pick(means, k), pick(root, k, k)
+        value = mean + scale * jnp.log(u / (1 - u))
+        value = jnp.where(pick(is_count, k), jnp.log(jnp.floor(jnp.exp(value)) + 0.5), value)
+        return rng, means + pick(root.T, k) * (value - mean) / scale, put(drawn, k, value)
+
+    if not len(position):
+        return rng, position
+    rng, _, drawn = lax.fori_loop(0, len(position), draw, (rng, centre, position))
+    return rng, drawn
+
+
+def log_proposal(
+    proposal: Proposal, stride: Stride, origin: Position, position: Position, is_count: np.ndarray
+) -> Real:
+    width = stride.width * _UNIT_VARIANCE
+    scales = jnp.sum(proposal.root * np.eye(len(origin)), axis=1) * width
+    z = matvec(proposal.inverse_root, position - _centre(proposal, stride, origin)) / width
+    half_step = jnp.minimum(0.5 * jnp.exp(-position), 1.0)  # the count n stands for [log n, log(n + 1))
+    low = jnp.where(half_step > 0.5, -jnp.inf, z + jnp.log1p(-half_step) / scales)
+    high = z + jnp.log1p(half_step) / scales
+    low, high = jnp.where(is_count, low, z), jnp.where(is_count, high, z)
+    mass = jnp.where(is_count, jnp.log(-jnp.expm1(low - high)), -jnp.log(scales))
+    return jnp.sum(jax.nn.log_sigmoid(high) + jax.nn.log_sigmoid(-low) + mass)
+
+
+def _centre(proposal: Proposal, stride: Stride, position: Position) -> Position:
+    return proposal.mean + stride.memory * (position - proposal.mean)

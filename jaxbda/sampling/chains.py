@@ -1,0 +1,79 @@
+"""Ways to run one function for many chains: on threads, in turn, or vectorised and sharded over devices."""
+
+import functools
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxbda.numerics.device import force_lockstep
+
+CHAIN_METHODS = ("auto", "vectorized", "parallel", "sequential")
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def resolve(method: str) -> str:
+    """What a `chain_method` comes to on this machine: "threads", "sharded", "vectorized" or "sequential"."""
+    if method in ("vectorized", "sequential"):
+        return method
+    if jax.device_count() > 1:
+        return "sharded"
+    return "threads" if jax.default_backend() == "cpu" else "vectorized"
+
+
+def map_chains(method: str, function: Callable[..., Any], shared: Any, chains: Sequence[Any]) -> list[Any]:
+    """`function(shared, chain)` for each chain, finished. Every method gives the same draws on a CPU."""
+    method = resolve(method)
+    if method == "sequential":
+        return [jax.block_until_ready(function(shared, chain)) for chain in chains]
+    if method == "threads":
+        return on_threads([functools.partial(function, shared, chain) for chain in chains])
+    return _map_sharded(function, shared, chains, jax.devices() if method == "sharded" else jax.local_devices()[:1])
+
+
+def on_threads(jobs: Sequence[Callable[[], Any]]) -> list[Any]:
+    """XLA releases the interpreter's lock while it compiles and runs, so threads use every core."""
+    x64, form = jax.enable_x64.value, force_lockstep.value
+
+    def run(job: Callable[[], Any]) -> Any:
+        with jax.enable_x64(x64), force_lockstep(form):  # each thread has its own
+            return jax.block_until_ready(job())
+
+    pool = ThreadPoolExecutor(usable_cores())
+    try:
+        return list(pool.map(run, jobs))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _map_sharded(function: Callable[..., Any], shared: Any, chains: Sequence[Any], devices: Sequence[Any]) -> list[Any]:
+    """Spare places are filled with copies of the last chain, whose results are dropped."""
+    mesh = Mesh(np.array(devices), ("chains",))
+    padded = [*chains, *[chains[-1]] * (-len(chains) % len(devices))]
+
+    def place(tree: Any, *axes: str) -> Any:
+        sharding = NamedSharding(mesh, PartitionSpec(*axes))
+        return jax.tree.map(lambda leaf: jax.make_array_from_callback(leaf.shape, sharding, leaf.__getitem__), tree)
+
+    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *padded)
+    results = _sharded(function, mesh)(place(jax.tree.map(np.asarray, shared)), place(stacked, "chains"))
+    spread_over_hosts = any(device.process_index != jax.process_index() for device in devices)
+    results = multihost_utils.process_allgather(results, tiled=True) if spread_over_hosts else jax.device_get(results)
+    return [jax.tree.map(lambda leaf, k=k: leaf[k], results) for k in range(len(chains))]
+
+
+@functools.cache
+def _sharded(function: Callable[..., Any], mesh: Mesh) -> Callable[..., Any]:
+    chains = PartitionSpec("chains")
+    local = jax.vmap(function, in_axes=(None, 0))
+    return jax.jit(
+        jax.shard_map(local, mesh=mesh, in_specs=(PartitionSpec(), chains), out_specs=chains, check_vma=False)
+    )

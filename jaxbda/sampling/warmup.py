@@ -1,0 +1,222 @@
+"""Warm-up: windows of steps, after each of which the tuning is chosen anew from what the moves achieved.
+
+What a window shows is a set of sums, so `fit` pools its chains by adding them.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtr, ndtri
+from jaxtyping import Array, Float
+
+from jaxbda.moves.block import largest_block
+from jaxbda.moves.coordinates import Position, is_count, to_position
+from jaxbda.moves.proposal import fit_proposal
+from jaxbda.numerics.arrays import Index, Real, matmul, one_hot, select
+from jaxbda.numerics.rng import Rng
+from jaxbda.sampling.state import Draw, Problem, State, Status, Tuning
+from jaxbda.sampling.steps import advance
+from jaxbda.sampling.tuning import BLOCK_CELLS, JOINT_CELLS, block_cost, joint_cost, most_particles
+
+WINDOWS = 10
+
+_DECAY_PER_STEP = 0.8  # the aim for the slowest parameter's -log autocorrelation: a third of an effective draw
+_LEAST_WORK = 3e5  # nominal nanoseconds in a step
+_MOST_WORK = 5e7
+_MINOR_SHARE = 0.1  # of the work, for the less efficient move
+_BEST_WALK_ACCEPTANCE = 0.44
+_FACTORS = np.geomspace(1 / 4, 4, 33)
+
+Arms = Float[Array, " 2"]  # on the present grids, and on the rival ones that every other step tries
+
+
+class Window(NamedTuple):
+    """Sums over a window's steps. Positions are measured from the proposal's mean."""
+
+    steps: Arms
+    block_acceptance: Arms
+    steadiness: Arms
+    joint_acceptance: Real
+    walk_acceptance: Position
+    events: Real
+    position: Position
+    squares: Float[Array, "dimensions dimensions"]
+    joint_jumps: Position  # squared, as are the next two
+    parameter_jumps: Position
+    step_jumps: Position
+
+
+class Lessons(NamedTuple):
+    """What earlier windows showed."""
+
+    windows: Index
+    weight: Real
+    covariance: Float[Array, "dimensions dimensions"]
+    block_acceptance: Real
+    noise: Real  # the variance of one particle's log likelihood
+    joint_decay: Real  # of the autocorrelation, for each proposal
+
+
+def empty_window(tuning: Tuning) -> Window:
+    arms, zero, vector = jnp.zeros(2), jnp.zeros(()), jnp.zeros_like(tuning.proposal.mean)
+    squares = jnp.zeros_like(tuning.proposal.root)
+    return Window(
+        arms, arms, arms, zero, jnp.zeros_like(tuning.step_sizes), zero, vector, squares, vector, vector, vector
+    )
+
+
+def no_lessons(tuning: Tuning) -> Lessons:
+    zero, root = jnp.zeros(()), tuning.proposal.root
+    return Lessons(jnp.zeros((), int), jnp.ones(()), matmul(root, root.T), zero, zero, zero)
+
+
+def window_ends(num_warmup: int) -> list[int]:
+    """The numbers of steps after which to adapt. A window of fewer than ten would teach nothing."""
+    windows = min(WINDOWS, num_warmup // 10)
+    return [num_warmup * (k + 1) // windows for k in range(windows)]
+
+
+def _rival_cells(tuning: Tuning, window: Index) -> Tuning:
+    factor = jnp.where(window % 2 == 0, 2.0, 0.5)
+    return tuning._replace(
+        block_cells=jnp.clip(tuning.block_cells * factor, 4, BLOCK_CELLS),
+        joint_cells=jnp.clip(tuning.joint_cells * factor, 4, JOINT_CELLS),
+    )
+
+
+def watched_step(
+    rng: Rng, problem: Problem, state: State, window: Window, number: Index, step: Index
+) -> tuple[State, Draw, Window]:
+    """A step of window `number`, added to its sums. A negative number is a plain step after warm-up."""
+    tuning, rival = state.tuning, (number >= 0) & (step % 2 == 1)
+    trial = state._replace(tuning=select(rival, _rival_cells(tuning, number), tuning))
+    before = to_position(problem.model, state.params, state.path.start)
+    state, draw, trace = advance(rng, problem, trial, redraws=jnp.where(number >= 0, 1 + tuning.proposals // 4, 0))
+    arm, position = one_hot(rival, 2), trace.after_parameters - tuning.proposal.mean
+    seen = Window(
+        steps=arm,
+        block_acceptance=arm * draw.info.path_acceptance,
+        steadiness=arm * trace.steadiness,
+        joint_acceptance=draw.info.joint_acceptance,
+        walk_acceptance=trace.walk_acceptance,
+        events=draw.info.num_events.astype(float),
+        position=position,
+        squares=position[:, None] * position,
+        joint_jumps=(trace.after_joint - trace.after_paths) ** 2,
+        parameter_jumps=(trace.after_parameters - trace.after_joint) ** 2,
+        step_jumps=(trace.after_parameters - before) ** 2,
+    )
+    usable = (state.status == Status.OK) & jnp.isfinite(position + before).all()
+    return state._replace(tuning=tuning), draw, select(usable, jax.tree.map(jnp.add, window, seen), window)
+
+
+@jax.jit
+def adapt(problem: Problem, tuning: Tuning, lessons: Lessons, window: Window) -> tuple[Tuning, Lessons]:
+    steps, settings = jnp.maximum(window.steps.sum(), 1), problem.settings
+    # A Gaussian walk accepts (2 / π) arctan(2 sd / step) of its proposals.
+    walk = jnp.tan(np.pi / 2 * jnp.clip(window.walk_acceptance / steps, 0.05, 0.95)) / np.tan(
+        np.pi / 2 * _BEST_WALK_ACCEPTANCE
+    )
+    new = tuning if settings.moves == "pmmh" else tuning._replace(step_sizes=tuning.step_sizes * walk)
+    if settings.moves != "paper":
+        new, lessons = _refit_proposal(problem, new, lessons, window)
+        new, lessons = _size_filter(problem, new, lessons, window)
+    if settings.moves == "auto":
+        new, lessons = _size_blocks(problem, new, lessons, window)
+        new, lessons = _share_work(problem, new, lessons, window)
+    return select(window.steps.min() > 0, new, tuning), lessons._replace(windows=lessons.windows + 1)
+
+
+def _refit_proposal(problem: Problem, tuning: Tuning, lessons: Lessons, window: Window) -> tuple[Tuning, Lessons]:
+    """Running moments that ignore the first window, in which chains find their way, and soon forget the early ones."""
+    steps = jnp.maximum(window.steps.sum(), 1)
+    weight = lessons.weight * jnp.where(lessons.windows < WINDOWS // 2, 0.45, 0.9) + 1
+    share = jnp.where(lessons.windows == 0, 0.0, 1 / weight)
+    shift = share * window.position / steps
+    covariance = (1 - share) * lessons.covariance + share * window.squares / steps - shift[:, None] * shift
+    proposal = fit_proposal(tuning.proposal.mean + shift, covariance, is_count(problem.model))
+    return tuning._replace(proposal=proposal), lessons._replace(weight=weight, covariance=covariance)
+
+
+def _best(choices: Float[Array, " choices"], worth: Float[Array, "2 choices"]) -> tuple[Index, Index]:
+    """The arm to go on with, and its best choice. The rival must win clearly, since both are noisy."""
+    arm = (worth[1].max() > 1.12 * worth[0].max()).astype(int)
+    return arm, choices[jnp.argmax(worth[arm])].astype(int)
+
+
+def _size_filter(problem: Problem, tuning: Tuning, lessons: Lessons, window: Window) -> tuple[Tuning, Lessons]:
+    """With a log likelihood of variance v, a redraw is accepted 2Φ(-√(v/2)) of the time, and mixing slows by about eᵛ."""
+    events, rival = window.events / jnp.maximum(window.steps.sum(), 1), _rival_cells(tuning, lessons.windows)
+    cells = jnp.stack([tuning.joint_cells, rival.joint_cells])
+    noise = 2 * ndtri(jnp.clip(window.steadiness / window.steps, 0.02, 0.97) / 2) ** 2 * tuning.particles
+    noise *= jnp.where(lessons.windows > 2, jnp.sqrt(lessons.noise / noise[0]), 1.0)
+    choices = jnp.clip(jnp.round(tuning.particles * _FACTORS), problem.settings.particles or 1, most_particles(problem))
+    arm, particles = _best(
+        choices, jnp.exp(-noise[:, None] / choices) / joint_cost(problem, choices, cells[:, None], events)
+    )
+    new = tuning._replace(particles=particles, joint_cells=cells[arm]), lessons._replace(noise=noise[arm])
+    return select(tuning.proposals > 0, new, (tuning, lessons))
+
+
+def _size_blocks(problem: Problem, tuning: Tuning, lessons: Lessons, window: Window) -> tuple[Tuning, Lessons]:
+    """The most subjects redrawn for the cost, where the spread of the log ratio grows as the size to the 3/4."""
+    events, rival = window.events / jnp.maximum(window.steps.sum(), 1), _rival_cells(tuning, lessons.windows)
+    cells = jnp.stack([tuning.block_cells, rival.block_cells])
+    spread = -ndtri(jnp.clip(window.block_acceptance / window.steps, 0.005, 0.99) / 2)
+
+    def acceptance(spread: Array, size: Array) -> Array:
+        return 2 * ndtr(-spread * (size / tuning.block_size) ** 0.75)
+
+    choices = jnp.clip(jnp.round(tuning.block_size * _FACTORS), 1, largest_block(problem.model._network))
+    worth = choices * acceptance(spread[:, None], choices) / block_cost(problem, choices, cells[:, None], events)
+    arm, size = _best(choices, worth)
+    new = (
+        tuning._replace(block_size=size, block_cells=cells[arm]),
+        lessons._replace(block_acceptance=acceptance(spread[arm], size)),
+    )
+    return select(tuning.blocks > 0, new, (tuning, lessons))
+
+
+def _share_work(problem: Problem, tuning: Tuning, lessons: Lessons, window: Window) -> tuple[Tuning, Lessons]:
+    """Give most of the work to the move that decorrelates the slowest parameter sooner, and enough of it."""
+    network, steps = problem.model._network, jnp.maximum(window.steps.sum(), 1)
+    events, variance = window.events / steps, jnp.diag(lessons.covariance)
+
+    def slowest(jumps: Position) -> Real:
+        return jnp.min(jumps / steps / (2 * variance), where=~is_count(problem.model), initial=1.0)
+
+    moved = jnp.minimum(slowest(window.joint_jumps), 0.8)
+    joint_decay = jnp.minimum(-jnp.log1p(-moved) / jnp.maximum(tuning.proposals, 1), window.joint_acceptance / steps)
+    joint_decay = jnp.where(lessons.windows > 3, (joint_decay + lessons.joint_decay) / 2, joint_decay)
+    joint_decay = jnp.where(tuning.proposals > 0, joint_decay, lessons.joint_decay)
+    # Redrawing everyone once decorrelates a parameter by about its variance given the path, over its variance.
+    block_decay = (
+        0.6 * slowest(window.parameter_jumps) * tuning.block_size * lessons.block_acceptance / network.population
+    )
+
+    costs = jnp.stack(
+        [
+            block_cost(problem, tuning.block_size, tuning.block_cells, events),
+            joint_cost(problem, tuning.particles, tuning.joint_cells, events),
+        ]
+    )
+    efficiency = (jnp.stack([block_decay, joint_decay]) + 1e-12) / costs
+    standing = efficiency / efficiency.max()
+    # The joint move's smallest dose is dear, so it is dropped sooner, but only once it has had time to be tuned.
+    cutoffs = jnp.stack(
+        [
+            jnp.where(lessons.windows < 1, 0.0, 0.02),
+            jnp.array([0.0, 0.0, 0.05, 0.15, 0.3])[jnp.minimum(lessons.windows, 4)],
+        ]
+    )
+    shares = jnp.where(standing == 1, 1.0, jnp.where(standing > cutoffs, _MINOR_SHARE, 0.0))
+    shares /= shares.sum()
+
+    work = _DECAY_PER_STEP / jnp.sum(shares * efficiency) * jnp.minimum(0.25 + lessons.windows / 6, 1.0)
+    most = jnp.maximum(_MOST_WORK, 6 * costs[jnp.argmax(efficiency)]) * jnp.minimum(2.0 ** (lessons.windows - 4), 1.0)
+    blocks, proposals = jnp.ceil(jnp.clip(work, _LEAST_WORK, most) * shares / costs).astype(int)
+    # On a cycle the filter gives up on paths with absurdly many events, and the block move does not.
+    blocks = jnp.maximum(blocks, network.longest_history is None)
+    return tuning._replace(blocks=blocks, proposals=proposals), lessons._replace(joint_decay=joint_decay)
