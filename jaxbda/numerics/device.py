@@ -8,8 +8,10 @@ import functools
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
@@ -35,7 +37,7 @@ def per_chain(function: Callable[Arguments, Result]) -> Callable[Arguments, Resu
 
     @functools.wraps(function)
     def alone(*args: Any) -> Result:
-        with _may_go_native(True):
+        with _may_go_native(jax.__version_info__[:2] == (0, 10)):
             return function(*args)  # type: ignore[call-arg]
 
     in_turn = jax.custom_batching.sequential_vmap(jax.jit(alone))
@@ -49,10 +51,10 @@ def per_chain(function: Callable[Arguments, Result]) -> Callable[Arguments, Resu
 
 
 def native(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Trace a function of pytrees once, and have XLA emit it as one piece of machine code on a CPU.
+    """Trace a function of pytrees once, and see that its loops become machine code on a CPU.
 
-    XLA does so itself for small loops. In a larger one it dispatches every operation through its runtime,
-    which takes up to thirty times as long. The hint changes no result.
+    The newest XLA does that unasked. The one in JAX 0.10 does it for tiny loops only, and otherwise dispatches
+    every operation through its runtime, which is thirty times slower. There we mark the call as one it may emit whole.
     """
     compiled = jax.jit(function)
 
@@ -63,22 +65,28 @@ def native(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]
         with _may_go_native(False):
             traced = compiled.trace(*args)
             if _can_be_native(traced.jaxpr.jaxpr):
-                results = _on_one_thread(compiled, *args)
-                return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+                return _call_whole(compiled, args, traced.out_info)
         return function(*args)  # type: ignore[call-arg]
 
     return hinted  # type: ignore[return-value]
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _on_one_thread(function: Callable[..., Result], *args: Any) -> Result:
-    """XLA splits large operations among threads, which native code cannot do, but not inside a branch."""
-    shapes = jax.eval_shape(function, *args)
-    return lax.cond(
-        lax.optimization_barrier(jnp.array(True)),
-        lambda: function(*args),
-        lambda: jax.tree.map(jnp.zeros_like, shapes),
-    )
+def _call_whole(function: Callable[..., Result], args: Any, result_shapes: Any) -> Result:
+    """That emitter cannot share an operation among threads, which XLA does anywhere but inside a branch, and it
+    aborts on an unused argument. So the work sits in a branch that is always taken and that reads every argument."""
+    arrays, rest = eqx.partition(jax.tree.map(jnp.asarray, args), lambda leaf: leaf.size > 0)
+    empties = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), rest)
+
+    @jax.jit
+    def whole(arrays: Any) -> Result:
+        nonzero = sum((leaf.ravel()[0] != 0).astype(int) for leaf in jax.tree.leaves(arrays))
+        return lax.cond(
+            nonzero != -1,
+            lambda: function(*eqx.combine(arrays, empties)),
+            lambda: jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), result_shapes),
+        )
+
+    return set_xla_metadata(whole(lax.optimization_barrier(arrays)), xla_cpu_small_call="true", inlineable="false")
 
 
 # Anything else, such as a sort in a user's emission, may need XLA's runtime.
