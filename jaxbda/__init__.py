@@ -10,7 +10,8 @@ from jaxbda.model.emissions import Binomial, Emission, Incidence, NegativeBinomi
 from jaxbda.model.model import Model
 from jaxbda.model.presets import seir, sir, sirs
 from jaxbda.model.transitions import Piecewise, Transition
-from jaxbda.results.fit import Fit
+from jaxbda.results.fit import Fit, load
+from jaxbda.results.prediction import Prediction, prior_predictive
 from jaxbda.sampling.kernel import kernel, sample
 from jaxbda.sampling.state import Status
 
@@ -24,6 +25,7 @@ __all__ = [
     "NegativeBinomial",
     "Piecewise",
     "Poisson",
+    "Prediction",
     "Prevalence",
     "Status",
     "Transition",
@@ -31,6 +33,8 @@ __all__ = [
     "default_priors",
     "fit",
     "kernel",
+    "load",
+    "prior_predictive",
     "read_data",
     "sample",
     "seir",

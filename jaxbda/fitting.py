@@ -1,16 +1,25 @@
 """`fit`: from a model and data to a posterior, with nothing to set."""
 
+import os
+
 import jax
+import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxbda.model.data import Data
 from jaxbda.model.model import Model, whole_number
 from jaxbda.numerics.rng import check_key
-from jaxbda.results.fit import Fit
+from jaxbda.results.checkpoint import Checkpoint
+from jaxbda.results.declaration import declare
+from jaxbda.results.driver import drive
+from jaxbda.results.fit import Fit, checked
+from jaxbda.results.progress import open_bar
+from jaxbda.results.record import Record
 from jaxbda.sampling.chains import CHAIN_METHODS
 from jaxbda.sampling.kernel import DEFAULT_WARMUP
+from jaxbda.sampling.limits import check_run
 from jaxbda.sampling.problem import one_of, pose
-from jaxbda.sampling.run import continue_run, start_run
+from jaxbda.sampling.run import start_run
 
 
 def fit(
@@ -25,6 +34,7 @@ def fit(
     moves: str = "auto",
     chain_method: str = "auto",
     progress: bool | None = None,
+    checkpoint: str | os.PathLike | None = None,
     keep_paths: bool = False,
     subjects_per_step: int | None = None,
     bridge: str | None = None,
@@ -32,6 +42,8 @@ def fit(
     leaps: int | None = None,
 ) -> Fit:
     """Sample the exact posterior of the parameters and the hidden epidemic, in float64.
+
+    It warns if R-hat is high or the ESS low. Ctrl-C after warm-up returns the draws so far.
 
     Args:
         num_samples: Draws kept for each chain. The sampler chooses how much work lies between two of them.
@@ -41,6 +53,8 @@ def fit(
             particle MCMC with a bootstrap filter.
         chain_method: "auto" or "parallel" use every core or device; also "vectorized" and "sequential".
         progress: Whether to show a bar. By default, in a terminal and in Jupyter.
+        checkpoint: A file that follows the run. The same call goes on from it, to the same draws as if it had never
+            stopped; so does one with a larger `num_samples`.
         keep_paths: Keep every draw's whole event table, for `fit.histories`.
         subjects_per_step: Under "paper", the subject updates between two updates of the parameters.
         bridge: Under "paper", how to fill in event times: "uniformization", the default, or "rejection".
@@ -54,7 +68,22 @@ def fit(
     options = {"subjects_per_step": subjects_per_step, "bridge": bridge, "particles": particles, "leaps": leaps}
     with jax.enable_x64(True):
         problem = pose(model, data, moves, keep_paths=keep_paths, **options)
-        run = start_run(key, problem, data, num_chains, num_warmup, thin, chain_method)
-        for run in continue_run(run, num_samples, chain_method):  # noqa: B020, B007
-            pass
-    return Fit(run, data)
+        check_run(problem, num_chains, num_samples, chain_method)
+        request = {
+            "key": np.asarray(jax.random.key_data(key)).tolist(),
+            "num_chains": num_chains,
+            "num_warmup": num_warmup,
+            "thin": thin,
+            "moves": moves,
+            "keep_paths": bool(keep_paths),
+            **{name: getattr(problem.settings, name) for name, value in options.items() if value is not None},
+        }
+        record, run = Record(declare(model), data, request, moves={}), None
+        file = None if checkpoint is None else Checkpoint(checkpoint)
+        if file:
+            record, run = file.resume(record, model, num_samples)
+        with open_bar(progress, num_warmup + num_samples * thin) as bar:
+            run = run or start_run(key, problem, data, num_chains, num_warmup, thin, chain_method)
+            check_run(run.problem, num_chains, num_samples, chain_method, run.problem.settings.capacity)
+            record, run = drive(record, run, num_samples, chain_method, bar, file)
+    return checked(Fit(record, model, run))

@@ -1,58 +1,181 @@
 """The result of a run."""
 
+import operator
+import os
+import warnings
+from collections.abc import Mapping
 from functools import cached_property
+from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
+from jaxtyping import PRNGKeyArray
 
+from jaxbda.epidemic.histories import history_table
 from jaxbda.epidemic.simulate import Curves
 from jaxbda.model.data import Data
-from jaxbda.model.model import Model, free_names
+from jaxbda.model.model import Model, whole_number
+from jaxbda.model.reports import line_up
+from jaxbda.results import storage
+from jaxbda.results.declaration import difference, rebuild
+from jaxbda.results.driver import drive
+from jaxbda.results.files import as_path
+from jaxbda.results.groups import as_arviz
+from jaxbda.results.paths import labelled_path
+from jaxbda.results.per_draw import replicate_reports, reproduction_curve
+from jaxbda.results.prediction import Prediction, forecast_from
+from jaxbda.results.progress import open_bar
+from jaxbda.results.record import Arrays, Record
+from jaxbda.results.snapshot import Snapshot, restore, snapshot_of
+from jaxbda.results.summary import doubts, summarise
+from jaxbda.sampling.chains import CHAIN_METHODS
+from jaxbda.sampling.limits import check_run
+from jaxbda.sampling.problem import one_of
 from jaxbda.sampling.run import Run
-from jaxbda.sampling.state import Draw
 
 
 class Fit:
-    """Draws from the posterior. Arrays are NumPy's, with the chain and the draw on their first two axes."""
+    """Draws from the posterior, made by `bda.fit` or `bda.load`.
 
-    def __init__(self, run: Run, data: Data) -> None:
-        self._run, self.data = run, data
+    Arrays are NumPy's, with the chain and the draw on their first two axes. They are read-only: copy one to change it.
+    """
+
+    def __init__(self, record: Record, model: Model | None, sampler: Run | Snapshot) -> None:
+        assert record.kept is not None
+        self._record, self._kept, self._model, self._sampler = record, record.kept, model, sampler
+        for array in jax.tree.leaves(self._kept):
+            array.flags.writeable = False
 
     @property
     def model(self) -> Model:
-        return self._run.problem.model
+        if self._model is None:
+            raise ValueError(
+                "This needs the model, which has a Python function or an unusual prior that a file cannot hold. "
+                "Declare it again, and give it as bda.load(path, model=model)."
+            )
+        return self._model
 
-    @cached_property
-    def _draws(self) -> Draw:
-        stretches = [stretch._replace(path=None) for stretch in self._run.stretches]
-        return jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *stretches)
+    @property
+    def data(self) -> Data:
+        return self._record.data
 
     @property
     def samples(self) -> dict[str, np.ndarray]:
         """Every free parameter, R0 and the mean periods."""
-        samples = self._draws.samples
-        return {name: np.asarray(samples[name]) for name in dict.fromkeys([*free_names(self.model), *samples])}
+        return dict(self._kept.samples)
 
     @property
     def curves(self) -> Curves:
-        """The hidden epidemic on a grid of times."""
-        return self._draws.curves
+        """The hidden epidemic on a grid of times, which includes every report."""
+        return self._kept.curves
 
     @property
     def moves(self) -> dict[str, dict[str, int]]:
         """The moves that ran after warm-up, each with its settings."""
-        settings, tuning = self._run.problem.settings, self._run.chains[0].state.tuning
-        block = {"per_step": tuning.blocks, "size": tuning.block_size, "cells": tuning.block_cells}
-        joint = {"per_step": tuning.proposals, "particles": tuning.particles}
-        moves = {
-            "paper": {"subject": {"per_step": settings.subjects_per_step}, "parameters": {"per_step": 1}},
-            "auto": {
-                "block": block,
-                "joint": {**joint, "cells": tuning.joint_cells},
-                "parameters": {"per_step": tuning.blocks + 1},
-            },
-            "pmmh": {"pmmh": {**joint, **({"leaps": settings.leaps} if settings.leaps else {})}},
-        }[settings.moves]
-        return {
-            name: {key: int(value) for key, value in move.items()} for name, move in moves.items() if move["per_step"]
-        }
+        return {name: dict(move) for name, move in self._record.moves.items()}
+
+    def summary(self) -> pd.DataFrame:
+        """The median, 95% interval, bulk ESS, R-hat and prior of each parameter, the final size and the peak.
+
+        The final size counts infections up to the last report. A constant has no ESS or R-hat.
+        """
+        return self._summary.copy()
+
+    def reproduction_number(self) -> np.ndarray:
+        """R(t) as [chain, draw, time], at `curves.times`: from the counts and the rates in force then."""
+        return reproduction_curve(self.model, self._kept)
+
+    def to_arviz(self) -> Any:
+        """A `DataTree` under ArviZ 1, or an `InferenceData` before it. The group "curves" holds the hidden epidemic."""
+        return as_arviz(self._record, None if self._model is None else self._replicates)
+
+    def histories(self, chain: int = 0, draw: int = -1) -> pd.DataFrame:
+        """Every subject's history, with a row for each stay. Any draw but the last needs `keep_paths=True`."""
+        (chains, draws), paths = self._kept.shape, self._kept.paths
+        chain, draw = _index(chain, chains, "chain"), _index(draw, draws, "draw")
+        if (among_kept := draw - draws + paths.size.shape[1]) < 0:
+            raise ValueError("Only the last draw's histories were kept. Give draw=-1, or fit with keep_paths=True.")
+        path = labelled_path(self.model._network, paths, chain, among_kept)
+        return history_table(self.model, line_up(self.model, self.data), path)
+
+    def forecast(self, key: PRNGKeyArray, times: Any, params: Mapping[str, Any] | None = None) -> Prediction:
+        """Continue each draw's epidemic from its own state at the last report, and report on it.
+
+        Args:
+            times: Dates, or numbers on the data's clock. Incidence is counted from the last report.
+            params: Parameters that change at the last report. Each is a value, or a function of one draw's
+                parameters, as in `{"beta": lambda p: p["beta"] / 2}`.
+        """
+        return forecast_from(key, self.model, self.data, self._kept, times, {} if params is None else params)
+
+    def extend(self, num_samples: int, *, chain_method: str = "auto", progress: bool | None = None) -> "Fit":
+        """A new fit with that many more draws for each chain: the same as if they had been asked for at first."""
+        total = self._kept.shape[1] + whole_number(num_samples, "num_samples", 1)
+        one_of(chain_method, CHAIN_METHODS, "chain_method")
+        with jax.enable_x64(True):
+            run = self._sampler if isinstance(self._sampler, Run) else restore(self._sampler, self.model, self.data)
+            check_run(run.problem, len(run.chains), total, chain_method, run.problem.settings.capacity)
+            with open_bar(progress, run.num_warmup + total * run.thin) as bar:
+                record, run = drive(self._record, run, total, chain_method, bar)
+        return checked(Fit(record, self._model, run))
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write a netCDF file for `bda.load`. A file already there is replaced only once the new one is whole."""
+        snapshot = snapshot_of(self._sampler) if isinstance(self._sampler, Run) else self._sampler
+        storage.write(as_path(path), self._record, snapshot)
+
+    def __repr__(self) -> str:
+        (chains, draws), declaration = self._kept.shape, self._record.declaration
+        heading = (
+            f"Fit of {', '.join(declaration['compartments'])} among {sum(declaration['population']):,} subjects to "
+            f"{len(self.data.times):,} reports: {chains} x {draws:,} draws"
+        )
+        formats = {"ess": "{:.0f}".format, "r_hat": "{:.3f}".format}
+        table = self._summary.rename_axis(None).to_string(float_format=_short, formatters=formats, na_rep="")
+        lines = [heading, *(line.rstrip() for line in table.splitlines())]
+        if self.data.epoch is not None:
+            lines.append(f"Times are in days from {self.data.describe_time(0)}, and rates are per day.")
+        return "\n".join(lines)
+
+    @cached_property
+    def _summary(self) -> pd.DataFrame:
+        return summarise(self._record.declaration, self._kept)
+
+    @cached_property
+    def _replicates(self) -> Arrays:
+        return replicate_reports(self.model, self._kept)
+
+
+def load(path: str | os.PathLike, model: Model | None = None) -> Fit:
+    """Open a saved fit, or the draws so far in a checkpoint. No code in the file is ever run.
+
+    Args:
+        model: The model that was fitted, which is checked against the file. It is needed only if it has Python
+            functions or unusual priors, and then only to go beyond the draws and the summary.
+    """
+    if model is not None and not isinstance(model, Model):
+        raise TypeError(f"model is a {type(model).__name__}. Give the bda.Model that was fitted, or leave it out.")
+    record, snapshot = storage.read(as_path(path))
+    if record.kept is None:
+        raise ValueError(f"{path} is a checkpoint from warm-up, with no draws yet. Run the same fit again to go on.")
+    if model is not None and (part := difference(record.declaration, model)):
+        raise ValueError(f"{path} is a fit of another model (see its {part}). Give the model as it was fitted.")
+    return Fit(record, rebuild(record.declaration) if model is None else model, snapshot)
+
+
+def checked(fit: Fit) -> Fit:
+    """The fit, after a warning to its caller if it has not converged."""
+    if message := doubts(fit._summary, fit._kept.shape[1]):
+        warnings.warn(message, stacklevel=3)
+    return fit
+
+
+def _index(value: Any, size: int, what: str) -> int:
+    if not -size <= operator.index(value) < size:
+        raise IndexError(f"{what} is {value}, but there are {size}. Give 0 to {size - 1}, or -1 for the last.")
+    return operator.index(value) % size
+
+
+def _short(value: float) -> str:
+    return f"{value:.0f}" if 1e3 <= abs(value) < 1e12 else f"{value:.4g}"

@@ -1,0 +1,37 @@
+"""A run carried to its end, or to Ctrl-C, with its bar and its checkpoint."""
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+from jaxbda.results.checkpoint import Checkpoint
+from jaxbda.results.progress import show, start_at
+from jaxbda.results.record import Record, with_draws
+from jaxbda.sampling.run import Run, continue_run
+
+
+def drive(
+    record: Record, run: Run, num_samples: int, method: str, bar: Any, checkpoint: Checkpoint | None = None
+) -> tuple[Record, Run]:
+    """The record with the new draws, and the run without them."""
+    start_at(bar, run)
+    try:
+        for later in continue_run(run, num_samples, method):
+            run = later
+            show(bar, run)
+            if checkpoint:
+                checkpoint.write_if_due(record, run)
+    except KeyboardInterrupt:
+        if not run.num_samples:
+            raise
+    finally:
+        bar.close()
+        if checkpoint:
+            checkpoint.write(record, run)
+    if (missing := num_samples - run.num_samples) > 0:
+        warnings.warn(
+            f"Interrupted with {run.num_samples} of {num_samples} draws for each chain. "
+            f"Draw the rest with fit.extend({missing}).",
+            stacklevel=3,
+        )
+    return with_draws(record, run), replace(run, stretches=())

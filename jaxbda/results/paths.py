@@ -1,0 +1,62 @@
+"""Event tables without their padding, so that those of any capacity can be kept together."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from jaxbda.epidemic.events import Events, Path, Rows
+from jaxbda.epidemic.subjects import relabel
+from jaxbda.model.network import Network
+from jaxbda.numerics import rng as random
+from jaxbda.numerics.device import per_chain
+
+
+class Paths(NamedTuple):
+    """The paths of the last few draws. The events of all lie end to end: draw by draw, and chain by chain in each."""
+
+    start: np.ndarray  # [chain, draw, state]
+    size: np.ndarray  # [chain, draw]
+    time: np.ndarray
+    channel: np.ndarray
+    subject: np.ndarray | None = None
+    first: np.ndarray | None = None  # [chain, draw, subject]
+
+
+def packed(path: Any) -> Paths:
+    """From a `Path` whose arrays are [chain, draw, ...]."""
+    used = np.arange(path.events.capacity) < path.events.size.T[..., None]
+    time, channel, subject = jax.tree.map(lambda column: column.swapaxes(0, 1)[used], path.events.rows)
+    return Paths(path.start, path.events.size, time, channel, subject, path.first)
+
+
+def last_paths(paths: Sequence[Path]) -> Paths:
+    """From one `Path` for each chain."""
+    return packed(jax.tree.map(lambda *leaves: np.stack(leaves)[:, None], *paths))
+
+
+def join_paths(parts: Sequence[Paths]) -> Paths:
+    return jax.tree.map(lambda *arrays: np.concatenate(arrays, axis=int(arrays[0].ndim > 1)), *parts)
+
+
+def labelled_path(network: Network, paths: Paths, chain: int, draw: int) -> Path:
+    """One path. Identities that the sampler had no need of are dealt now, the same way each time."""
+    size = int(paths.size[chain, draw])
+    begin, room = paths.size[:, :draw].sum() + paths.size[:chain, draw].sum(), 2 ** max(size.bit_length(), 10)
+
+    def column(values: np.ndarray | None, null: float) -> Any:
+        return None if values is None else np.pad(values[begin : begin + size], (0, room - size), constant_values=null)
+
+    rows = Rows(column(paths.time, np.inf), column(paths.channel, network.channels), column(paths.subject, -1))
+    path = Path(paths.start[chain, draw], Events(rows, paths.size[chain, draw]))
+    if paths.first is not None:
+        return path._replace(first=paths.first[chain, draw])
+    with jax.enable_x64(True):
+        return jax.device_get(_relabel(jax.random.key(chain), network, path))
+
+
+@per_chain
+def _relabel(key: PRNGKeyArray, network: Network, path: Path) -> Path:
+    return relabel(random.seed(key), network, path)[1]

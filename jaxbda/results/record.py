@@ -1,0 +1,137 @@
+"""What a fit consists of, in terms that do not depend on how the sampler works."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxbda.epidemic.simulate import Curves
+from jaxbda.model.data import Data
+from jaxbda.model.model import Model, free_names
+from jaxbda.model.priors import P_INIT
+from jaxbda.model.reproduction import _infected
+from jaxbda.results.declaration import Declaration
+from jaxbda.results.paths import Paths, join_paths, last_paths, packed
+from jaxbda.sampling.run import Run
+from jaxbda.sampling.state import Draw
+
+Arrays = dict[str, np.ndarray]
+
+
+class Kept(NamedTuple):
+    """The draws. Each array is [chain, draw, ...], but for the curves' times."""
+
+    samples: Arrays
+    outcomes: Arrays  # the final size and the peak
+    stats: Arrays
+    curves: Curves
+    paths: Paths
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.curves.counts.shape[:2]
+
+
+@dataclass(frozen=True)
+class Record:
+    declaration: Declaration
+    data: Data
+    request: dict[str, Any]  # the arguments of `fit` that decide the draws
+    moves: dict[str, dict[str, int]]
+    kept: Kept | None = None  # during warm-up
+
+    @property
+    def observed(self) -> Arrays:
+        """The counts under the names of the model's streams."""
+        streams, counts = list(self.declaration["emissions"]), self.data.counts
+        return {name: np.asarray(counts[name] if name in counts else next(iter(counts.values()))) for name in streams}
+
+
+def with_draws(record: Record, run: Run) -> Record:
+    """The record, followed by the run's stretches."""
+    record = replace(record, moves=_moves(run))
+    if not run.stretches:
+        return record
+    model, earlier = run.problem.model, [] if record.kept is None else [record.kept]
+    draws: Draw = _joined([stretch._replace(path=None) for stretch in run.stretches])
+    curves, info = on_one_grid(draws.curves), draws.info
+    samples = {name: np.asarray(draws.samples[name]) for name in dict.fromkeys([*free_names(model), *draws.samples])}
+    stats = {
+        "lp": info.log_density,
+        "path_acceptance": info.path_acceptance,
+        "joint_acceptance": info.joint_acceptance,
+        "num_events": info.num_events,
+    }
+    outcomes = {name: value for name, value in outcomes_of(model, curves).items() if name not in model.priors}
+    if run.problem.settings.keep_paths:
+        paths = join_paths([kept.paths for kept in earlier] + [packed(stretch.path) for stretch in run.stretches])
+    else:
+        paths = last_paths([chain.state.path for chain in run.chains])
+    parts = [(kept.samples, kept.outcomes, kept.stats, kept.curves[1:]) for kept in earlier]
+    *named, counts = _joined([*parts, (samples, outcomes, stats, curves[1:])])
+    samples, outcomes, stats = (
+        {name: values[name] for name in order} for values, order in zip(named, (samples, outcomes, stats), strict=True)
+    )
+    return replace(record, kept=Kept(samples, outcomes, stats, Curves(curves.times, *counts), paths))
+
+
+def on_one_grid(curves: Curves) -> Curves:
+    """Many draws' curves with one array of times, in which none repeats."""
+    times, knots = np.unique(curves.times[0, 0], return_index=True)
+    return Curves(times, curves.counts[:, :, knots], curves.transitions[:, :, knots], curves.hidden)  # type: ignore[arg-type]
+
+
+def outcomes_of(model: Model, curves: Curves) -> Arrays:
+    """Those infected at the start or since, and the most who are infectious at a time of the grid."""
+    network, infected = model._network, _infected(model._network)
+    if not infected.any():
+        return {}
+    counts, fired = (np.asarray(x).reshape(*x.shape[:3], -1) for x in (curves.counts, curves.transitions))
+    infections = ~infected[network.source] & infected[network.target]
+    infectious = counts[..., infected & network.contacts[infections].any(0)].sum(-1)
+    return {
+        "final_size": counts[:, :, 0, infected].sum(-1) + fired[:, :, -1, infections].sum(-1),
+        "peak_size": infectious.max(-1),
+        "peak_time": np.asarray(curves.times)[infectious.argmax(-1)],
+    }
+
+
+def axes_of(declaration: Declaration, name: str, shape: tuple[int, ...]) -> list[tuple[str | None, list]]:
+    """For each axis of a parameter, what it runs over, if that is known, and its labels."""
+    strata = declaration["strata"]
+    axes: list[tuple[str | None, list]] = [(None, list(range(size))) for size in shape]
+    if name == P_INIT and declaration["initial"] is None:
+        return [("stratum", strata), ("compartment", declaration["compartments"])][-len(shape) :]  # type: ignore[return-value]
+    if strata and shape[:1] == (len(strata),):
+        axes[0] = "stratum", strata
+    return axes
+
+
+def entries(declaration: Declaration, name: str, values: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
+    """Each number in a parameter, labelled as in `p_init[I]`, with its [chain, draw] values."""
+    axes = axes_of(declaration, name, values.shape[2:])
+    for index in np.ndindex(values.shape[2:]):
+        labels = ", ".join(str(labels[k]) for (_, labels), k in zip(axes, index, strict=True))
+        yield f"{name}[{labels}]" if index else name, values[:, :, *index]
+
+
+def _joined(parts: Sequence[Any]) -> Any:
+    return parts[0] if len(parts) == 1 else jax.tree.map(lambda *arrays: np.concatenate(arrays, axis=1), *parts)
+
+
+def _moves(run: Run) -> dict[str, dict[str, int]]:
+    settings, tuning = run.problem.settings, run.chains[0].state.tuning
+    block = {"per_step": tuning.blocks, "size": tuning.block_size, "cells": tuning.block_cells}
+    joint = {"per_step": tuning.proposals, "particles": tuning.particles}
+    moves: Any = {
+        "paper": {"subject": {"per_step": settings.subjects_per_step}, "parameters": {"per_step": 1}},
+        "auto": {
+            "block": block,
+            "joint": {**joint, "cells": tuning.joint_cells},
+            "parameters": {"per_step": tuning.blocks + 1},
+        },
+        "pmmh": {"pmmh": {**joint, **({"leaps": settings.leaps} if settings.leaps else {})}},
+    }[settings.moves]
+    return {name: {key: int(value) for key, value in move.items()} for name, move in moves.items() if move["per_step"]}

@@ -1,0 +1,138 @@
+"""Fits as netCDF files, laid out as docs/results.md says.
+
+Every later release must read what is written here. To change what a stored name means, raise FORMAT and go on
+reading the old one. Only the group "sampler" is exempt.
+"""
+
+import contextlib
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxbda.epidemic.simulate import Curves
+from jaxbda.model.data import Data
+from jaxbda.results.files import open_sealed, replacing, seal
+from jaxbda.results.groups import groups_of, variable_names
+from jaxbda.results.paths import Paths
+from jaxbda.results.record import Arrays, Kept, Record
+from jaxbda.results.snapshot import Snapshot
+
+FORMAT = 1
+
+_PATHS = {  # each field's variable and dimensions
+    "start": ("start", ("chain", "draw", "state")),
+    "size": ("num_events", ("chain", "draw")),
+    "time": ("event_time", ("event",)),
+    "channel": ("event_channel", ("event",)),
+    "subject": ("event_subject", ("event",)),
+    "first": ("first_state", ("chain", "draw", "subject")),
+}
+_WORTH_COMPRESSING = 1024  # numbers
+
+
+def write(path: Path, record: Record, snapshot: Snapshot) -> None:
+    import xarray
+
+    data, kept = record.data, record.kept
+    units = {} if data.epoch is None else {"units": f"days since {data.epoch.tz_localize(None)}"}
+    groups = groups_of(record, lambda dimension, times: (dimension, times, units))
+    streams = variable_names(record.observed)
+    contents = {
+        "model": record.declaration,
+        "request": record.request,
+        "moves": record.moves,
+        "clock": _clock(data),
+        "streams": {name: streams.get(name, next(iter(streams.values()))) for name in data.counts},
+    }
+    if kept is not None:
+        safe = variable_names([*kept.samples, *kept.outcomes])
+        contents["samples"] = {name: safe[name] for name in kept.samples}
+        contents["outcomes"] = {name: safe[name] for name in kept.outcomes}
+        groups["curves"] = groups["curves"].astype(np.int64)
+        columns = {_PATHS[field]: values for field, values in kept.paths._asdict().items() if values is not None}
+        groups["paths"] = xarray.Dataset({name: (dimensions, values) for (name, dimensions), values in columns.items()})
+    groups["sampler"] = xarray.Dataset(_sampler_variables(snapshot), attrs={"facts": json.dumps(snapshot.facts)})
+    for group in groups.values():
+        for variable in group.variables.values():
+            if variable.size >= _WORTH_COMPRESSING and variable.dtype.kind in "fiu":
+                variable.encoding = {"zlib": True, "complevel": 1, "shuffle": True}
+    root = xarray.Dataset(attrs={"jaxbda_format": FORMAT} | {name: json.dumps(part) for name, part in contents.items()})
+    with replacing(path) as draft:
+        xarray.DataTree.from_dict({"/": root, **groups}).to_netcdf(draft, engine="h5netcdf")
+        seal(draft)
+
+
+def read(path: Path) -> tuple[Record, Snapshot]:
+    import h5netcdf
+
+    with open_sealed(path) as stream, h5netcdf.File(stream, "r") as file:
+        if (version := file.attrs["jaxbda_format"]) > FORMAT:
+            raise ValueError(f"{path} is in format {version}, and this jaxbda reads up to {FORMAT}. Upgrade jaxbda.")
+        model, request, moves, clock = (json.loads(file.attrs[name]) for name in ("model", "request", "moves", "clock"))
+        counts = _named(file, "observed_data", "streams")
+        data = Data(file["observed_data/time"][...], counts, clock["start"], epoch=_epoch(clock))
+        kept = _kept(file, model) if "posterior" in file.groups else None
+        return Record(model, data, request, moves, kept), _snapshot(file)
+
+
+def _clock(data: Data) -> dict[str, Any]:
+    return {
+        "start": None if data.start is None else float(data.start),
+        "epoch": None if data.epoch is None else data.epoch.isoformat(),
+        "zone": None if data.epoch is None or data.epoch.tz is None else str(data.epoch.tz),
+    }
+
+
+def _epoch(clock: dict[str, Any]) -> pd.Timestamp | None:
+    epoch = None if clock["epoch"] is None else pd.Timestamp(clock["epoch"])
+    if epoch is not None and clock["zone"] is not None:
+        with contextlib.suppress(KeyError, ValueError):  # a zone unknown here keeps its offset
+            return epoch.tz_convert(clock["zone"])
+    return epoch
+
+
+def _named(file: Any, group: str, names: str) -> Arrays:
+    return {name: file[group].variables[variable][...] for name, variable in json.loads(file.attrs[names]).items()}
+
+
+def _kept(file: Any, declaration: dict[str, Any]) -> Kept:
+    def curve(name: str) -> Any:
+        values = file["curves"][name][...].astype(float)
+        return values if declaration["strata"] or name in ("time", "hidden") else values[:, :, :, None]
+
+    stats, paths = file["sample_stats"], file["paths"].variables
+    return Kept(
+        samples=_named(file, "posterior", "samples"),
+        outcomes=_named(file, "posterior", "outcomes"),
+        stats={name: stats[name][...] for name in stats.variables if name not in stats.dimensions},
+        curves=Curves(
+            times=curve("time"), counts=curve("counts"), transitions=curve("transitions"), hidden=curve("hidden")
+        ),
+        paths=Paths(**{field: paths[name][...] for field, (name, _) in _PATHS.items() if name in paths}),
+    )
+
+
+def _sampler_variables(snapshot: Snapshot) -> dict[str, tuple]:
+    return {
+        f"leaf_{k}": (
+            f"size_{array.size}",
+            array.ravel().view(np.int8) if array.dtype == bool else array.ravel(),
+            {"leaf": json.dumps([path, array.shape, array.dtype.name])},
+        )
+        for k, (path, array) in enumerate(snapshot.arrays.items())
+    }
+
+
+def _snapshot(file: Any) -> Snapshot:
+    """Empty if the group is absent or in another form, which costs only the chance to extend."""
+    try:
+        arrays = {}
+        for variable in file["sampler"].variables.values():
+            path, shape, dtype = json.loads(variable.attrs["leaf"])
+            arrays[path] = variable[...].astype(dtype).reshape(shape)
+        return Snapshot(json.loads(file["sampler"].attrs["facts"]), arrays)
+    except (KeyError, TypeError, ValueError):
+        return Snapshot({}, {})

@@ -1,0 +1,60 @@
+"""The table of estimates, and the warning when it cannot be trusted."""
+
+import math
+
+import numpy as np
+import pandas as pd
+
+from jaxbda.results.declaration import Declaration
+from jaxbda.results.diagnostics import FEWEST_DRAWS, ess, r_hat
+from jaxbda.results.record import Kept, entries
+
+HIGHEST_R_HAT = 1.01
+LOWEST_ESS = 400
+LEVELS = {"median": 0.5, "lower_95": 0.025, "upper_95": 0.975}
+
+
+def quantiles(values: np.ndarray, levels: list[float]) -> np.ndarray:
+    """Over chains and draws. Interpolation would turn an infinite value into NaN."""
+    pooled = values.reshape(-1, *values.shape[2:])
+    return np.nanquantile(pooled, levels, axis=0, method="nearest" if np.isinf(pooled).any() else "linear")
+
+
+def summarise(declaration: Declaration, kept: Kept) -> pd.DataFrame:
+    parameters, rows = declaration["parameters"], []
+    known = {name: np.array([[declaration["priors"][name]]]) for name in parameters if not parameters[name]["free"]}
+    for name, values in {**kept.samples, **kept.outcomes, **known}.items():
+        # A free parameter that never moved is no constant: its chain is stuck.
+        stuck = name in parameters and values.shape[1] >= FEWEST_DRAWS and (values == values[0, 0]).all()
+        for label, draws in entries(declaration, name, values):
+            health = (1.0, np.inf) if stuck else (ess(draws), r_hat(draws))
+            prior = declaration["descriptions"].get(name, "")
+            rows.append((label, *quantiles(draws, list(LEVELS.values())), *health, prior))
+    return pd.DataFrame(rows, columns=["name", *LEVELS, "ess", "r_hat", "prior"]).set_index("name")
+
+
+def doubts(summary: pd.DataFrame, num_samples: int) -> str | None:
+    """Why these draws cannot be trusted yet, and what to do about it."""
+    if num_samples < FEWEST_DRAWS:
+        return f"The draws are too few to judge: {num_samples} for each chain. Draw more with fit.extend(1000)."
+    high, low = summary.r_hat[summary.r_hat > HIGHEST_R_HAT], summary.ess[summary.ess < LOWEST_ESS]
+    faults = []
+    if len(high):
+        faults.append(f"R-hat is {high.max():.3f} for {_worst(high.idxmax(), len(high))}, above {HIGHEST_R_HAT}")
+    if len(low):
+        faults.append(f"ESS is {math.floor(low.min())} for {_worst(low.idxmin(), len(low))}, below {LOWEST_ESS}")
+    if not faults:
+        return None
+    shortfall = 1.5 * LOWEST_ESS / summary.ess.min() - 1
+    more = 100 * math.ceil(num_samples * np.clip(shortfall, 1, 20) / 100)
+    advice = f"Draw more with fit.extend({more})."
+    if len(high) and high.max() > 1.1:
+        advice += (
+            " If the chains still disagree, raise num_warmup, or give firmer priors: "
+            "the data may not tell some parameters apart."
+        )
+    return f"The draws cannot be trusted yet: {'; '.join(faults)}. {advice}"
+
+
+def _worst(name: object, count: int) -> str:
+    return f"{name!r}" + (f" (the worst of {count})" if count > 1 else "")
