@@ -1,6 +1,6 @@
 """Exact Bayesian inference for stochastic epidemic models."""
 
-from jaxbda import datasets
+from jaxbda import datasets, plots
 from jaxbda.epidemic.simulate import simulate
 from jaxbda.fitting import fit
 from jaxbda.io.read import read_data
@@ -34,6 +34,7 @@ __all__ = [
     "fit",
     "kernel",
     "load",
+    "plots",
     "prior_predictive",
     "read_data",
     "sample",

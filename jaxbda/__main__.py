@@ -1,0 +1,5 @@
+"""`python -m jaxbda`."""
+
+from jaxbda.cli.main import main
+
+main()

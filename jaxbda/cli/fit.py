@@ -1,0 +1,143 @@
+"""`jaxbda fit`."""
+
+import contextlib
+import io
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+import jax
+import numpy as np
+
+from jaxbda import fitting, plots
+from jaxbda.cli.messages import say
+from jaxbda.cli.options import POSITIVE, PRESETS, emission_of, initial_counts, model_options
+from jaxbda.cli.parsing import assignments, parse_prior
+from jaxbda.io.read import read_data
+from jaxbda.io.write import csv_bytes
+from jaxbda.model.data import Data
+from jaxbda.model.default_priors import default_priors
+from jaxbda.model.describing import describe_prior
+from jaxbda.model.reports import line_up
+from jaxbda.results.files import check_writable, replacing
+from jaxbda.results.fit import Fit
+from jaxbda.sampling.kernel import DEFAULT_WARMUP
+from jaxbda.sampling.limits import check_simulations, check_size
+
+_CHECKPOINT, _FIT = "checkpoint.nc", "fit.nc"
+_PLOTS: dict[str, Callable[[Fit], Any]] = {
+    "compartments.png": plots.compartments,
+    "prior_posterior.png": plots.prior_posterior,
+    "predictive.png": plots.predictive,
+    "reproduction_number.png": plots.reproduction_number,
+}
+_RESULTS = (_FIT, "summary.csv", *_PLOTS, "forecast.csv", "forecast.png")
+
+
+@click.command()
+@click.argument("file", type=click.Path(exists=True, dir_okay=False, path_type=Path))
+@click.option("--out", type=click.Path(file_okay=False, path_type=Path), required=True, help="For the results.")
+@model_options
+@click.option("--prior", "priors", multiple=True, metavar="'mu=Gamma(1,2)'", help="Or a known number; may be repeated.")
+@click.option("--time", metavar="COLUMN", help="The column of dates or times.")
+@click.option("--counts", metavar="COLUMN", help="The column of counts.")
+@click.option("--cumulative", is_flag=True, help="The counts are running totals of cases. Implies --incidence.")
+@click.option("--start", metavar="TIME", help="When the outbreak starts, and the first interval of incidence opens.")
+@click.option("--dayfirst/--monthfirst", default=None, help="Whether 03/04/2020 is 3 April or 4 March.")
+@click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark.")
+@click.option("--sheet", metavar="NAME", help="The sheet of a workbook.")
+@click.option("--encoding", metavar="NAME", help="The code page, such as cp1251.")
+@click.option("--chains", type=POSITIVE, default=4, metavar="N", help="Independent chains.")
+@click.option("--samples", type=POSITIVE, default=1000, metavar="N", help="Draws kept for each chain.")
+@click.option("--warmup", type=click.IntRange(min=0), default=DEFAULT_WARMUP, metavar="N", help="Steps of tuning.")
+@click.option("--thin", type=POSITIVE, default=1, metavar="N", help="Keep one step in this many.")
+@click.option("--forecast", type=click.IntRange(0, 20_000), default=0, metavar="N", help="Further reports to predict.")
+@click.option("--progress/--no-progress", default=None, help="Show a bar. By default, in a terminal.")
+def fit(file: Path, out: Path, preset: str, population: int, **options: Any) -> int:
+    """Fit a model to a file of counts, and write the summary, the draws and the plots.
+
+    A run that is stopped goes on from its checkpoint when the same command is given again.
+    """
+    earlier = [name for name in _RESULTS if (out / name).exists()]
+    if earlier and not options["overwrite"]:
+        raise FileExistsError(f"{out} already has {', '.join(earlier)}. Give another --out, or --overwrite.")
+    incidence = options["incidence"] or options["cumulative"]
+    reading = ("time", "counts", "cumulative", "start", "dayfirst", "decimal", "sheet", "encoding")
+    data = read_data(file, **{name: options[name] for name in reading})
+    if incidence and not options["cumulative"] and data.start is None:
+        data = _opened(data)
+
+    form: dict[str, Any] = {
+        "initial": initial_counts(options["initial"], preset, population),
+        "emission": emission_of(preset, incidence, options["emission"]),
+    }
+    priors = default_priors(preset, population, data, **form)
+    given = assignments(options["priors"], "--prior", priors, "'mu=Gamma(1,2)'")
+    model = PRESETS[preset](population, priors | {name: parse_prior(given[name], name) for name in given}, **form)
+    check_size(model._network, line_up(model, data))
+    if options["forecast"]:
+        check_simulations(model._network, options["forecast"], options["chains"] * options["samples"])
+    first, last = (data.describe_time(data.times[k]) for k in (0, -1))
+    say(f"Read {len(data.times):,} reports of {'new' if incidence else 'current'} cases, from {first} to {last}.")
+    for name, prior in model.priors.items():
+        say(f"Prior of {name}: {describe_prior(prior)}" + " (default)" * (name not in given))
+
+    out.mkdir(parents=True, exist_ok=True)
+    for name in _RESULTS:
+        check_writable(out / name)
+    with jax.enable_x64(True):
+        key = jax.random.key(options["seed"])
+    settings = {f"num_{name}": options[name] for name in ("chains", "samples", "warmup")}
+    settings |= {"thin": options["thin"], "progress": options["progress"], "checkpoint": out / _CHECKPOINT}
+    result = fitting.fit(key, model, data, **settings)
+    with contextlib.suppress(BrokenPipeError):  # a reader that left must not cost the files
+        click.echo(result)
+    if result._kept.shape[1] < options["samples"]:
+        raise click.Abort
+    _write(result, out, _products(result, jax.random.fold_in(key, 1), options["forecast"]))
+    return 0
+
+
+def _usual_gap(data: Data) -> float:
+    times = np.unique(np.append(data.times, [] if data.start is None else data.start))
+    return float(np.median(np.diff(times))) if len(times) > 1 else 1.0
+
+
+def _opened(data: Data) -> Data:
+    data = Data(data.times, data.counts, data.times[0] - _usual_gap(data), epoch=data.epoch)
+    say(f"The first count is taken as the cases since {data.describe_time(data.start)}. To change that, give --start.")
+    return data
+
+
+def _products(result: Fit, key: Any, ahead: int) -> dict[str, bytes]:
+    import matplotlib
+
+    matplotlib.use("agg")
+    products = {"summary.csv": csv_bytes(result.summary())} | {
+        name: _png(plot(result)) for name, plot in _PLOTS.items()
+    }
+    if ahead:
+        forecast = result.forecast(key, result.data.times[-1] + _usual_gap(result.data) * np.arange(1, ahead + 1))
+        products["forecast.csv"] = csv_bytes(forecast.summary())
+        products["forecast.png"] = _png(plots.forecast(result, forecast))
+    return products
+
+
+def _png(figure: Any) -> bytes:
+    from matplotlib import pyplot
+
+    figure.savefig(picture := io.BytesIO(), format="png", dpi=130)
+    pyplot.close(figure)
+    return picture.getvalue()
+
+
+def _write(result: Fit, out: Path, products: dict[str, bytes]) -> None:
+    """Earlier results stay until all the new ones are ready, and the checkpoint until those are written."""
+    result.save(out / _FIT)
+    for name, content in products.items():
+        with replacing(out / name) as draft:
+            draft.write_bytes(content)
+    for name in {*_RESULTS, _CHECKPOINT} - {_FIT, *products}:
+        (out / name).unlink(missing_ok=True)
+    say(f"Wrote {', '.join([_FIT, *products])} in {out}.")

@@ -1,0 +1,190 @@
+"""Pictures of a fit. Each function returns a matplotlib `Figure`; lines are medians, and bands hold 50% and 95%."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from jaxbda.model.data import Data
+from jaxbda.results.fit import Fit
+from jaxbda.results.per_draw import draw_from_prior
+from jaxbda.results.prediction import Prediction
+from jaxbda.results.record import entries
+from jaxbda.results.summary import quantiles
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+__all__ = ["compartments", "forecast", "predictive", "prior_posterior", "reproduction_number"]
+
+_PRIOR_DRAWS = 20_000
+_BINS = 30
+
+
+def compartments(fit: Fit) -> "Figure":
+    """The hidden epidemic. Reports lie over the count that they are of, which exceeds them if some are missed."""
+    declaration, curves, observed = _checked(fit)._record.declaration, fit.curves, fit._record.observed
+    names, strata, emissions = declaration["compartments"], declaration["strata"], declaration["emissions"]
+    apart = [
+        stream
+        for stream, emission in emissions.items()
+        if len(emission.get("prevalence", ())) != 1 or (strata and emission["stratum"] is None)
+    ]
+    figure, panels = _panels([*names, *(f"{stream}: {_counted(emissions[stream])}" for stream in apart)], "subjects")
+    for c in range(len(names)):
+        for g, label in enumerate(strata or ["hidden count"]):
+            _band(panels[c], fit.data, curves.times, curves.counts[:, :, :, g, c], label, f"C{g}")
+    for s, (stream, emission) in enumerate(emissions.items()):
+        if stream in apart:
+            panel = panels[len(names) + apart.index(stream)]
+            _band(panel, fit.data, fit.data.times, curves.hidden[..., s], "hidden count", f"C{len(strata)}")
+        else:
+            panel = panels[names.index(emission["prevalence"][0])]
+        _points(panel, fit.data, observed[stream], f"reported: {stream}", "os^vD"[s % 5])
+    return _with_legend(figure)
+
+
+def prior_posterior(fit: Fit) -> "Figure":
+    """Each parameter's posterior, over the part of its prior that lies near it. Where they match, the data said little."""
+    declaration = _checked(fit)._record.declaration
+    priors = draw_from_prior(jax.random.key(0), fit.model, _PRIOR_DRAWS)
+    pairs = [
+        (label, draws.ravel(), prior.ravel())
+        for name, values in fit.samples.items()
+        for (label, draws), (_, prior) in zip(
+            entries(declaration, name, values), entries(declaration, name, priors[name]), strict=True
+        )
+        if draws.min() < draws.max()
+    ]
+    if not pairs:
+        raise ValueError("Every parameter of this fit is constant, so there is no posterior to plot.")
+    figure, panels = _panels([label for label, *_ in pairs], "density", size=(3.2, 2.3))
+    for panel, (_, draws, prior) in zip(panels, pairs, strict=True):
+        edges = _bin_edges(draws, prior)
+        panel.stairs(_density(draws, edges), edges, fill=True, color="C0", alpha=0.7, label="posterior")
+        panel.stairs(_density(prior, edges), edges, baseline=None, color="C1", linewidth=1.8, label="prior")
+        panel.set_yticks([])
+        panel.locator_params(axis="x", nbins=4)
+    return _with_legend(figure)
+
+
+def predictive(fit: Fit | Prediction, data: Data | None = None) -> "Figure":
+    """The data among the reports that a fit would expect, or among those of `bda.prior_predictive`, if given too."""
+    if isinstance(fit, Prediction):
+        clock, counts, label = fit._clock, fit.counts, "simulated reports"
+    else:
+        clock, counts, label = _checked(fit).data, fit._replicates, "replicated reports"
+        data = fit.data if data is None else data
+    figure, panels = _panels(list(counts), "reports")
+    for panel, (stream, values) in zip(panels, counts.items(), strict=True):
+        _band(panel, clock, clock.times, values, label, "C0")
+        if data is not None and (stream in data.counts or len(counts) == len(data.counts) == 1):
+            _points(panel, data, data.counts.get(stream, next(iter(data.counts.values()))), "reported")
+    return _with_legend(figure)
+
+
+def forecast(fit: Fit, prediction: Prediction) -> "Figure":
+    """The data, followed by the reports in a result of `fit.forecast`."""
+    observed = _checked(fit)._record.observed
+    if not isinstance(prediction, Prediction) or list(prediction.counts) != list(observed):
+        raise TypeError("prediction is not a forecast from this fit. Give the result of fit.forecast(key, times).")
+    figure, panels = _panels(list(observed), "reports")
+    for panel, stream in zip(panels, observed, strict=True):
+        _points(panel, fit.data, observed[stream], "reported")
+        _band(panel, fit.data, prediction.times, prediction.counts[stream], "forecast", "C1")
+        panel.axvline(fit.data.to_dates(fit.data.times)[-1], color="grey", linestyle=":", linewidth=1)
+    return _with_legend(figure)
+
+
+def reproduction_number(fit: Fit) -> "Figure":
+    """R(t), against the threshold of 1."""
+    values = _checked(fit).reproduction_number()
+    figure, (panel,) = _panels(["Reproduction number"], "R(t)")
+    _band(panel, fit.data, fit.curves.times, values, "R(t)", "C0")
+    panel.axhline(1, color="grey", linestyle=":", linewidth=1)
+    return _with_legend(figure)
+
+
+def _checked(fit: Any) -> Fit:
+    if not isinstance(fit, Fit):
+        raise TypeError(f"fit is a {type(fit).__name__}. Give the result of bda.fit or bda.load first.")
+    return fit
+
+
+def _panels(titles: list[str], y_label: str, size: tuple[float, float] = (4.2, 3.0)) -> tuple["Figure", list["Axes"]]:
+    from matplotlib import pyplot
+
+    columns = len(titles) if len(titles) <= 3 else math.ceil(math.sqrt(len(titles)))
+    rows = math.ceil(len(titles) / columns)
+    inches = max(size[0] * columns, 6.4), max(size[1] * rows + 0.5, 4.0)
+    figure = pyplot.figure(figsize=inches, layout="constrained")
+    panels = [figure.add_subplot(rows, columns, k + 1) for k in range(len(titles))]
+    for k, (panel, title) in enumerate(zip(panels, titles, strict=True)):
+        panel.set(title=_literal(title), ylabel=y_label if k % columns == 0 else None)
+        panel.spines[["top", "right"]].set_visible(False)
+    return figure, panels
+
+
+def _band(panel: "Axes", clock: Data, times: Any, values: Any, label: str, color: str) -> None:
+    x, (low, lower, median, upper, high) = clock.to_dates(times), quantiles(values, [0.025, 0.25, 0.5, 0.75, 0.975])
+    for bottom, top in ((low, high), (lower, upper)):
+        if len(x) > 1:
+            panel.fill_between(x, bottom, top, color=color, alpha=0.22, linewidth=0)
+        else:
+            panel.vlines(x, bottom, top, color=color, alpha=0.22, linewidth=10)
+    panel.plot(x, median, color=color, label=_literal(label), marker="_" if len(x) == 1 else None)
+    _time_axis(panel, clock)
+
+
+def _points(panel: "Axes", data: Data, counts: Any, label: str, marker: str = "o") -> None:
+    size = 4 if len(counts) < 100 else 2
+    panel.plot(
+        data.to_dates(data.times), counts, marker, color="black", markersize=size, label=_literal(label), zorder=3
+    )
+
+
+def _time_axis(panel: "Axes", clock: Data) -> None:
+    from matplotlib import dates
+
+    if clock.epoch is None:
+        panel.set_xlabel("time")
+    else:
+        locator = dates.AutoDateLocator(minticks=3, maxticks=7)
+        panel.xaxis.set_major_locator(locator)
+        panel.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+
+
+def _with_legend(figure: "Figure") -> "Figure":
+    artists = [artist for panel in figure.axes for artist in (*panel.lines, *panel.patches)]
+    named = {label: artist for artist in artists if not (label := str(artist.get_label())).startswith("_child")}
+    timed = any(panel.collections for panel in figure.axes)
+    title = "median, with 50% and 95% bands" if timed else None
+    figure.legend(named.values(), named, loc="outside lower center", ncols=4, frameon=False, title=title)
+    return figure
+
+
+def _bin_edges(draws: np.ndarray, prior: np.ndarray) -> np.ndarray:
+    """Around the posterior, but not past what either reaches."""
+    draws, prior = draws[np.isfinite(draws)], prior[np.isfinite(prior)]
+    low, high = np.quantile(draws, [0.005, 0.995])
+    margin, both = 0.3 * (high - low) or np.ptp(draws) or 1.0, np.concatenate([draws, prior])
+    return np.linspace(max(low - margin, both.min()), min(high + margin, both.max()), _BINS + 1)
+
+
+def _density(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """Of all the values, not only those in view."""
+    return np.histogram(values, edges)[0] / len(values) / ((edges[-1] - edges[0]) / _BINS)
+
+
+def _counted(emission: dict[str, Any]) -> str:
+    what = (
+        " + ".join(emission["prevalence"]) if "prevalence" in emission else "new {} → {}".format(*emission["incidence"])
+    )
+    return what if emission["stratum"] is None else f"{what} ({emission['stratum']})"
+
+
+def _literal(text: str) -> str:
+    """matplotlib would take what lies between dollar signs for mathematics."""
+    return text.replace("$", r"\$")
