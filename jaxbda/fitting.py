@@ -1,6 +1,7 @@
 """`fit`: from a model and data to a posterior, with nothing to set."""
 
 import os
+from typing import Any
 
 import jax
 import numpy as np
@@ -65,7 +66,12 @@ def fit(
     num_chains, thin = whole_number(num_chains, "num_chains", 1), whole_number(thin, "thin", 1)
     num_samples, num_warmup = whole_number(num_samples, "num_samples", 1), whole_number(num_warmup, "num_warmup", 0)
     one_of(chain_method, CHAIN_METHODS, "chain_method")
-    options = {"subjects_per_step": subjects_per_step, "bridge": bridge, "particles": particles, "leaps": leaps}
+    options: dict[str, Any] = {
+        "subjects_per_step": subjects_per_step,
+        "bridge": bridge,
+        "particles": particles,
+        "leaps": leaps,
+    }
     with jax.enable_x64(True):
         problem = pose(model, data, moves, keep_paths=keep_paths, **options)
         check_run(problem, num_chains, num_samples, chain_method)

@@ -1,5 +1,6 @@
 """Pictures of a fit. Each function returns a matplotlib `Figure`; lines are medians, and bands hold 50% and 95%."""
 
+import itertools
 import math
 from typing import TYPE_CHECKING, Any
 
@@ -9,7 +10,7 @@ import numpy as np
 from jaxbda.model.data import Data
 from jaxbda.results.fit import Fit
 from jaxbda.results.per_draw import draw_from_prior
-from jaxbda.results.prediction import Prediction
+from jaxbda.results.prediction import Prediction, rerun
 from jaxbda.results.record import entries
 from jaxbda.results.summary import quantiles
 
@@ -21,6 +22,11 @@ __all__ = ["compartments", "forecast", "predictive", "prior_posterior", "reprodu
 
 _PRIOR_DRAWS = 20_000
 _BINS = 30
+_DATE_FORMATS: dict[str, Any] = {  # for ticks that are years, months, days, hours, minutes and seconds apart
+    "formats": ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%S.%f"],
+    "zero_formats": ["", "%Y", "%d %b", "%d %b", "%H:%M", "%H:%M"],
+    "offset_formats": ["", "%Y", "%Y", "%d %b %Y", "%d %b %Y", "%d %b %Y %H:%M"],
+}
 
 
 def compartments(fit: Fit) -> "Figure":
@@ -47,7 +53,7 @@ def compartments(fit: Fit) -> "Figure":
 
 
 def prior_posterior(fit: Fit) -> "Figure":
-    """Each parameter's posterior, over the part of its prior that lies near it. Where they match, the data said little."""
+    """Each parameter's posterior, with the part of its prior that lies near. Where they match, the data said little."""
     declaration = _checked(fit)._record.declaration
     priors = draw_from_prior(jax.random.key(0), fit.model, _PRIOR_DRAWS)
     pairs = [
@@ -71,16 +77,22 @@ def prior_posterior(fit: Fit) -> "Figure":
 
 
 def predictive(fit: Fit | Prediction, data: Data | None = None) -> "Figure":
-    """The data among the reports that a fit would expect, or among those of `bda.prior_predictive`, if given too."""
+    """The data among simulated reports.
+
+    For a fit, new reports of the same outbreak test the emission, and new outbreaks from the same start and rates
+    test the transitions. For a result of `bda.prior_predictive`, give the data too, if there are any.
+    """
     if isinstance(fit, Prediction):
-        clock, counts, label = fit._clock, fit.counts, "simulated reports"
+        clock, checks = fit._clock, {"": fit.counts}
     else:
-        clock, counts, label = _checked(fit).data, fit._replicates, "replicated reports"
-        data = fit.data if data is None else data
-    figure, panels = _panels(list(counts), "reports")
-    for panel, (stream, values) in zip(panels, counts.items(), strict=True):
-        _band(panel, clock, clock.times, values, label, "C0")
-        if data is not None and (stream in data.counts or len(counts) == len(data.counts) == 1):
+        clock, data = _checked(fit).data, fit.data if data is None else data
+        checks = {": the same outbreak": fit._replicates, ": new outbreaks": rerun(fit.model, clock, fit._kept).counts}
+    streams = list(next(iter(checks.values())))
+    pairs = list(itertools.product(streams, checks))
+    figure, panels = _panels([stream + check for stream, check in pairs], "reports")
+    for panel, (stream, check) in zip(panels, pairs, strict=True):
+        _band(panel, clock, clock.times, checks[check][stream], "simulated reports", "C0")
+        if data is not None and (stream in data.counts or len(streams) == len(data.counts) == 1):
             _points(panel, data, data.counts.get(stream, next(iter(data.counts.values()))), "reported")
     return _with_legend(figure)
 
@@ -151,9 +163,9 @@ def _time_axis(panel: "Axes", clock: Data) -> None:
     if clock.epoch is None:
         panel.set_xlabel("time")
     else:
-        locator = dates.AutoDateLocator(minticks=3, maxticks=7)
+        locator = dates.AutoDateLocator(minticks=3, maxticks=6)
         panel.xaxis.set_major_locator(locator)
-        panel.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+        panel.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, **_DATE_FORMATS))
 
 
 def _with_legend(figure: "Figure") -> "Figure":

@@ -19,11 +19,11 @@ from jaxbda.io.write import csv_bytes
 from jaxbda.model.data import Data
 from jaxbda.model.default_priors import default_priors
 from jaxbda.model.describing import describe_prior
-from jaxbda.model.reports import line_up
 from jaxbda.results.files import check_writable, replacing
 from jaxbda.results.fit import Fit
 from jaxbda.sampling.kernel import DEFAULT_WARMUP
-from jaxbda.sampling.limits import check_simulations, check_size
+from jaxbda.sampling.limits import check_run, check_simulations
+from jaxbda.sampling.problem import pose
 
 _CHECKPOINT, _FIT = "checkpoint.nc", "fit.nc"
 _PLOTS: dict[str, Callable[[Fit], Any]] = {
@@ -75,7 +75,9 @@ def fit(file: Path, out: Path, preset: str, population: int, **options: Any) -> 
     priors = default_priors(preset, population, data, **form)
     given = assignments(options["priors"], "--prior", priors, "'mu=Gamma(1,2)'")
     model = PRESETS[preset](population, priors | {name: parse_prior(given[name], name) for name in given}, **form)
-    check_size(model._network, line_up(model, data))
+    with jax.enable_x64(True):  # what is refused should leave no folder behind
+        check_run(pose(model, data, "auto"), options["chains"], options["samples"], "auto")
+        key = jax.random.key(options["seed"])
     if options["forecast"]:
         check_simulations(model._network, options["forecast"], options["chains"] * options["samples"])
     first, last = (data.describe_time(data.times[k]) for k in (0, -1))
@@ -86,8 +88,6 @@ def fit(file: Path, out: Path, preset: str, population: int, **options: Any) -> 
     out.mkdir(parents=True, exist_ok=True)
     for name in _RESULTS:
         check_writable(out / name)
-    with jax.enable_x64(True):
-        key = jax.random.key(options["seed"])
     settings = {f"num_{name}": options[name] for name in ("chains", "samples", "warmup")}
     settings |= {"thin": options["thin"], "progress": options["progress"], "checkpoint": out / _CHECKPOINT}
     result = fitting.fit(key, model, data, **settings)

@@ -53,7 +53,7 @@ def parse_prior(text: str, name: str) -> Any:
         keywords = {str(keyword.arg): _numbers(keyword.value) for keyword in call.keywords}
     except ValueError:
         raise ValueError(
-            f"The prior of {name!r} is {text!r:.80}. Give a family with numbers, such as Gamma(1, 2), or a known number."
+            f"The prior of {name!r} is {text!r:.80}. Give a family and numbers, as in Gamma(1, 2), or a number."
         ) from None
     family = next((known for known in _FAMILIES if known.lower() == call.func.id.lower()), None)
     if family is None:

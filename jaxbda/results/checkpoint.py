@@ -11,7 +11,7 @@ from jax.experimental import multihost_utils
 from jaxbda.model.model import Model
 from jaxbda.results import storage
 from jaxbda.results.declaration import difference
-from jaxbda.results.files import as_path, check_writable
+from jaxbda.results.files import as_path, check_writable, remove_drafts
 from jaxbda.results.record import Record, with_draws
 from jaxbda.results.snapshot import restore, snapshot_of
 from jaxbda.sampling.run import Run
@@ -44,6 +44,7 @@ class Checkpoint:
             self._written, self._due = run.steps, time.monotonic() + _LEAST_PAUSE
         if jax.process_index() == 0 and (run is None or run.num_samples < num_samples):
             check_writable(self.path)
+            remove_drafts(self.path)
         if jax.process_count() > 1:
             mend = f"The processes see different files at {self.path}. Put the checkpoint on a shared disk."
             multihost_utils.assert_equal(np.array(self._written), mend)

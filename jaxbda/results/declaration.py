@@ -9,6 +9,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
@@ -31,14 +32,14 @@ FAMILIES: dict[str, Any] = {
 _EMISSIONS = {"Binomial": Binomial, "Poisson": Poisson, "NegativeBinomial": NegativeBinomial}
 _CODE = "values_at_probes"
 _SHAPES = ("batch_shape", "reinterpreted_batch_ndims")  # the arguments that are not arrays of floats
-_REPORTS, _HIDDEN = np.array([0.0, 1.0, 2.0, 7.0, 60.0, 900.0]), np.array([0.0, 1.0, 5.0, 7.0, 100.0, 2000.0])
+_REPORTS, _HIDDEN = (0.0, 1.0, 2.0, 7.0, 60.0, 900.0), (0.0, 1.0, 5.0, 7.0, 100.0, 2000.0)
 
 
 def declare(model: Model, probes: Probes | None = None) -> Declaration:
     points = functools.cache(lambda: probes or _probes(model))
 
     def code(function: Callable[[Any], Any]) -> Declaration:
-        values = [with_known(model, {name: np.array(value) for name, value in point.items()}) for point in points()]
+        values = [with_known(model, {name: jnp.array(value) for name, value in point.items()}) for point in points()]
         return {_CODE: [np.asarray(function(params), float).tolist() for params in values]}
 
     def rate(value: Any) -> Any:
@@ -56,7 +57,8 @@ def declare(model: Model, probes: Probes | None = None) -> Declaration:
         if type(e) in _EMISSIONS.values():
             form = {"family": type(e).__name__, "terms": {field: rate(term) for field, term in e._terms().items()}}
         else:
-            form = code(lambda params: e._log_density(_REPORTS, _HIDDEN, emission_values(model, params)[s]))
+            y, n = jnp.array(_REPORTS), jnp.array(_HIDDEN)
+            form = code(lambda params: e._log_density(y, n, emission_values(model, params)[s]))
         return {**_counted(e.of), **form}
 
     def prior(name: str) -> Any:

@@ -5,6 +5,7 @@ import hashlib
 import os
 import secrets
 import shutil
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
@@ -36,13 +37,23 @@ def check_writable(path: Path) -> None:
         pass
 
 
+def remove_drafts(path: Path) -> None:
+    """Those left by a process that was killed as it wrote."""
+    for draft in path.resolve().parent.glob(_draft_name(path, "*")):
+        draft.unlink(missing_ok=True)
+
+
+def _draft_name(path: Path, tag: str) -> str:
+    return f".jaxbda-{zlib.crc32(os.fsencode(path.name)):08x}-{tag}.part"
+
+
 @contextlib.contextmanager
 def _draft_for(path: Path) -> Iterator[Path]:
     if path.exists() and not path.is_file():
         raise OSError(f"Cannot write {path}: it is a folder or a device. Give a file's name.")
     if path.exists() and not os.access(path, os.W_OK):
         raise PermissionError(f"Cannot write {path}: it is read-only. Give another path.")
-    draft = path.resolve().with_name(f".{path.name[:40]}.{secrets.token_hex(4)}.part")
+    draft = path.resolve().with_name(_draft_name(path, secrets.token_hex(4)))
     try:
         draft.touch(exist_ok=False)
     except OSError as error:

@@ -60,7 +60,8 @@ def as_arviz(record: Record, replicates: Arrays | None) -> Any:
 
 
 def _posterior(record: Record, kept: Kept) -> Any:
-    draws, variables, coordinates = {**kept.samples, **kept.outcomes}, {}, {}
+    draws, variables = {**kept.samples, **kept.outcomes}, {}
+    coordinates: dict[str, list] = {}
     for name, safe in variable_names(draws).items():
         axes = axes_of(record.declaration, name, draws[name].shape[2:])
         labels = {axis or f"{safe}_dim_{k}": _labels(values) for k, (axis, values) in enumerate(axes)}

@@ -93,6 +93,13 @@ def forecast_from(key: PRNGKeyArray, model: Model, data: Data, kept: Kept, times
     return _predict(key, model, clock, kept.shape, params, start, params)
 
 
+def rerun(model: Model, data: Data, kept: Kept) -> Prediction:
+    """A new outbreak over the data's period from each draw's parameters and starting counts."""
+    params = {name: kept.samples[name] for name in free_names(model)}
+    start = np.asarray(kept.curves.counts[:, :, 0]).reshape(*kept.shape, -1)
+    return _predict(jax.random.key(1), model, data, kept.shape, params, start, params)
+
+
 def _moments(times: Any) -> Any:
     """At least one time, with text read as year-month-day."""
     if np.ndim(times) == 0:

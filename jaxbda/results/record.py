@@ -1,6 +1,6 @@
 """What a fit consists of, in terms that do not depend on how the sampler works."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -18,6 +18,13 @@ from jaxbda.sampling.run import Run
 from jaxbda.sampling.state import Draw
 
 Arrays = dict[str, np.ndarray]
+
+_STATS = {  # the name that is stored for good, and the field of `Info` behind it
+    "lp": "log_density",
+    "path_acceptance": "path_acceptance",
+    "joint_acceptance": "joint_acceptance",
+    "num_events": "num_events",
+}
 
 
 class Kept(NamedTuple):
@@ -54,27 +61,36 @@ def with_draws(record: Record, run: Run) -> Record:
     record = replace(record, moves=_moves(run))
     if not run.stretches:
         return record
-    model, earlier = run.problem.model, [] if record.kept is None else [record.kept]
-    draws: Draw = _joined([stretch._replace(path=None) for stretch in run.stretches])
-    curves, info = on_one_grid(draws.curves), draws.info
-    samples = {name: np.asarray(draws.samples[name]) for name in dict.fromkeys([*free_names(model), *draws.samples])}
-    stats = {
-        "lp": info.log_density,
-        "path_acceptance": info.path_acceptance,
-        "joint_acceptance": info.joint_acceptance,
-        "num_events": info.num_events,
-    }
-    outcomes = {name: value for name, value in outcomes_of(model, curves).items() if name not in model.priors}
+    model, earlier = run.problem.model, record.kept
     if run.problem.settings.keep_paths:
-        paths = join_paths([kept.paths for kept in earlier] + [packed(stretch.path) for stretch in run.stretches])
+        paths = join_paths(([earlier.paths] if earlier else []) + [packed(stretch.path) for stretch in run.stretches])
     else:
         paths = last_paths([chain.state.path for chain in run.chains])
-    parts = [(kept.samples, kept.outcomes, kept.stats, kept.curves[1:]) for kept in earlier]
-    *named, counts = _joined([*parts, (samples, outcomes, stats, curves[1:])])
-    samples, outcomes, stats = (
-        {name: values[name] for name in order} for values, order in zip(named, (samples, outcomes, stats), strict=True)
+    draws: Draw = jax.tree.map(_end_to_end, *(stretch._replace(path=None) for stretch in run.stretches))
+    curves, names = on_one_grid(draws.curves), dict.fromkeys([*free_names(model), *draws.samples])
+    kept = Kept(
+        samples={name: np.asarray(draws.samples[name]) for name in names},
+        outcomes={name: value for name, value in outcomes_of(model, curves).items() if name not in model.priors},
+        stats={name: getattr(draws.info, field) for name, field in _STATS.items()},
+        curves=curves,
+        paths=paths,
     )
-    return replace(record, kept=Kept(samples, outcomes, stats, Curves(curves.times, *counts), paths))
+    return replace(record, kept=_following(earlier, kept) if earlier else kept)
+
+
+def _following(earlier: Kept, later: Kept) -> Kept:
+    """Both sets of draws, with the later one's paths."""
+
+    def joined(first: Arrays, second: Arrays) -> Arrays:
+        return {name: _end_to_end(first[name], second[name]) for name in first}
+
+    return Kept(
+        joined(earlier.samples, later.samples),
+        joined(earlier.outcomes, later.outcomes),
+        joined(earlier.stats, later.stats),
+        Curves(later.curves.times, *map(_end_to_end, earlier.curves[1:], later.curves[1:])),
+        later.paths,
+    )
 
 
 def on_one_grid(curves: Curves) -> Curves:
@@ -117,8 +133,8 @@ def entries(declaration: Declaration, name: str, values: np.ndarray) -> Iterator
         yield f"{name}[{labels}]" if index else name, values[:, :, *index]
 
 
-def _joined(parts: Sequence[Any]) -> Any:
-    return parts[0] if len(parts) == 1 else jax.tree.map(lambda *arrays: np.concatenate(arrays, axis=1), *parts)
+def _end_to_end(*arrays: Any) -> Any:
+    return np.concatenate(arrays, axis=1)
 
 
 def _moves(run: Run) -> dict[str, dict[str, int]]:

@@ -1,0 +1,187 @@
+import pathlib
+import shlex
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from fits import SIR, assert_same_draws, shared_fit
+
+import jaxbda as bda
+from jaxbda import fitting
+from jaxbda.cli import fit as fit_command
+from jaxbda.cli.main import keep_compiled_code, run
+from jaxbda.cli.parsing import parse_prior
+from jaxbda.model.describing import describe_prior
+from jaxbda.results import driver
+from jaxbda.sampling.run import continue_run
+
+FIT = "fit cases.csv --model sir --population 10 --out results"
+SMALL = "--chains 2 --warmup 60 --samples 300"
+PRIORS = "--prior 'beta=Gamma(5,25)' --prior 'mu=Gamma(5,10)' --prior 'rho=Beta(6,3)' --prior 'p_init=Dirichlet(8,2,1)'"
+SIMULATE = "simulate --model seir --population 500 --param beta=2/500 --param mu=0.5 --param gamma=1 --initial I=10"
+
+
+@pytest.fixture
+def shell(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    pd.DataFrame({"day": SIR.data().times, "ill": SIR.reports["cases"]}).to_csv("cases.csv", index=False)
+
+    def shell(command):
+        status = run(shlex.split(command))
+        return status, *capsys.readouterr()
+
+    return shell
+
+
+@pytest.fixture
+def posed(monkeypatch):
+    """The model and the data that reach `fit`, which stops there."""
+    seen = []
+
+    def stop(key, model, data, **_):
+        seen.extend([model, data])
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(fitting, "fit", stop)
+    return seen
+
+
+def files():
+    return {path.name: path.read_bytes() for path in pathlib.Path("results").iterdir()}
+
+
+@pytest.mark.float32
+def test_fit_survives_ctrl_c_writes_everything_and_overwrites_only_if_told(shell, monkeypatch):
+    def interrupted(*arguments):
+        yield next(run for run in continue_run(*arguments) if run.num_samples)
+        raise KeyboardInterrupt
+
+    command = f"{FIT} {SMALL} {PRIORS}"
+    with monkeypatch.context() as patch:
+        patch.setattr(driver, "continue_run", interrupted)
+        status, out, err = shell(command)
+    assert status == 130 and "R0" in out and "Run the same command" in err and list(files()) == ["checkpoint.nc"]
+    assert "another --seed" in shell(f"{command} --seed 1")[2]
+
+    status, out, err = shell(f"{command} --forecast 3")
+    assert status == 0 and out.strip() == repr(shared_fit()) and "Prior of mu: Gamma(5, 10)\n" in err
+    assert_same_draws(bda.load("results/fit.nc"), shared_fit())
+    np.testing.assert_allclose(pd.read_csv("results/summary.csv")["median"], shared_fit().summary()["median"])
+    np.testing.assert_allclose(pd.read_csv("results/forecast.csv")["time"], [5.7, 6.5, 7.3])
+    before = files()
+    assert sum(content.startswith(b"\x89PNG") for content in before.values()) == 5 and len(before) == 8
+
+    status, _, err = shell(command)
+    assert status == 1 and "--overwrite" in err and files() == before
+    monkeypatch.setattr(fit_command, "_PLOTS", {})
+    status, _, err = shell(f"{command} --overwrite --samples 20")
+    assert status == 0 and "Warning: The draws cannot be trusted yet" in err and "--samples raised by" in err
+    assert sorted(files()) == ["fit.nc", "summary.csv"]
+
+
+def test_priors_left_out_are_the_defaults_and_are_printed(shell, posed):
+    err = shell(f"{FIT} --emission negative-binomial --initial I=2 --prior rho=1")[2]
+    model, data = posed
+    assert model.initial == {"S": 8, "I": 2} and isinstance(model.emissions["cases"], bda.NegativeBinomial)
+    assert f"Prior of mu: {describe_prior(bda.default_priors('sir', 10, data)['mu'])} (default)\n" in err
+    assert "Prior of rho: fixed at 1\n" in err and "Prior of phi" in err
+
+
+def test_simulate_writes_what_fit_reads(shell, posed):
+    command = f"{SIMULATE} --incidence --every 7 --reports 5 --start 2020-03-01"
+    assert shell(f"{command} --out new.csv")[0] == 0
+    assert (
+        shell(command)[1].encode() == pathlib.Path("new.csv").read_bytes() != shell(f"{command} --seed 1")[1].encode()
+    )
+    assert "--overwrite" in shell(f"{command} --out new.csv")[2]
+    err = shell("fit new.csv --model seir --population 500 --incidence --out results")[2]
+    model, data = posed
+    assert "the cases since 2020-03-01" in err and data.describe_time(data.times[-1]) == "2020-04-05"
+    assert model.emissions["cases"].of == bda.Incidence("E", "I") and 300 < data.counts["cases"].sum() <= 490
+
+
+def test_running_totals_are_incidence_and_warnings_take_one_line(shell, posed):
+    pathlib.Path("cases.csv").write_text("date;total\n03/04/2020;1\n04/04/2020;3\n05/04/2020;7\n")
+    err = shell(f"{FIT} --cumulative --dayfirst")[2]
+    model, data = posed
+    np.testing.assert_array_equal(data.counts["cases"], [np.nan, 2, 4])
+    assert model.emissions["cases"].of == bda.Incidence("S", "I")
+    assert err.startswith("Warning: ") and "give --start, the time" in err.splitlines()[0]
+
+
+@pytest.mark.parametrize(
+    ("command", "content", "words"),
+    [
+        (FIT, "date,n\n03/04/2020,1\n04/04/2020,2\n", "--dayfirst if it is"),
+        (FIT, "day,time=,b\n1,1,2\n2,2,3\n", "'time='"),
+        (FIT, "day,a,b\n1,1,2\n2,2,3\n", "Choose one with --counts."),
+        (FIT, "day,n\n1,3.4\n2,2\n", "3.4"),
+        (f"{FIT} --sheet x", None, "Leave --sheet out"),
+        (FIT.replace("cases", "absent"), None, "does not exist"),
+        (FIT.replace("sir", "sier"), None, "'seir'"),
+        (FIT.replace("--model sir", ""), None, "Missing option '--model'"),
+        (FIT.replace("10", "1000000000"), None, "the limit is 100,000,000"),
+        (FIT.replace("10", "2"), None, "only 2 subjects"),
+        (FIT.replace("results", "cases.csv/results"), None, "cases.csv"),
+        (f"{FIT} --prior 'muu=Gamma(1,2)'", None, "Did you mean 'mu'"),
+        (f"{FIT} --prior 'mu=Gama(1,2)'", None, "Did you mean 'Gamma'"),
+        (f"{FIT} --prior 'mu=Gamma(1,2,3)'", None, "Gamma(concentration, rate)"),
+        (f"{FIT} --prior 'mu=Gamma(-1,2)'", None, "Make it positive"),
+        (f"{FIT} --prior 'rho=Gamma(1,2)'", None, "such as Beta"),
+        (f"{FIT} --prior mu=1 --prior mu=2", None, "twice"),
+        (f"{FIT} --prior mu", None, "Write it like"),
+        (f"{FIT} --initial I=1.5", None, "whole number"),
+        (f"{FIT} --initial I=11", None, "adds up to 11"),
+        ("simulate --model sir --population 9 --param mu=1", None, "no value for 'beta'"),
+        (f"{SIMULATE} --param rho=2", None, "between 0 and 1"),
+    ],
+)
+def test_an_error_takes_one_line(command, content, words, shell):
+    if content:
+        pathlib.Path("cases.csv").write_text(content)
+    status, out, err = shell(command)
+    *notes, last = err.splitlines()
+    assert status in (1, 2) and not out and last.startswith("Error: ") and words in last
+    assert all(note.startswith(("Read ", "Prior of ")) for note in notes)
+    assert not pathlib.Path("results").exists()
+
+
+@pytest.mark.parametrize(
+    ("text", "described"),
+    [
+        (" gamma(1, rate=2)", "Gamma(1, 2)"),
+        ("LogNormal(-1/2, 1e-1)", "LogNormal(-0.5, 0.1)"),
+        ("Dirichlet([900, 3, 9])", "Dirichlet([900, 3, 9])"),
+        ("TruncatedNormal(1, 2, low=0)", "TruncatedNormal(1, 2, low=0)"),
+        ("0.5", "fixed at 0.5"),
+    ],
+)
+def test_priors_are_parsed(text, described):
+    assert describe_prior(parse_prior(text, "mu")) == described
+
+
+@pytest.mark.parametrize(
+    "text", ["open('made', 'w')", "Gamma(len('a'), 2)", "Gamma(2**3, 1)", "1/0", "1e999", "(", "x"]
+)
+def test_nothing_is_evaluated(text, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(ValueError, match="Give a family and numbers"):
+        parse_prior(text, "mu")
+    assert not list(tmp_path.iterdir())
+
+
+def test_compiled_code_is_kept_where_it_can_be(tmp_path, monkeypatch):
+    settings = {}
+    monkeypatch.setattr(jax.config, "update", settings.__setitem__)
+    monkeypatch.setattr("platformdirs.user_cache_dir", lambda name: str(tmp_path / name))
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
+    keep_compiled_code()
+    assert settings == {"jax_compilation_cache_dir": str(tmp_path / "jaxbda")}
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path / "mine"))
+    keep_compiled_code()
+    assert settings == {"jax_compilation_cache_dir": str(tmp_path / "mine")}
+    (tmp_path / "file").touch()
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path / "file" / "cache"))
+    keep_compiled_code()
+    assert settings["jax_enable_compilation_cache"] is False
