@@ -73,11 +73,12 @@ def redraw_visits(
     odds = jnp.clip(
         emission_odds(model, params, reports.counts, others, _softness(network, softness)), smallest(), 1e18
     )
+    counted, uncounted = jnp.minimum(odds, 1.0), jnp.minimum(1 / odds, 1.0)
     adds = pick(_implied(network)[0], stratum) > 0
 
     def weights(leg: Index) -> Array:
-        gain = pick(odds, leg)
-        return pick(legs, stratum, leg) * jnp.prod(jnp.where(adds, gain, 1.0) / jnp.maximum(gain, 1.0), axis=-1)
+        likelihoods = jnp.where(adds, pick(counted, leg), pick(uncounted, leg))
+        return pick(legs, stratum, leg) * jnp.prod(likelihoods, axis=-1)
 
     known = model.initial is not None
     initial = one_hot(compartment, network.compartments) if known else pick(start_probabilities(model, params), stratum)

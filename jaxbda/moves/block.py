@@ -23,7 +23,7 @@ from jaxbda.model.network import Network
 from jaxbda.model.reports import Reports
 from jaxbda.model.transitions import Params
 from jaxbda.moves.at_reports import FIRM, Hidden, any_ambiguous, implied_counts, miscount, redraw_visits
-from jaxbda.moves.outcome import STIFFEST, Outcome, own_contact, recorder, room_for
+from jaxbda.moves.outcome import Outcome, can_bridge, own_contact, recorder, room_for
 from jaxbda.numerics import rng as random
 from jaxbda.numerics.arrays import Flag, Index, Real, matvec, one_hot, pick, put, select, times_log
 from jaxbda.numerics.rng import Rng
@@ -78,7 +78,7 @@ def block_move(
     rng, visited = _visits_so_far(rng, network, reports, block)
     implied = _add_implied(network, background, block, visited) if any_ambiguous(network) else current.hidden
     rng, visits, new_implied, possible = _sweep(rng, model, reports, params, frozen, block, visited, implied, softness)
-    possible &= jnp.sum(frozen.hazards * grid.durations[:, None]) < STIFFEST
+    possible &= can_bridge(frozen.hazards, grid.durations)
     rng, redrawn = _fill_in(rng, network, grid, frozen, block._replace(size=jnp.where(possible, size, 0)), visits)
 
     new_path = Path(others.start + redrawn.start, merge(network, redrawn.events, others.events, path.events.capacity))

@@ -12,10 +12,6 @@ from jaxbda.numerics import rng as random
 from jaxbda.numerics.arrays import Flag, Index, Real, pick
 from jaxbda.numerics.rng import Rng
 
-# A bridge takes time in proportion to hazard times duration. Past this, summed over the study, the move is
-# skipped. That depends on the other subjects and the parameters alone, so it biases nothing.
-STIFFEST = 1e7
-
 
 class Outcome(NamedTuple):
     acceptance: Real  # its probability
@@ -24,6 +20,14 @@ class Outcome(NamedTuple):
 
 def no_outcome() -> Outcome:
     return Outcome(jnp.zeros(()), jnp.array(False))
+
+
+def can_bridge(hazards: Float[Array, "cells channels"], durations: Float[Array, " cells"]) -> Flag:
+    """A bridge's time and rounding error grow with hazard times duration, so past a limit the move is skipped.
+
+    That depends on the other subjects and the parameters alone, so it biases nothing.
+    """
+    return jnp.sum(hazards * durations[:, None]) < (1e7 if hazards.dtype == jnp.float64 else 1e4)
 
 
 def room_for(network: Network, subjects: int, capacity: int) -> int:

@@ -18,7 +18,7 @@ from jaxbda.model.network import Network
 from jaxbda.model.reports import Reports, violations
 from jaxbda.model.transitions import Params
 from jaxbda.moves.at_reports import any_ambiguous, implied_counts, miscount, redraw_visits
-from jaxbda.moves.outcome import STIFFEST, Outcome, own_contact, recorder, room_for
+from jaxbda.moves.outcome import Outcome, can_bridge, own_contact, recorder, room_for
 from jaxbda.numerics import rng as random
 from jaxbda.numerics.arrays import Index, Real, matvec, one_hot, pick, put
 from jaxbda.numerics.rng import Rng
@@ -56,7 +56,7 @@ def subject_move(
     legs = multiply_legs(matrices, timeline.grid.ends)
     rng, visits, possible = redraw_visits(rng, model, reports, params, timeline.hidden, current.first, legs.whole[None])
     rng, skeleton = sample_skeleton(rng, legs, timeline.grid.ends, visits)
-    possible &= jnp.sum(timeline.hazards * timeline.grid.durations[:, None]) < STIFFEST
+    possible &= can_bridge(timeline.hazards, timeline.grid.durations)
     blank = empty(network, current.events.capacity, labelled=True)
     rng, events = _bridge_cells(rng, network, timeline, legs, skeleton, blank, subject, stratum, possible, bridge)
     proposed = History(stratum * network.compartments + visits[0], events)

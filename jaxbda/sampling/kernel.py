@@ -202,7 +202,7 @@ def _chain(
         count = jnp.where(warming, firsts[number + 1] - firsts[number], num_samples)
         plan = Plan(firsts[number], count, jnp.where(warming, 1, thin), jnp.where(warming, number, -1))
         state, window, draws = run_steps(key, problem, state, empty_window(state.tuning), plan, rows)
-        adapted = adapt(problem, state.tuning, lessons, window)
+        adapted = adapt(problem, state.tuning, lessons, window, rows)
         tuning, lessons = select(warming & (num_warmup >= 10), adapted, (state.tuning, lessons))
         return state._replace(tuning=tuning), lessons, draws
 

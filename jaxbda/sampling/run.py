@@ -103,7 +103,7 @@ def continue_run(run: Run, num_samples: int, method: str) -> Iterator[Run]:
             )
             run = replace(run, stretches=(*run.stretches, kept))
         if run.steps in ends:
-            run = _adapted(run)
+            run = _adapted(run, num_samples)
         yield run
 
 
@@ -124,9 +124,9 @@ def _rows(problem: Problem) -> int:
     return max(min(2**18 // problem.settings.capacity, 128), 1) if problem.settings.keep_paths else 128
 
 
-def _adapted(run: Run) -> Run:
+def _adapted(run: Run, num_samples: int) -> Run:
     pooled = jax.tree.map(lambda *sums: np.sum(sums, axis=0), *(chain.window for chain in run.chains))
-    tuning, lessons = jax.device_get(adapt(run.problem, run.chains[0].state.tuning, run.lessons, pooled))
+    tuning, lessons = jax.device_get(adapt(run.problem, run.chains[0].state.tuning, run.lessons, pooled, num_samples))
     blank = jax.tree.map(np.zeros_like, pooled)
     chains = tuple(Chain(chain.key, chain.state._replace(tuning=tuning), blank) for chain in run.chains)
     return replace(run, chains=chains, lessons=lessons)

@@ -54,13 +54,13 @@ def block_cost(problem: Problem, size: ArrayLike, cells: ArrayLike, events: Arra
     network, reports = problem.model._network, len(problem.reports.times)
     matrices = (BLOCK_CELLS + reports) * network.strata * network.compartments**3 * 6
     walked = _cells(problem, cells) * (1 if network.longest_history is None else events / network.population / reports)
-    member = reports * network.compartments * 18 + 150 * events / network.population + 25 * walked
-    return 10_000 + matrices + 100 * _cells(problem, cells) + 35 * _per_event(problem) * events + size * member
+    member = reports * (15 + 7 * network.compartments) + 150 * events / network.population + 25 * walked
+    return 10_000 + matrices + 100 * _cells(problem, cells) + 45 * _per_event(problem) * events + size * member
 
 
 def joint_cost(problem: Problem, particles: ArrayLike, cells: ArrayLike, events: ArrayLike) -> Array:
     size, reports = len(dynamics_of(problem.model._network).lasting), len(problem.reports.times)
-    guide = _cells(problem, cells) * (700 + 25 * size**3)
+    guide = _cells(problem, cells) * (400 + 15 * size**3)
     return (
         5_000 + guide + particles * (_per_event(problem) * (28 * events + 60 * _cells(problem, cells)) + 120 * reports)
     )
@@ -73,4 +73,4 @@ def step_cost(problem: Problem, tuning: Tuning, events: ArrayLike) -> Array:
         return jnp.asarray(150.0 * (settings.subjects_per_step or 0) * settings.capacity)
     blocks = tuning.blocks * block_cost(problem, tuning.block_size, tuning.block_cells, events)
     passes = jnp.where(tuning.proposals > 0, tuning.proposals + 1, 0)
-    return blocks + passes * joint_cost(problem, tuning.particles, tuning.joint_cells, events)
+    return 100_000 + 30 * events + blocks + passes * joint_cost(problem, tuning.particles, tuning.joint_cells, events)

@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr, ndtri
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
+from jaxbda.epidemic.grid import spans
 from jaxbda.moves.block import largest_block
 from jaxbda.moves.coordinates import Position, is_count, to_position
 from jaxbda.moves.proposal import fit_proposal
@@ -22,11 +23,13 @@ from jaxbda.sampling.tuning import BLOCK_CELLS, JOINT_CELLS, block_cost, joint_c
 
 WINDOWS = 10
 
-_DECAY_PER_STEP = 0.8  # the aim for the slowest parameter's -log autocorrelation: a third of an effective draw
+_DECAY_PER_STEP = 0.5  # the aim for the slowest parameter's -log autocorrelation: about 0.3 effective draws
 _LEAST_WORK = 3e5  # nominal nanoseconds in a step
-_MOST_WORK = 5e7
+_WORK_PER_CHAIN = 3e10  # a hard posterior gets this, spread over its draws
+_MOST_WORK = (6e6, 4e7)  # within these bounds for each
 _MINOR_SHARE = 0.1  # of the work, for the less efficient move
 _BEST_WALK_ACCEPTANCE = 0.44
+_CUTOFFS = [(0.0, 0.0), (0.02, 0.0), (0.02, 0.05), (0.02, 0.2), (0.02, 0.5)]  # by window: block, joint
 _FACTORS = np.geomspace(1 / 4, 4, 33)
 
 Arms = Float[Array, " 2"]  # on the present grids, and on the rival ones that every other step tries
@@ -43,9 +46,9 @@ class Window(NamedTuple):
     events: Real
     position: Position
     squares: Float[Array, "dimensions dimensions"]
-    joint_jumps: Position  # squared, as are the next two
+    block_jumps: Position  # squared, as are the next two
+    joint_jumps: Position
     parameter_jumps: Position
-    step_jumps: Position
 
 
 class Lessons(NamedTuple):
@@ -56,7 +59,7 @@ class Lessons(NamedTuple):
     covariance: Float[Array, "dimensions dimensions"]
     block_acceptance: Real
     noise: Real  # the variance of one particle's log likelihood
-    joint_decay: Real  # of the autocorrelation, for each proposal
+    decays: Float[Array, " 2"]  # of the log autocorrelation, for each block and each joint proposal
 
 
 def empty_window(tuning: Tuning) -> Window:
@@ -69,7 +72,7 @@ def empty_window(tuning: Tuning) -> Window:
 
 def no_lessons(tuning: Tuning) -> Lessons:
     zero, root = jnp.zeros(()), tuning.proposal.root
-    return Lessons(jnp.zeros((), int), jnp.ones(()), matmul(root, root.T), zero, zero, zero)
+    return Lessons(jnp.zeros((), int), jnp.ones(()), matmul(root, root.T), zero, zero, jnp.zeros(2))
 
 
 def window_ends(num_warmup: int) -> list[int]:
@@ -78,11 +81,12 @@ def window_ends(num_warmup: int) -> list[int]:
     return [num_warmup * (k + 1) // windows for k in range(windows)]
 
 
-def _rival_cells(tuning: Tuning, window: Index) -> Tuning:
+def _rival_cells(problem: Problem, tuning: Tuning, window: Index) -> Tuning:
+    fewest = spans(problem.model._network, problem.reports)
     factor = jnp.where(window % 2 == 0, 2.0, 0.5)
     return tuning._replace(
-        block_cells=jnp.clip(tuning.block_cells * factor, 4, BLOCK_CELLS),
-        joint_cells=jnp.clip(tuning.joint_cells * factor, 4, JOINT_CELLS),
+        block_cells=jnp.clip(jnp.maximum(tuning.block_cells, fewest) * factor, fewest, BLOCK_CELLS),
+        joint_cells=jnp.clip(jnp.maximum(tuning.joint_cells, fewest) * factor, fewest, JOINT_CELLS),
     )
 
 
@@ -91,7 +95,7 @@ def watched_step(
 ) -> tuple[State, Draw, Window]:
     """A step of window `number`, added to its sums. A negative number is a plain step after warm-up."""
     tuning, rival = state.tuning, (number >= 0) & (step % 2 == 1)
-    trial = state._replace(tuning=select(rival, _rival_cells(tuning, number), tuning))
+    trial = state._replace(tuning=select(rival, _rival_cells(problem, tuning, number), tuning))
     before = to_position(problem.model, state.params, state.path.start)
     state, draw, trace = advance(rng, problem, trial, redraws=jnp.where(number >= 0, 1 + tuning.proposals // 4, 0))
     arm, position = one_hot(rival, 2), trace.after_parameters - tuning.proposal.mean
@@ -104,16 +108,16 @@ def watched_step(
         events=draw.info.num_events.astype(float),
         position=position,
         squares=position[:, None] * position,
+        block_jumps=(trace.after_paths - before) ** 2,
         joint_jumps=(trace.after_joint - trace.after_paths) ** 2,
         parameter_jumps=(trace.after_parameters - trace.after_joint) ** 2,
-        step_jumps=(trace.after_parameters - before) ** 2,
     )
     usable = (state.status == Status.OK) & jnp.isfinite(position + before).all()
     return state._replace(tuning=tuning), draw, select(usable, jax.tree.map(jnp.add, window, seen), window)
 
 
 @jax.jit
-def adapt(problem: Problem, tuning: Tuning, lessons: Lessons, window: Window) -> tuple[Tuning, Lessons]:
+def adapt(problem: Problem, tuning: Tuning, lessons: Lessons, window: Window, num_samples: ArrayLike) -> tuple[Tuning, Lessons]:
     steps, settings = jnp.maximum(window.steps.sum(), 1), problem.settings
     # A Gaussian walk accepts (2 / π) arctan(2 sd / step) of its proposals.
     walk = jnp.tan(np.pi / 2 * jnp.clip(window.walk_acceptance / steps, 0.05, 0.95)) / np.tan(
@@ -125,7 +129,8 @@ def adapt(problem: Problem, tuning: Tuning, lessons: Lessons, window: Window) ->
         new, lessons = _size_filter(problem, new, lessons, window)
     if settings.moves == "auto":
         new, lessons = _size_blocks(problem, new, lessons, window)
-        new, lessons = _share_work(problem, new, lessons, window)
+        lessons = _measure_moves(problem, new, lessons, window)
+        new = _share_work(problem, new, lessons, window, num_samples)
     return select(window.steps.min() > 0, new, tuning), lessons._replace(windows=lessons.windows + 1)
 
 
@@ -147,8 +152,8 @@ def _best(choices: Float[Array, " choices"], worth: Float[Array, "2 choices"]) -
 
 
 def _size_filter(problem: Problem, tuning: Tuning, lessons: Lessons, window: Window) -> tuple[Tuning, Lessons]:
-    """With a log likelihood of variance v, a redraw is accepted 2Φ(-√(v/2)) of the time, and mixing slows by about eᵛ."""
-    events, rival = window.events / jnp.maximum(window.steps.sum(), 1), _rival_cells(tuning, lessons.windows)
+    """With a log likelihood of variance v, 2Φ(-√(v/2)) of redraws are accepted, and mixing slows by about eᵛ."""
+    events, rival = window.events / jnp.maximum(window.steps.sum(), 1), _rival_cells(problem, tuning, lessons.windows)
     cells = jnp.stack([tuning.joint_cells, rival.joint_cells])
     noise = 2 * ndtri(jnp.clip(window.steadiness / window.steps, 0.02, 0.97) / 2) ** 2 * tuning.particles
     noise *= jnp.where(lessons.windows > 2, jnp.sqrt(lessons.noise / noise[0]), 1.0)
@@ -162,7 +167,7 @@ def _size_filter(problem: Problem, tuning: Tuning, lessons: Lessons, window: Win
 
 def _size_blocks(problem: Problem, tuning: Tuning, lessons: Lessons, window: Window) -> tuple[Tuning, Lessons]:
     """The most subjects redrawn for the cost, where the spread of the log ratio grows as the size to the 3/4."""
-    events, rival = window.events / jnp.maximum(window.steps.sum(), 1), _rival_cells(tuning, lessons.windows)
+    events, rival = window.events / jnp.maximum(window.steps.sum(), 1), _rival_cells(problem, tuning, lessons.windows)
     cells = jnp.stack([tuning.block_cells, rival.block_cells])
     spread = -ndtri(jnp.clip(window.block_acceptance / window.steps, 0.005, 0.99) / 2)
 
@@ -170,7 +175,9 @@ def _size_blocks(problem: Problem, tuning: Tuning, lessons: Lessons, window: Win
         return 2 * ndtr(-spread * (size / tuning.block_size) ** 0.75)
 
     choices = jnp.clip(jnp.round(tuning.block_size * _FACTORS), 1, largest_block(problem.model._network))
-    worth = choices * acceptance(spread[:, None], choices) / block_cost(problem, choices, cells[:, None], events)
+    # The parameters stand still during a block, so a large share of the population is worth less than its size.
+    useful = choices / (1 + choices / (0.2 * problem.model._network.population))
+    worth = useful * acceptance(spread[:, None], choices) / block_cost(problem, choices, cells[:, None], events)
     arm, size = _best(choices, worth)
     new = (
         tuning._replace(block_size=size, block_cells=cells[arm]),
@@ -179,44 +186,48 @@ def _size_blocks(problem: Problem, tuning: Tuning, lessons: Lessons, window: Win
     return select(tuning.blocks > 0, new, (tuning, lessons))
 
 
-def _share_work(problem: Problem, tuning: Tuning, lessons: Lessons, window: Window) -> tuple[Tuning, Lessons]:
-    """Give most of the work to the move that decorrelates the slowest parameter sooner, and enough of it."""
-    network, steps = problem.model._network, jnp.maximum(window.steps.sum(), 1)
-    events, variance = window.events / steps, jnp.diag(lessons.covariance)
-
-    def slowest(jumps: Position) -> Real:
-        return jnp.min(jumps / steps / (2 * variance), where=~is_count(problem.model), initial=1.0)
-
-    moved = jnp.minimum(slowest(window.joint_jumps), 0.8)
-    joint_decay = jnp.minimum(-jnp.log1p(-moved) / jnp.maximum(tuning.proposals, 1), window.joint_acceptance / steps)
-    joint_decay = jnp.where(lessons.windows > 3, (joint_decay + lessons.joint_decay) / 2, joint_decay)
-    joint_decay = jnp.where(tuning.proposals > 0, joint_decay, lessons.joint_decay)
-    # Redrawing everyone once decorrelates a parameter by about its variance given the path, over its variance.
-    block_decay = (
-        0.6 * slowest(window.parameter_jumps) * tuning.block_size * lessons.block_acceptance / network.population
+def _measure_moves(problem: Problem, tuning: Tuning, lessons: Lessons, window: Window) -> Lessons:
+    """How much one move of each kind lowers the slowest parameter's log autocorrelation."""
+    steps, variance = jnp.maximum(window.steps.sum(), 1), jnp.diag(lessons.covariance)
+    by_blocks, by_joint, by_gibbs = (
+        jumps / steps / (2 * variance) for jumps in (window.block_jumps, window.joint_jumps, window.parameter_jumps)
     )
 
-    costs = jnp.stack(
-        [
-            block_cost(problem, tuning.block_size, tuning.block_cells, events),
-            joint_cost(problem, tuning.particles, tuning.joint_cells, events),
-        ]
-    )
-    efficiency = (jnp.stack([block_decay, joint_decay]) + 1e-12) / costs
+    def slowest(moved: Position) -> Real:
+        return jnp.min(moved, where=~is_count(problem.model), initial=1.0)
+
+    def per_move(moved: Position, moves: Index) -> Real:
+        return -jnp.log1p(-jnp.clip(slowest(moved), 0.0, 0.8)) / jnp.maximum(moves, 1)
+
+    # A noisy filter sticks now and then, which costs more than its average jump shows.
+    joint = jnp.minimum(per_move(by_joint, tuning.proposals), window.joint_acceptance / steps)
+    joint *= jnp.minimum(window.steadiness.sum() / steps / 0.4, 1.0)
+    # The parameters jitter about a path even if it stands still. Where little else shows, rely on the rule that
+    # redrawing everyone once is worth a parameter's variance given the path, over its whole variance.
+    redrawn = tuning.block_size * lessons.block_acceptance / problem.model._network.population
+    least = 0.5 * slowest(by_gibbs) * redrawn
+    block = jnp.clip(per_move(by_blocks - jnp.minimum(by_gibbs, 0.25), tuning.blocks), least, 30 * least)
+
+    decays = jnp.stack([block, joint])
+    decays = jnp.where(lessons.windows > 3, (decays + lessons.decays) / 2, decays)
+    return lessons._replace(decays=jnp.where(jnp.stack([tuning.blocks, tuning.proposals]) > 0, decays, lessons.decays))
+
+
+def _share_work(problem: Problem, tuning: Tuning, lessons: Lessons, window: Window, num_samples: ArrayLike) -> Tuning:
+    """Give most of the work to the move that achieves more for its cost, and enough of it."""
+    events, windows = window.events / jnp.maximum(window.steps.sum(), 1), lessons.windows
+    block = block_cost(problem, tuning.block_size, tuning.block_cells, events)
+    costs = jnp.stack([block, joint_cost(problem, tuning.particles, tuning.joint_cells, events)])
+    efficiency = (lessons.decays + 1e-12) / costs
     standing = efficiency / efficiency.max()
-    # The joint move's smallest dose is dear, so it is dropped sooner, but only once it has had time to be tuned.
-    cutoffs = jnp.stack(
-        [
-            jnp.where(lessons.windows < 1, 0.0, 0.02),
-            jnp.array([0.0, 0.0, 0.05, 0.15, 0.3])[jnp.minimum(lessons.windows, 4)],
-        ]
-    )
+    # The joint move's smallest dose is dear, so it is dropped more readily, but only once it has been tuned.
+    cutoffs = jnp.asarray(_CUTOFFS)[jnp.minimum(windows, len(_CUTOFFS) - 1)]
     shares = jnp.where(standing == 1, 1.0, jnp.where(standing > cutoffs, _MINOR_SHARE, 0.0))
     shares /= shares.sum()
 
-    work = _DECAY_PER_STEP / jnp.sum(shares * efficiency) * jnp.minimum(0.25 + lessons.windows / 6, 1.0)
-    most = jnp.maximum(_MOST_WORK, 6 * costs[jnp.argmax(efficiency)]) * jnp.minimum(2.0 ** (lessons.windows - 4), 1.0)
-    blocks, proposals = jnp.ceil(jnp.clip(work, _LEAST_WORK, most) * shares / costs).astype(int)
+    work = _DECAY_PER_STEP / jnp.sum(shares * efficiency)
+    most = jnp.maximum(jnp.clip(_WORK_PER_CHAIN / num_samples, *_MOST_WORK), 5 * costs[jnp.argmax(efficiency)])
+    work = jnp.clip(work, _LEAST_WORK, most) * jnp.minimum(0.25 + windows / 10, 1.0)  # early steps teach as much for less
+    blocks, proposals = jnp.where(shares > 0, jnp.maximum(jnp.round(work * shares / costs), 1), 0).astype(int)
     # On a cycle the filter gives up on paths with absurdly many events, and the block move does not.
-    blocks = jnp.maximum(blocks, network.longest_history is None)
-    return tuning._replace(blocks=blocks, proposals=proposals), lessons._replace(joint_decay=joint_decay)
+    return tuning._replace(blocks=jnp.maximum(blocks, problem.model._network.longest_history is None), proposals=proposals)

@@ -1,0 +1,78 @@
+"""Every move, against the exact posterior and in Geweke's joint-distribution test."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from examples import EXAMPLES, random_example
+from harness import Bench
+from monte_carlo import LIMIT, z_score
+from oracle import TAIL
+
+from jaxbda.numerics import rng as random
+
+QUICK = [("sirs", "subject"), ("sir", "subject by rejection"), ("everything", "subject")]
+QUICK += [("everything", "block"), ("sis_incidence", "block"), ("everything", "joint"), ("sir", "joint")]
+# No subject alone can move between strata in an exact total: the kernels add blocks for that, and are tested whole.
+REDUCIBLE = [("exact_total_of_strata", "subject")]
+ALL = [(name, move) for name in [*EXAMPLES, *range(4)] for move in ("subject", "block", "joint")]
+ALL += [("sirs", "subject by rejection"), ("branches", "subject by rejection")]
+
+
+def example_of(name):
+    return EXAMPLES[name] if isinstance(name, str) else random_example(name)
+
+
+def geweke_scores(bench):
+    before, after = bench.geweke()
+    assert (before["times"] != after["times"]).any(1).mean() > 0.3, "the move hardly changes a path"
+    return {name: z_score((after[name] - before[name])[None], 0.0) for name in before}
+
+
+def chain_scores(draws, exact, error=0.0):
+    """The chains are independent, so the spread of their means is the Monte Carlo error."""
+    means = np.mean(draws, axis=1)
+    rare = np.abs(exact - np.round(exact)) / draws[..., 0].size if np.all(draws % 1 == 0) and draws.ndim > 2 else 0.0
+    return (means.mean(0) - exact) / np.sqrt(np.maximum(means.var(0) / len(means), rare) + error**2 + 1e-18)
+
+
+def path_scores(bench):
+    return {"counts": chain_scores(bench.run(free=False)["counts"], bench.example.smoothed(bench.truth()))}
+
+
+def posterior_scores(bench):
+    draws, scores = bench.run(free=True), {}
+    for name, exact in bench.example.posterior().items():
+        scores[name] = chain_scores(draws[name], exact.mean, exact.mean_error)
+        scores[f"{name}, low tail"] = chain_scores(draws[name] < exact.low, TAIL, exact.low_error)
+        scores[f"{name}, high tail"] = chain_scores(draws[name] > exact.high, TAIL, exact.high_error)
+    return scores
+
+
+def too_far(scores):
+    return {name: np.round(z, 1) for name, z in scores.items() if not (np.abs(z) < LIMIT).all()}
+
+
+@pytest.mark.parametrize(
+    ("name", "move"), QUICK + [pytest.param(*case, marks=pytest.mark.slow) for case in ALL if case not in QUICK]
+)
+def test_move_is_exact(name, move):
+    bench = Bench(example_of(name), move)
+    assert not too_far(geweke_scores(bench))
+    if (name, move) not in REDUCIBLE:
+        assert not too_far(path_scores(bench))
+        assert not too_far(posterior_scores(bench))
+
+
+@pytest.mark.parametrize("move", ["subject", *(pytest.param(m, marks=pytest.mark.slow) for m in ("block", "joint"))])
+def test_the_tests_fail_without_the_metropolis_hastings_ratio(move, monkeypatch):
+    metropolis = random.metropolis
+    monkeypatch.setattr(random, "metropolis", lambda rng, ratio: metropolis(rng, jnp.where(jnp.isfinite(ratio), 0, ratio)))
+    jax.clear_caches()
+    try:
+        bench = Bench(EXAMPLES["sir"], move)
+        assert too_far(geweke_scores(bench))
+        assert too_far(path_scores(bench))
+        assert too_far(posterior_scores(bench))
+    finally:
+        jax.clear_caches()
