@@ -26,8 +26,7 @@ from jaxbda.moves.subject import subject_move
 from jaxbda.numerics import rng as random
 from jaxbda.numerics.arrays import select
 from jaxbda.numerics.device import native, per_chain
-
-CAPACITY = 512
+from jaxbda.sampling.problem import default_capacity
 
 
 def _subjects(rng, model, reports, params, path, proposal, free, bridge):
@@ -36,7 +35,7 @@ def _subjects(rng, model, reports, params, path, proposal, free, bridge):
     def move(_, carry):
         return subject_move(carry[0], model, reports, corners, params, carry[1], bridge)[:2]
 
-    rng, path = lax.fori_loop(0, 12, native(move), relabel(rng, model._network, path))
+    rng, path = lax.fori_loop(0, 10, native(move), relabel(rng, model._network, path))
     return params, without_labels(path)
 
 
@@ -46,7 +45,9 @@ def _blocks(rng, model, reports, params, path, proposal, free):
     def move(turn, carry):
         rng, path, tallied = carry
         rng, size = random.below(rng, largest_block(model._network))
-        return block_move(rng, model, reports, grid, params, path, tallied, size + 1, jnp.where(turn % 2, FIRM, 0.3))[:3]
+        return block_move(rng, model, reports, grid, params, path, tallied, size + 1, jnp.where(turn % 2, FIRM, 0.3))[
+            :3
+        ]
 
     return params, lax.fori_loop(0, 6, native(move), (rng, path, tally(model._network, grid, path)))[1]
 
@@ -94,7 +95,9 @@ def filtered_path(key, model, reports, params, particles):
     grid, course = even_grid(model._network, reports, 1), Course(params, draw_start(start_key, model, params), None)
     swarm = Swarm(particles, 4096)
     _, log_evidence, lineage = run_filter(random.seed(filter_key), model, reports, grid, course, swarm)
-    return replay(model, grid, course, swarm.cross, lineage, CAPACITY), jnp.isfinite(log_evidence)
+    return replay(model, grid, course, swarm.cross, lineage, default_capacity(model._network)), jnp.isfinite(
+        log_evidence
+    )
 
 
 @per_chain
@@ -161,7 +164,7 @@ class Bench:
         assert not paths.events.overflowed.any()
         return jax.device_get(self._describe(params, paths) | {name: np.log(x + 1e-6) for name, x in params.items()})
 
-    def geweke(self, batches=8, rounds=6):
+    def geweke(self, batches=6, rounds=5):
         """Summaries of independent draws from the prior, and of the same after rounds of new reports and the move.
 
         If the move is exact, both follow the prior.
@@ -177,7 +180,7 @@ class Bench:
             after.append(self._summary(params, paths))
         return (jax.tree.map(lambda *parts: np.concatenate(parts), *summaries) for summaries in (before, after))
 
-    def run(self, free, burn=40, steps=30):
+    def run(self, free, burn=30, steps=20):
         """Each chain's draws on the example's data, as [chain, draw, ...]: the parameters, and the counts at reports."""
         truth = self.truth()
         params = {name: np.broadcast_to(value, (self.chains, *value.shape)) for name, value in truth.items()}

@@ -3,12 +3,15 @@
 import math
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxbda.numerics.arrays import Index, epsilon, smallest
+from jaxbda.numerics.arrays import epsilon, smallest
+from jaxbda.numerics.device import lockstep
 
-_REACH = 0.25  # the series is summed where every exit rate, times the duration, is below this
+_CHUNK = 32
+_REACH = 0.5  # the series is summed where every exit rate, times the duration, is below this
 
 
 def transition_matrices(
@@ -19,23 +22,32 @@ def transition_matrices(
     Q + λI has no negative entry, so its series has no cancellation: tied rates and complex eigenvalues are
     nothing special, and the smallest probabilities keep their relative accuracy.
     """
-    size = rates.shape[-1]
+    flows = rates * durations[:, None, None]
+    if lockstep() or len(flows) <= _CHUNK:
+        return _exponentials(flows)
+    # A chunk stays in the cache, and takes only the terms and squarings that its own stiffest matrix needs.
+    chunks = jnp.pad(flows, ((0, -len(flows) % _CHUNK), (0, 0), (0, 0))).reshape(-1, _CHUNK, *flows.shape[1:])
+    return lax.map(_exponentials, chunks).reshape(-1, *flows.shape[1:])[: len(flows)]
+
+
+def _exponentials(flows: Float[Array, "batch n n"]) -> Float[Array, "batch n n"]:
+    size = flows.shape[-1]
     identity = jnp.eye(size)[:, :, None]
-    flows = jnp.moveaxis(rates, 0, -1) * durations  # the batch goes last, where it is vectorised
+    flows = jnp.moveaxis(flows, 0, -1)  # the batch goes last, where it is vectorised
     exits = flows.sum(1)
     fastest = exits.max(0)
-    halvings = jnp.ceil(jnp.log(jnp.clip(fastest / _REACH, 1.0, 1 / smallest())) / math.log(2))
-    shifted = (flows + identity * (fastest - exits)) * jnp.exp(-math.log(2) * halvings)
+    halvings = jnp.ceil(jnp.log(jnp.clip(fastest.max() / _REACH, 1.0, 1 / smallest())) / math.log(2))
+    scale = jnp.exp(-math.log(2) * halvings)
+    shifted = (flows + identity * (fastest - exits)) * scale
 
-    terms = size - 1 + next(k for k in range(1, 30) if _REACH ** (k + 1) / math.factorial(k + 1) < epsilon())
+    # An entry's first term may be the power size - 1. From there, take those that can still change it.
+    negligible_below = np.array([(epsilon() * math.factorial(k)) ** (1 / k) for k in range(1, 20)])
+    terms = size - 1 + jnp.sum(fastest.max() * scale > negligible_below)
     series = lax.fori_loop(
         0, terms, lambda k, tail: identity + _product(shifted, tail) * (1 / (terms - k)), identity + 0 * shifted
     )
-
-    def square(k: Index, matrices: Array) -> Array:
-        return jnp.where(k < halvings, _normalised(_product(matrices, matrices)), matrices)
-
-    return jnp.moveaxis(lax.fori_loop(0, halvings.max().astype(int), square, _normalised(series)), -1, 0)
+    matrices = lax.fori_loop(0, halvings.astype(int), lambda _, m: _normalised(_product(m, m)), _normalised(series))
+    return jnp.moveaxis(matrices, -1, 0)
 
 
 def _product(left: Float[Array, "n n batch"], right: Float[Array, "n n batch"]) -> Float[Array, "n n batch"]:

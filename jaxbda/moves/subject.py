@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 from jaxbda.ctmc.bridges import BRIDGES, Crossing
 from jaxbda.ctmc.expm import transition_matrices
 from jaxbda.ctmc.skeleton import Legs, multiply_legs, sample_skeleton
-from jaxbda.epidemic.events import Events, Path, Rows, empty, merge, running_totals, split_by_subject
+from jaxbda.epidemic.events import Events, Path, Rows, empty, merge, row_at, running_totals, split_by_subject
 from jaxbda.epidemic.grid import Grid, segment_at
 from jaxbda.epidemic.tally import counts_after, hidden_counts
 from jaxbda.model.model import Model, rates
@@ -135,22 +135,25 @@ def _bridge_cells(
 def _log_weight(model: Model, reports: Reports, params: Params, timeline: Timeline, history: History) -> Real:
     """Target over proposal, up to a constant. The subject's own density cancels, and so does the emission unless
     a stream is ambiguous. What stays is the subject's effect on the density of everyone else's events."""
-    network, grid, (time, channel, _) = model._network, timeline.grid, history.events.rows
-    steps = jnp.asarray(np.append(network.target - network.source, 0))[channel]
-    states = history.first + jnp.sum(jnp.where(time <= grid.knots[1:, None], steps, 0), axis=1)  # as each cell closes
-    lent = jnp.asarray(network.contacts.T)[states]
+    network, grid, own = model._network, timeline.grid, history.events
+
+    def add_jump(index: Index, carry: tuple[Array, Array, Real]) -> tuple[Array, Array, Real]:
+        states, so_far, weight = carry
+        time, channel, _ = row_at(own, index)
+        change, later = pick(network.jumps @ network.contacts.T, channel), time <= grid.knots[1:]
+        # Below, a cell's closing state counts throughout it. Take back the part of it before the jump.
+        cell = jnp.sum(~later)
+        weight += (time - pick(grid.knots, cell)) * jnp.sum(pick(timeline.exposed, cell) * change)
+        so_far += (time <= reports.times[:, None]) * one_hot(channel, network.channels)
+        return jnp.where(later, pick(network.target, channel), states), so_far, weight
+
+    carry = jnp.full(len(grid.segment), history.first), jnp.zeros((len(reports.times), network.channels)), jnp.zeros(())
+    states, so_far, weight = lax.fori_loop(0, jnp.minimum(own.size, own.capacity), add_jump, carry)
+    lent = jnp.asarray(network.contacts.T)[states]  # the contact that the subject gives as each cell closes
     closes = timeline.closing[:, None] == jnp.arange(network.channels)
-    log_contact = jnp.log(jnp.sum(jnp.where(closes, timeline.contact + lent, 0.0), axis=1) + ~closes.any(1))
-    weight = jnp.sum(log_contact - grid.durations * jnp.sum(timeline.exposed * lent, axis=1))
+    contact = jnp.sum(jnp.where(closes, timeline.contact + lent, 0.0), axis=1) + ~closes.any(1)
+    weight += jnp.sum(jnp.log(contact) - grid.durations * jnp.sum(timeline.exposed * lent, axis=1))
 
-    # That counted a cell's closing state throughout; give back the part of it before each of the subject's jumps.
-    cell = jnp.clip(jnp.searchsorted(grid.knots, time) - 1, 0, len(grid.segment) - 1)
-    change = jnp.asarray(network.jumps @ network.contacts.T)[channel]
-    before = jnp.where(jnp.isfinite(time), time - grid.knots[cell], 0.0)
-    weight += jnp.sum(before[:, None] * timeline.exposed[cell] * change)
-
-    fired = (channel[:, None] == jnp.arange(network.channels)) & (time <= reports.times[:, None])[:, :, None]
-    so_far = fired.sum(1).astype(float)
     counts = counts_after(network, one_hot(history.first, network.states), so_far)
     hidden = timeline.hidden + hidden_counts(network, counts, so_far, jnp.arange(len(reports.times)))
     if any_ambiguous(network):
