@@ -92,4 +92,4 @@ def fit(
             run = run or start_run(key, problem, data, num_chains, num_warmup, thin, chain_method)
             check_run(run.problem, num_chains, num_samples, chain_method, run.problem.settings.capacity)
             record, run = drive(record, run, num_samples, chain_method, bar, file)
-    return checked(Fit(record, model, run))
+    return checked(Fit(record, model, run), num_samples)

@@ -1,6 +1,5 @@
 """A run carried to its end, or to Ctrl-C, with its bar and its checkpoint."""
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -28,10 +27,4 @@ def drive(
         bar.close()
         if checkpoint:
             checkpoint.write(record, run)
-    if (missing := num_samples - run.num_samples) > 0:
-        warnings.warn(
-            f"Interrupted with {run.num_samples} of {num_samples} draws for each chain. "
-            f"Draw the rest with fit.extend({missing}).",
-            stacklevel=3,
-        )
     return with_draws(record, run), replace(run, stretches=())

@@ -118,7 +118,7 @@ class Fit:
             check_run(run.problem, len(run.chains), total, chain_method, run.problem.settings.capacity)
             with open_bar(progress, run.num_warmup + total * run.thin) as bar:
                 record, run = drive(self._record, run, total, chain_method, bar)
-        return checked(Fit(record, self._model, run))
+        return checked(Fit(record, self._model, run), total)
 
     def save(self, path: str | os.PathLike) -> None:
         """Write a netCDF file for `bda.load`. A file already there is replaced only once the new one is whole."""
@@ -164,9 +164,15 @@ def load(path: str | os.PathLike, model: Model | None = None) -> Fit:
     return Fit(record, rebuild(record.declaration) if model is None else model, snapshot)
 
 
-def checked(fit: Fit) -> Fit:
-    """The fit, after a warning to its caller if it has not converged."""
-    if message := doubts(fit._summary, fit._kept.shape[1]):
+def checked(fit: Fit, wanted: int) -> Fit:
+    """The fit, after a warning to its caller if it was cut short or has not converged."""
+    if (drawn := fit._kept.shape[1]) < wanted:
+        warnings.warn(
+            f"Interrupted with {drawn} of {wanted} draws for each chain. "
+            f"Draw the rest with fit.extend({wanted - drawn}).",
+            stacklevel=3,
+        )
+    elif message := doubts(fit._summary, drawn):
         warnings.warn(message, stacklevel=3)
     return fit
 
