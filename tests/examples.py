@@ -227,6 +227,21 @@ EXAMPLES = {
         peak=2,
         **_LATER,
     ),
+    "latent": _example(
+        _PRIORS | {"beta": gamma_prior(0.5), "gamma": ("LogNormal", 0.3, 0.4), "rho": 0.8, "late": 0.2, "alpha": 0.1},
+        {"beta": 0.6, "gamma": 1.5},
+        compartments="SEFI",
+        flows=[
+            Flow("S", "E", Steps([1.3], ["beta", "late"]), {"I": 1}, _MIXING),
+            Flow("S", "E", "alpha"),
+            Flow("E", "F", "gamma"),
+            Flow("F", "I", "gamma"),
+            Flow("I", "S", "mu"),
+        ],
+        population={"young": 3, "old": 2},
+        initial={"young": {"S": 2, "I": 1}, "old": {"S": 1, "E": 1}},
+        peak=3,
+    ),
     "everything": _example(
         {
             "R0": ("LogNormal", 1.2, 0.3),

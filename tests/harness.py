@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import oracle
 from jax import lax
+from scipy.special import softmax
 
 from jaxbda.epidemic.events import without_labels
 from jaxbda.epidemic.grid import even_grid, scaled_grid
@@ -22,11 +23,14 @@ from jaxbda.moves.joint import joint_move
 from jaxbda.moves.parameters import gibbs, update_parameters, walked_names
 from jaxbda.moves.particle_filter import Course, Swarm, replay, run_filter
 from jaxbda.moves.proposal import fit_proposal
+from jaxbda.moves.retime import retime_move
 from jaxbda.moves.subject import subject_move
 from jaxbda.numerics import rng as random
 from jaxbda.numerics.arrays import select
 from jaxbda.numerics.device import native, per_chain
 from jaxbda.sampling.problem import default_capacity
+
+CHAINS = 500
 
 
 def _subjects(rng, model, reports, params, path, proposal, free, bridge):
@@ -55,13 +59,21 @@ def _blocks(rng, model, reports, params, path, proposal, free):
 def _joint(rng, model, reports, params, path, proposal, free):
     @native
     def move(rng, model, reports, grid, params, path, proposal, free):
-        return joint_move(rng, model, reports, grid, params, path, Swarm(jnp.array(5), 8), proposal, 2 - free, 4 * free)
+        return joint_move(rng, model, reports, grid, params, path, Swarm(jnp.array(5), 8), proposal, 1, 4, free == 0)
 
     rng, result = move(rng, model, reports, scaled_grid(model._network, reports, 12, 12), params, path, proposal, free)
     if "p_init" not in model._conjugate:
         return result.params, result.path
     drawn = gibbs(rng, model, reports, result.params, _totals(model, reports, result.path))[1]
     return {**result.params, "p_init": jnp.where(free, drawn["p_init"], params["p_init"])}, result.path
+
+
+def _retimings(rng, model, reports, params, path, proposal, free):
+    """With blocks after them, since they never change the other events."""
+    rng, other = random.split(rng)
+    sizes = jnp.full(dimensions(model, walked_names(model)), 0.8)
+    _, params, path = retime_move(other, model, reports, params, path, jnp.array(8), sizes, free == 0)
+    return _blocks(rng, model, reports, params, path, proposal, free)
 
 
 def _then_parameters(move):
@@ -80,6 +92,7 @@ MOVES = {
     "subject by rejection": _then_parameters(functools.partial(_subjects, bridge="rejection")),
     "block": _then_parameters(_blocks),
     "joint": _joint,
+    "retime": _retimings,
 }
 
 
@@ -90,14 +103,12 @@ def _totals(model, reports, path):
 
 @per_chain
 def filtered_path(key, model, reports, params, particles):
-    """A path from the bootstrap filter, and whether it could have given the reports."""
+    """A path from the bootstrap filter, and the log of its estimate of the likelihood."""
     start_key, filter_key = jax.random.split(key)
     grid, course = even_grid(model._network, reports, 1), Course(params, draw_start(start_key, model, params), None)
-    swarm = Swarm(particles, 4096)
+    swarm = Swarm(particles, 128)
     _, log_evidence, lineage = run_filter(random.seed(filter_key), model, reports, grid, course, swarm)
-    return replay(model, grid, course, swarm.cross, lineage, default_capacity(model._network)), jnp.isfinite(
-        log_evidence
-    )
+    return replay(model, grid, course, swarm.cross, lineage, default_capacity(model._network)), log_evidence
 
 
 @per_chain
@@ -124,6 +135,10 @@ def _new_reports(keys, model, reports, params, hidden):
     return jnp.where(jnp.isnan(reports.counts), jnp.nan, counts)
 
 
+def _prior_draws(example, batch):
+    return oracle.draw_from_prior(example.study, np.random.default_rng(batch), CHAINS)
+
+
 class Bench:
     """One move on one example."""
 
@@ -142,15 +157,11 @@ class Bench:
         self._describe = functools.partial(jax.vmap(describe, (None, None, 0, 0)), self.model, self.reports)
         self._paths = jax.vmap(filtered_path, (0, None, None, 0, None))
 
-    chains = 500
-
     def _keys(self, *labels):
-        return jax.random.split(functools.reduce(jax.random.fold_in, labels, jax.random.key(0)), self.chains)
+        return jax.random.split(functools.reduce(jax.random.fold_in, labels, jax.random.key(0)), CHAINS)
 
     def _from_prior(self, batch):
-        rng = np.random.default_rng(batch)
-        draws = [oracle.draw_from_prior(self.example.study, rng) for _ in range(self.chains)]
-        params = {name: np.array([draw[name] for draw in draws], float) for name in self.example.study.free}
+        params = _prior_draws(self.example, batch)
         unreported = self.reports._replace(counts=np.full_like(self.reports.counts, np.nan))
         return params, self._paths(self._keys(0, batch), self.model, unreported, params, np.array(1))[0]
 
@@ -182,16 +193,24 @@ class Bench:
 
     def run(self, free, burn=30, steps=20):
         """Each chain's draws on the example's data, as [chain, draw, ...]: the parameters, and the counts at reports."""
-        truth = self.truth()
-        params = {name: np.broadcast_to(value, (self.chains, *value.shape)) for name, value in truth.items()}
-        paths, found = self._paths(self._keys(3), self.model, self.reports, params, np.array(1000))
-        paths = jax.tree.map(lambda leaf: np.asarray(leaf)[np.resize(np.flatnonzero(found), self.chains)], paths)
-        counts, draws = np.broadcast_to(self.reports.counts, (self.chains, *self.reports.counts.shape)), []
+        params, paths = self._near_posterior(free)
+        counts, draws = np.broadcast_to(self.reports.counts, (CHAINS, *self.reports.counts.shape)), []
         for turn in range(burn + steps):
             params, paths = self._step(self._keys(4, turn), counts, params, paths, self._proposal, int(free))
             if turn >= burn:
                 draws.append({**params, "counts": self._describe(params, paths)["counts"]})
         return jax.tree.map(lambda *parts: np.stack(parts, axis=1), *draws)
+
+    def _near_posterior(self, free, batches=12):
+        """By importance resampling: 500 chains would show what a short burn-in leaves of a worse start."""
+        truth = {name: np.broadcast_to(value, (CHAINS, *value.shape)) for name, value in self.truth().items()}
+        pool = []
+        for batch in range(batches):
+            params = _prior_draws(self.example, 100 + batch) if free else truth
+            pool.append((params, *self._paths(self._keys(3, batch), self.model, self.reports, params, np.array(128))))
+        params, paths, log_evidence = jax.tree.map(lambda *parts: np.concatenate(parts), *pool)
+        chosen = np.random.default_rng(0).choice(len(log_evidence), CHAINS, p=softmax(log_evidence))
+        return jax.tree.map(lambda leaf: leaf[chosen], (params, paths))
 
     def truth(self):
         from_prior = oracle.draw_from_prior(self.example.study, np.random.default_rng(0))

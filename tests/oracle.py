@@ -86,11 +86,19 @@ class Study:
         return np.array(parts if isinstance(self.priors[name], dict) else parts[0], float)
 
 
-def draw_from_prior(study, rng):
+def draw_from_prior(study, rng, size=None):
     def draw(family, *arguments):
-        return rng.dirichlet(*arguments) if family == "Dirichlet" else _PRIORS[family](*arguments).rvs(random_state=rng)
+        if family == "Dirichlet":
+            return rng.dirichlet(*arguments, size=size)
+        return _PRIORS[family](*arguments).rvs(size=size, random_state=rng)
 
-    return {name: study.joined(name, [draw(*part) for part in study.parts(name)]) for name in study.free}
+    draws = {name: [draw(*part) for part in study.parts(name)] for name in study.free}
+    if size is None:
+        return {name: study.joined(name, parts) for name, parts in draws.items()}
+    return {
+        name: np.array([study.joined(name, list(row)) for row in zip(*parts, strict=True)])
+        for name, parts in draws.items()
+    }
 
 
 def simulate(study, params, rng):

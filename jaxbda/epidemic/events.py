@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxbda.model.network import Network
-from jaxbda.numerics.arrays import Flag, Index, pick, put
+from jaxbda.numerics.arrays import Flag, Index, pick, put, select
 from jaxbda.numerics.device import lockstep
 
 
@@ -81,6 +81,13 @@ def split(
     network: Network, events: Events, capacity: int, choose: Callable[[Any, Rows], tuple[Any, Flag]], memory: Any
 ) -> tuple[Any, Events, Events]:
     """The rows that `choose(memory, row)` picks, in a table of the given capacity, and the rest."""
+    if lockstep():
+
+        def decide(memory: Any, row: Rows) -> tuple[Any, Flag]:
+            return select(jnp.isfinite(row.time), choose(memory, row), (memory, False))
+
+        memory, mask = lax.scan(decide, memory, events.rows)
+        return memory, *_split_by_mask(events, mask, capacity)
 
     def sort_out(index: Index, carry: tuple[Any, Events, Events]) -> tuple[Any, Events, Events]:
         memory, chosen, rest = carry
@@ -95,15 +102,17 @@ def split(
 
 
 def split_by_subject(network: Network, events: Events, subject: Index, capacity: int) -> tuple[Events, Events]:
-    if not lockstep():
-        return split(network, events, capacity, lambda _, row: (None, row.subject == subject), None)[1:]
+    if lockstep():
+        return _split_by_mask(events, jnp.asarray(events.rows.subject == subject), capacity)
+    return split(network, events, capacity, lambda _, row: (None, row.subject == subject), None)[1:]
 
+
+def _split_by_mask(events: Events, chosen: Bool[Array, " capacity"], capacity: int) -> tuple[Events, Events]:
     def gather(mask: Array, capacity: int) -> Events:
         (index,) = jnp.nonzero(mask, size=capacity, fill_value=events.capacity - 1)
         return Events(jax.tree.map(lambda column: column[index], events.rows), mask.sum())
 
-    own = jnp.equal(events.rows.subject, subject)  # type: ignore[arg-type]
-    return gather(own, capacity), gather(~own & jnp.isfinite(events.rows.time), events.capacity)
+    return gather(chosen, capacity), gather(~chosen & jnp.isfinite(events.rows.time), events.capacity)
 
 
 def merge(network: Network, first: Events, second: Events, capacity: int) -> Events:

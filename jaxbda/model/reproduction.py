@@ -19,7 +19,7 @@ def has_reproduction_number(model: Model) -> bool:
 def reproduction_number(model: Model, params: Params, counts: Float[Array, " states"], segment: ArrayLike) -> Real:
     """R(t): the spectral radius of the next-generation matrix at these counts, under that segment's rates."""
     network = model._network
-    infected, infections = _infected(network), _infections(network)
+    infected, infections = infected_states(network), _infections(network)
     if not infections.any():
         return jnp.zeros(())
     counts, rate = jnp.asarray(counts, float), pick(rates(model, params), segment)
@@ -62,7 +62,7 @@ def _spreading(network: Network) -> np.ndarray:
     return ~network.spontaneous & ~network.contacts.any(0)[network.source]
 
 
-def _infected(network: Network) -> np.ndarray:
+def infected_states(network: Network) -> np.ndarray:
     """[states]: those between being infected and last being infectious.
 
     An infection is over once its subject is susceptible again, even if one from outside can follow.
@@ -75,14 +75,14 @@ def _infected(network: Network) -> np.ndarray:
 
 def _infections(network: Network) -> np.ndarray:
     """[channels]: those by which one subject infects another."""
-    infected = _infected(network)
+    infected = infected_states(network)
     return ~network.spontaneous & ~infected[network.source] & infected[network.target]
 
 
 def _never_ends(model: Model) -> np.ndarray:
     """[segments]: whether some subjects stay infectious for good."""
     network = model._network
-    infected = _infected(network)
+    infected = infected_states(network)
     infectious = infected & network.contacts[_infections(network)].any(0)
     links = (network.leads(network.spontaneous & ~np.array(idle)) for idle in model._idle)
     return np.array([not leads[infectious][:, ~infected].any(1).all() for leads in links])

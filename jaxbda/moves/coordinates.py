@@ -5,14 +5,14 @@ from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 from numpyro.distributions import Dirichlet, biject_to
 
 from jaxbda.epidemic.density import log_prior
 from jaxbda.model.model import Model, free_names, known_start, start_probabilities
 from jaxbda.model.priors import P_INIT
 from jaxbda.model.transitions import Params
-from jaxbda.numerics.arrays import Flag, Real, epsilon, log_gamma, smallest, times_log
+from jaxbda.numerics.arrays import Real, epsilon, log_gamma, select, smallest, times_log
 
 Position = Float[Array, " dimensions"]
 
@@ -66,23 +66,26 @@ def to_position(model: Model, params: Params, start: Float[Array, " states"]) ->
 
 
 def from_position(
-    model: Model, params: Params, position: Position
+    model: Model, params: Params, position: Position, fixed: ArrayLike
 ) -> tuple[dict[str, Array], Float[Array, " states"], Real]:
-    """Parameters, starting counts and their prior density. A Dirichlet `p_init` is integrated out of it."""
+    """Parameters, starting counts and their prior density; or, if `fixed`, the given parameters and the counts'."""
     moved, density = constrain(model, position, joint_names(model))
-    params = {**params, **moved}
+    params, density = select(fixed, (dict(params), 0.0), ({**params, **moved}, density))
     if model.initial is not None:
-        return params, jnp.asarray(known_start(model)), density
+        return dict(params), jnp.asarray(known_start(model)), density
     rest = jnp.floor(jnp.exp(position[dimensions(model, joint_names(model)) :])).reshape(model._network.strata, -1)
     start = jnp.concatenate([np.array(model._network.sizes, float)[:, None] - rest.sum(1, keepdims=True), rest], axis=1)
-    fits: Flag = jnp.all(start >= 0)
-    return params, start.ravel(), jnp.where(fits, density + log_start(model, params, start), -jnp.inf)
+    density += log_start(model, params, start, fixed)
+    return dict(params), start.ravel(), jnp.where(jnp.all(start >= 0), density, -jnp.inf)
 
 
-def log_start(model: Model, params: Params, start: Float[Array, "strata compartments"]) -> Real:
-    """The prior of the starting counts, up to a constant."""
-    arrangements = -log_gamma(start + 1).sum()
-    if P_INIT not in model._conjugate:
-        return arrangements + times_log(start, start_probabilities(model, params)).sum()
-    prior = model.priors[P_INIT]
-    return arrangements + log_gamma(prior.concentration + (start if prior.batch_shape else start.sum(0))).sum()
+def log_start(
+    model: Model, params: Params, start: Float[Array, "strata compartments"], fixed: ArrayLike = False
+) -> Real:
+    """The prior of the starting counts, up to a constant. A Dirichlet `p_init` is integrated out unless `fixed`."""
+    density = times_log(start, start_probabilities(model, params)).sum()
+    if P_INIT in model._conjugate:
+        prior = model.priors[P_INIT]
+        pooled = start if prior.batch_shape else start.sum(0)
+        density = jnp.where(fixed, density, log_gamma(prior.concentration + pooled).sum())
+    return density - log_gamma(start + 1).sum()

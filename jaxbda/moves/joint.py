@@ -51,6 +51,7 @@ def joint_move(
     proposal: Proposal,
     redraws: ArrayLike,
     proposals: ArrayLike,
+    fixed: ArrayLike,
     log_evidence: Real | None = None,
 ) -> tuple[Rng, JointResult]:
     """`redraws` proposals of a path alone, and then `proposals` of parameters, starting counts and path.
@@ -58,7 +59,7 @@ def joint_move(
     Other moves have changed the path since it was last weighed, so a first pass of the filter holds it among
     fresh particles. Given `log_evidence` instead, this is plain PMMH: no guide, a random walk, and no other move.
 
-    A Dirichlet `p_init` is integrated out, so its Gibbs step must come next.
+    Unless the parameters are `fixed`, a Dirichlet `p_init` is integrated out, so its Gibbs step must come next.
     """
     guided, counts = log_evidence is None, is_count(model)
     tallied = tally(model._network, grid, path) if guided else None
@@ -66,9 +67,9 @@ def joint_move(
     def attempt(turn: Index, carry: tuple[Rng, Candidate, Real, Real]) -> tuple[Rng, Candidate, Real, Real]:
         rng, current, steadiness, acceptance = carry
         weighing, moving = turn < 0, turn >= redraws
-        rng, stride = choose_stride(rng, len(counts), local=not guided)
+        rng, stride = choose_stride(rng, len(counts), local=not guided, counts_only=fixed)
         rng, position = propose(rng, proposal, stride, current.position, counts)
-        new_params, start, log_prior = from_position(model, params, position)
+        new_params, start, log_prior = from_position(model, params, position, fixed)
         log_ratio = log_prior - current.log_prior
         log_ratio += log_proposal(proposal, stride, position, current.position, counts)
         log_ratio -= log_proposal(proposal, stride, current.position, position, counts)
@@ -96,7 +97,7 @@ def joint_move(
     position, zero = to_position(model, params, path.start), jnp.zeros(())
     current = Candidate(
         position,
-        from_position(model, params, position)[2],
+        from_position(model, params, position, fixed)[2],
         zero if log_evidence is None else log_evidence,
         Course(dict(params), path.start, blank_guide(model, grid) if guided else None),
         Lineage(rng, jnp.zeros(len(grid.ends), int)),

@@ -21,8 +21,10 @@ from jaxbda.model.model import Model, rates
 from jaxbda.model.network import Network
 from jaxbda.model.reports import Reports, log_emission
 from jaxbda.model.transitions import Params
+from jaxbda.moves.resampling import resample
 from jaxbda.numerics import rng as random
 from jaxbda.numerics.arrays import Flag, Index, Real, matvec, pick, put, select
+from jaxbda.numerics.device import map_first
 from jaxbda.numerics.rng import Rng
 
 
@@ -98,34 +100,22 @@ def run_filter(
         leg, rng, log_evidence, held_slot, xs, promises, parents, ancestry = carry
         first, end = leg_bounds(grid.ends, leg)
 
-        def move(slot: Index, carry: tuple) -> tuple:
-            new_xs, new_promises, log_weights, top = carry
+        def move(slot: Index) -> tuple[Array, Real, Real]:
             parent, is_held = pick(parents, slot), holding & (slot == held_slot)
             walker = Walker(_slot_rng(base, leg, slot), pick(xs, parent), jnp.zeros(()))
-            walker = _walk(
-                network, grid, rate, course.guide, swarm.cross, walker, first, jnp.where(is_held, first, end)
-            )
-            x, log_weight = walker.x, walker.log_weight
+            stop = jnp.where(is_held | (slot >= swarm.size), first, end)
+            _, x, log_weight, _ = _walk(network, grid, rate, course.guide, swarm.cross, walker, first, stop)
             if held is not None:
                 x, log_weight = select(is_held, (pick(held.x, leg), pick(held.log_weights, leg)), (x, log_weight))
             y, hidden = pick(reports.counts, leg), matvec(dynamics.observe, x)
-            promise = 0.0 if course.guide is None else course.guide.look_ahead(leg, x)
-            log_weight += (
-                log_emission(model, course.params, y, hidden, swarm.softness).sum() + promise - pick(promises, parent)
-            )
-            log_weight = jnp.where(jnp.isnan(log_weight), -jnp.inf, log_weight)
-            tables = (
-                put(new_xs, slot, x * dynamics.lasting),
-                put(new_promises, slot, promise),
-                put(log_weights, slot, log_weight),
-            )
-            return *tables, jnp.maximum(top, log_weight)
+            promise = jnp.zeros(()) if course.guide is None else course.guide.look_ahead(leg, x)
+            log_weight += log_emission(model, course.params, y, hidden, swarm.softness).sum()
+            log_weight += promise - pick(promises, parent)
+            return x * dynamics.lasting, promise, jnp.where(jnp.isnan(log_weight), -jnp.inf, log_weight)
 
-        xs, promises, log_weights, top = lax.fori_loop(
-            0, swarm.size, move, (xs, promises, promises, jnp.array(-jnp.inf))
-        )
-        rng, total, parents, held_slot = _resample(rng, log_weights, top, swarm.size, holding, held_slot)
-        log_evidence += jnp.where(top > -jnp.inf, top + jnp.log(total / swarm.size), -jnp.inf)
+        xs, promises, log_weights = map_first(move, swarm.size, (xs, promises, jnp.full(swarm.most, -jnp.inf, float)))
+        rng, log_mean, parents, held_slot = resample(rng, log_weights, swarm.size, holding, held_slot)
+        log_evidence += log_mean
         return leg + 1, rng, log_evidence, held_slot, xs, promises, parents, put(ancestry, leg, parents)
 
     xs = jnp.tile(matvec(dynamics.project, course.start), (swarm.most, 1))
@@ -182,37 +172,3 @@ def _walk(
         )
 
     return lax.fori_loop(first, end, one_cell, walker)
-
-
-def _resample(
-    rng: Rng, log_weights: Float[Array, " most"], top: Real, size: Index, holding: Flag, held_slot: Index
-) -> tuple[Rng, Real, Int[Array, " most"], Index]:
-    """Systematic resampling: the total weight, each slot's parent, and the slot in which the held path goes on.
-
-    Given that the held path survives, one tooth of the comb is uniform within its weight. That fixes the rest.
-    """
-
-    def accumulate(slot: Index, carry: tuple[Real, Array]) -> tuple[Real, Array]:
-        total = carry[0] + jnp.exp(pick(log_weights, slot) - top)
-        return total, put(carry[1], slot + 1, total)
-
-    total, edges = lax.fori_loop(0, size, accumulate, (jnp.zeros(()), jnp.zeros(len(log_weights) + 1)))
-    rng, u = random.uniform(rng)
-    tooth = (pick(edges, held_slot) * (1 - u) + pick(edges, held_slot + 1) * u) / total * size
-    next_held = jnp.clip(tooth.astype(int), 0, size - 1)
-    offset = jnp.where(holding, tooth - next_held, u)
-
-    def assign(carry: tuple[Index, Index, Array]) -> tuple[Index, Index, Array]:
-        slot, parent, parents = carry
-        beyond = ((slot + offset) * total > pick(edges, parent + 1) * size) & (parent < size - 1)
-        return (
-            slot + ~beyond,
-            parent + beyond,
-            put(parents, slot, jnp.where(holding & (slot == next_held), held_slot, parent)),
-        )
-
-    zero = jnp.zeros((), int)
-    parents = lax.while_loop(
-        lambda carry: carry[0] < size, assign, (zero, zero, jnp.zeros(len(log_weights), jnp.int16))
-    )[2]
-    return rng, total, parents, next_held

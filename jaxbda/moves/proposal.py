@@ -31,6 +31,7 @@ class Stride(NamedTuple):
 
     memory: ArrayLike
     width: ArrayLike
+    counts_only: ArrayLike  # the parameters, which come first, then stay as they are
 
 
 def fit_proposal(mean: Position, covariance: Float[Array, "dimensions dimensions"], is_count: np.ndarray) -> Proposal:
@@ -43,16 +44,16 @@ def fit_proposal(mean: Position, covariance: Float[Array, "dimensions dimensions
     return Proposal(mean, root, jax.scipy.linalg.solve_triangular(root, jnp.eye(len(mean)), lower=True))
 
 
-def choose_stride(rng: Rng, dimensions: int, local: bool) -> tuple[Rng, Stride]:
+def choose_stride(rng: Rng, dimensions: int, local: bool, counts_only: ArrayLike) -> tuple[Rng, Stride]:
     """Mostly independent draws. Wider and local ones reach the tails that the fit misses."""
     walk = 2.38 / max(dimensions, 1) ** 0.5
     if local:
-        return rng, Stride(1.0, 0.9 * walk)
+        return rng, Stride(1.0, 0.9 * walk, counts_only)
     weights, memories, widths = np.array(
         [(0.5, 0.0, 1.05), (0.05, 0.0, 1.7), (0.3, 0.7, 0.72), (0.15, 1.0, 0.6 * walk)]
     ).T
     rng, kind = random.categorical(rng, jnp.asarray(weights))
-    return rng, Stride(pick(memories, kind), pick(widths, kind))
+    return rng, Stride(pick(memories, kind), pick(widths, kind), counts_only)
 
 
 def propose(
@@ -66,7 +67,8 @@ def propose(
         rng, u = random.uniform(rng)
         mean, scale = pick(means, k), pick(root, k, k)
         value = mean + scale * jnp.log(u / (1 - u))
-        value = jnp.where(pick(is_count, k), jnp.log(jnp.floor(jnp.exp(value)) + 0.5), value)
+        unrounded = jnp.where(stride.counts_only, pick(position, k), value)
+        value = jnp.where(pick(is_count, k), jnp.log(jnp.floor(jnp.exp(value)) + 0.5), unrounded)
         return rng, means + pick(root.T, k) * (value - mean) / scale, put(drawn, k, value)
 
     if not len(position):
@@ -86,7 +88,8 @@ def log_proposal(
     high = z + jnp.log1p(half_step) / scales
     low, high = jnp.where(is_count, low, z), jnp.where(is_count, high, z)
     mass = jnp.where(is_count, jnp.log(-jnp.expm1(low - high)), -jnp.log(scales))
-    return jnp.sum(jax.nn.log_sigmoid(high) + jax.nn.log_sigmoid(-low) + mass)
+    drawn = jnp.where(stride.counts_only, is_count, True)
+    return jnp.sum(jax.nn.log_sigmoid(high) + jax.nn.log_sigmoid(-low) + mass, where=drawn)
 
 
 def _centre(proposal: Proposal, stride: Stride, position: Position) -> Position:

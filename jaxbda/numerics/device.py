@@ -16,6 +16,8 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
+from jaxbda.numerics.arrays import Index, put, select
+
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
@@ -26,6 +28,14 @@ _may_go_native = jax.make_user_context(False)
 
 def lockstep() -> bool:
     return jax.default_backend() != "cpu" if force_lockstep.value is None else force_lockstep.value
+
+
+def map_first(function: Callable[[Index], Result], count: Index, blank: Result) -> Result:
+    """`blank`, with `function(k)` in each of its first `count` rows: a loop on a CPU, and all at once on a GPU."""
+    if lockstep():
+        rows = jnp.arange(len(jax.tree.leaves(blank)[0]))
+        return jax.vmap(lambda k, unused: select(k < count, function(k), unused))(rows, blank)
+    return lax.fori_loop(0, count, lambda k, table: jax.tree.map(lambda c, v: put(c, k, v), table, function(k)), blank)
 
 
 def per_chain(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

@@ -29,6 +29,10 @@ def resolve(method: str) -> str:
     return "threads" if jax.default_backend() == "cpu" else "vectorized"
 
 
+def running_at_once(method: str, num_chains: int) -> int:
+    return {"sequential": 1, "threads": min(num_chains, usable_cores())}.get(resolve(method), num_chains)
+
+
 def map_chains(method: str, function: Callable[..., Any], shared: Any, chains: Sequence[Any]) -> list[Any]:
     """`function(shared, chain)` for each chain, finished. Every method gives the same draws on a CPU."""
     method = resolve(method)

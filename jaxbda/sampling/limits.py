@@ -8,7 +8,7 @@ import psutil
 
 from jaxbda.model.network import Network
 from jaxbda.model.reports import Reports
-from jaxbda.sampling.chains import resolve, usable_cores
+from jaxbda.sampling.chains import running_at_once
 from jaxbda.sampling.state import Problem
 
 MOST_EVENTS = 2**27
@@ -53,7 +53,7 @@ def check_run(problem: Problem, num_chains: int, num_samples: int, method: str, 
     if capacity is None:
         capacity = min(settings.capacity, _ROOM * _events_seen(network, problem.reports))
     check_table(capacity)
-    running = {"sequential": 1, "threads": min(num_chains, usable_cores())}.get(resolve(method), num_chains)
+    running = running_at_once(method, num_chains)
     identities = network.population * _SUBJECT * (settings.keep_paths or settings.moves == "paper")
     tables = capacity * (running * _WORKING_ROW + num_chains * _RESTING_ROW) + num_chains * identities
     path = (capacity * _KEPT_ROW + identities) * settings.keep_paths

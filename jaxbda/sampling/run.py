@@ -16,7 +16,7 @@ from jaxtyping import Array, PRNGKeyArray, UInt32
 from jaxbda.epidemic.events import resized
 from jaxbda.model.data import Data
 from jaxbda.numerics.device import per_chain
-from jaxbda.sampling.chains import map_chains, on_threads, resolve
+from jaxbda.sampling.chains import map_chains, on_threads, resolve, running_at_once
 from jaxbda.sampling.limits import check_table
 from jaxbda.sampling.loop import Plan, labelled_if_needed, run_steps
 from jaxbda.sampling.mode import Mode, find_mode
@@ -59,16 +59,16 @@ def start_run(
     key: PRNGKeyArray, problem: Problem, data: Data, num_chains: int, num_warmup: int, thin: int, method: str
 ) -> Run:
     mode_keys, start_keys, chain_keys = np.asarray(jax.random.bits(key, (3, num_chains, 2), np.uint32))
-    is_small = problem.settings.capacity <= _SMALL_TABLE
+    is_small, running = problem.settings.capacity <= _SMALL_TABLE, running_at_once(method, num_chains)
 
     def search() -> tuple[Problem, list[Mode], list[State]]:
         modes = map_chains(method, _find_mode, problem[:2], mode_keys)
-        sized = problem if is_small else _with_room(problem, 3 * max(float(mode.events) for mode in modes))
+        sized = problem if is_small else _with_room(problem, 3 * max(float(mode.events) for mode in modes), running)
         while True:
             states = map_chains(method, _find_start, sized, list(zip(start_keys, modes, strict=True)))
             if all(state.status != Status.TABLE_FULL for state in states):
                 return sized, modes, states
-            sized = _grown(sized)
+            sized = _grown(sized, running)
 
     if is_small and resolve(method) == "threads":
         (problem, modes, states), _ = on_threads([search, functools.partial(_compile_steps, problem)])
@@ -94,7 +94,7 @@ def continue_run(run: Run, num_samples: int, method: str) -> Iterator[Run]:
             *jax.device_get(map_chains(method, _run_stretch, (run.problem, plan), run.chains)), strict=True
         )
         if any(chain.state.status == Status.TABLE_FULL for chain in chains):
-            run = _with_larger_tables(run)  # the same steps again, with the same random numbers
+            run = _with_larger_tables(run, method)  # the same steps again, with the same random numbers
             continue
         run = replace(run, chains=chains, steps=run.steps + int(plan.draws * plan.thin))
         if plan.window < 0 and run.steps > run.num_warmup:
@@ -132,22 +132,22 @@ def _adapted(run: Run, num_samples: int) -> Run:
     return replace(run, chains=chains, lessons=lessons)
 
 
-def _with_room(problem: Problem, events: float) -> Problem:
+def _with_room(problem: Problem, events: float, chains_at_once: int) -> Problem:
     """Capacities are powers of two, so that few are ever compiled, or the most that an acyclic model can need."""
     network = problem.model._network
     capacity = 2 ** math.ceil(math.log2(max(events, min(problem.settings.capacity, _SMALL_TABLE))))
     if network.longest_history is not None and 2 * capacity > default_capacity(network):
         capacity = default_capacity(network)
-    check_table(capacity)
+    check_table(capacity, chains_at_once)
     return problem._replace(settings=replace(problem.settings, capacity=capacity))
 
 
-def _grown(problem: Problem) -> Problem:
-    return _with_room(problem, 2 * problem.settings.capacity)
+def _grown(problem: Problem, chains_at_once: int) -> Problem:
+    return _with_room(problem, 2 * problem.settings.capacity, chains_at_once)
 
 
-def _with_larger_tables(run: Run) -> Run:
-    problem = _grown(run.problem)
+def _with_larger_tables(run: Run, method: str) -> Run:
+    problem = _grown(run.problem, running_at_once(method, len(run.chains)))
 
     def widen(chain: Chain) -> Chain:
         path = chain.state.path

@@ -26,13 +26,14 @@ from jaxbda.moves.joint import JointResult, joint_move
 from jaxbda.moves.outcome import Outcome, no_outcome
 from jaxbda.moves.parameters import gibbs, update_parameters
 from jaxbda.moves.particle_filter import Swarm
+from jaxbda.moves.retime import retime_move, silent_transitions
 from jaxbda.moves.subject import subject_move
 from jaxbda.numerics import rng as random
 from jaxbda.numerics.arrays import Flag, Index, Real, select
 from jaxbda.numerics.device import native
 from jaxbda.numerics.rng import Rng
 from jaxbda.sampling.state import Draw, Info, Problem, State, Status
-from jaxbda.sampling.tuning import BLOCK_CELLS, JOINT_CELLS, most_particles
+from jaxbda.sampling.tuning import BLOCK_CELLS, JOINT_CELLS, RETIMINGS_PER_BLOCK, most_particles
 
 _TRADING_SHARE = 0.25  # of the blocks, where counts are exact
 
@@ -64,16 +65,16 @@ def advance(
     if settings.moves == "auto":
         grid = scaled_grid(network, reports, tuning.block_cells, BLOCK_CELLS)
         rng, state, paths = _move_blocks(rng, problem, grid, state, tuning.blocks * alive, jnp.array(fixed))
+        rng, state = _retime(rng, problem, state, RETIMINGS_PER_BLOCK * tuning.blocks * alive, jnp.array(fixed))
     after_paths = to_position(model, state.params, state.path.start)
 
     joint = JointResult(state.params, state.path, state.log_evidence, no_outcome(), jnp.zeros(()))
     if settings.moves != "paper":
         grid = scaled_grid(network, reports, tuning.joint_cells, JOINT_CELLS)
         grid = grid if settings.moves == "auto" else even_grid(network, reports, settings.leaps or 1)
-        redraws, proposals = (tuning.proposals, 0) if fixed else (redraws, tuning.proposals)
         rng, joint = lax.cond(
             alive & (tuning.proposals > 0),
-            lambda: _move_jointly(rng, problem, grid, state, jnp.asarray(redraws, int), jnp.asarray(proposals, int)),
+            lambda: _move_jointly(rng, problem, grid, state, jnp.asarray(redraws, int), jnp.array(fixed)),
             lambda: (rng, joint),
         )
     after_joint = to_position(model, joint.params, joint.path.start)
@@ -127,13 +128,14 @@ def _move_parameters(
 
 @native
 def _move_jointly(
-    rng: Rng, problem: Problem, grid: Grid, state: State, redraws: Index, proposals: Index
+    rng: Rng, problem: Problem, grid: Grid, state: State, redraws: Index, fixed: Flag
 ) -> tuple[Rng, JointResult]:
     model, reports, settings = problem
     swarm = Swarm(state.tuning.particles, most_particles(problem), tau_leap if settings.leaps else gillespie)
     kept = state.log_evidence if settings.moves == "pmmh" else None
+    proposal, proposals = state.tuning.proposal, state.tuning.proposals
     return joint_move(
-        rng, model, reports, grid, state.params, state.path, swarm, state.tuning.proposal, redraws, proposals, kept
+        rng, model, reports, grid, state.params, state.path, swarm, proposal, redraws, proposals, fixed, kept
     )
 
 
@@ -170,6 +172,18 @@ def _move_blocks(
     carry = rng, state.params, state.path, tallied, jnp.zeros(()), jnp.zeros(()), jnp.array(False)
     rng, params, path, _, accepted, counted, overflow = lax.fori_loop(0, blocks, move, carry)
     return rng, state._replace(params=params, path=path), Outcome(accepted / jnp.maximum(counted, 1), overflow)
+
+
+def _retime(rng: Rng, problem: Problem, state: State, sweeps: Index, fixed: Flag) -> tuple[Rng, State]:
+    model, reports, _ = problem
+    if not len(silent_transitions(model._network)):
+        return rng, state
+    rng, params, path = lax.cond(
+        sweeps > 0,
+        lambda: retime_move(rng, model, reports, state.params, state.path, sweeps, state.tuning.step_sizes, fixed),
+        lambda: (rng, state.params, state.path),
+    )
+    return rng, state._replace(params=params, path=path)
 
 
 def _move_subjects(rng: Rng, problem: Problem, corners: Grid, state: State, alive: Flag) -> tuple[Rng, State, Outcome]:

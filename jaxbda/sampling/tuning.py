@@ -13,11 +13,13 @@ from jaxbda.moves.block import largest_block
 from jaxbda.moves.coordinates import dimensions
 from jaxbda.moves.parameters import walked_names
 from jaxbda.moves.proposal import Proposal
+from jaxbda.moves.retime import silent_transitions
 from jaxbda.numerics.arrays import Real
 from jaxbda.sampling.state import Problem, Tuning
 
 BLOCK_CELLS = 128  # the most that warm-up may choose, besides one for each report and break
 JOINT_CELLS = 512
+RETIMINGS_PER_BLOCK = 3  # sweeps, where a model has silent events; they count as part of the block's cost and effect
 
 
 def most_particles(problem: Problem) -> int:
@@ -55,7 +57,10 @@ def block_cost(problem: Problem, size: ArrayLike, cells: ArrayLike, events: Arra
     matrices = (BLOCK_CELLS + reports) * network.strata * network.compartments**3 * 6
     walked = _cells(problem, cells) * (1 if network.longest_history is None else events / network.population / reports)
     member = reports * (15 + 7 * network.compartments) + 150 * events / network.population + 25 * walked
-    return 10_000 + matrices + 100 * _cells(problem, cells) + 45 * _per_event(problem) * events + size * member
+    retimings = RETIMINGS_PER_BLOCK * 80 * network.population * bool(len(silent_transitions(network)))
+    return (
+        10_000 + retimings + matrices + 100 * _cells(problem, cells) + 45 * _per_event(problem) * events + size * member
+    )
 
 
 def joint_cost(problem: Problem, particles: ArrayLike, cells: ArrayLike, events: ArrayLike) -> Array:

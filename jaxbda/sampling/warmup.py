@@ -117,7 +117,9 @@ def watched_step(
 
 
 @jax.jit
-def adapt(problem: Problem, tuning: Tuning, lessons: Lessons, window: Window, num_samples: ArrayLike) -> tuple[Tuning, Lessons]:
+def adapt(
+    problem: Problem, tuning: Tuning, lessons: Lessons, window: Window, num_samples: ArrayLike
+) -> tuple[Tuning, Lessons]:
     steps, settings = jnp.maximum(window.steps.sum(), 1), problem.settings
     # A Gaussian walk accepts (2 / π) arctan(2 sd / step) of its proposals.
     walk = jnp.tan(np.pi / 2 * jnp.clip(window.walk_acceptance / steps, 0.05, 0.95)) / np.tan(
@@ -227,7 +229,13 @@ def _share_work(problem: Problem, tuning: Tuning, lessons: Lessons, window: Wind
 
     work = _DECAY_PER_STEP / jnp.sum(shares * efficiency)
     most = jnp.maximum(jnp.clip(_WORK_PER_CHAIN / num_samples, *_MOST_WORK), 5 * costs[jnp.argmax(efficiency)])
-    work = jnp.clip(work, _LEAST_WORK, most) * jnp.minimum(0.25 + windows / 10, 1.0)  # early steps teach as much for less
-    blocks, proposals = jnp.where(shares > 0, jnp.maximum(jnp.round(work * shares / costs), 1), 0).astype(int)
+    work = jnp.clip(work, _LEAST_WORK, most) * jnp.minimum(
+        0.25 + windows / 10, 1.0
+    )  # early steps teach as much for less
+    # One more of the better move, since every step has its overheads: weighing the path, replaying it, the draw.
+    doses = jnp.round(work * shares / costs) + (standing == 1)
+    blocks, proposals = jnp.where(shares > 0, jnp.maximum(doses, 1), 0).astype(int)
     # On a cycle the filter gives up on paths with absurdly many events, and the block move does not.
-    return tuning._replace(blocks=jnp.maximum(blocks, problem.model._network.longest_history is None), proposals=proposals)
+    return tuning._replace(
+        blocks=jnp.maximum(blocks, problem.model._network.longest_history is None), proposals=proposals
+    )

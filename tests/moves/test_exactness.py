@@ -12,11 +12,11 @@ from oracle import TAIL
 from jaxbda.numerics import rng as random
 
 QUICK = [("sirs", "subject"), ("sir", "subject by rejection"), ("everything", "subject")]
-QUICK += [("everything", "block"), ("sis_incidence", "block"), ("everything", "joint"), ("sir", "joint")]
+QUICK += [("everything", "block"), ("sis_incidence", "block"), ("everything", "joint"), ("latent", "retime")]
 # No subject alone can move between strata in an exact total: the kernels add blocks for that, and are tested whole.
 REDUCIBLE = [("exact_total_of_strata", "subject")]
 ALL = [(name, move) for name in [*EXAMPLES, *range(4)] for move in ("subject", "block", "joint")]
-ALL += [("sirs", "subject by rejection"), ("branches", "subject by rejection")]
+ALL += [("sirs", "subject by rejection"), ("branches", "subject by rejection"), ("seir", "retime")]
 
 
 def example_of(name):
@@ -67,7 +67,9 @@ def test_move_is_exact(name, move):
 @pytest.mark.parametrize("move", ["subject", *(pytest.param(m, marks=pytest.mark.slow) for m in ("block", "joint"))])
 def test_the_tests_fail_without_the_metropolis_hastings_ratio(move, monkeypatch):
     metropolis = random.metropolis
-    monkeypatch.setattr(random, "metropolis", lambda rng, ratio: metropolis(rng, jnp.where(jnp.isfinite(ratio), 0, ratio)))
+    monkeypatch.setattr(
+        random, "metropolis", lambda rng, ratio: metropolis(rng, jnp.where(jnp.isfinite(ratio), 0, ratio))
+    )
     jax.clear_caches()
     try:
         bench = Bench(EXAMPLES["sir"], move)
