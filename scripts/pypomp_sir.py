@@ -1,0 +1,114 @@
+"""The benchmark's SIR model under pypomp's particle MCMC.
+
+The tuning favours pypomp. Its chains start at the truth, and it is given draws from the posterior free of charge:
+their covariance shapes its random walk, and their median is where it sizes its filter, for a log likelihood with a
+standard deviation of about 1. It runs in float32, with its own fast binomial sampler on all particles at once.
+
+Its binomial Euler steps are approximate, so its medians drift from the exact ones, and its cost goes as 1 / STEP.
+"""
+
+import math
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pypomp
+from jax.scipy.special import expit, logit
+from jax.scipy.stats import binom
+
+STEP = 0.25  # days
+PILOT_PARTICLES = 100
+FEWEST_PARTICLES = 10
+FILTERS_PER_CHAIN = 12  # in a pilot
+DISCARDED = 0.05  # the share of each chain in which it leaves the truth
+
+
+def unconstrain(params):
+    return {"beta": jnp.log(params["beta"]), "mu": jnp.log(params["mu"]), "rho": logit(params["rho"])}
+
+
+def constrain(params):
+    return {"beta": jnp.exp(params["beta"]), "mu": jnp.exp(params["mu"]), "rho": expit(params["rho"])}
+
+
+def declare(case):
+    """pypomp finds the arguments of these functions by their names."""
+
+    def start(theta_, key, covars, t0):
+        return {name: float(count) for name, count in case.initial.items()}
+
+    @pypomp.vectorized
+    def leap(X_, theta_, key, covars, t, dt):
+        infection_key, recovery_key = jax.random.split(key)
+        infected = pypomp.random.fast_binomial(infection_key, X_["S"], -jnp.expm1(-theta_["beta"] * X_["I"] * dt))
+        recovered = pypomp.random.fast_binomial(recovery_key, X_["I"], -jnp.expm1(-theta_["mu"] * dt))
+        return {"S": X_["S"] - infected, "I": X_["I"] + infected - recovered}
+
+    def log_report(Y_, X_, theta_, covars, t):
+        return binom.logpmf(Y_["cases"], X_["I"], theta_["rho"])
+
+    def log_prior(theta_):
+        return sum(prior.log_prob(theta_[name]) for name, prior in case.priors.items())
+
+    return pypomp.Pomp(
+        ys=pd.DataFrame({"cases": np.asarray(case.data.counts["cases"], float)}, index=np.asarray(case.data.times)),
+        theta=pypomp.PompParameters(case.truth),
+        statenames=list(case.initial),
+        t0=0.0,
+        rinit=start,
+        rproc=leap,
+        dmeas=log_report,
+        dprior=log_prior,
+        par_trans=pypomp.ParTrans(unconstrain, constrain),
+        dt=STEP,
+    ).to_struct()
+
+
+class Clock:
+    """CPU seconds, with compilation apart."""
+
+    def __init__(self):
+        self.compiling = self.running = self.latest = 0.0
+
+    def run(self, function, *args):
+        began = time.process_time()
+        compiled = jax.jit(function).lower(*args).compile()
+        ready = time.process_time()
+        result = jax.device_get(compiled(*args))
+        self.latest = time.process_time() - ready
+        self.compiling += ready - began
+        self.running += self.latest
+        return result
+
+
+def sample(key, case, posterior, chains, seconds, fewest_steps):
+    """The draws, or None if too few steps fit the budget; the clock; and the settings in words."""
+    struct, clock = declare(case), Clock()
+    names, (rough_key, fine_key, chain_key) = list(struct.param_names), jax.random.split(key, 3)
+    centre = np.tile([np.median(posterior[name]) for name in names], (chains, 1))
+
+    def filter_noise(key, particles):
+        keys = jax.random.split(key, (chains, FILTERS_PER_CHAIN))
+        filtered = clock.run(lambda at, keys: pypomp.functional.pfilter(struct, at, particles, keys), centre, keys)
+        return float(np.std(filtered["logLik"], ddof=1))
+
+    particles = max(math.ceil(PILOT_PARTICLES * filter_noise(rough_key, PILOT_PARTICLES) ** 2), FEWEST_PARTICLES)
+    noise = filter_noise(fine_key, particles)
+    steps = int(seconds / (clock.latest / FILTERS_PER_CHAIN))
+    settings = f"{particles} particles, log-likelihood sd {noise:.2f}"
+    if steps < fewest_steps:
+        return None, clock, settings
+
+    # A noisy likelihood is best walked with slightly longer steps than the usual 2.38.
+    unconstrained = unconstrain(posterior)
+    covariance = np.cov([np.ravel(unconstrained[name]) for name in names])
+    walk = pypomp.MVNRWFull(2.56**2 / len(names) * covariance, names)
+    *_, trace, accepted = clock.run(
+        lambda at, keys: pypomp.functional.pmcmc(struct, at, walk, particles, steps, keys),
+        np.tile([case.truth[name] for name in names], (chains, 1)),
+        jax.random.split(chain_key, chains),
+    )
+    draws = {name: trace[:, math.ceil(DISCARDED * steps) :, k] for k, name in enumerate(names)}
+    return draws, clock, f"{settings}, {accepted.mean() / steps:.0%} accepted"
