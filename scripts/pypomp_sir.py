@@ -1,8 +1,8 @@
 """The benchmark's SIR model under pypomp's particle MCMC.
 
-The tuning favours pypomp. Its chains start at the truth, and it is given draws from the posterior free of charge:
-their covariance shapes its random walk, and their median is where it sizes its filter, for a log likelihood with a
-standard deviation of about 1. It runs in float32, with its own fast binomial sampler on all particles at once.
+The tuning favours pypomp. Its chains start at the truth, and the covariance of its random walk comes free of charge
+from the posterior of the "auto" run. It runs in float32, with its own fast binomial sampler on all particles at once.
+Its filter is sized for a log likelihood with a standard deviation of about 1, where short pilot chains settle.
 
 Its binomial Euler steps are approximate, so its medians drift from the exact ones, and its cost goes as 1 / STEP.
 """
@@ -19,10 +19,9 @@ from jax.scipy.special import expit, logit
 from jax.scipy.stats import binom
 
 STEP = 0.25  # days
-PILOT_PARTICLES = 100
+PILOT_PARTICLES, PILOT_STEPS = 50, 80
 FEWEST_PARTICLES = 10
 FILTERS_PER_CHAIN = 12  # in a pilot
-DISCARDED = 0.05  # the share of each chain in which it leaves the truth
 
 
 def unconstrain(params):
@@ -86,29 +85,35 @@ class Clock:
 def sample(key, case, posterior, chains, seconds, fewest_steps):
     """The draws, or None if too few steps fit the budget; the clock; and the settings in words."""
     struct, clock = declare(case), Clock()
-    names, (rough_key, fine_key, chain_key) = list(struct.param_names), jax.random.split(key, 3)
-    centre = np.tile([np.median(posterior[name]) for name in names], (chains, 1))
+    names, keys = list(struct.param_names), jax.random.split(key, 4)
+    unconstrained = unconstrain(posterior)
+    covariance = np.cov([np.ravel(unconstrained[name]) for name in names])
+    # A noisy likelihood is best walked with slightly longer steps than the usual 2.38.
+    walk = pypomp.MVNRWFull(2.56**2 / len(names) * covariance, names)
 
-    def filter_noise(key, particles):
+    def run_chains(key, starts, particles, steps):
+        def run(starts, keys):
+            return pypomp.functional.pmcmc(struct, starts, walk, particles, steps, keys)
+
+        *_, trace, accepted = clock.run(run, starts, jax.random.split(key, chains))
+        return trace, accepted.mean() / steps
+
+    def filter_noise(key, params, particles):
+        def run(params, keys):
+            return pypomp.functional.pfilter(struct, params, particles, keys)["logLik"]
+
         keys = jax.random.split(key, (chains, FILTERS_PER_CHAIN))
-        filtered = clock.run(lambda at, keys: pypomp.functional.pfilter(struct, at, particles, keys), centre, keys)
-        return float(np.std(filtered["logLik"], ddof=1))
+        return float(np.std(clock.run(run, np.tile(params, (chains, 1)), keys), ddof=1))
 
-    particles = max(math.ceil(PILOT_PARTICLES * filter_noise(rough_key, PILOT_PARTICLES) ** 2), FEWEST_PARTICLES)
-    noise = filter_noise(fine_key, particles)
+    truth = np.tile([case.truth[name] for name in names], (chains, 1))
+    pilot, _ = run_chains(keys[0], truth, PILOT_PARTICLES, PILOT_STEPS)
+    centre = pilot[:, PILOT_STEPS // 2 :].mean((0, 1))
+    particles = max(math.ceil(PILOT_PARTICLES * filter_noise(keys[1], centre, PILOT_PARTICLES) ** 2), FEWEST_PARTICLES)
+    settings = f"{particles} particles, log-likelihood sd {filter_noise(keys[2], centre, particles):.2f}"
     steps = int(seconds / (clock.latest / FILTERS_PER_CHAIN))
-    settings = f"{particles} particles, log-likelihood sd {noise:.2f}"
     if steps < fewest_steps:
         return None, clock, settings
 
-    # A noisy likelihood is best walked with slightly longer steps than the usual 2.38.
-    unconstrained = unconstrain(posterior)
-    covariance = np.cov([np.ravel(unconstrained[name]) for name in names])
-    walk = pypomp.MVNRWFull(2.56**2 / len(names) * covariance, names)
-    *_, trace, accepted = clock.run(
-        lambda at, keys: pypomp.functional.pmcmc(struct, at, walk, particles, steps, keys),
-        np.tile([case.truth[name] for name in names], (chains, 1)),
-        jax.random.split(chain_key, chains),
-    )
-    draws = {name: trace[:, math.ceil(DISCARDED * steps) :, k] for k, name in enumerate(names)}
-    return draws, clock, f"{settings}, {accepted.mean() / steps:.0%} accepted"
+    trace, acceptance = run_chains(keys[3], pilot[:, -1], particles, steps)
+    draws = {name: trace[:, 1:, k] for k, name in enumerate(names)}
+    return draws, clock, f"{settings}, {acceptance:.0%} accepted"
