@@ -192,7 +192,7 @@ class Bench:
         return (jax.tree.map(lambda *parts: np.concatenate(parts), *summaries) for summaries in (before, after))
 
     def run(self, free, burn=30, steps=20):
-        """Each chain's draws on the example's data, as [chain, draw, ...]: the parameters, and the counts at reports."""
+        """Draws on the example's data, as [chain, draw, ...]: the parameters, and the counts at the reports."""
         params, paths = self._near_posterior(free)
         counts, draws = np.broadcast_to(self.reports.counts, (CHAINS, *self.reports.counts.shape)), []
         for turn in range(burn + steps):

@@ -55,7 +55,7 @@ def uniformization(rng: Rng, crossing: Crossing, record: Record, log: Any) -> tu
         arrival = _power_times(steps, left - 1, one_hot(crossing.last, size))
         rng, target = random.categorical(rng, pick(steps, state) * arrival)
         time = crossing.time(fraction)
-        rng, log = lax.cond(target != state, record, lambda rng, log, *_: (rng, log), rng, log, time, state, target)
+        rng, log = lax.cond(target != state, record, _ignore, rng, log, time, state, target)
         return rng, fraction, target, log
 
     rng, _, _, log = lax.fori_loop(0, ticks, tick, (rng, jnp.zeros(()), crossing.first, log))
@@ -88,6 +88,10 @@ def _number_of_ticks(rng: Rng, crossing: Crossing, steps: Float[Array, "n n"], m
     return rng, lax.while_loop(short, add_tick, (zero, -mean, one_hot(crossing.last, len(steps)), none, zero))[-1]
 
 
+def _ignore(rng: Rng, log: Any, *jump: Array) -> tuple[Rng, Any]:
+    return rng, log
+
+
 def _power_times(matrix: Float[Array, "n n"], power: Index, vector: Float[Array, " n"]) -> Float[Array, " n"]:
     def halve(carry: tuple[Index, Array, Array]) -> tuple[Index, Array, Array]:
         power, matrix, vector = carry
@@ -105,7 +109,7 @@ def modified_rejection(rng: Rng, crossing: Crossing, record: Record, log: Any) -
 
     def attempt(carry: tuple[Rng, Rng, Index, Flag]) -> tuple[Rng, Rng, Index, Flag]:
         rng, path_rng = random.split(carry[0])
-        end, _ = _forward_path(path_rng, crossing, lambda rng, log, *_: (rng, log), (rng, None))
+        end, _ = _forward_path(path_rng, crossing, _ignore, (rng, None))
         return rng, path_rng, carry[2] + 1, end == crossing.last
 
     rng, path_rng, _, found = lax.while_loop(
@@ -133,7 +137,7 @@ def _forward_path(
             rng,
             fraction + wait / pick(exits, target),
             target,
-            record(*logged, crossing.time(fraction), state, target),
+            record(logged[0], logged[1], crossing.time(fraction), state, target),
         )
 
     leaving = pick(exits, crossing.first)

@@ -4,7 +4,6 @@ Its vector holds the states that someone leaves, contacts or reports, and then, 
 the count since the last report.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxbda.model.network import Network
-from jaxbda.numerics.arrays import matvec
+from jaxbda.numerics.arrays import matvec, remembered
 
 
 class Dynamics(NamedTuple):
@@ -35,7 +34,7 @@ class Dynamics(NamedTuple):
         return self.at_risk(x) * self.contact(x)
 
 
-@functools.cache
+@remembered
 def dynamics_of(network: Network) -> Dynamics:
     matters = network.contacts.any(0) | network.prevalence.any(0) | np.isin(np.arange(network.states), network.source)
     counters = np.eye(len(network.incidence))[:, network.incidence.any(1)]

@@ -102,9 +102,12 @@ def split(
 
 
 def split_by_subject(network: Network, events: Events, subject: Index, capacity: int) -> tuple[Events, Events]:
+    def is_own(rows: Rows) -> Array:
+        return jnp.asarray(rows.subject) == subject
+
     if lockstep():
-        return _split_by_mask(events, jnp.asarray(events.rows.subject == subject), capacity)
-    return split(network, events, capacity, lambda _, row: (None, row.subject == subject), None)[1:]
+        return _split_by_mask(events, is_own(events.rows), capacity)
+    return split(network, events, capacity, lambda _, row: (None, is_own(row)), None)[1:]
 
 
 def _split_by_mask(events: Events, chosen: Bool[Array, " capacity"], capacity: int) -> tuple[Events, Events]:

@@ -94,7 +94,7 @@ def _filter_backward(
     def cross(c: Index, carry: tuple[Quadratic, Affine, Affine]) -> tuple[Quadratic, Affine, Affine]:
         later, pull, onward = carry
         cell = linearise_cell(network, pick(rate, pick(grid.segment, c)), pick(durations, c), pick(reference.cells, c))
-        damping = inverse(np.eye(size) + matmul(later.curvature, cell.noise))
+        damping = inverse(jnp.eye(size) + matmul(later.curvature, cell.noise))
         # The expected gradient at the cell's end is `gradient - bend (x - centre)`.
         gradient = matvec(damping, later.gradient - matvec(later.curvature, cell.after - later.centre))
         bend = matmul(damping, matmul(later.curvature, cell.slope))

@@ -76,7 +76,7 @@ def linearise_cell(network: Network, rate: Float[Array, " channels"], duration: 
     halfway = identity + drift / 2
     effects = matmul(jumps, halfway.T)
     noise = matmul(effects.T, flows[:, None] * effects)
-    return LinearCell(centre, centre + matvec(jumps.T, flows), identity + matmul(drift, halfway), noise, effects)
+    return LinearCell(centre, centre + matvec(jumps.T, flows), matmul(drift, halfway) + identity, noise, effects)
 
 
 def linearise_report(model: Model, params: Params, y: Streams, hidden: Streams) -> LinearReport:

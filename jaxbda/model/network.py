@@ -6,7 +6,6 @@ transition in a stratum, numbered likewise. A *segment* is the time between two 
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import jax
@@ -17,7 +16,7 @@ from jaxtyping import Array, Float
 from jaxbda.model.emissions import Incidence, Prevalence, Reporting
 from jaxbda.model.naming import position
 from jaxbda.model.transitions import Transition, breaks_of
-from jaxbda.numerics.arrays import matvec
+from jaxbda.numerics.arrays import matvec, remembered
 
 Table = tuple[tuple[float, ...], ...]
 
@@ -32,6 +31,9 @@ class Network:
     contact_table: Table
     prevalence_table: Table
     incidence_table: Table
+
+    def __hash__(self) -> int:
+        return hash((self.compartments, self.sizes, self.arrows, self.breaks))  # the tables are slow to hash
 
     @property
     def strata(self) -> int:
@@ -50,53 +52,63 @@ class Network:
         """How many there are, and the number of the null channel that pads a table."""
         return self.strata * len(self.arrows)
 
-    @cached_property
+    @property
+    @remembered
     def source(self) -> np.ndarray:
         return np.array([g * self.compartments + a for g in range(self.strata) for a, _ in self.arrows])
 
-    @cached_property
+    @property
+    @remembered
     def target(self) -> np.ndarray:
         return np.array([g * self.compartments + b for g in range(self.strata) for _, b in self.arrows])
 
-    @cached_property
+    @property
+    @remembered
     def jumps(self) -> np.ndarray:
         """[channels + 1, states]: what an event does to the counts."""
         identity = np.eye(self.states)
         return np.vstack([identity[self.target] - identity[self.source], np.zeros(self.states)])
 
-    @cached_property
+    @property
+    @remembered
     def contacts(self) -> np.ndarray:
         """[channels, states]: the weight of each state's count in a channel's hazard."""
         return np.array(self.contact_table)
 
-    @cached_property
+    @property
+    @remembered
     def spontaneous(self) -> np.ndarray:
         """[channels]: which need no contact."""
         return ~self.contacts.any(1)
 
-    @cached_property
+    @property
+    @remembered
     def prevalence(self) -> np.ndarray:
         """[streams, states]: the states that each stream counts."""
         return np.array(self.prevalence_table).reshape(-1, self.states)
 
-    @cached_property
+    @property
+    @remembered
     def incidence(self) -> np.ndarray:
         """[streams, channels]: the channels that each stream counts."""
         return np.array(self.incidence_table).reshape(-1, self.channels)
 
-    @cached_property
+    @property
+    @remembered
     def routes(self) -> np.ndarray:
         """[transitions, compartments, compartments]: 1 where a transition leads from the row to the column."""
         identity = np.eye(self.compartments)
         return np.array([np.outer(identity[a], identity[b]) for a, b in self.arrows])
 
-    @cached_property
+    @property
+    @remembered
     def on_cycle(self) -> np.ndarray:
         """[compartments]: which a subject can leave and come back to."""
         adjacent = self.routes.sum(0)
         return np.diag(adjacent @ reachable(adjacent)) > 0
 
-    @cached_property
+    @property
+    @remembered
     def longest_history(self) -> int | None:
         """The most transitions that one subject can make; None where there is no limit."""
         if self.on_cycle.any():
@@ -153,11 +165,7 @@ def build_network(
                 f"The mixing matrix of {transition.label} has shape {mixing.shape}, but it needs a row and a column "
                 f"for each stratum of population: {(len(sizes),) * 2}."
             )
-        if transition.contacts and not mixing.any(1).all():
-            raise ValueError(
-                f"A row of the mixing matrix of {transition.label} is all zeros. To spare a stratum, "
-                "give it a rate of 0 instead, as in rate={'young': 'beta', 'old': 0}."
-            )
+        mixing[~mixing.any(1)] = 1  # such a stratum has a rate of 0 instead: no weights would mean no need of contact
         return np.kron(mixing, weights)
 
     def counted(name: str, of: Prevalence | Incidence) -> tuple[np.ndarray, np.ndarray]:

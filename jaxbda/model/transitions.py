@@ -117,7 +117,7 @@ def breaks_of(rate: Any) -> set[float]:
 
 def term_at(transition: Transition, time: float, stratum: int, strata: tuple[str, ...]) -> Term:
     """What the rate comes down to for one stratum, from a time until the next break."""
-    rate = transition.rate
+    rate = transition.rate if transition.mixing is None or any(transition.mixing[stratum]) else 0.0
     while isinstance(rate, Piecewise | Mapping):
         if isinstance(rate, Piecewise):
             rate = rate.values[np.searchsorted(rate.breaks, time, side="right")]

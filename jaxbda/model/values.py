@@ -20,7 +20,8 @@ def checked_params(model: Model, params: Mapping[str, Any]) -> dict[str, Array]:
         raise TypeError(f"params is {params!r}. Give {{parameter: value}} for {listed(free_names(model))}.")
     for name in params.keys() - model.priors.keys():
         raise ValueError(
-            f"params has {name!r}, but the model's parameters are {listed(model.priors)}.{suggestion(name, model.priors)}"
+            f"params has {name!r}, but the model's parameters are {listed(model.priors)}."
+            f"{suggestion(name, model.priors)}"
         )
     for name in free_names(model):
         if name not in params:

@@ -5,8 +5,6 @@ a branch it may make more of the counted transitions than its ends imply. Such a
 step proposes from a softened likelihood of the implied count, and `miscount` corrects for that.
 """
 
-import functools
-
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
@@ -16,7 +14,7 @@ from jaxbda.model.model import Model, start_probabilities
 from jaxbda.model.network import Network, reachable
 from jaxbda.model.reports import Reports, emission_odds, log_emission
 from jaxbda.model.transitions import Params
-from jaxbda.numerics.arrays import Flag, Index, Real, one_hot, pick, smallest
+from jaxbda.numerics.arrays import Flag, Index, Real, one_hot, pick, remembered, smallest
 from jaxbda.numerics.rng import Rng
 
 Hidden = Float[Array, "reports streams"]
@@ -26,7 +24,7 @@ FIRM = 1e-12  # a softness at which impossible counts are all but never proposed
 _AMBIGUOUS_SOFTNESS = 0.3
 
 
-@functools.cache
+@remembered
 def _implied(network: Network) -> tuple[np.ndarray, np.ndarray]:
     """What a leg's ends add to each stream, as [strata, from, to, streams], and which streams are ambiguous."""
     size, streams = network.compartments, len(network.prevalence)

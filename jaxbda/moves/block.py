@@ -234,7 +234,8 @@ def _fill_in(rng: Rng, network: Network, grid: Grid, frozen: Frozen, block: Bloc
                 crossing = Crossing(network.rate_matrix(hazards), *ends)
                 return uniformization(rng, crossing, recorder(network, stratum, hazards, None), events)
 
-            return cell + 1, after, *lax.cond(may_move(state, after), bridge, lambda *carry: carry, rng, events)
+            rng, events = lax.cond(may_move(state, after), bridge, lambda *carry: carry, rng, events)
+            return cell + 1, after, rng, events
 
         start = first_cell, pick(visits, member, leg).astype(int), *carry
         return lax.while_loop(lambda carry: (carry[0] < end) & may_move(carry[1], goal), cross, start)[2:]

@@ -70,7 +70,7 @@ def from_position(
 ) -> tuple[dict[str, Array], Float[Array, " states"], Real]:
     """Parameters, starting counts and their prior density; or, if `fixed`, the given parameters and the counts'."""
     moved, density = constrain(model, position, joint_names(model))
-    params, density = select(fixed, (dict(params), 0.0), ({**params, **moved}, density))
+    params, density = select(fixed, (dict(params), jnp.zeros(())), ({**params, **moved}, density))
     if model.initial is not None:
         return dict(params), jnp.asarray(known_start(model)), density
     rest = jnp.floor(jnp.exp(position[dimensions(model, joint_names(model)) :])).reshape(model._network.strata, -1)

@@ -5,7 +5,6 @@ other events, such times are independent, so each has its own Metropolis-Hasting
 down the rest of the path, they are what holds the latent period back.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -25,7 +24,7 @@ from jaxbda.model.transitions import Params
 from jaxbda.moves.coordinates import Position
 from jaxbda.moves.parameters import update_parameters
 from jaxbda.numerics import rng as random
-from jaxbda.numerics.arrays import Flag, Index, pick, select
+from jaxbda.numerics.arrays import Flag, Index, pick, remembered, select
 from jaxbda.numerics.device import native
 from jaxbda.numerics.rng import Rng
 
@@ -64,7 +63,7 @@ class Placed(NamedTuple):
     exposure: Float[Array, "subjects segments channels"]
 
 
-@functools.cache
+@remembered
 def silent_transitions(network: Network) -> np.ndarray:
     felt = network.contacts.any(0)[network.source] | network.contacts.any(0)[network.target]
     seen = (network.prevalence @ network.jumps[:-1].T).any(0) | network.incidence.any(0)
@@ -154,8 +153,8 @@ def _sweep(
     def sweep(_: Index, carry: tuple[Rng, Params, Placed]) -> tuple[Rng, Params, Placed]:
         rng, params, here = carry
         rng, shared = random.split(rng)
-        each, u = random.uniform(random.fork(shared, jnp.arange(network.population)))
-        each, v = random.uniform(each)
+        generators, u = random.uniform(random.fork(shared, jnp.arange(network.population)))
+        generators, v = random.uniform(generators)
         there = place(
             here.time + (movable.latest - movable.earliest) * jnp.exp(u * np.log(_SHORTEST_STEP).item()) * (2 * v - 1)
         )
@@ -163,7 +162,7 @@ def _sweep(
         hazard_here, hazard_there = (p.contact * jnp.sum(rate * p.events, axis=(1, 2)) for p in (here, there))
         log_ratio = jnp.log(hazard_there / hazard_here) - jnp.sum(rate * (there.exposure - here.exposure), axis=(1, 2))
         inside = (movable.earliest < there.time) & (there.time < movable.latest)
-        _, accepted, _ = random.metropolis(each, jnp.where(inside & own.any(1), log_ratio, -jnp.inf))
+        accepted = random.metropolis(generators, jnp.where(inside & own.any(1), log_ratio, -jnp.inf))[1]
         here = jax.tree.map(lambda new, old: jnp.where(accepted, new.T, old.T).T, there, here)
 
         now = summed._replace(

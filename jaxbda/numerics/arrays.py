@@ -1,5 +1,7 @@
 """Small array operations that fuse inside a compiled loop, where `@`, scatters and LAPACK calls do not."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -35,7 +37,7 @@ def one_hot(index: ArrayLike, size: int) -> Float[Array, " size"]:
     return (jnp.arange(size) == index).astype(float)
 
 
-def select(condition: ArrayLike, if_true: Tree, if_false: Tree) -> Tree:
+def select(condition: ArrayLike, if_true: Tree, if_false: Any) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
@@ -75,7 +77,7 @@ def log_gamma(x: ArrayLike) -> Float[Array, "..."]:
 
 def times_log(x: ArrayLike, y: ArrayLike) -> Float[Array, "..."]:
     """x log y, which is 0, with a finite gradient, wherever x is."""
-    return x * jnp.log(jnp.where(x == 0, 1.0, y))
+    return jnp.multiply(x, jnp.log(jnp.where(x == 0, 1.0, y)))
 
 
 def smallest() -> float:
@@ -93,3 +95,18 @@ def just_after(time: Real) -> Real:
 
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def fresh(tree: Tree) -> Tree:
+    """New views of a tree's NumPy arrays.
+
+    JAX remembers how it converted an array object, but not under which precision. One that outlives a call must
+    therefore never reach it, or a float64 run may be handed the float32 copy.
+    """
+    return jax.tree.map(lambda leaf: leaf.view() if isinstance(leaf, np.ndarray) else leaf, tree)
+
+
+def remembered(function: Callable[[Any], Tree]) -> Callable[[Any], Tree]:
+    """`functools.cache` for a function that returns NumPy arrays."""
+    cached = functools.cache(function)
+    return functools.wraps(function)(lambda argument: fresh(cached(argument)))

@@ -16,7 +16,7 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
-from jaxbda.numerics.arrays import Index, put, select
+from jaxbda.numerics.arrays import Index, fresh, put, select
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -54,10 +54,14 @@ def per_chain(function: Callable[Arguments, Result]) -> Callable[Arguments, Resu
 
     @jax.jit
     @functools.wraps(function)
-    def entry(*args: Any) -> Result:
+    def compiled(*args: Any) -> Result:
         return function(*args) if lockstep() else in_turn(*args)  # type: ignore[call-arg]
 
-    return entry
+    @functools.wraps(function)
+    def entry(*args: Any) -> Result:
+        return compiled(*fresh(args))
+
+    return entry  # type: ignore[return-value]
 
 
 def native(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

@@ -12,12 +12,10 @@ from jaxbda.model.data import Data
 from jaxbda.model.model import Model, free_names
 from jaxbda.model.priors import P_INIT
 from jaxbda.model.reproduction import infected_states
-from jaxbda.moves.retime import silent_transitions
 from jaxbda.results.declaration import Declaration
 from jaxbda.results.paths import Paths, join_paths, last_paths, packed
 from jaxbda.sampling.run import Run
 from jaxbda.sampling.state import Draw
-from jaxbda.sampling.tuning import RETIMINGS_PER_BLOCK
 
 Arrays = dict[str, np.ndarray]
 
@@ -143,14 +141,13 @@ def _moves(run: Run) -> dict[str, dict[str, int]]:
     settings, tuning = run.problem.settings, run.chains[0].state.tuning
     block = {"per_step": tuning.blocks, "size": tuning.block_size, "cells": tuning.block_cells}
     joint = {"per_step": tuning.proposals, "particles": tuning.particles}
-    retimings = RETIMINGS_PER_BLOCK * tuning.blocks * bool(len(silent_transitions(run.problem.model._network)))
     moves: Any = {
         "paper": {"subject": {"per_step": settings.subjects_per_step}, "parameters": {"per_step": 1}},
         "auto": {
             "block": block,
-            "retime": {"per_step": retimings},
+            "retime": {"per_step": tuning.retimings},
             "joint": {**joint, "cells": tuning.joint_cells},
-            "parameters": {"per_step": tuning.blocks + retimings + 1},
+            "parameters": {"per_step": tuning.blocks + tuning.retimings + 1},
         },
         "pmmh": {"pmmh": {**joint, **({"leaps": settings.leaps} if settings.leaps else {})}},
     }[settings.moves]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import ArrayLike, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 from jaxbda.epidemic.events import without_labels
 from jaxbda.epidemic.subjects import relabel
@@ -18,10 +18,10 @@ from jaxbda.sampling.warmup import Window, watched_step
 
 
 class Plan(NamedTuple):
-    first_step: ArrayLike
-    draws: ArrayLike
-    thin: ArrayLike
-    window: ArrayLike  # its number, or -1 after warm-up
+    first_step: Index
+    draws: Index
+    thin: Index
+    window: Index  # its number, or -1 after warm-up
 
 
 def run_steps(
@@ -33,9 +33,7 @@ def run_steps(
         state, window, draws = carry
         number = plan.first_step + done
         step_key = jax.random.fold_in(key, number)
-        state, draw, window = watched_step(
-            random.seed(step_key), problem, state, window, jnp.asarray(plan.window), number
-        )
+        state, draw, window = watched_step(random.seed(step_key), problem, state, window, plan.window, number)
         if problem.settings.keep_paths:
             draw = draw._replace(path=labelled(step_key, problem, state).path)
         return state, window, jax.tree.map(lambda column, value: put(column, done // plan.thin, value), draws, draw)

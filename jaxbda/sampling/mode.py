@@ -63,7 +63,7 @@ def find_mode(key: PRNGKeyArray, model: Model, reports: Reports) -> Mode:
 
 @native
 def _search(rng: Rng, model: Model, reports: Reports, grid: Grid) -> Mode:
-    """From the best of some guesses, Adam gets near; Fisher scoring then follows the narrow ridges of a large outbreak."""
+    """From the best of some guesses Adam gets near, and Fisher scoring then follows a large outbreak's ridges."""
     size = len(is_count(model))
 
     def evaluate(point: Position) -> tuple[Real, Filtered]:

@@ -13,7 +13,7 @@ from jaxbda.model.model import Model, whole_number
 from jaxbda.model.naming import listed, suggestion
 from jaxbda.model.network import Network
 from jaxbda.model.reports import Reports, line_up
-from jaxbda.numerics.arrays import is_traced
+from jaxbda.numerics.arrays import fresh, is_traced
 from jaxbda.sampling.limits import check_size
 from jaxbda.sampling.state import Problem, Settings
 
@@ -46,7 +46,7 @@ def pose(
     _check_precision(network, reports)
     check_feasible(model, data)
     capacity = default_capacity(network) if capacity is None else whole_number(capacity, "capacity", 2)
-    return Problem(model, reports, Settings(moves, capacity, keep_paths=bool(keep_paths), **options))
+    return Problem(fresh(model), fresh(reports), Settings(moves, capacity, keep_paths=bool(keep_paths), **options))
 
 
 def default_capacity(network: Network) -> int:
@@ -68,7 +68,8 @@ def _check_precision(network: Network, reports: Reports) -> None:
     mend = "Call it inside `with jax.enable_x64(True):`, or set jax.config.update('jax_enable_x64', True)."
     if network.population > FLOAT32_POPULATION:
         raise ValueError(
-            f"float32 is exact enough for up to {FLOAT32_POPULATION:,} subjects, and this model has {network.population:,}. {mend}"
+            f"float32 is exact enough for up to {FLOAT32_POPULATION:,} subjects, "
+            f"and this model has {network.population:,}. {mend}"
         )
     if not is_traced((reports.times, reports.start)):
         begin, end = float(reports.begin), float(reports.times[-1])

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, UInt32
 
@@ -29,7 +30,7 @@ from jaxbda.sampling.warmup import Lessons, Window, adapt, empty_window, no_less
 _STRETCH_COST = 4e8  # nominal nanoseconds: how often progress shows and an interruption takes effect
 _SMALL_TABLE = 2**14  # up to this, a table's size depends on the model alone, so new data compile nothing
 
-KeyData = UInt32[Array, " words"]
+KeyData = UInt32[Array | np.ndarray, " words"]
 
 
 class Chain(NamedTuple):
@@ -172,7 +173,7 @@ def _compile_steps(problem: Problem) -> None:
 
 
 def _key(data: KeyData) -> PRNGKeyArray:
-    return jax.random.wrap_key_data(data, impl="threefry2x32")
+    return jax.random.wrap_key_data(jnp.asarray(data), impl="threefry2x32")
 
 
 _step_cost = jax.jit(step_cost)

@@ -44,7 +44,7 @@ def find_start(key: PRNGKeyArray, problem: Problem, mode: Mode) -> State:
     grid = scaled_grid(network, reports, BLOCK_CELLS, BLOCK_CELLS)
     root = fit_proposal(mode.point, mode.covariance, np.zeros(len(mode.point), bool)).root
 
-    def attempt(carry: tuple[Rng, Index, Params, Path, Index]) -> tuple[Rng, Index, Params, Path, Index]:
+    def attempt(carry: tuple) -> tuple:
         rng, tried, *_ = carry
         rng, params, start = _draw_near(rng, model, mode, root * _WIDENING / 2**tried)
         particles = jnp.clip(3e5 / (mode.events + 1), 1, _PARTICLES).astype(int)

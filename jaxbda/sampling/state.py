@@ -49,6 +49,7 @@ class Tuning(NamedTuple):
     blocks: Index  # in each step
     block_size: Index
     block_cells: Real
+    retimings: Index  # sweeps in each step
     proposals: Index  # of the joint move, in each step
     particles: Index
     joint_cells: Real

@@ -33,7 +33,7 @@ from jaxbda.numerics.arrays import Flag, Index, Real, select
 from jaxbda.numerics.device import native
 from jaxbda.numerics.rng import Rng
 from jaxbda.sampling.state import Draw, Info, Problem, State, Status
-from jaxbda.sampling.tuning import BLOCK_CELLS, JOINT_CELLS, RETIMINGS_PER_BLOCK, most_particles
+from jaxbda.sampling.tuning import BLOCK_CELLS, JOINT_CELLS, most_particles
 
 _TRADING_SHARE = 0.25  # of the blocks, where counts are exact
 
@@ -65,7 +65,7 @@ def advance(
     if settings.moves == "auto":
         grid = scaled_grid(network, reports, tuning.block_cells, BLOCK_CELLS)
         rng, state, paths = _move_blocks(rng, problem, grid, state, tuning.blocks * alive, jnp.array(fixed))
-        rng, state = _retime(rng, problem, state, RETIMINGS_PER_BLOCK * tuning.blocks * alive, jnp.array(fixed))
+        rng, state = _retime(rng, problem, state, tuning.retimings * alive, jnp.array(fixed))
     after_paths = to_position(model, state.params, state.path.start)
 
     joint = JointResult(state.params, state.path, state.log_evidence, no_outcome(), jnp.zeros(()))

@@ -14,12 +14,12 @@ from jaxbda.moves.coordinates import dimensions
 from jaxbda.moves.parameters import walked_names
 from jaxbda.moves.proposal import Proposal
 from jaxbda.moves.retime import silent_transitions
-from jaxbda.numerics.arrays import Real
+from jaxbda.numerics.arrays import Index, Real
 from jaxbda.sampling.state import Problem, Tuning
 
 BLOCK_CELLS = 128  # the most that warm-up may choose, besides one for each report and break
 JOINT_CELLS = 512
-RETIMINGS_PER_BLOCK = 3  # sweeps, where a model has silent events; they count as part of the block's cost and effect
+_RETIMING_SHARE = 0.6  # of the blocks' work, added where there are silent events; warm-up measures the two as one
 
 
 def most_particles(problem: Problem) -> int:
@@ -33,6 +33,7 @@ def first_tuning(problem: Problem, proposal: Proposal, events: Real) -> Tuning:
     tuning = Tuning(
         blocks=jnp.zeros((), int),
         block_size=jnp.array(min(max(network.population // 16, 2), largest_block(network)), int),
+        retimings=jnp.zeros((), int),
         block_cells=jnp.array(BLOCK_CELLS / 2, float),
         proposals=jnp.array({"auto": 2, "pmmh": 5, "paper": 0}[settings.moves], int),
         particles=guided_particles if auto else jnp.array(settings.particles or 128, int),
@@ -41,7 +42,20 @@ def first_tuning(problem: Problem, proposal: Proposal, events: Real) -> Tuning:
         step_sizes=jnp.full(dimensions(model, walked_names(model)), 2 / jnp.sqrt(events + 4)),
     )
     blocks = jnp.clip(2e6 / block_cost(problem, tuning.block_size, tuning.block_cells, events), 1, 30).astype(int)
-    return tuning._replace(blocks=blocks * auto)
+    return with_blocks(problem, tuning, blocks * auto, events)
+
+
+def with_blocks(problem: Problem, tuning: Tuning, blocks: Index, events: Real) -> Tuning:
+    """That many blocks in each step, and the sweeps of retiming that go with them."""
+    share = _retiming_share(problem)
+    work = blocks * block_cost(problem, tuning.block_size, tuning.block_cells, events) * share / (1 + share)
+    return tuning._replace(
+        blocks=blocks, retimings=jnp.ceil(work / (2000 + 95 * problem.model._network.population)).astype(int)
+    )
+
+
+def _retiming_share(problem: Problem) -> float:
+    return _RETIMING_SHARE if len(silent_transitions(problem.model._network)) else 0.0
 
 
 def _per_event(problem: Problem) -> float:
@@ -57,10 +71,8 @@ def block_cost(problem: Problem, size: ArrayLike, cells: ArrayLike, events: Arra
     matrices = (BLOCK_CELLS + reports) * network.strata * network.compartments**3 * 6
     walked = _cells(problem, cells) * (1 if network.longest_history is None else events / network.population / reports)
     member = reports * (15 + 7 * network.compartments) + 150 * events / network.population + 25 * walked
-    retimings = RETIMINGS_PER_BLOCK * 80 * network.population * bool(len(silent_transitions(network)))
-    return (
-        10_000 + retimings + matrices + 100 * _cells(problem, cells) + 45 * _per_event(problem) * events + size * member
-    )
+    passes = 100 * _cells(problem, cells) + 45 * _per_event(problem) * events
+    return (10_000 + matrices + passes + size * member) * (1 + _retiming_share(problem))
 
 
 def joint_cost(problem: Problem, particles: ArrayLike, cells: ArrayLike, events: ArrayLike) -> Array:

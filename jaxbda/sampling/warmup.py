@@ -19,18 +19,17 @@ from jaxbda.numerics.arrays import Index, Real, matmul, one_hot, select
 from jaxbda.numerics.rng import Rng
 from jaxbda.sampling.state import Draw, Problem, State, Status, Tuning
 from jaxbda.sampling.steps import advance
-from jaxbda.sampling.tuning import BLOCK_CELLS, JOINT_CELLS, block_cost, joint_cost, most_particles
+from jaxbda.sampling.tuning import BLOCK_CELLS, JOINT_CELLS, block_cost, joint_cost, most_particles, with_blocks
 
 WINDOWS = 10
 
 _DECAY_PER_STEP = 0.5  # the aim for the slowest parameter's -log autocorrelation: about 0.3 effective draws
 _LEAST_WORK = 3e5  # nominal nanoseconds in a step
-_WORK_PER_CHAIN = 3e10  # a hard posterior gets this, spread over its draws
-_MOST_WORK = (6e6, 4e7)  # within these bounds for each
+_WORK_PER_CHAIN = 2.4e10  # a hard posterior gets this, spread over its draws
+_MOST_WORK = (5e6, 4e7)  # within these bounds for each
 _MINOR_SHARE = 0.1  # of the work, for the less efficient move
 _BEST_WALK_ACCEPTANCE = 0.44
 _CUTOFFS = [(0.0, 0.0), (0.02, 0.0), (0.02, 0.05), (0.02, 0.2), (0.02, 0.5)]  # by window: block, joint
-_FACTORS = np.geomspace(1 / 4, 4, 33)
 
 Arms = Float[Array, " 2"]  # on the present grids, and on the rival ones that every other step tries
 
@@ -147,6 +146,11 @@ def _refit_proposal(problem: Problem, tuning: Tuning, lessons: Lessons, window: 
     return tuning._replace(proposal=proposal), lessons._replace(weight=weight, covariance=covariance)
 
 
+def _factors() -> np.ndarray:
+    """By which one window may change a size."""
+    return np.geomspace(1 / 4, 4, 33)
+
+
 def _best(choices: Float[Array, " choices"], worth: Float[Array, "2 choices"]) -> tuple[Index, Index]:
     """The arm to go on with, and its best choice. The rival must win clearly, since both are noisy."""
     arm = (worth[1].max() > 1.12 * worth[0].max()).astype(int)
@@ -159,7 +163,9 @@ def _size_filter(problem: Problem, tuning: Tuning, lessons: Lessons, window: Win
     cells = jnp.stack([tuning.joint_cells, rival.joint_cells])
     noise = 2 * ndtri(jnp.clip(window.steadiness / window.steps, 0.02, 0.97) / 2) ** 2 * tuning.particles
     noise *= jnp.where(lessons.windows > 2, jnp.sqrt(lessons.noise / noise[0]), 1.0)
-    choices = jnp.clip(jnp.round(tuning.particles * _FACTORS), problem.settings.particles or 1, most_particles(problem))
+    choices = jnp.clip(
+        jnp.round(tuning.particles * _factors()), problem.settings.particles or 1, most_particles(problem)
+    )
     arm, particles = _best(
         choices, jnp.exp(-noise[:, None] / choices) / joint_cost(problem, choices, cells[:, None], events)
     )
@@ -176,7 +182,7 @@ def _size_blocks(problem: Problem, tuning: Tuning, lessons: Lessons, window: Win
     def acceptance(spread: Array, size: Array) -> Array:
         return 2 * ndtr(-spread * (size / tuning.block_size) ** 0.75)
 
-    choices = jnp.clip(jnp.round(tuning.block_size * _FACTORS), 1, largest_block(problem.model._network))
+    choices = jnp.clip(jnp.round(tuning.block_size * _factors()), 1, largest_block(problem.model._network))
     # The parameters stand still during a block, so a large share of the population is worth less than its size.
     useful = choices / (1 + choices / (0.2 * problem.model._network.population))
     worth = useful * acceptance(spread[:, None], choices) / block_cost(problem, choices, cells[:, None], events)
@@ -236,6 +242,5 @@ def _share_work(problem: Problem, tuning: Tuning, lessons: Lessons, window: Wind
     doses = jnp.round(work * shares / costs) + (standing == 1)
     blocks, proposals = jnp.where(shares > 0, jnp.maximum(doses, 1), 0).astype(int)
     # On a cycle the filter gives up on paths with absurdly many events, and the block move does not.
-    return tuning._replace(
-        blocks=jnp.maximum(blocks, problem.model._network.longest_history is None), proposals=proposals
-    )
+    blocks = jnp.maximum(blocks, problem.model._network.longest_history is None)
+    return with_blocks(problem, tuning._replace(proposals=proposals), blocks, events)

@@ -88,7 +88,7 @@ def test_sorting_restores_the_order():
     sort = jax.jit(table.in_order)
     for seed in SEEDS:
         events = random_path(seed).events
-        order = np.append(np.random.default_rng(seed).permutation(events.size), np.arange(events.size, CAPACITY))
+        order = np.append(np.random.default_rng(seed).permutation(int(events.size)), np.arange(events.size, CAPACITY))
         shuffled = events._replace(rows=jax.tree.map(lambda column, order=order: column[order], events.rows))
         jax.tree.map(np.testing.assert_array_equal, sort(shuffled), events)
 

@@ -6,6 +6,7 @@ import pytest
 
 import jaxbda as bda
 from jaxbda import Transition as T
+from jaxbda.model.model import rates
 from jaxbda.model.reproduction import derived, has_reproduction_number, reproduction_number
 from jaxbda.numerics.arrays import smallest
 
@@ -95,3 +96,12 @@ def test_extreme_rates_give_finite_values_and_lower_for_a_gpu():
     assert np.asarray(batched(beta, mu)["R0"]) == pytest.approx(100 * beta / mu, rel=1e-4)
     lowered = batched.trace(jnp.asarray(beta), jnp.asarray(mu)).lower(lowering_platforms=("cuda",))
     assert "custom_call" not in lowered.as_text()
+
+
+def test_a_stratum_that_mixes_with_no_one_is_never_infected():
+    transitions = [bda.Transition("S", "I", "beta", "I", mixing=[[1, 1], [0, 0]]), bda.Transition("I", "R", 0.5)]
+    initial = {"open": {"S": 9, "I": 1}, "sealed": {"S": 5}}
+    streams = {"cases": bda.Poisson(bda.Prevalence("I"), 1.0)}
+    model = bda.Model(["S", "I", "R"], transitions, streams, {"open": 10, "sealed": 5}, {"beta": 0.2}, initial)
+    np.testing.assert_allclose(rates(model, {}), [[0.2, 0.5, 0.0, 0.5]])
+    np.testing.assert_allclose(derived(model, {})["R0"], 0.2 * 10 / 0.5)

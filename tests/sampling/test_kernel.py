@@ -167,3 +167,18 @@ def test_the_forms_for_a_gpu_take_the_same_steps(moves):
         on_gpu = walk()
     assert on_cpu[1].path_acceptance.mean() > 0.1
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-7, atol=1e-12), on_gpu, on_cpu)
+
+
+def test_a_model_used_in_float32_loses_no_precision_in_float64():
+    model, data = EXAMPLES["everything"].model(), EXAMPLES["everything"].data()
+
+    @jax.jit
+    def constants():
+        problem = bda.kernel(model, data)._problem
+        return problem.model._network.contact(jnp.ones(6)), problem.reports.times * jnp.ones(())
+
+    with jax.enable_x64(False):
+        constants()
+    contact, times = constants()
+    np.testing.assert_allclose(contact[0], 1.2 * 1.2, rtol=1e-15)
+    np.testing.assert_array_equal(times, data.times)

@@ -1,0 +1,69 @@
+"""The examples in the manual, run as they stand."""
+
+import re
+from pathlib import Path
+
+import jax
+import numpy as np
+import oracle
+import pytest
+from monte_carlo import LIMIT, ess, z_score
+from scipy import stats
+
+import jaxbda as bda
+
+ROOT = Path(__file__).parent.parent
+
+
+def run_page(name):
+    names = {}
+    for block in re.findall(r"```python\n(.*?)```", (ROOT / name).read_text(encoding="utf-8"), re.DOTALL):
+        exec(block, names)
+    return names
+
+
+def test_the_models_build_and_take_their_data():
+    page = run_page("docs/models.md")
+    assert page["seir"].transitions == bda.seir(763, page["seir"].priors).transitions
+    assert page["outbreak"].data.counts["onsets"].sum() > 50
+    assert page["ages"].priors["mu"].batch_shape == (2,)
+    bda.kernel(page["town"], page["outbreak"].data)
+    bda.kernel(page["eyam"], page["plague"])
+
+
+@pytest.mark.slow
+def test_the_town_is_fitted_and_its_truth_found():
+    page = run_page("docs/models.md")
+    fit = bda.fit(jax.random.key(0), page["town"], page["outbreak"].data)
+    for name, value in page["truth"].items():
+        assert ess(fit.samples[name]) > 400
+        assert 0.001 < (fit.samples[name] < value).mean() < 0.999
+
+
+@pytest.mark.slow
+@pytest.mark.float32
+def test_the_hierarchy_of_outbreaks_has_the_exact_posterior():
+    page = run_page("docs/jax.md")
+    assert np.isfinite(page["r0"]).all() and np.ptp(page["r0"]) > 0
+
+    flows = [oracle.Flow("S", "I", lambda p: p["R0"] * 0.5 / 12, {"I": 1}), oracle.Flow("I", "R", 0.5)]
+    streams = {"cases": oracle.Stream("Binomial", ["I"], detection=0.8)}
+    study = oracle.Study(
+        list("SIR"), flows, streams, 12, {"R0": ("LogNormal", 0, 1)}, list(range(6)), {"S": 10, "I": 2}
+    )
+    grid = np.linspace(-2, 3.5, 111)
+    likelihoods = np.exp(
+        [
+            [oracle.log_likelihood(study, {"cases": counts}, {"R0": np.exp(x)}) for x in grid]
+            for counts in np.asarray(page["outbreaks"].data.counts["cases"], float)
+        ]
+    )
+    joint = likelihoods[:, None, :] * stats.norm.pdf(grid, grid[:, None], 0.3)  # [outbreak, centre, log R0]
+    centre = stats.norm.pdf(grid, 0.7, 0.5) * joint.sum(2).prod(0)
+    centre /= centre.sum()
+    each = np.einsum("c,ocr->or", centre, joint / joint.sum(2, keepdims=True))
+    for name, exact in {"centre": centre, "log_R0": each}.items():
+        draws = np.asarray(page["hierarchy"][name], float)[None, 300:]
+        assert (ess(draws) > 400).all()
+        for power in (1, 2):
+            assert (np.abs(z_score(draws**power, exact @ grid**power)) < LIMIT).all()
