@@ -23,7 +23,7 @@ from jaxbda.sampling.tuning import BLOCK_CELLS, JOINT_CELLS, block_cost, joint_c
 
 WINDOWS = 10
 
-_DECAY_PER_STEP = 0.5  # the aim for the slowest parameter's -log autocorrelation: about 0.3 effective draws
+_DECAY_PER_STEP = 0.4  # the aim for the slowest parameter's -log autocorrelation: about 0.3 effective draws
 _LEAST_WORK = 3e5  # nominal nanoseconds in a step
 _WORK_PER_CHAIN = 2.4e10  # a hard posterior gets this, spread over its draws
 _MOST_WORK = (5e6, 4e7)  # within these bounds for each
