@@ -34,7 +34,7 @@ def running_at_once(method: str, num_chains: int) -> int:
 
 
 def map_chains(method: str, function: Callable[..., Any], shared: Any, chains: Sequence[Any]) -> list[Any]:
-    """`function(shared, chain)` for each chain, finished. Every method gives the same draws on a CPU."""
+    """`function(shared, chain)` for each chain, finished."""
     method = resolve(method)
     if method == "sequential":
         return [jax.block_until_ready(function(shared, chain)) for chain in chains]

@@ -1,4 +1,4 @@
-"""Chains over several devices and processes. Each needs a fresh interpreter, and gives the same draws as threads."""
+"""Chains over several devices and processes. Rounding differs between programs, so the draws do too."""
 
 import os
 import socket
@@ -10,6 +10,7 @@ import jax
 import numpy as np
 import pytest
 from examples import EXAMPLES
+from monte_carlo import assert_matches_posterior
 
 import jaxbda as bda
 
@@ -26,14 +27,18 @@ if cluster:
     jax.distributed.initialize(cluster[0], 2, int(cluster[1]), coordinator_bind_address=cluster[0])
 from test_devices import five_chains
 
-np.savez(out, beta=five_chains("auto"), devices=jax.device_count())
+np.savez(out, **five_chains("auto"), devices=jax.device_count())
 """
 
 
 def five_chains(method):
     model, data = EXAMPLES["sir"].model(), EXAMPLES["sir"].data()
-    fit = bda.fit(jax.random.key(0), model, data, num_chains=5, num_warmup=20, num_samples=10, chain_method=method)
-    return fit.samples["beta"]
+    return bda.fit(jax.random.key(0), model, data, num_chains=5, chain_method=method).samples
+
+
+def assert_right(samples):
+    assert samples["beta"].shape == (5, 1000) and len(set(samples["beta"][:, -1])) == 5
+    assert_matches_posterior(samples, EXAMPLES["sir"])
 
 
 def run_all(tmp_path, *argument_lists):
@@ -51,19 +56,20 @@ def run_all(tmp_path, *argument_lists):
 
 
 def test_vectorized():
-    np.testing.assert_allclose(five_chains("vectorized"), five_chains("sequential"), rtol=1e-6)
+    assert_right(five_chains("vectorized"))
 
 
 def test_three_devices(tmp_path):
     (result,) = run_all(tmp_path, ["3"])
     assert result["devices"] == 3
-    np.testing.assert_allclose(result["beta"], five_chains("sequential"), rtol=1e-6)
+    assert_right(result)
 
 
 def test_two_processes(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    for result in run_all(tmp_path, ["1", address, "0"], ["1", address, "1"]):
-        assert result["devices"] == 2
-        np.testing.assert_allclose(result["beta"], five_chains("sequential"), rtol=1e-6)
+    first, second = run_all(tmp_path, ["1", address, "0"], ["1", address, "1"])
+    assert first["devices"] == 2
+    assert_right(first)
+    np.testing.assert_array_equal(first["beta"], second["beta"])
