@@ -73,9 +73,11 @@ def joint_move(
         log_ratio = log_prior - current.log_prior
         log_ratio += log_proposal(proposal, stride, position, current.position, counts)
         log_ratio -= log_proposal(proposal, stride, current.position, position, counts)
+        allowed = ~moving | (jnp.isfinite(log_ratio) & in_range(model, new_params))
+        # In lockstep the filter runs even for a chain whose proposal is not allowed, so it gets a harmless one.
         here = current.position, current.course.params, current.course.start, current.log_prior, 0.0
         position, new_params, start, log_prior, log_ratio = select(
-            moving, (position, new_params, start, log_prior, log_ratio), here
+            moving & allowed, (position, new_params, start, log_prior, log_ratio), here
         )
 
         def weigh(rng: Rng) -> tuple[Rng, Candidate]:
@@ -86,7 +88,6 @@ def joint_move(
                 estimate = jnp.where(jnp.isfinite(held.log_weights.sum()), estimate, jnp.nan)
             return rng, Candidate(position, log_prior, estimate, course, lineage, ~weighing)
 
-        allowed = jnp.isfinite(log_ratio) & in_range(model, new_params)
         rng, candidate = lax.cond(allowed, weigh, lambda rng: (rng, current), rng)
         log_ratio = jnp.where(allowed, log_ratio + candidate.log_evidence - current.log_evidence, -jnp.inf)
         rng, accepted, probability = random.metropolis(rng, log_ratio)

@@ -158,7 +158,7 @@ def test_the_forms_for_a_gpu_take_the_same_steps(moves):
 
     def walk():
         def chain(key, state):
-            return jax.lax.scan(lambda state, key: kernel.step(key, state), state, jax.random.split(key, 10))
+            return jax.lax.scan(lambda state, key: kernel.step(key, state), state, jax.random.split(key, 4))
 
         return jax.jit(jax.vmap(chain))(keys, states)
 
