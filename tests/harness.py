@@ -29,6 +29,9 @@ from jaxbda.numerics import rng as random
 from jaxbda.numerics.arrays import select
 from jaxbda.numerics.device import native, per_chain
 from jaxbda.sampling.problem import default_capacity
+from jaxbda.sampling.state import Problem, Settings, State
+from jaxbda.sampling.steps import advance
+from jaxbda.sampling.tuning import first_tuning
 
 CHAINS = 500
 
@@ -76,6 +79,15 @@ def _retimings(rng, model, reports, params, path, proposal, free):
     return _blocks(rng, model, reports, params, path, proposal, free)
 
 
+def _mix(rng, model, reports, params, path, proposal, free):
+    """A whole step of `moves="auto"`, with every move in it."""
+    problem = Problem(model, reports, Settings("auto", path.events.capacity))
+    doses = {"blocks": 2, "retimings": 2, "proposals": 2, "particles": 4, "block_cells": 10.0, "joint_cells": 10.0}
+    tuning = first_tuning(problem, proposal, jnp.array(10.0))._replace(**jax.tree.map(jnp.array, doses))
+    state = advance(rng, problem, State(params, path, jnp.zeros((), int), tuning, jnp.zeros(())))[0]
+    return state.params, state.path
+
+
 def _then_parameters(move):
     def both(rng, model, reports, params, path, proposal, free):
         rng, other = random.split(rng)
@@ -92,6 +104,7 @@ MOVES = {
     "subject by rejection": _then_parameters(functools.partial(_subjects, bridge="rejection")),
     "block": _then_parameters(_blocks),
     "joint": _joint,
+    "mix": _mix,
     "retime": _retimings,
 }
 

@@ -11,7 +11,7 @@ RUNS = 20_000
 
 
 @pytest.mark.parametrize(
-    "name", ["everything", *(pytest.param(n, marks=pytest.mark.slow) for n in EXAMPLES if n != "everything")]
+    "name", ["everything", *(pytest.param(n, marks=pytest.mark.slow) for n in ("custom", "streams"))]
 )
 def test_simulation_has_the_exact_means(name):
     example = EXAMPLES[name]

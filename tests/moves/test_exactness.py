@@ -64,6 +64,12 @@ def test_move_is_exact(name, move):
         assert not too_far(posterior_scores(bench))
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["everything", "latent"])
+def test_the_mix_passes_gewekes_test(name):
+    assert not too_far(geweke_scores(Bench(EXAMPLES[name], "mix")))
+
+
 @pytest.mark.parametrize("move", ["subject", *(pytest.param(m, marks=pytest.mark.slow) for m in ("block", "joint"))])
 def test_the_tests_fail_without_the_metropolis_hastings_ratio(move, monkeypatch):
     metropolis = random.metropolis

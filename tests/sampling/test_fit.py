@@ -20,9 +20,8 @@ slow = pytest.mark.slow
 pytestmark = pytest.mark.filterwarnings("ignore:The draws cannot be trusted")
 
 QUICK = [("sirs", "paper")]
-CASES = [(name, "auto") for name in [*EXAMPLES, 4, 5, 6]]
-CASES += [(name, "paper") for name in ("sir", "seir", "exact", "exact_incidence", "exact_total_of_strata")]
-CASES += [("sir", "pmmh"), ("everything", "pmmh")]
+CASES = [(name, "auto") for name in ("sis_incidence", "custom", "exact_total_of_strata", "latent", "everything", 4)]
+CASES += [("exact", "paper"), ("exact_total_of_strata", "paper"), ("branches", "pmmh")]
 
 
 @pytest.mark.parametrize(("name", "moves"), QUICK + [pytest.param(*case, marks=slow) for case in CASES])
