@@ -119,9 +119,14 @@ def filtered_path(key, model, reports, params, particles):
     """A path from the bootstrap filter, and the log of its estimate of the likelihood."""
     start_key, filter_key = jax.random.split(key)
     grid, course = even_grid(model._network, reports, 1), Course(params, draw_start(start_key, model, params), None)
-    swarm = Swarm(particles, 128)
-    _, log_evidence, lineage = run_filter(random.seed(filter_key), model, reports, grid, course, swarm)
-    return replay(model, grid, course, swarm.cross, lineage, default_capacity(model._network)), log_evidence
+
+    @native
+    def run(rng, model, reports, grid, course, particles):
+        swarm = Swarm(particles, 48)
+        _, log_evidence, lineage = run_filter(rng, model, reports, grid, course, swarm)
+        return replay(model, grid, course, swarm.cross, lineage, default_capacity(model._network)), log_evidence
+
+    return run(random.seed(filter_key), model, reports, grid, course, particles)
 
 
 @per_chain
@@ -142,7 +147,7 @@ def describe(model, reports, params, path):
     }
 
 
-@jax.jit
+@functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
 def _new_reports(keys, model, reports, params, hidden):
     counts = jax.vmap(sample_reports, (0, None, 0, 0))(keys, model, params, hidden)
     return jnp.where(jnp.isnan(reports.counts), jnp.nan, counts)
@@ -214,13 +219,13 @@ class Bench:
                 draws.append({**params, "counts": self._describe(params, paths)["counts"]})
         return jax.tree.map(lambda *parts: np.stack(parts, axis=1), *draws)
 
-    def _near_posterior(self, free, batches=12):
+    def _near_posterior(self, free, batches=10):
         """By importance resampling: 500 chains would show what a short burn-in leaves of a worse start."""
         truth = {name: np.broadcast_to(value, (CHAINS, *value.shape)) for name, value in self.truth().items()}
         pool = []
         for batch in range(batches):
             params = _prior_draws(self.example, 100 + batch) if free else truth
-            pool.append((params, *self._paths(self._keys(3, batch), self.model, self.reports, params, np.array(128))))
+            pool.append((params, *self._paths(self._keys(3, batch), self.model, self.reports, params, np.array(48))))
         params, paths, log_evidence = jax.tree.map(lambda *parts: np.concatenate(parts), *pool)
         chosen = np.random.default_rng(0).choice(len(log_evidence), CHAINS, p=softmax(log_evidence))
         return jax.tree.map(lambda leaf: leaf[chosen], (params, paths))

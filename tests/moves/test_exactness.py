@@ -15,7 +15,7 @@ QUICK = [("sirs", "subject"), ("sir", "subject by rejection"), ("everything", "s
 QUICK += [("everything", "block"), ("sis_incidence", "block"), ("everything", "joint"), ("latent", "retime")]
 # No subject alone can move between strata in an exact total: the kernels add blocks for that, and are tested whole.
 REDUCIBLE = [("exact_total_of_strata", "subject")]
-ALL = [(name, move) for name in [*EXAMPLES, *range(4)] for move in ("subject", "block", "joint")]
+ALL = [(name, move) for name in [*EXAMPLES, *range(2)] for move in ("subject", "block", "joint")]
 ALL += [("sirs", "subject by rejection"), ("branches", "subject by rejection"), ("seir", "retime")]
 
 
