@@ -142,7 +142,7 @@ def _moves(run: Run) -> dict[str, dict[str, int]]:
     block = {"per_step": tuning.blocks, "size": tuning.block_size, "cells": tuning.block_cells}
     joint = {"per_step": tuning.proposals, "particles": tuning.particles}
     moves: Any = {
-        "paper": {"subject": {"per_step": settings.subjects_per_step}, "parameters": {"per_step": 1}},
+        "paper": {"subject": {"per_step": settings.subjects_per_step}, "parameters": {"per_step": settings.rounds}},
         "auto": {
             "block": block,
             "retime": {"per_step": tuning.retimings},

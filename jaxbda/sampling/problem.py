@@ -21,6 +21,7 @@ MOVES = ("auto", "paper", "pmmh")
 FLOAT32_POPULATION = 2_000
 
 _OPTIONS = {"subjects_per_step": "paper", "bridge": "paper", "particles": "pmmh", "leaps": "pmmh"}
+_SUBJECTS_PER_ROUND = 25  # a detection near 1 moves only a little at each update, so it needs many
 _MOST_PARTICLES = 2**15 - 1
 _EVENTS_ON_A_CYCLE = 8  # for each subject, at first
 
@@ -40,8 +41,9 @@ def pose(
     if options.get("particles", 1) > _MOST_PARTICLES:
         raise ValueError(f"particles is {options['particles']}. Give at most {_MOST_PARTICLES}.")
     network = model._network
-    if moves == "paper":
-        options.setdefault("subjects_per_step", min(max(network.population // 2, 100), 500))
+    if moves == "paper" and "subjects_per_step" not in options:
+        rounds = min(max(network.population // (2 * _SUBJECTS_PER_ROUND), 4), 20)
+        options |= {"subjects_per_step": rounds * _SUBJECTS_PER_ROUND, "rounds": rounds}
     check_size(network, reports)
     _check_precision(network, reports)
     check_feasible(model, data)

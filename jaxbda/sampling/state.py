@@ -23,6 +23,7 @@ class Settings:
     moves: str
     capacity: int
     subjects_per_step: int | None = None
+    rounds: int = 1  # into which those subjects fall, each followed by an update of the parameters
     bridge: str = "uniformization"
     particles: int | None = None
     leaps: int | None = None

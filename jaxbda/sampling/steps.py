@@ -59,7 +59,7 @@ def advance(
     network, alive, tuning = model._network, state.status == Status.OK, state.tuning
 
     if settings.moves == "paper":
-        rng, state, paths = _move_subjects(rng, problem, even_grid(network, reports, 1), state, alive)
+        rng, state, paths = _move_subjects(rng, problem, even_grid(network, reports, 1), state, alive, jnp.array(fixed))
     else:
         state, paths = state._replace(path=without_labels(state.path)), no_outcome()
     if settings.moves == "auto":
@@ -186,11 +186,13 @@ def _retime(rng: Rng, problem: Problem, state: State, sweeps: Index, fixed: Flag
     return rng, state._replace(params=params, path=path)
 
 
-def _move_subjects(rng: Rng, problem: Problem, corners: Grid, state: State, alive: Flag) -> tuple[Rng, State, Outcome]:
+def _move_subjects(
+    rng: Rng, problem: Problem, corners: Grid, state: State, alive: Flag, fixed: Flag
+) -> tuple[Rng, State, Outcome]:
     model, _, settings = problem
-    rng, path, outcome = _sweep_subjects(
-        rng, problem, corners, state.params, state.path, (settings.subjects_per_step or 0) * alive
-    )
+    number = (settings.subjects_per_step or 0) * alive
+    rng, params, path, outcome = _sweep_subjects(rng, problem, corners, state, number, fixed)
+    state = state._replace(params=params)
     if _may_be_exact(model):
         rng, path, overflow = lax.cond(
             alive & _is_exact(model, state.params),
@@ -203,16 +205,26 @@ def _move_subjects(rng: Rng, problem: Problem, corners: Grid, state: State, aliv
 
 @native
 def _sweep_subjects(
-    rng: Rng, problem: Problem, corners: Grid, params: Params, path: Path, number: Index
-) -> tuple[Rng, Path, Outcome]:
+    rng: Rng, problem: Problem, corners: Grid, state: State, number: Index, fixed: Flag
+) -> tuple[Rng, dict[str, Array], Path, Outcome]:
+    """The parameters are updated between rounds of subjects. After the last round the step does so itself."""
     model, reports, settings = problem
+    per_round = (settings.subjects_per_step or 0) // settings.rounds
 
-    def move(_: Index, carry: tuple[Rng, Path, Outcome]) -> tuple[Rng, Path, Outcome]:
-        rng, path, total = carry
+    def update(rng: Rng, params: dict[str, Array], path: Path) -> tuple[Rng, dict[str, Array]]:
+        summed = totals(model._network, corners, tally(model._network, corners, without_labels(path)))
+        return update_parameters(rng, model, reports, params, summed, state.tuning.step_sizes)[:2]
+
+    def move(done: Index, carry: tuple) -> tuple:
+        rng, params, path, total = carry
+        if settings.rounds > 1:
+            due = (done > 0) & (done % per_round == 0) & ~fixed
+            rng, params = lax.cond(due, update, lambda rng, params, _: (rng, params), rng, params, path)
         rng, path, outcome = subject_move(rng, model, reports, corners, params, path, settings.bridge)
-        return rng, path, Outcome(total.acceptance + outcome.acceptance / number, total.overflow | outcome.overflow)
+        total = Outcome(total.acceptance + outcome.acceptance / number, total.overflow | outcome.overflow)
+        return rng, params, path, total
 
-    return lax.fori_loop(0, number, move, (rng, path, no_outcome()))
+    return lax.fori_loop(0, number, move, (rng, state.params, state.path, no_outcome()))
 
 
 def _unfreeze(rng: Rng, problem: Problem, grid: Grid, params: Params, path: Path) -> tuple[Rng, Path, Flag]:

@@ -234,10 +234,10 @@ def _share_work(problem: Problem, tuning: Tuning, lessons: Lessons, window: Wind
     shares /= shares.sum()
 
     work = _DECAY_PER_STEP / jnp.sum(shares * efficiency)
-    most = jnp.maximum(jnp.clip(_WORK_PER_CHAIN / num_samples, *_MOST_WORK), 5 * costs[jnp.argmax(efficiency)])
-    work = jnp.clip(work, _LEAST_WORK, most) * jnp.minimum(
-        0.25 + windows / 10, 1.0
-    )  # early steps teach as much for less
+    budget, unit = _WORK_PER_CHAIN / num_samples, costs[jnp.argmax(efficiency)]
+    most = jnp.maximum(jnp.clip(budget, *_MOST_WORK) - 2 * unit, jnp.clip(5000 / num_samples, 1, 5) * unit)
+    ramp = jnp.minimum(0.25 + windows / 10, 1.0)  # early steps teach as much for less
+    work = jnp.clip(work, _LEAST_WORK, most) * ramp
     # One more of the better move, since every step has its overheads: weighing the path, replaying it, the draw.
     doses = jnp.round(work * shares / costs) + (standing == 1)
     blocks, proposals = jnp.where(shares > 0, jnp.maximum(doses, 1), 0).astype(int)

@@ -15,7 +15,10 @@ QUICK = [("sirs", "subject"), ("sir", "subject by rejection"), ("everything", "s
 QUICK += [("everything", "block"), ("sis_incidence", "block"), ("everything", "joint"), ("latent", "retime")]
 # No subject alone can move between strata in an exact total: the kernels add blocks for that, and are tested whole.
 REDUCIBLE = [("exact_total_of_strata", "subject")]
-ALL = [(name, move) for name in [*EXAMPLES, *range(2)] for move in ("subject", "block", "joint")]
+# Between them these have every feature, alone or combined. The numbers are seeds of random models.
+NAMES = ["sir", "seir", "sirs", "negbin", "sis_incidence", "branches", "streams", "custom", "exact"]
+NAMES += ["exact_total_of_strata", "everything", 0, 1]
+ALL = [(name, move) for name in NAMES for move in ("subject", "block", "joint")]
 ALL += [("sirs", "subject by rejection"), ("branches", "subject by rejection"), ("seir", "retime")]
 
 

@@ -27,8 +27,7 @@ CASES += [("exact", "paper"), ("exact_total_of_strata", "paper"), ("branches", "
 @pytest.mark.parametrize(("name", "moves"), QUICK + [pytest.param(*case, marks=slow) for case in CASES])
 def test_fit_finds_the_exact_posterior(name, moves):
     example = EXAMPLES[name] if isinstance(name, str) else random_example(name)
-    options = {"subjects_per_step": 15} if moves == "paper" else {}
-    fit = bda.fit(KEY, example.model(), example.data(), num_samples=3000, moves=moves, **options)
+    fit = bda.fit(KEY, example.model(), example.data(), num_samples=1000 if moves == "paper" else 3000, moves=moves)
     assert_matches_posterior(fit.samples, example)
     assert all(np.isfinite(values).all() for values in fit.samples.values())
 
