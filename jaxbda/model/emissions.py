@@ -158,7 +158,7 @@ def _log_rising_over_power(size: Array, y: Counts) -> Counts:
 class Emission(Reporting):
     """Your own emission: `distribution(count, params)` returns the NumPyro distribution of a report.
 
-    `count` is a float array of any shape. A density that is NaN at a count of 0 is read as a report of 0
+    `count` is an array of any shape, of floats or integers. A density that is NaN at a count of 0 is read as a report of 0
     for certain; elsewhere NaN is read as impossible.
     """
 
@@ -189,4 +189,5 @@ class Emission(Reporting):
         return mean, variance
 
     def _sample(self, key: PRNGKeyArray, n: Counts, values: Mapping[str, Array]) -> Counts:
-        return jnp.broadcast_to(jnp.asarray(self.distribution(n, values).sample(key), float), jnp.shape(n))
+        distribution = self.distribution(jnp.asarray(n).astype(int), values)  # NumPyro's binomial draws need integers
+        return jnp.broadcast_to(jnp.asarray(distribution.sample(key), float), jnp.shape(n))
