@@ -158,8 +158,8 @@ def _log_rising_over_power(size: Array, y: Counts) -> Counts:
 class Emission(Reporting):
     """Your own emission: `distribution(count, params)` returns the NumPyro distribution of a report.
 
-    `count` is an array of any shape, of floats or integers. A density that is NaN at a count of 0 is read as a report of 0
-    for certain; elsewhere NaN is read as impossible.
+    `count` is an array of any shape, of floats or integers. A density that is NaN at a count of 0 is read as
+    a report of 0 for certain; elsewhere NaN is read as impossible.
     """
 
     distribution: Callable[[Counts, Params], dist.Distribution]
