@@ -108,15 +108,21 @@ _NATIVE_PRIMITIVES = frozenset(
     """abs add add_any and argmax argmin broadcast_in_dim ceil clamp closed_call concatenate cond convert_element_type
     copy cos custom_jvp_call digamma div dynamic_slice dynamic_update_slice eq erf erfc exp expm1 floor gather ge gt
     integer_pow iota is_finite jit le le_to lgamma log log1p logistic lt lt_to max min mul ne neg not or pad pow
-    reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt scan select_n
+    reduce_and reduce_or reduce_prod rem reshape rev round rsqrt scan select_n
     shift_left shift_right_arithmetic shift_right_logical sign sin slice split sqrt square squeeze stack stop_gradient
     sub tanh tile transpose unstack while xor""".split()  # noqa: SIM905
 )
 
 
+_LIBRARY_REDUCTION = 4096  # elements from which XLA hands a sum or an extreme of floats to a library
+
+
 def _can_be_native(jaxpr: core.Jaxpr) -> bool:
-    return all(
-        equation.primitive.name in _NATIVE_PRIMITIVES
-        and all(map(_can_be_native, core.jaxprs_in_params(equation.params)))
-        for equation in jaxpr.eqns
-    )
+    def allowed(equation: Any) -> bool:
+        if equation.primitive.name in ("reduce_sum", "reduce_max", "reduce_min"):
+            operand = equation.invars[0].aval
+            return operand.size < _LIBRARY_REDUCTION or not jnp.issubdtype(operand.dtype, jnp.floating)
+        inner = core.jaxprs_in_params(equation.params)
+        return equation.primitive.name in _NATIVE_PRIMITIVES and all(map(_can_be_native, inner))
+
+    return all(map(allowed, jaxpr.eqns))
