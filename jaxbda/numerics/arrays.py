@@ -42,7 +42,8 @@ def select(condition: ArrayLike, if_true: Tree, if_false: Any) -> Tree:
 
 
 def matvec(matrix: Any, vector: Any) -> Float[Array, "... n"]:
-    if isinstance(matrix, np.ndarray) and 0 < len(columns := np.flatnonzero(matrix.any(0)).tolist()) <= 32:
+    is_known = isinstance(matrix, np.ndarray) and matrix.ndim == 2
+    if is_known and 0 < len(columns := np.flatnonzero(matrix.any(0)).tolist()) <= 32:
         terms = [matrix[:, k] * vector[..., k, None] for k in columns]  # a known, sparse matrix needs no reduction
         return sum(terms[1:], terms[0])
     return jnp.sum(matrix * vector[..., None, :], axis=-1)
