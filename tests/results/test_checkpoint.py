@@ -1,7 +1,6 @@
 import os
 import pathlib
 import re
-import signal
 import subprocess
 import sys
 import types
@@ -37,7 +36,7 @@ def press_ctrl_c(monkeypatch, after_steps):
         for run in continue_run(*arguments):
             yield run
             if run.steps >= after_steps:
-                signal.raise_signal(signal.SIGINT)
+                raise KeyboardInterrupt  # not the signal itself, which a job in the background ignores
 
     monkeypatch.setattr(driver, "continue_run", interrupted)
 
