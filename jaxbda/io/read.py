@@ -122,7 +122,7 @@ def _running_totals(cumulative: Any, streams: dict[str, Column]) -> list[str]:
 
 def _reported_rows(values: dict[str, np.ndarray], opened: bool) -> np.ndarray:
     """The cases of a blank total are in the next one, so its time is left out to make the two intervals one."""
-    reported = ~np.isnan(list(values.values())).all(axis=0)
+    reported = np.asarray(~np.isnan(list(values.values())).all(axis=0))
     reported[0] |= not opened  # the process starts there
     return np.flatnonzero(reported)
 

@@ -50,7 +50,7 @@ class Flows:
         strata.resize(network.strata, hidden.shape[1])
         # Contact needs a seed when the interval opens: a contact, or one who can become so unaided. Without the laps
         # of a cycle that no report calls for, no channel has more events than the population and the reports together.
-        seeds = network.leads(network.spontaneous)[:, network.contacts.any(0)].any(1)
+        seeds = np.asarray(network.leads(network.spontaneous)[:, network.contacts.any(0)].any(1))
         by_contact = ~network.spontaneous[None] * 1.0
         limit = network.channels * (network.population + least.sum(1))
         seeded = rows(sparse.kron(before, seeds[None] * 1.0, "csr"), -by_contact, 1 / limit)

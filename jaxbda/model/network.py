@@ -79,7 +79,7 @@ class Network:
     @remembered
     def spontaneous(self) -> np.ndarray:
         """[channels]: which need no contact."""
-        return ~self.contacts.any(1)
+        return ~np.asarray(self.contacts.any(1))
 
     @property
     @remembered

@@ -59,7 +59,7 @@ def derived(model: Model, params: Params) -> dict[str, Array]:
 
 def _spreading(network: Network) -> np.ndarray:
     """[channels]: the contact channels, but for those that act on the infectious, as tracing does."""
-    return ~network.spontaneous & ~network.contacts.any(0)[network.source]
+    return ~network.spontaneous & ~np.asarray(network.contacts.any(0))[network.source]
 
 
 def infected_states(network: Network) -> np.ndarray:

@@ -65,7 +65,8 @@ class Placed(NamedTuple):
 
 @remembered
 def silent_transitions(network: Network) -> np.ndarray:
-    felt = network.contacts.any(0)[network.source] | network.contacts.any(0)[network.target]
+    is_contact = np.asarray(network.contacts.any(0))
+    felt = is_contact[network.source] | is_contact[network.target]
     seen = (network.prevalence @ network.jumps[:-1].T).any(0) | network.incidence.any(0)
     silent = ~(felt | seen).reshape(network.strata, -1).any(0)
     return np.flatnonzero(silent & (network.population <= _LARGEST_POPULATION))

@@ -90,7 +90,7 @@ def _check_memory(size: int, what: str, mend: str) -> None:
 def _events_seen(network: Network, reports: Reports) -> int:
     """In the stream that shows the most: all of its incidence, or the range of its prevalence."""
     columns = (column[~np.isnan(column)] for column in np.asarray(reports.counts).T)
-    pairs = zip(columns, network.incidence.any(1), strict=True)
+    pairs = zip(columns, np.asarray(network.incidence.any(1)), strict=True)
     return int(max((counts.sum() if new else np.ptp(counts) for counts, new in pairs if counts.size), default=0))
 
 
