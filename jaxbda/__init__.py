@@ -2,15 +2,15 @@
 
 from jaxbda import datasets, plots
 from jaxbda.epidemic.simulate import simulate
-from jaxbda.fitting import fit
+from jaxbda.fitting.fit import fit
+from jaxbda.fitting.result import Fit, load
 from jaxbda.io.read import read_data
-from jaxbda.model.data import Data
-from jaxbda.model.default_priors import default_priors
-from jaxbda.model.emissions import Binomial, Emission, Incidence, NegativeBinomial, Poisson, Prevalence
-from jaxbda.model.model import Model
-from jaxbda.model.presets import seir, sir, sirs
-from jaxbda.model.transitions import Piecewise, Transition
-from jaxbda.results.fit import Fit, load
+from jaxbda.model.declare.data import Data
+from jaxbda.model.declare.default_priors import default_priors
+from jaxbda.model.declare.emissions import Binomial, Emission, Incidence, NegativeBinomial, Poisson, Prevalence
+from jaxbda.model.declare.model import Model
+from jaxbda.model.declare.presets import seir, sir, sirs
+from jaxbda.model.declare.transitions import Piecewise, Transition
 from jaxbda.results.prediction import Prediction, prior_predictive
 from jaxbda.sampling.kernel import kernel, sample
 from jaxbda.sampling.state import Status

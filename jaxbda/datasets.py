@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxbda.model.data import Data
+from jaxbda.model.declare.data import Data
 
 __all__ = ["boarding_school", "eyam"]
 

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from jaxbda.model.data import Data
-from jaxbda.results.fit import Fit
+from jaxbda.fitting.result import Fit
+from jaxbda.model.declare.data import Data
 from jaxbda.results.labels import entries
 from jaxbda.results.per_draw import draw_from_prior
 from jaxbda.results.prediction import Prediction, rerun

@@ -1,6 +1,6 @@
 """Fits for the tests: one small real one, and others put together from simulations without the sampler.
 
-`python tests/fits.py` writes tests/results/format_1.nc. Once a format is released its file is never written again.
+`python tests/fits.py` writes tests/storage/format_1.nc. Once a format is released its file is never written again.
 """
 
 import functools
@@ -16,11 +16,11 @@ import jaxbda as bda
 from jaxbda.results.declaration import declare
 from jaxbda.results.paths import Paths
 from jaxbda.results.record import Kept, Record, outcomes_of
-from jaxbda.results.snapshot import Snapshot
+from jaxbda.storage.snapshot import Snapshot
 
 SIR = EXAMPLES["sir"]
 SETTINGS = {"num_chains": 2, "num_warmup": 60, "num_samples": 300}
-FORMAT_1 = pathlib.Path(__file__).parent / "results" / "format_1.nc"
+FORMAT_1 = pathlib.Path(__file__).parent / "storage" / "format_1.nc"
 
 
 def fit_sir(seed=0, model=None, data=None, **settings):

@@ -14,14 +14,14 @@ from jaxbda.epidemic.grid import even_grid, scaled_grid
 from jaxbda.epidemic.simulate import draw_start
 from jaxbda.epidemic.subjects import relabel
 from jaxbda.epidemic.tally import tally, totals
-from jaxbda.model.model import rates
+from jaxbda.filtering.particle_filter import Course, Swarm, replay, run_filter
+from jaxbda.model.declare.model import rates
 from jaxbda.model.reports import line_up, sample_reports
 from jaxbda.moves.at_reports import FIRM
 from jaxbda.moves.block import block_move, largest_block
 from jaxbda.moves.coordinates import dimensions, is_count, to_position
 from jaxbda.moves.joint import joint_move
 from jaxbda.moves.parameters import gibbs, update_parameters, walked_names
-from jaxbda.moves.particle_filter import Course, Swarm, replay, run_filter
 from jaxbda.moves.proposal import fit_proposal
 from jaxbda.moves.retime import retime_move
 from jaxbda.moves.subject import subject_move

@@ -10,20 +10,21 @@ import click
 import jax
 import numpy as np
 
-from jaxbda import fitting, plots
+from jaxbda import plots
 from jaxbda.cli.messages import say
 from jaxbda.cli.options import POSITIVE, PRESETS, emission_of, initial_counts, model_options
 from jaxbda.cli.parsing import assignments, parse_prior
+from jaxbda.fitting import fit as fitting
+from jaxbda.fitting.result import Fit
 from jaxbda.io.read import read_data
 from jaxbda.io.write import csv_bytes
-from jaxbda.model.data import Data, gaps_in
-from jaxbda.model.default_priors import default_priors
-from jaxbda.model.describing import describe_prior
-from jaxbda.results.files import check_writable, replacing
-from jaxbda.results.fit import Fit
+from jaxbda.model.declare.data import Data, gaps_in
+from jaxbda.model.declare.default_priors import default_priors
+from jaxbda.model.declare.describing import describe_prior
 from jaxbda.sampling.kernel import DEFAULT_WARMUP
 from jaxbda.sampling.limits import check_run, check_simulations
 from jaxbda.sampling.problem import pose
+from jaxbda.storage.files import check_writable, replacing
 
 _CHECKPOINT, _FIT = "checkpoint.nc", "fit.nc"
 _PLOTS: dict[str, Callable[[Fit], Any]] = {

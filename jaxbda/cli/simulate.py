@@ -14,11 +14,11 @@ from jaxbda.cli.options import PRESETS, emission_of, initial_counts, model_optio
 from jaxbda.cli.parsing import assignments, parse_value
 from jaxbda.epidemic.simulate import simulate as simulate_outbreak
 from jaxbda.io.write import csv_bytes
-from jaxbda.model.data import DEFAULT_STREAM, Data
-from jaxbda.model.naming import listed
+from jaxbda.model.declare.data import DEFAULT_STREAM, Data
+from jaxbda.model.declare.naming import listed
 from jaxbda.model.reports import line_up
-from jaxbda.results.files import check_writable, replacing
 from jaxbda.sampling.limits import check_size
+from jaxbda.storage.files import check_writable, replacing
 
 
 @click.command()

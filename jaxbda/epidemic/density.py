@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxbda.epidemic.tally import Totals
-from jaxbda.model.emissions import Binomial
-from jaxbda.model.model import Model, emission_values, rates, start_probabilities
+from jaxbda.model.declare.emissions import Binomial
+from jaxbda.model.declare.model import Model, emission_values, rates, start_probabilities
+from jaxbda.model.declare.transitions import Params
 from jaxbda.model.reports import Reports, log_emission, violations
-from jaxbda.model.transitions import Params
 from jaxbda.numerics.arrays import Flag, Real, times_log
 
 

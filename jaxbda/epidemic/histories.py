@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from jaxbda.epidemic.events import Path
-from jaxbda.model.model import Model
+from jaxbda.model.declare.model import Model
 from jaxbda.model.reports import Reports
 
 

@@ -14,11 +14,11 @@ from jaxbda.epidemic.dynamics import dynamics_of
 from jaxbda.epidemic.gillespie import Walker, gillespie
 from jaxbda.epidemic.grid import Grid, curve_grid
 from jaxbda.epidemic.tally import counts_after, hidden_counts
-from jaxbda.model.data import Data
-from jaxbda.model.model import Model, known_start, rates, start_probabilities
+from jaxbda.model.declare.data import Data
+from jaxbda.model.declare.model import Model, known_start, rates, start_probabilities
+from jaxbda.model.declare.transitions import Params
 from jaxbda.model.network import Network
 from jaxbda.model.reports import Reports, sample_reports
-from jaxbda.model.transitions import Params
 from jaxbda.model.values import checked_params
 from jaxbda.numerics import rng as random
 from jaxbda.numerics.arrays import Index, is_traced, matvec

@@ -10,7 +10,7 @@ from jaxbda.io.cells import COUNT_WORDS, DATE_WORDS, Column, folded, is_missing,
 from jaxbda.io.numbers import is_number, to_number
 from jaxbda.io.table import Table
 from jaxbda.io.times import is_dated, is_value
-from jaxbda.model.naming import listed, suggestion
+from jaxbda.model.declare.naming import listed, suggestion
 
 _ROW_NUMBER_NAMES = {"", "x", "id", "index", "no", "row"}
 

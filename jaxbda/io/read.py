@@ -14,8 +14,8 @@ from jaxbda.io.numbers import evident_decimal, read_counts
 from jaxbda.io.sources import load_sheets
 from jaxbda.io.table import drop_notes, find_table, frame_table
 from jaxbda.io.times import read_times, time_order
-from jaxbda.model.data import DEFAULT_STREAM, Data
-from jaxbda.model.naming import listed
+from jaxbda.model.declare.data import DEFAULT_STREAM, Data
+from jaxbda.model.declare.naming import listed
 
 
 def read_data(

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 from jaxbda.io.cells import Row, has_digit, tidy
 from jaxbda.io.dates import DATE_PATTERN
 from jaxbda.io.times import SERIAL_EPOCH, is_value
-from jaxbda.model.naming import listed
+from jaxbda.model.declare.naming import listed
 
 MAX_BYTES = 20_000_000
 MAX_UNPACKED_BYTES = 100_000_000

@@ -13,7 +13,7 @@ from jaxbda.io.dates import DATE_PATTERN
 from jaxbda.io.numbers import is_number, to_number
 from jaxbda.io.sources import COMMENT, SPACES, WIDE_SPACES, Sheet
 from jaxbda.io.times import SERIAL_EPOCH, is_value
-from jaxbda.model.naming import listed
+from jaxbda.model.declare.naming import listed
 
 _TOTAL = re.compile(
     r"(grand |sub-?|weekly |monthly )?(totals?|totale|totaal|sum|summe|suma|gesamt|insgesamt|overall|mean|average)\b",

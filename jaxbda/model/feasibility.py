@@ -7,13 +7,13 @@ from bisect import bisect_left
 
 import numpy as np
 
-from jaxbda.model.data import Data
-from jaxbda.model.emissions import Binomial, Emission, Incidence
+from jaxbda.model.declare.data import Data
+from jaxbda.model.declare.emissions import Binomial, Emission, Incidence
+from jaxbda.model.declare.known import known_value
+from jaxbda.model.declare.model import Model, known_for, known_rates, known_start, stratum_of
+from jaxbda.model.declare.priors import P_INIT
 from jaxbda.model.flows import Flows
-from jaxbda.model.known import known_value
-from jaxbda.model.model import Model, known_for, known_rates, known_start, stratum_of
 from jaxbda.model.network import Network
-from jaxbda.model.priors import P_INIT
 from jaxbda.model.reports import line_up
 from jaxbda.numerics.arrays import is_traced
 

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxbda.model.emissions import Incidence, Prevalence, Reporting
-from jaxbda.model.naming import position
-from jaxbda.model.transitions import Transition, breaks_of
+from jaxbda.model.declare.emissions import Incidence, Prevalence, Reporting
+from jaxbda.model.declare.naming import position
+from jaxbda.model.declare.transitions import Transition, breaks_of
 from jaxbda.numerics.arrays import matvec, remembered
 
 Table = tuple[tuple[float, ...], ...]

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxbda.model.data import DEFAULT_STREAM, Data
-from jaxbda.model.emissions import Emission, Incidence
-from jaxbda.model.model import Model, emission_values
-from jaxbda.model.naming import listed, suggestion
-from jaxbda.model.transitions import Params
+from jaxbda.model.declare.data import DEFAULT_STREAM, Data
+from jaxbda.model.declare.emissions import Emission, Incidence
+from jaxbda.model.declare.model import Model, emission_values
+from jaxbda.model.declare.naming import listed, suggestion
+from jaxbda.model.declare.transitions import Params
 from jaxbda.numerics.arrays import is_traced
 
 Streams = Float[Array, "*reports streams"]

@@ -5,9 +5,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxbda.model.model import Model, rate_terms, rates, term_value, with_known
+from jaxbda.model.declare.model import Model, rate_terms, rates, term_value, with_known
+from jaxbda.model.declare.transitions import Params
 from jaxbda.model.network import Network
-from jaxbda.model.transitions import Params
 from jaxbda.numerics.arrays import Index, Real, matmul, one_hot, pick, smallest
 
 

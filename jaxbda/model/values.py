@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxbda.model.model import Model, free_names, uses, with_known
-from jaxbda.model.naming import listed, suggestion
-from jaxbda.model.priors import check_range
+from jaxbda.model.declare.model import Model, free_names, uses, with_known
+from jaxbda.model.declare.naming import listed, suggestion
+from jaxbda.model.declare.priors import check_range
 from jaxbda.numerics.arrays import is_traced
 
 

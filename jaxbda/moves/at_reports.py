@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxbda.ctmc.ffbs import ffbs
-from jaxbda.model.model import Model, start_probabilities
+from jaxbda.model.declare.model import Model, start_probabilities
+from jaxbda.model.declare.transitions import Params
 from jaxbda.model.network import Network, reachable
 from jaxbda.model.reports import Reports, emission_odds, log_emission
-from jaxbda.model.transitions import Params
 from jaxbda.numerics.arrays import Flag, Index, Real, one_hot, pick, remembered, smallest
 from jaxbda.numerics.rng import Rng
 

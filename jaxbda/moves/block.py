@@ -18,10 +18,10 @@ from jaxbda.epidemic.events import Events, Path, Rows, empty, in_order, merge, r
 from jaxbda.epidemic.grid import Grid
 from jaxbda.epidemic.subjects import deal, draw_subjects
 from jaxbda.epidemic.tally import Tally, hidden_counts, tally, totals
-from jaxbda.model.model import Model, rates
+from jaxbda.model.declare.model import Model, rates
+from jaxbda.model.declare.transitions import Params
 from jaxbda.model.network import Network
 from jaxbda.model.reports import Reports
-from jaxbda.model.transitions import Params
 from jaxbda.moves.at_reports import FIRM, Hidden, any_ambiguous, implied_counts, miscount, redraw_visits
 from jaxbda.moves.outcome import Outcome, can_bridge, own_contact, recorder, room_for
 from jaxbda.numerics import rng as random

@@ -9,9 +9,9 @@ from jaxtyping import Array, ArrayLike, Float
 from numpyro.distributions import Dirichlet, biject_to
 
 from jaxbda.epidemic.density import log_prior
-from jaxbda.model.model import Model, free_names, known_start, start_probabilities
-from jaxbda.model.priors import P_INIT
-from jaxbda.model.transitions import Params
+from jaxbda.model.declare.model import Model, free_names, known_start, start_probabilities
+from jaxbda.model.declare.priors import P_INIT
+from jaxbda.model.declare.transitions import Params
 from jaxbda.numerics.arrays import Real, epsilon, log_gamma, select, smallest, times_log
 
 Position = Float[Array, " dimensions"]

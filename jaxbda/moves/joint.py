@@ -10,13 +10,13 @@ from jaxbda.epidemic.density import in_range
 from jaxbda.epidemic.events import Path
 from jaxbda.epidemic.grid import Grid
 from jaxbda.epidemic.tally import tally
-from jaxbda.guide.backward import blank_guide, build_guide
-from jaxbda.model.model import Model
+from jaxbda.filtering.guide import blank_guide, build_guide
+from jaxbda.filtering.particle_filter import Course, Lineage, Swarm, hold, replay, run_filter
+from jaxbda.model.declare.model import Model
+from jaxbda.model.declare.transitions import Params
 from jaxbda.model.reports import Reports
-from jaxbda.model.transitions import Params
 from jaxbda.moves.coordinates import Position, from_position, is_count, to_position
 from jaxbda.moves.outcome import Outcome
-from jaxbda.moves.particle_filter import Course, Lineage, Swarm, hold, replay, run_filter
 from jaxbda.moves.proposal import Proposal, choose_stride, log_proposal, propose
 from jaxbda.numerics import rng as random
 from jaxbda.numerics.arrays import Flag, Index, Real, select

@@ -11,9 +11,9 @@ from jaxtyping import Array, Float
 
 from jaxbda.epidemic.density import log_likelihood
 from jaxbda.epidemic.tally import Totals
-from jaxbda.model.model import Model, free_names, rate_terms, stratum_of
+from jaxbda.model.declare.model import Model, free_names, rate_terms, stratum_of
+from jaxbda.model.declare.transitions import Params
 from jaxbda.model.reports import Reports
-from jaxbda.model.transitions import Params
 from jaxbda.moves.coordinates import Position, constrain, unconstrain
 from jaxbda.numerics import rng as random
 from jaxbda.numerics.arrays import Index, Real, epsilon, one_hot, pick, select, smallest

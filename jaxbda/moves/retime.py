@@ -17,10 +17,10 @@ from jaxbda.epidemic.events import Path, running_totals
 from jaxbda.epidemic.grid import even_grid, segment_at
 from jaxbda.epidemic.subjects import relabel
 from jaxbda.epidemic.tally import Totals, counts_after, tally, totals
-from jaxbda.model.model import Model, rates
+from jaxbda.model.declare.model import Model, rates
+from jaxbda.model.declare.transitions import Params
 from jaxbda.model.network import Network
 from jaxbda.model.reports import Reports
-from jaxbda.model.transitions import Params
 from jaxbda.moves.coordinates import Position
 from jaxbda.moves.parameters import update_parameters
 from jaxbda.numerics import rng as random

@@ -13,10 +13,10 @@ from jaxbda.ctmc.skeleton import Legs, multiply_legs, sample_skeleton
 from jaxbda.epidemic.events import Events, Path, Rows, empty, merge, row_at, running_totals, split_by_subject
 from jaxbda.epidemic.grid import Grid, segment_at
 from jaxbda.epidemic.tally import counts_after, hidden_counts
-from jaxbda.model.model import Model, rates
+from jaxbda.model.declare.model import Model, rates
+from jaxbda.model.declare.transitions import Params
 from jaxbda.model.network import Network
 from jaxbda.model.reports import Reports, violations
-from jaxbda.model.transitions import Params
 from jaxbda.moves.at_reports import any_ambiguous, implied_counts, miscount, redraw_visits
 from jaxbda.moves.outcome import Outcome, can_bridge, own_contact, recorder, room_for
 from jaxbda.numerics import rng as random

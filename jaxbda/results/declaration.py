@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
-from jaxbda.model.describing import describe_prior
-from jaxbda.model.emissions import Binomial, Incidence, NegativeBinomial, Poisson, Prevalence, Reporting
-from jaxbda.model.model import Model, emission_values, free_names, known_start, with_known
-from jaxbda.model.prior_forms import arguments_of
-from jaxbda.model.priors import is_free, shape_of
-from jaxbda.model.transitions import Piecewise, Transition
+from jaxbda.model.declare.describing import describe_prior
+from jaxbda.model.declare.emissions import Binomial, Incidence, NegativeBinomial, Poisson, Prevalence, Reporting
+from jaxbda.model.declare.model import Model, emission_values, free_names, known_start, with_known
+from jaxbda.model.declare.prior_forms import arguments_of
+from jaxbda.model.declare.priors import is_free, shape_of
+from jaxbda.model.declare.transitions import Piecewise, Transition
 
 Declaration = dict[str, Any]
 Probes = list[dict[str, Any]]

@@ -11,10 +11,10 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxbda.epidemic.grid import segment_at
-from jaxbda.model.model import Model, free_names
+from jaxbda.model.declare.model import Model, free_names
+from jaxbda.model.declare.transitions import Params
 from jaxbda.model.reports import sample_reports
 from jaxbda.model.reproduction import derived, has_reproduction_number, reproduction_number
-from jaxbda.model.transitions import Params
 from jaxbda.results.record import Arrays, Kept
 
 _BATCH = 100

@@ -14,12 +14,12 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxbda.epidemic.density import in_range
 from jaxbda.epidemic.grid import curve_grid
 from jaxbda.epidemic.simulate import Curves, simulate_from
-from jaxbda.model.data import Data
-from jaxbda.model.model import Model, free_names, uses, whole_number
-from jaxbda.model.naming import listed, suggestion
-from jaxbda.model.priors import P_INIT, check_range, is_free, shape_of
+from jaxbda.model.declare.data import Data
+from jaxbda.model.declare.model import Model, free_names, uses, whole_number
+from jaxbda.model.declare.naming import listed, suggestion
+from jaxbda.model.declare.priors import P_INIT, check_range, is_free, shape_of
+from jaxbda.model.declare.transitions import Params
 from jaxbda.model.reports import Reports
-from jaxbda.model.transitions import Params
 from jaxbda.numerics.rng import check_key
 from jaxbda.results.per_draw import draw_from_prior, map_draws
 from jaxbda.results.record import Arrays, Kept, on_one_grid

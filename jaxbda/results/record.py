@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from jaxbda.epidemic.simulate import Curves
-from jaxbda.model.data import Data
-from jaxbda.model.model import Model, free_names
+from jaxbda.model.declare.data import Data
+from jaxbda.model.declare.model import Model, free_names
 from jaxbda.model.reproduction import infected_states
 from jaxbda.results.declaration import Declaration
 from jaxbda.results.paths import Paths, join_paths, last_paths, packed

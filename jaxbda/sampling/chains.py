@@ -1,7 +1,6 @@
 """Ways to run one function for many chains: on threads, in turn, or vectorised and sharded over devices."""
 
 import functools
-import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -12,12 +11,9 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxbda.numerics.device import force_lockstep
+from jaxbda.numerics.machine import usable_cores
 
 CHAIN_METHODS = ("auto", "vectorized", "parallel", "sequential")
-
-
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def resolve(method: str) -> str:

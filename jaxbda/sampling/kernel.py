@@ -17,8 +17,8 @@ from jaxbda.epidemic.grid import even_grid
 from jaxbda.epidemic.histories import history_table
 from jaxbda.epidemic.simulate import Curves
 from jaxbda.epidemic.tally import Totals, tally, totals
-from jaxbda.model.data import Data
-from jaxbda.model.model import Model, free_names, whole_number
+from jaxbda.model.declare.data import Data
+from jaxbda.model.declare.model import Model, free_names, whole_number
 from jaxbda.model.values import checked_params
 from jaxbda.numerics import rng as random
 from jaxbda.numerics.arrays import Index, Real, is_traced, select

@@ -1,13 +1,10 @@
 """The largest jobs that the sampler takes on, and the memory that a job needs."""
 
-import contextlib
-from pathlib import Path
-
 import numpy as np
-import psutil
 
 from jaxbda.model.network import Network
 from jaxbda.model.reports import Reports
+from jaxbda.numerics.machine import machine_memory
 from jaxbda.sampling.chains import running_at_once
 from jaxbda.sampling.state import Problem
 
@@ -19,7 +16,6 @@ _KEPT_ROW = 24
 _SUBJECT = 8
 _COPIES = 3  # of the draws, at the moment when they are joined or saved
 _ROOM = 3  # rows for each event expected
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def check_size(network: Network, reports: Reports) -> None:
@@ -69,15 +65,6 @@ def check_run(problem: Problem, num_chains: int, num_samples: int, method: str, 
 def check_simulations(network: Network, reports: int, number: int) -> None:
     size = number * _COPIES * _draw_size(network, reports)
     _check_memory(size, f"{number:,} outbreaks at {reports:,} times", "Ask for fewer times or draws.")
-
-
-def machine_memory() -> int:
-    """In bytes: the machine's, or the container's if that is less."""
-    limits = [psutil.virtual_memory().total]
-    for path in _CONTAINER_LIMITS:
-        with contextlib.suppress(OSError, ValueError):  # absent, or "max"
-            limits.append(int(Path(path).read_text()))
-    return min(limits)
 
 
 def _check_memory(size: int, what: str, mend: str) -> None:

@@ -12,9 +12,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxbda.epidemic.density import in_range
 from jaxbda.epidemic.dynamics import dynamics_of
 from jaxbda.epidemic.grid import Grid, scaled_grid
-from jaxbda.guide.linear_noise import Filtered, kalman_filter
-from jaxbda.model.model import Model, free_names, known_start, rate_terms, rates, start_probabilities
-from jaxbda.model.priors import P_INIT
+from jaxbda.filtering.linear_noise import Filtered, kalman_filter
+from jaxbda.model.declare.model import Model, free_names, known_start, rate_terms, rates, start_probabilities
+from jaxbda.model.declare.priors import P_INIT
 from jaxbda.model.reports import Reports
 from jaxbda.moves.coordinates import Position, constrain, dimensions, is_count, joint_names, log_start, unconstrain
 from jaxbda.numerics import rng as random

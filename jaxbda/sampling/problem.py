@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbda.ctmc.bridges import BRIDGES
-from jaxbda.model.data import Data
+from jaxbda.model.declare.data import Data
+from jaxbda.model.declare.model import Model, whole_number
+from jaxbda.model.declare.naming import listed, suggestion
 from jaxbda.model.feasibility import check_feasible
-from jaxbda.model.model import Model, whole_number
-from jaxbda.model.naming import listed, suggestion
 from jaxbda.model.network import Network
 from jaxbda.model.reports import Reports, line_up
 from jaxbda.numerics.arrays import fresh, is_traced

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray, UInt32
 
 from jaxbda.epidemic.events import resized
-from jaxbda.model.data import Data
+from jaxbda.model.declare.data import Data
 from jaxbda.numerics.device import per_chain
 from jaxbda.sampling.chains import map_chains, on_threads, resolve, running_at_once
 from jaxbda.sampling.limits import check_table

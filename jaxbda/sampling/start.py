@@ -13,14 +13,14 @@ from jaxbda.epidemic.density import faults, in_range
 from jaxbda.epidemic.events import Path, empty, without_labels
 from jaxbda.epidemic.grid import Grid, even_grid, scaled_grid
 from jaxbda.epidemic.tally import Tally, tally, totals
-from jaxbda.guide.backward import build_guide
-from jaxbda.model.data import Data
-from jaxbda.model.model import Model
+from jaxbda.filtering.guide import build_guide
+from jaxbda.filtering.particle_filter import Course, Swarm, replay, run_filter
+from jaxbda.model.declare.data import Data
+from jaxbda.model.declare.model import Model
+from jaxbda.model.declare.transitions import Params
 from jaxbda.model.reports import violations
-from jaxbda.model.transitions import Params
 from jaxbda.moves.block import block_move, largest_block
 from jaxbda.moves.coordinates import is_count, to_position
-from jaxbda.moves.particle_filter import Course, Swarm, replay, run_filter
 from jaxbda.moves.proposal import fit_proposal
 from jaxbda.numerics import rng as random
 from jaxbda.numerics.arrays import Flag, Index, Real, matmul, matvec, one_hot, select

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxbda.epidemic.events import Path
 from jaxbda.epidemic.simulate import Curves
-from jaxbda.model.model import Model
+from jaxbda.model.declare.model import Model
 from jaxbda.model.reports import Reports
 from jaxbda.moves.proposal import Proposal
 from jaxbda.numerics.arrays import Flag, Index, Real

@@ -14,18 +14,18 @@ from jaxbda.epidemic.grid import Grid, curve_grid, even_grid, scaled_grid
 from jaxbda.epidemic.simulate import Curves, curves_of
 from jaxbda.epidemic.subjects import relabel
 from jaxbda.epidemic.tally import Totals, tally, totals
-from jaxbda.model.emissions import Binomial, Emission
-from jaxbda.model.model import Model, emission_values, free_names
-from jaxbda.model.priors import P_INIT
+from jaxbda.filtering.particle_filter import Swarm
+from jaxbda.model.declare.emissions import Binomial, Emission
+from jaxbda.model.declare.model import Model, emission_values, free_names
+from jaxbda.model.declare.priors import P_INIT
+from jaxbda.model.declare.transitions import Params
 from jaxbda.model.reproduction import derived
-from jaxbda.model.transitions import Params
 from jaxbda.moves.at_reports import FIRM
 from jaxbda.moves.block import block_move, largest_block
 from jaxbda.moves.coordinates import Position, to_position
 from jaxbda.moves.joint import JointResult, joint_move
 from jaxbda.moves.outcome import Outcome, no_outcome
 from jaxbda.moves.parameters import gibbs, update_parameters
-from jaxbda.moves.particle_filter import Swarm
 from jaxbda.moves.retime import retime_move, silent_transitions
 from jaxbda.moves.subject import subject_move
 from jaxbda.numerics import rng as random

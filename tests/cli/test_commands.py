@@ -11,11 +11,11 @@ import pytest
 from fits import SIR, assert_same_draws, shared_fit
 
 import jaxbda as bda
-from jaxbda import fitting
 from jaxbda.cli import fit as fit_command
 from jaxbda.cli.main import keep_compiled_code, run
 from jaxbda.cli.parsing import parse_prior
-from jaxbda.model.describing import describe_prior
+from jaxbda.fitting import fit as fitting
+from jaxbda.model.declare.describing import describe_prior
 from jaxbda.results import driver
 from jaxbda.sampling.run import continue_run
 

@@ -6,7 +6,7 @@ import pytest
 
 import jaxbda as bda
 from jaxbda import Transition as T
-from jaxbda.model.model import rates
+from jaxbda.model.declare.model import rates
 from jaxbda.model.reproduction import derived, has_reproduction_number, reproduction_number
 from jaxbda.numerics.arrays import smallest
 

@@ -6,7 +6,7 @@ import pytest
 from fits import SIR, fit_sir, shared_fit
 
 import jaxbda as bda
-from jaxbda import fitting
+from jaxbda.fitting import fit as fitting
 from jaxbda.sampling import limits
 from jaxbda.sampling.problem import pose
 

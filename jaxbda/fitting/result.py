@@ -14,25 +14,25 @@ from jaxtyping import PRNGKeyArray
 
 from jaxbda.epidemic.histories import history_table
 from jaxbda.epidemic.simulate import Curves
-from jaxbda.model.data import Data
-from jaxbda.model.model import Model, whole_number
+from jaxbda.fitting.driver import drive
+from jaxbda.fitting.progress import open_bar
+from jaxbda.model.declare.data import Data
+from jaxbda.model.declare.model import Model, whole_number
 from jaxbda.model.reports import line_up
-from jaxbda.results import storage
 from jaxbda.results.declaration import difference, rebuild
-from jaxbda.results.driver import drive
-from jaxbda.results.files import as_path
 from jaxbda.results.groups import as_arviz
 from jaxbda.results.paths import labelled_path
 from jaxbda.results.per_draw import replicate_reports, reproduction_curve
 from jaxbda.results.prediction import Prediction, forecast_from
-from jaxbda.results.progress import open_bar
 from jaxbda.results.record import Arrays, Record
-from jaxbda.results.snapshot import Snapshot, restore, snapshot_of
 from jaxbda.results.summary import doubts, summarise
 from jaxbda.sampling.chains import CHAIN_METHODS
 from jaxbda.sampling.limits import check_run
 from jaxbda.sampling.problem import one_of
 from jaxbda.sampling.run import Run
+from jaxbda.storage import netcdf
+from jaxbda.storage.files import as_path
+from jaxbda.storage.snapshot import Snapshot, restore, snapshot_of
 
 
 class Fit:
@@ -123,7 +123,7 @@ class Fit:
     def save(self, path: str | os.PathLike) -> None:
         """Write a netCDF file for `bda.load`. A file already there is replaced only once the new one is whole."""
         snapshot = snapshot_of(self._sampler) if isinstance(self._sampler, Run) else self._sampler
-        storage.write(as_path(path), self._record, snapshot)
+        netcdf.write(as_path(path), self._record, snapshot)
 
     def __repr__(self) -> str:
         (chains, draws), declaration = self._kept.shape, self._record.declaration
@@ -156,7 +156,7 @@ def load(path: str | os.PathLike, model: Model | None = None) -> Fit:
     """
     if model is not None and not isinstance(model, Model):
         raise TypeError(f"model is a {type(model).__name__}. Give the bda.Model that was fitted, or leave it out.")
-    record, snapshot = storage.read(as_path(path))
+    record, snapshot = netcdf.read(as_path(path))
     if record.kept is None:
         raise ValueError(f"{path} is a checkpoint from warm-up, with no draws yet. Run the same fit again to go on.")
     if model is not None and (part := difference(record.declaration, model)):

@@ -13,9 +13,10 @@ import pytest
 from fits import SIR, assert_same_draws, fit_sir, shared_fit
 
 import jaxbda as bda
-from jaxbda import fitting
-from jaxbda.results import checkpoint, driver, storage
+from jaxbda.fitting import driver
+from jaxbda.fitting import fit as fitting
 from jaxbda.sampling.run import continue_run
+from jaxbda.storage import checkpoint, netcdf
 
 pytestmark = pytest.mark.filterwarnings("ignore:The draws")
 
@@ -45,15 +46,15 @@ def press_ctrl_c(monkeypatch, after_steps):
 VICTIM = """
 import itertools, sys, time
 from fits import fit_sir
-from jaxbda.results import checkpoint, storage
+from jaxbda.storage import checkpoint, netcdf
 
-def seal(draft, writes=itertools.count(1), seal=storage.seal):
+def seal(draft, writes=itertools.count(1), seal=netcdf.seal):
     if next(writes) == 3:
         print("writing", flush=True)
         time.sleep(600)
     seal(draft)
 
-storage.seal, checkpoint._LEAST_PAUSE, checkpoint._PAUSE_PER_WRITE = seal, 0, 0
+netcdf.seal, checkpoint._LEAST_PAUSE, checkpoint._PAUSE_PER_WRITE = seal, 0, 0
 fit_sir(checkpoint=sys.argv[1])
 """
 
@@ -77,7 +78,7 @@ def test_ctrl_c_in_warm_up_raises_and_later_keeps_the_draws(path, monkeypatch):
         press_ctrl_c(patch, after_steps=30)
         with pytest.raises(KeyboardInterrupt):
             fit_sir(checkpoint=path)
-        assert storage.read(path)[1].facts["progress"]["steps"] == 30
+        assert netcdf.read(path)[1].facts["progress"]["steps"] == 30
         press_ctrl_c(patch, after_steps=61)
         with pytest.warns(UserWarning, match=r"Interrupted with \d+ of 300"):
             part = fit_sir(checkpoint=path)
@@ -144,7 +145,7 @@ def test_a_disk_that_fills_costs_no_draws(path, monkeypatch):
     def fail(*_):
         raise OSError("No space left on device")
 
-    monkeypatch.setattr(storage, "write", fail)
+    monkeypatch.setattr(netcdf, "write", fail)
     with pytest.warns(UserWarning, match="not brought up to date: No space"):
         assert_same_draws(fit_sir(checkpoint=path), shared_fit())
 
@@ -158,7 +159,7 @@ def test_writing_takes_under_a_tenth_of_the_time(cost, path, monkeypatch):
         now[0] += cost
 
     monkeypatch.setattr(checkpoint, "time", types.SimpleNamespace(monotonic=lambda: now[0]))
-    monkeypatch.setattr(storage, "write", write)
+    monkeypatch.setattr(netcdf, "write", write)
     file, fit = checkpoint.Checkpoint(path), shared_fit()
     for steps in range(200):
         now[0] += 0.5

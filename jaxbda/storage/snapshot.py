@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxbda.model.data import Data
-from jaxbda.model.model import Model
+from jaxbda.model.declare.data import Data
+from jaxbda.model.declare.model import Model
 from jaxbda.model.reports import line_up
 from jaxbda.sampling.run import Run, blank_chain
 from jaxbda.sampling.state import Problem, Settings

@@ -11,9 +11,9 @@ from examples import EXAMPLES
 from fits import FORMAT_1, SIR, assembled, assert_same_draws, awkward_fit, awkward_model, fit_sir, shared_fit
 
 import jaxbda as bda
-from jaxbda.results import storage
 from jaxbda.results.declaration import declare, difference, rebuild
-from jaxbda.results.snapshot import Snapshot, snapshot_of
+from jaxbda.storage import netcdf
+from jaxbda.storage.snapshot import Snapshot, snapshot_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:The draws")
 
@@ -73,7 +73,7 @@ def test_another_samplers_fit_opens_but_cannot_go_on(change, path):
         "a setting": Snapshot(facts | {"settings": facts["settings"] | {"novel": 1}}, arrays),
         "a leaf": Snapshot(facts, arrays | {"novel": np.zeros((0, 2), bool)}),
     }[change]
-    storage.write(path, fit._record, snapshot)
+    netcdf.write(path, fit._record, snapshot)
     loaded = bda.load(path)
     assert_same_draws(loaded, fit)
     pd.testing.assert_frame_equal(loaded.histories(), fit.histories())
@@ -96,7 +96,7 @@ def test_a_file_of_format_1_opens():
 
 def test_a_later_format_is_refused(path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(storage, "FORMAT", 2)
+        patch.setattr(netcdf, "FORMAT", 2)
         shared_fit().save(path)
     with pytest.raises(ValueError, match=r"format 2.*Upgrade"):
         bda.load(path)
@@ -118,7 +118,7 @@ def test_a_failed_save_leaves_the_old_file(path, monkeypatch):
         raise OSError("No space left on device")
 
     path.write_text("precious")
-    monkeypatch.setattr(storage, "seal", fail)
+    monkeypatch.setattr(netcdf, "seal", fail)
     with pytest.raises(OSError, match="No space"):
         shared_fit().save(path)
     assert path.read_text() == "precious" and list(path.parent.iterdir()) == [path]

@@ -7,20 +7,20 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jaxbda.model.data import Data
-from jaxbda.model.model import Model, whole_number
+from jaxbda.fitting.driver import drive
+from jaxbda.fitting.progress import open_bar
+from jaxbda.fitting.result import Fit, checked
+from jaxbda.model.declare.data import Data
+from jaxbda.model.declare.model import Model, whole_number
 from jaxbda.numerics.rng import check_key
-from jaxbda.results.checkpoint import Checkpoint
 from jaxbda.results.declaration import declare
-from jaxbda.results.driver import drive
-from jaxbda.results.fit import Fit, checked
-from jaxbda.results.progress import open_bar
 from jaxbda.results.record import Record
 from jaxbda.sampling.chains import CHAIN_METHODS
 from jaxbda.sampling.kernel import DEFAULT_WARMUP
 from jaxbda.sampling.limits import check_run
 from jaxbda.sampling.problem import one_of, pose
 from jaxbda.sampling.run import start_run
+from jaxbda.storage.checkpoint import Checkpoint
 
 
 def fit(

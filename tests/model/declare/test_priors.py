@@ -8,7 +8,7 @@ from numpyro.distributions.transforms import ExpTransform
 
 import jaxbda as bda
 from jaxbda import Transition as T
-from jaxbda.model.describing import describe_prior
+from jaxbda.model.declare.describing import describe_prior
 
 
 @pytest.mark.parametrize(

@@ -13,12 +13,12 @@ import numpy as np
 import pandas as pd
 
 from jaxbda.epidemic.simulate import Curves
-from jaxbda.model.data import Data
-from jaxbda.results.files import open_sealed, replacing, seal
+from jaxbda.model.declare.data import Data
 from jaxbda.results.groups import groups_of, variable_names
 from jaxbda.results.paths import Paths
 from jaxbda.results.record import Arrays, Kept, Record
-from jaxbda.results.snapshot import Snapshot
+from jaxbda.storage.files import open_sealed, replacing, seal
+from jaxbda.storage.snapshot import Snapshot
 
 FORMAT = 1
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array
 
-from jaxbda.model.naming import Frozen
+from jaxbda.model.declare.naming import Frozen
 from jaxbda.numerics.arrays import is_traced
 
 Params = Mapping[str, Array]

@@ -8,13 +8,13 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from jaxbda.model.model import Model
-from jaxbda.results import storage
+from jaxbda.model.declare.model import Model
 from jaxbda.results.declaration import difference
-from jaxbda.results.files import as_path, check_writable, remove_drafts
 from jaxbda.results.record import Record, with_draws
-from jaxbda.results.snapshot import restore, snapshot_of
 from jaxbda.sampling.run import Run
+from jaxbda.storage import netcdf
+from jaxbda.storage.files import as_path, check_writable, remove_drafts
+from jaxbda.storage.snapshot import restore, snapshot_of
 
 _LEAST_PAUSE = 3.0  # seconds between two writes
 _PAUSE_PER_WRITE = 10  # times as long as the last write took
@@ -29,7 +29,7 @@ class Checkpoint:
         """The stored draws and run, if there are any, once they are known to be of the same job."""
         record, run = fresh, None
         if self.path.is_file():
-            record, snapshot = storage.read(self.path)
+            record, snapshot = netcdf.read(self.path)
             if other := _mismatch(record, fresh, model):
                 raise ValueError(
                     f"The checkpoint {self.path} is of a run with {other}. It is left as it is. "
@@ -60,7 +60,7 @@ class Checkpoint:
             return
         began = time.monotonic()
         try:
-            storage.write(self.path, with_draws(record, run), snapshot_of(run))
+            netcdf.write(self.path, with_draws(record, run), snapshot_of(run))
             self._written = run.steps
         except (OSError, RuntimeError) as error:  # HDF5 raises either
             warnings.warn(f"The checkpoint {self.path} was not brought up to date: {error}", stacklevel=2)

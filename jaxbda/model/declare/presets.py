@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
-from jaxbda.model.data import DEFAULT_STREAM
-from jaxbda.model.emissions import Binomial, Prevalence, Reporting
-from jaxbda.model.model import Model
-from jaxbda.model.transitions import Transition
+from jaxbda.model.declare.data import DEFAULT_STREAM
+from jaxbda.model.declare.emissions import Binomial, Prevalence, Reporting
+from jaxbda.model.declare.model import Model
+from jaxbda.model.declare.transitions import Transition
 
 Priors = Mapping[str, Any]
 Initial = Mapping[str, Any] | None

@@ -10,14 +10,14 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, Float
 
-from jaxbda.model.emissions import Emission, Reporting
-from jaxbda.model.known import known_value
-from jaxbda.model.naming import Frozen, listed, position
+from jaxbda.model.declare.emissions import Emission, Reporting
+from jaxbda.model.declare.known import known_value
+from jaxbda.model.declare.naming import Frozen, listed, position
+from jaxbda.model.declare.prior_forms import as_prior
+from jaxbda.model.declare.prior_tree import PriorTree
+from jaxbda.model.declare.priors import P_INIT, Use, check_priors, emission_uses, is_free
+from jaxbda.model.declare.transitions import Params, Term, Transition, term_at
 from jaxbda.model.network import Network, build_network
-from jaxbda.model.prior_forms import as_prior
-from jaxbda.model.prior_tree import PriorTree
-from jaxbda.model.priors import P_INIT, Use, check_priors, emission_uses, is_free
-from jaxbda.model.transitions import Params, Term, Transition, term_at
 
 
 class Model(eqx.Module):

@@ -6,7 +6,7 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions.transforms import Transform
 
-from jaxbda.model.prior_forms import arguments_of
+from jaxbda.model.declare.prior_forms import arguments_of
 
 _TRUNCATED = dist.LeftTruncatedDistribution | dist.RightTruncatedDistribution | dist.TwoSidedTruncatedDistribution
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxbda.model.transitions import Params, Term, as_term
+from jaxbda.model.declare.transitions import Params, Term, as_term
 from jaxbda.numerics.arrays import log_gamma, smallest, times_log
 
 Counts = Float[Array, "*reports"]

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
-from jaxbda.model.emissions import Binomial, Emission, Poisson, Reporting
-from jaxbda.model.known import settled
-from jaxbda.model.naming import listed, suggestion
-from jaxbda.model.transitions import Term
+from jaxbda.model.declare.emissions import Binomial, Emission, Poisson, Reporting
+from jaxbda.model.declare.known import settled
+from jaxbda.model.declare.naming import listed, suggestion
+from jaxbda.model.declare.transitions import Term
 from jaxbda.numerics.arrays import is_traced
 
 P_INIT = "p_init"

@@ -3,10 +3,10 @@
 from dataclasses import replace
 from typing import Any
 
-from jaxbda.results.checkpoint import Checkpoint
-from jaxbda.results.progress import show, start_at
+from jaxbda.fitting.progress import show, start_at
 from jaxbda.results.record import Record, with_draws
 from jaxbda.sampling.run import Run, continue_run
+from jaxbda.storage.checkpoint import Checkpoint
 
 
 def drive(

@@ -5,7 +5,7 @@ import numpyro.distributions as dist
 import pytest
 
 import jaxbda as bda
-from jaxbda.model.model import rates
+from jaxbda.model.declare.model import rates
 from jaxbda.model.reports import line_up
 
 

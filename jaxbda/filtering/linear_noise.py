@@ -10,10 +10,10 @@ from jaxtyping import Array, Float
 from jaxbda.ctmc.skeleton import leg_bounds
 from jaxbda.epidemic.dynamics import dynamics_of
 from jaxbda.epidemic.grid import Grid
-from jaxbda.model.model import Model, rates
+from jaxbda.model.declare.model import Model, rates
+from jaxbda.model.declare.transitions import Params
 from jaxbda.model.network import Network
 from jaxbda.model.reports import Reports, emission_moments
-from jaxbda.model.transitions import Params
 from jaxbda.numerics.arrays import Index, Real, matmul, matvec, pick, put
 
 Vector = Float[Array, " size"]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
-from jaxbda.model.transitions import Term
+from jaxbda.model.declare.transitions import Term
 from jaxbda.numerics.arrays import is_traced
 
 

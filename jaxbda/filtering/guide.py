@@ -11,10 +11,10 @@ from jaxtyping import Array, Float
 from jaxbda.ctmc.skeleton import leg_bounds
 from jaxbda.epidemic.dynamics import dynamics_of
 from jaxbda.epidemic.grid import Grid
-from jaxbda.guide.linear_noise import Matrix, Reference, Vector, kalman_filter, linearise_cell, linearise_report
-from jaxbda.model.model import Model, rates
+from jaxbda.filtering.linear_noise import Matrix, Reference, Vector, kalman_filter, linearise_cell, linearise_report
+from jaxbda.model.declare.model import Model, rates
+from jaxbda.model.declare.transitions import Params
 from jaxbda.model.reports import Reports
-from jaxbda.model.transitions import Params
 from jaxbda.numerics.arrays import Index, Real, inverse, matmul, matvec, pick, put
 
 _PASSES = 2

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import numpyro.distributions as dist
 
-from jaxbda.model.data import Data, gaps_in
-from jaxbda.model.emissions import Binomial, Prevalence, Reporting
-from jaxbda.model.model import whole_number
-from jaxbda.model.naming import listed, position
-from jaxbda.model.presets import PREVALENCE, Initial, Population
-from jaxbda.model.priors import P_INIT
+from jaxbda.model.declare.data import Data, gaps_in
+from jaxbda.model.declare.emissions import Binomial, Prevalence, Reporting
+from jaxbda.model.declare.model import whole_number
+from jaxbda.model.declare.naming import listed, position
+from jaxbda.model.declare.presets import PREVALENCE, Initial, Population
+from jaxbda.model.declare.priors import P_INIT
 
 _PRESETS = ("sir", "seir", "sirs")
 _HANDFUL = 3.0

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
-from jaxbda.model.priors import is_free, shape_of
+from jaxbda.model.declare.priors import is_free, shape_of
 from jaxbda.numerics.arrays import is_traced
 
 _CONJUGATE = (dist.Gamma, dist.Exponential, dist.Beta, dist.Dirichlet)

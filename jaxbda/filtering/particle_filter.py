@@ -16,12 +16,12 @@ from jaxbda.epidemic.events import Path, empty, seal
 from jaxbda.epidemic.gillespie import Crosser, Walker, gillespie, most_events_in_a_cell
 from jaxbda.epidemic.grid import Grid
 from jaxbda.epidemic.tally import Tally
-from jaxbda.guide.backward import Guide
-from jaxbda.model.model import Model, rates
+from jaxbda.filtering.guide import Guide
+from jaxbda.filtering.resampling import resample
+from jaxbda.model.declare.model import Model, rates
+from jaxbda.model.declare.transitions import Params
 from jaxbda.model.network import Network
 from jaxbda.model.reports import Reports, log_emission
-from jaxbda.model.transitions import Params
-from jaxbda.moves.resampling import resample
 from jaxbda.numerics import rng as random
 from jaxbda.numerics.arrays import Flag, Index, Real, matvec, pick, put, select
 from jaxbda.numerics.device import map_first
