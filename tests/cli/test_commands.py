@@ -14,9 +14,9 @@ import jaxbda as bda
 from jaxbda.cli import fit as fit_command
 from jaxbda.cli.main import keep_compiled_code, run
 from jaxbda.cli.parsing import parse_prior
+from jaxbda.fitting import driver
 from jaxbda.fitting import fit as fitting
 from jaxbda.model.declare.describing import describe_prior
-from jaxbda.results import driver
 from jaxbda.sampling.run import continue_run
 
 FIT = "fit cases.csv --model sir --population 10 --out results"
