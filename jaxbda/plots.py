@@ -22,6 +22,7 @@ __all__ = ["compartments", "forecast", "predictive", "prior_posterior", "reprodu
 
 _PRIOR_DRAWS = 20_000
 _BINS = 30
+_GUIDE_LINE: dict[str, Any] = {"color": "grey", "linestyle": ":", "linewidth": 1, "label": "_nolegend_"}
 _DATE_FORMATS: dict[str, Any] = {  # for ticks that are years, months, days, hours, minutes and seconds apart
     "formats": ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%S.%f"],
     "zero_formats": ["", "%Y", "%d %b", "%d %b", "%H:%M", "%H:%M"],
@@ -106,7 +107,7 @@ def forecast(fit: Fit, prediction: Prediction) -> "Figure":
     for panel, stream in zip(panels, observed, strict=True):
         _points(panel, fit.data, observed[stream], "reported")
         _band(panel, fit.data, prediction.times, prediction.counts[stream], "forecast", "C1")
-        panel.axvline(fit.data.to_dates(fit.data.times)[-1], color="grey", linestyle=":", linewidth=1)
+        panel.axvline(fit.data.to_dates(fit.data.times)[-1], **_GUIDE_LINE)
     return _with_legend(figure)
 
 
@@ -115,7 +116,7 @@ def reproduction_number(fit: Fit) -> "Figure":
     values = _checked(fit).reproduction_number()
     figure, (panel,) = _panels(["Reproduction number"], "R(t)")
     _band(panel, fit.data, fit.curves.times, values, "R(t)", "C0")
-    panel.axhline(1, color="grey", linestyle=":", linewidth=1)
+    panel.axhline(1, **_GUIDE_LINE)
     return _with_legend(figure)
 
 
@@ -170,10 +171,14 @@ def _time_axis(panel: "Axes", clock: Data) -> None:
 
 def _with_legend(figure: "Figure") -> "Figure":
     artists = [artist for panel in figure.axes for artist in (*panel.lines, *panel.patches)]
-    named = {label: artist for artist in artists if not (label := str(artist.get_label())).startswith("_child")}
+    named = {label: artist for artist in artists if (label := str(artist.get_label())) != _GUIDE_LINE["label"]}
     timed = any(panel.collections for panel in figure.axes)
     title = "median, with 50% and 95% bands" if timed else None
-    figure.legend(named.values(), named, loc="outside lower center", ncols=4, frameon=False, title=title)
+    # matplotlib may drop a label that begins with an underscore, so the names go in afterwards.
+    blanks = [""] * len(named)
+    legend = figure.legend(named.values(), blanks, loc="outside lower center", ncols=4, frameon=False, title=title)
+    for text, label in zip(legend.get_texts(), named, strict=True):
+        text.set_text(label)
     return figure
 
 

@@ -2,7 +2,7 @@ import jax
 import matplotlib
 import numpy as np
 import pytest
-from fits import awkward_fit, awkward_model, shared_fit
+from fits import awkward_fit, awkward_model, from_prior, shared_fit
 from matplotlib import pyplot
 
 import jaxbda as bda
@@ -65,5 +65,16 @@ def test_predictive_checks_and_forecasts():
 
 
 def test_reproduction_number():
-    drawn = line(bda.plots.reproduction_number(shared_fit()).axes[0], "R(t)").get_ydata()
+    figure = bda.plots.reproduction_number(shared_fit())
+    assert [text.get_text() for text in figure.legends[0].get_texts()] == ["R(t)"]
+    drawn = line(figure.axes[0], "R(t)").get_ydata()
     np.testing.assert_allclose(drawn, np.median(shared_fit().reproduction_number(), (0, 1)))
+
+
+def test_names_that_begin_with_an_underscore_are_in_the_legend():
+    priors = {"beta": 0.1, "mu": 0.5, "rho": 1, "p_init": [0.8, 0.2, 0]}
+    model = bda.sir({"_child0": 5, "_other": 5}, priors)
+    fit = from_prior(model, bda.Data([0, 1], [0, 0]), draws=5)
+    (legend,) = bda.plots.compartments(fit).legends
+    assert [text.get_text() for text in legend.get_texts()] == ["_child0", "_other", "hidden count", "reported: cases"]
+    assert [handle.get_color() for handle in legend.legend_handles[:2]] == ["C0", "C1"]
