@@ -43,6 +43,9 @@ class Column:
     def show(self, k: int) -> str:
         return show(self.cells[k])
 
+    def cite(self, k: int) -> str:
+        return f"{self.show(k)} in {self.rows[k]}"
+
     def locate(self, k: int) -> str:
         return f"{self.origin}, {self.rows[k]}: {self.show(k)} in {self.name!r}"
 
@@ -58,6 +61,8 @@ def tidy(cell: Any) -> Any:
         return None
     if isinstance(cell, np.datetime64):
         return pd.Timestamp(cell)
+    if isinstance(cell, np.timedelta64):
+        return pd.Timedelta(cell)
     return cell.item() if isinstance(cell, np.number | np.bool_) else cell
 
 

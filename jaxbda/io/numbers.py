@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxbda.io.cells import Column, is_missing
+from jaxbda.model.declare.data import without_rounding_error
 
 _GAPS = " '\u2019\u00a0\u2009\u202f"
 _OTHER = {".": ",", ",": "."}
@@ -66,10 +67,10 @@ def read_counts(column: Column, decimal: str | None, separator: str | None) -> n
     values = read_numbers(column, decimal, separator, whole=True)
     for k in np.flatnonzero(values < 0)[:1]:
         raise column.error(k, "is negative. Correct the count, or leave it blank if not reported.")
-    # A spreadsheet's formula may leave a rounding error.
-    for k in np.flatnonzero(np.abs(values - np.round(values)) > 1e-8)[:1]:
+    values = without_rounding_error(values)
+    for k in np.flatnonzero(np.abs(values - np.round(values)) > 0)[:1]:
         raise column.error(k, "is not a whole number. Give the count itself, not a rate or an average.")
-    return np.round(values)
+    return values
 
 
 def _likely_decimal(column: Column, separator: str | None, whole: bool) -> str:

@@ -68,8 +68,8 @@ def read_data(
         raise ValueError(f"{table.origin} has no times in {clock.name!r}. Name the column of times with time=.")
     clock, streams = clock.take(reports), {stream: column.take(reports) for stream, column in streams.items()}
 
-    times, start = read_times(clock, start, dayfirst, decimal, table.separator, table.epoch)
-    order = time_order(clock, times)
+    times, start, epoch = read_times(clock, start, dayfirst, decimal, table.separator, table.epoch)
+    order = time_order(clock, times, epoch is not None)
     if start is not None and not start <= times[order[0]]:
         raise clock.error(order[0], "is before start. Give an earlier start, or delete the row.")
     values = {}
@@ -90,7 +90,7 @@ def read_data(
     for stream, column in streams.items():
         if stream not in totals and words(column.name) & {"cum", "cumul", "cumulative"}:
             warnings.warn(f"{column.name!r} was read as it stands. For new cases, give cumulative=True.", stacklevel=2)
-    return Data(times, values, start)
+    return Data(times, values, start, epoch=epoch)
 
 
 def _stream_columns(counts: Any) -> dict[str, Any]:

@@ -14,8 +14,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxbda.io.cells import Row, has_digit, tidy
-from jaxbda.io.dates import DATE_PATTERN
 from jaxbda.io.times import SERIAL_EPOCH, is_value
+from jaxbda.model.declare.dates import DATE_PATTERN
 from jaxbda.model.declare.naming import listed
 
 MAX_BYTES = 20_000_000

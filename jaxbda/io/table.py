@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from jaxbda.io.cells import Column, Row, folded, has_digit, is_missing, is_time_name, show, starts_with_digit, tidy
-from jaxbda.io.dates import DATE_PATTERN
 from jaxbda.io.numbers import is_number, to_number
 from jaxbda.io.sources import COMMENT, SPACES, WIDE_SPACES, Sheet
 from jaxbda.io.times import SERIAL_EPOCH, is_value
+from jaxbda.model.declare.dates import DATE_PATTERN
 from jaxbda.model.declare.naming import listed
 
 _TOTAL = re.compile(

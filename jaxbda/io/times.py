@@ -4,19 +4,27 @@ import datetime as dt
 import re
 import warnings
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxbda.io.cells import DATE_WORDS, MONTH_WORDS, WEEK_WORDS, Column, is_missing, tidy, words
-from jaxbda.io.dates import is_date, read_dates
+from jaxbda.io.cells import DATE_WORDS, MONTH_WORDS, WEEK_WORDS, Column, is_missing, show, tidy, words
 from jaxbda.io.numbers import is_number, read_numbers, to_number
+from jaxbda.model.declare.clock import Clock, check_zones, clock_of_dates, is_daily
+from jaxbda.model.declare.dates import PACKED_DAY, is_date, read_dates, unpacked
+from jaxbda.model.declare.moments import are_dates, are_packed, read_moment
 
 SERIAL_EPOCH = dt.datetime(1899, 12, 30)
 _SERIALS = (10_000, 80_000)  # a spreadsheet's numbers for 1927 to 2119
 _NUMBERED = re.compile(r"(day|week|month|hour|d|w|wk|t)[ _]?(-?\d+)", re.IGNORECASE)
-_PACKED_DAY = re.compile(r"(1[6-9]\d\d|20\d\d)(\d\d)(\d\d)(?:\.0)?")
+_PACKED_DAY = re.compile(PACKED_DAY)
 _YEAR_AND_PART = re.compile(r"(1[6-9]\d\d|20\d\d)(?:[/-](\d\d?)|(0[1-9]|[1-4]\d|5[0-3])(?:\.0)?)")
+
+
+class Timeline(NamedTuple):
+    times: np.ndarray
+    start: float | None
+    clock: Clock | None  # if the times are dates
 
 
 def is_value(cell: Any) -> bool:
@@ -32,24 +40,22 @@ def is_dated(cell: Any) -> bool:
 
 def read_times(
     column: Column, start: Any, dayfirst: bool | None, decimal: str | None, separator: str | None, epoch: dt.datetime
-) -> tuple[np.ndarray, Any]:
-    """The times, as floats or datetime64, and the start. `epoch` is the date of a spreadsheet's serial number 0."""
+) -> Timeline:
+    """`epoch` is the date of a spreadsheet's serial number 0."""
     for k, cell in enumerate(column.cells):
         if is_missing(cell):
             raise column.error(k, "leaves a count without a time. Fill it in, or delete the row.")
-    opening = Column("start", [tidy(start)], ["the options"], column.origin)
+    opening = _without_units(Column("start", [tidy(start)], ["the options"], column.origin))
     spelt = _spell_out_dates(column, epoch)
     if any(map(is_date, spelt.cells)) or not any(map(is_value, spelt.cells)):
-        return _dated(spelt, None if start is None else opening, dayfirst)
+        return _dated(spelt, start, dayfirst)
     times = read_numbers(_without_units(column), decimal, separator)
     if start is not None and not is_number(opening.cells[0]):
         raise column.error(0, f"is a number, but start is {opening.show(0)}. Give start as a number too.")
-    if isinstance(start, str):
-        start = read_numbers(opening, None, None)[0]
-    return times, start
+    return Timeline(times, None if start is None else read_numbers(opening, None, None)[0], None)
 
 
-def time_order(column: Column, times: np.ndarray) -> np.ndarray:
+def time_order(column: Column, times: np.ndarray, dated: bool) -> np.ndarray:
     """The positions of the rows, oldest first."""
     order = np.argsort(times, kind="stable")
     for k in np.flatnonzero(times[order][1:] == times[order][:-1])[:1]:
@@ -60,7 +66,7 @@ def time_order(column: Column, times: np.ndarray) -> np.ndarray:
     rises = times[1:] > times[:-1]
     for k in np.flatnonzero(rises != (rises.mean() >= 0.5 if rises.size else True))[:1]:
         problem = f"is out of order after {column.show(k)}."
-        if times.dtype.kind != "M":  # sorting would scramble weeks 51, 52, 1, 2
+        if not dated:  # sorting would scramble weeks 51, 52, 1, 2
             raise column.error(k + 1, f"{problem} Sort the rows; if the numbering restarts, count on or write dates.")
         warnings.warn(f"{column.locate(k + 1)} {problem} The rows were sorted; check for a slip.", stacklevel=3)
     return order
@@ -86,7 +92,7 @@ def _spell_out_dates(column: Column, epoch: dt.datetime) -> Column:
             raise column.error(0, "may be a week or a month. Name the column 'week' or 'month', or write full dates.")
         return replace(column, cells=[f"{year}-{'W' if weeks else 'M'}{part:02}" for year, part in pairs])
     if all(_PACKED_DAY.fullmatch(str(cell)) or is_date(cell) for cell in column.cells):
-        return replace(column, cells=[_unpacked(cell) for cell in column.cells])
+        return replace(column, cells=[unpacked(cell) for cell in column.cells])
     if not (title & DATE_WORDS or any(map(is_date, column.cells))):
         for k, cell in enumerate(column.cells):
             if _PACKED_DAY.fullmatch(str(column.cells[0])) and not _PACKED_DAY.fullmatch(str(cell)):
@@ -104,28 +110,16 @@ def _spell_out_dates(column: Column, epoch: dt.datetime) -> Column:
     return replace(column, cells=cells)
 
 
-def _unpacked(cell: Any) -> Any:
-    match = _PACKED_DAY.fullmatch(str(cell))
-    return "-".join(match.groups()) if match else cell
-
-
-def _dated(column: Column, opening: Column | None, dayfirst: bool | None) -> tuple[np.ndarray, Any]:
+def _dated(column: Column, start: Any, dayfirst: bool | None) -> Timeline:
     moments, dayfirst = read_dates(column, dayfirst)
-    for k, moment in enumerate(moments):
-        if (moment.tzinfo is None) != (moments[0].tzinfo is None):
-            raise column.error(k, f"and {column.show(0)} differ in having a time zone. Give one to all or to none.")
-    zone = None
-    # Reports at one hour of the local day are whole days apart, even where the clocks change.
-    if (offset := min(moments).utcoffset()) is not None:
-        daily = len({moment.time() for moment in moments}) == 1 and len({m.date() for m in moments}) == len(moments)
-        zone = min(moments).tzinfo if daily else dt.timezone(offset)
-        moments = moments if daily else [moment.astimezone(zone) for moment in moments]
-    times = np.array([moment.replace(tzinfo=None) for moment in moments], "datetime64[us]")
-    if opening is None:
-        return times, None
-    if not is_date(_unpacked(opening.cells[0])):
-        raise column.error(0, f"is a date, but start is {opening.show(0)}. Give start as a date, such as 1978-01-21.")
-    (start,), _ = read_dates(replace(opening, cells=[_unpacked(opening.cells[0])]), dayfirst)
-    if start.tzinfo and zone:
-        start = start.astimezone(zone)
-    return times, np.datetime64(start.replace(tzinfo=None), "us")
+    check_zones(column, moments)
+    daily = is_daily(column, moments)
+    first = min(moments, key=lambda m: m.replace(tzinfo=None) if daily or not m.tzinfo else m.astimezone(dt.UTC))
+    if start is not None:
+        if not (are_dates(start) or are_packed(start)):
+            raise column.error(0, f"is a date, but start is {show(start)}. Give start as a date, such as 1978-01-21.")
+        start = read_moment(start, "start", dayfirst)
+    clock = clock_of_dates(column, [first, *moments], start or first)
+    return Timeline(
+        clock.days(moments), None if start is None else 0.0, clock._replace(bare=clock.epoch.tzinfo is not None)
+    )

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxbda.results.labels import axes_of
 from jaxbda.results.record import Arrays, Kept, Record
@@ -17,16 +18,21 @@ _DIMENSIONS = (*_DRAWS, "time", "stratum", "compartment")
 
 def variable_names(names: Iterable[str]) -> dict[str, str]:
     """Each name as it is, or if xarray or netCDF would refuse it, the nearest that they take."""
-    names = list(names)
+    names = dict.fromkeys(names)
     safe: dict[str, str] = {}
     for name in names:
         nearest = _printable(name).replace("/", "\N{DIVISION SLASH}").strip()
+        nearest = nearest.replace("_nc4_non_coord_", "_nc4-non-coord_")  # netCDF's own mark, which readers remove
         if not (nearest[:1].isalnum() or nearest[:1] == "_" or not nearest[:1].isascii()):
             nearest = f"_{nearest}"
-        while nearest in _DIMENSIONS or nearest in safe.values() or (nearest != name and nearest in names):
-            nearest += "_"
-        safe[name] = nearest
+        safe[name] = _free(nearest, {*_DIMENSIONS, *safe.values(), *(set(names) - {name})})
     return safe
+
+
+def _free(name: str, taken: set[str]) -> str:
+    while name in taken:
+        name += "_"
+    return name
 
 
 def groups_of(record: Record, clock: Clock) -> dict[str, Any]:
@@ -50,10 +56,16 @@ def as_arviz(record: Record, replicates: Arrays | None) -> Any:
         import arviz
     import xarray
 
-    def clock(dimension: str, times: np.ndarray) -> tuple:
+    def as_dates(dimension: str, times: np.ndarray) -> tuple:
         return dimension, record.data.to_dates(times)
 
-    groups = groups_of(record, clock)
+    def as_days(dimension: str, times: np.ndarray) -> tuple:
+        return dimension, times, {"long_name": f"days since {record.data.describe_time(0)}"}
+
+    try:
+        groups = groups_of(record, clock := as_dates)
+    except pd.errors.OutOfBoundsDatetime:  # before 1677, under an xarray that counts only in nanoseconds
+        groups = groups_of(record, clock := as_days)
     if replicates is not None:
         groups["posterior_predictive"] = report_group(record, replicates, clock)
     groups = {name: group.copy(deep=True).assign_attrs(inference_library="jaxbda") for name, group in groups.items()}
@@ -63,9 +75,10 @@ def as_arviz(record: Record, replicates: Arrays | None) -> Any:
 def _posterior(record: Record, kept: Kept) -> Any:
     draws, variables = {**kept.samples, **kept.outcomes}, {}
     coordinates: dict[str, list] = {}
-    for name, safe in variable_names(draws).items():
-        axes = axes_of(record.declaration, name, draws[name].shape[2:])
-        labels = {axis or f"{safe}_dim_{k}": _labels(values) for k, (axis, values) in enumerate(axes)}
+    names = variable_names(draws)
+    for name, safe in names.items():
+        axes, taken = axes_of(record.declaration, name, draws[name].shape[2:]), {*names.values(), *coordinates}
+        labels = {axis or _free(f"{safe}_dim_{k}", taken): _labels(values) for k, (axis, values) in enumerate(axes)}
         variables[safe] = (*_DRAWS, *labels), draws[name]
         coordinates |= labels
     return _dataset(variables, coordinates)

@@ -86,7 +86,7 @@ def forecast_from(key: PRNGKeyArray, model: Model, data: Data, kept: Kept, times
             f"A forecast goes on from the last report, at {data.describe_time(last)}, but times has "
             f"{data.describe_time(times.min())}. Give later times, on the data's clock; fit.curves has the past."
         )
-    clock = Data(times, np.zeros(times.shape), last, epoch=data.epoch)
+    clock = Data(times, np.zeros(times.shape), last, epoch=data._clock)
     check_simulations(model._network, len(times), int(np.prod(kept.shape)))
     params = {name: kept.samples[name] for name in free_names(model)} | _changed(model, kept, changes)
     start = np.asarray(kept.curves.counts[:, :, -1]).reshape(*kept.shape, -1)
@@ -101,15 +101,8 @@ def rerun(model: Model, data: Data, kept: Kept) -> Prediction:
 
 
 def _moments(times: Any) -> Any:
-    """At least one time, with text read as year-month-day."""
-    if np.ndim(times) == 0:
-        times = [times]
-    if not (np.size(times) and isinstance(np.asarray(times).flat[0], str)):
-        return times
-    try:
-        return pd.to_datetime(times, format="ISO8601")
-    except ValueError:
-        raise ValueError(f"times is {times!r:.80}. Give numbers, dates, or text such as '1978-02-10'.") from None
+    """A lone time as a list of one."""
+    return [times] if np.ndim(times) == 0 else times
 
 
 def _changed(model: Model, kept: Kept, changes: Any) -> Arrays:

@@ -5,7 +5,9 @@ reading the old one. Only the group "sampler" is exempt.
 """
 
 import contextlib
+import datetime as dt
 import json
+import re
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from jaxbda.epidemic.simulate import Curves
+from jaxbda.model.declare.clock import Clock, clock_of_numbers, is_fixed
 from jaxbda.model.declare.data import Data
 from jaxbda.results.groups import groups_of, variable_names
 from jaxbda.results.paths import Paths
@@ -37,7 +40,7 @@ def write(path: Path, record: Record, snapshot: Snapshot) -> None:
     import xarray
 
     data, kept = record.data, record.kept
-    units = {} if data.epoch is None else {"units": f"days since {data.epoch.tz_localize(None)}"}
+    units = _time_attributes(data)
     groups = groups_of(record, lambda dimension, times: (dimension, times, units))
     streams = variable_names(record.observed)
     contents = {
@@ -73,25 +76,47 @@ def read(path: Path) -> tuple[Record, Snapshot]:
             raise ValueError(f"{path} is in format {version}, and this jaxbda reads up to {FORMAT}. Upgrade jaxbda.")
         model, request, moves, clock = (json.loads(file.attrs[name]) for name in ("model", "request", "moves", "clock"))
         counts = _named(file, "observed_data", "streams")
-        data = Data(file["observed_data/time"][...], counts, clock["start"], epoch=_epoch(clock))
+        times = file["observed_data/time"][...]
+        data = Data(times, counts, clock["start"], epoch=_stored_clock(clock, times))
         kept = _kept(file, model) if "posterior" in file.groups else None
         return Record(model, data, request, moves, kept), _snapshot(file)
 
 
+def _time_attributes(data: Data) -> dict[str, str]:
+    """xarray turns such units into dates in nanoseconds, and refuses the file if those cannot hold them."""
+    if data.epoch is None:
+        return {}
+    days = np.array([0, data.times[0] if data.start is None else data.start, data.times[-1]])
+    years = data.to_dates(days).astype("datetime64[Y]").astype(int) + 1970
+    fits = years.min() > pd.Timestamp.min.year and years.max() < pd.Timestamp.max.year and np.ptp(years) < 290
+    return {"units" if fits else "long_name": f"days since {data.epoch.to_pydatetime().replace(tzinfo=None)}"}
+
+
 def _clock(data: Data) -> dict[str, Any]:
-    return {
-        "start": None if data.start is None else float(data.start),
-        "epoch": None if data.epoch is None else data.epoch.isoformat(),
-        "zone": None if data.epoch is None or data.epoch.tz is None else str(data.epoch.tz),
-    }
+    start = None if data.start is None else float(data.start)
+    if data._clock is None:
+        return {"start": start, "epoch": None, "zone": None}
+    epoch, elapsed, bare = data._clock
+    # dateutil names a zone by its file.
+    zone = (
+        None if not epoch.tzinfo or is_fixed(epoch.tzinfo) else re.sub(r".*zoneinfo/(.*)'\)", r"\1", str(epoch.tzinfo))
+    )
+    return {"start": start, "epoch": epoch.to_pydatetime().isoformat(), "zone": zone, "elapsed": elapsed, "bare": bare}
 
 
-def _epoch(clock: dict[str, Any]) -> pd.Timestamp | None:
-    epoch = None if clock["epoch"] is None else pd.Timestamp(clock["epoch"])
-    if epoch is not None and clock["zone"] is not None:
+def _stored_clock(clock: dict[str, Any], times: np.ndarray) -> Clock | None:
+    if clock["epoch"] is None:
+        return None
+    epoch = pd.Timestamp(dt.datetime.fromisoformat(clock["epoch"]))
+    if clock["zone"] is not None:
         with contextlib.suppress(KeyError, ValueError):  # a zone unknown here keeps its offset
-            return epoch.tz_convert(clock["zone"])
-    return epoch
+            epoch = epoch.tz_convert(clock["zone"])
+    if "elapsed" in clock or epoch.tzinfo is None:
+        return Clock(epoch, clock.get("elapsed", False), clock.get("bare", False))
+    # A file that does not say has elapsed time, which is the calendar's too unless the clocks changed.
+    days = np.append(times, clock["start"] or 0)
+    changed = not np.array_equal(Clock(epoch, True).dates(days), Clock(epoch, False).dates(days))
+    return Clock(epoch, True) if changed else clock_of_numbers(times, epoch)
 
 
 def _named(file: Any, group: str, names: str) -> Arrays:

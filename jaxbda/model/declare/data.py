@@ -1,6 +1,7 @@
 """Reported counts."""
 
 import datetime
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,17 +11,19 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
+from jaxbda.model.declare.clock import DAY, Clock, clock_of_dates, clock_of_numbers
+from jaxbda.model.declare.moments import Moments, are_dates, are_packed, read_moment, read_moments
 from jaxbda.numerics.arrays import is_traced
 
 DEFAULT_STREAM = "cases"
-_DAY = pd.Timedelta(days=1)
 
 
 class Data(eqx.Module):
     """Counts at increasing times.
 
     Args:
-        times: Numbers in any unit, which the rates are then per; or dates, which become days.
+        times: Numbers in any unit, which the rates are then per; or dates or durations, which become days. A date
+            may be text, such as "1978-01-22".
         counts: One count for each time, or `{stream: counts}`. NaN means not reported.
         start: When the process starts and the first interval of incidence opens. By default, the first time.
         epoch: The date of time 0, where `times` are numbers of days. Dates in `times` set it themselves.
@@ -30,25 +33,18 @@ class Data(eqx.Module):
     counts: dict[str, Float[Array, " reports"]]
     start: Float[Array, ""] | None
     epoch: pd.Timestamp | None = eqx.field(static=True)
+    _clock: Clock | None = eqx.field(static=True, repr=False)  # as another's `epoch`, it gives the same dates
 
     def __init__(self, times: Any, counts: Any, start: Any = None, *, epoch: Any = None) -> None:
-        if _are_dates(times):
-            if isinstance(start, str):
-                start = _iso_date(start)
-            if epoch is None:
-                epoch = start if _are_dates(start) else pd.DatetimeIndex(times)[0]
-            if start is not None and not _are_dates(start):
-                raise ValueError(f"The times are dates but start is {start!r}. Give start as a date too.")
-        self.epoch = None if epoch is None else pd.Timestamp(epoch)
-        self.times = self.to_times(times)
-        self.start = None if start is None else self.to_times(start)
+        self._clock, self.times, self.start = _placed(times, start, epoch)
+        self.epoch = None if self._clock is None else self._clock.shown
         streams = counts if isinstance(counts, Mapping | pd.DataFrame) else {DEFAULT_STREAM: counts}
         for name in streams:
             if not isinstance(name, str):
                 raise TypeError(f"counts has a stream named {name!r}. Name each stream with text, as in emissions.")
-            if _are_dates(streams[name]):
+            if are_dates(streams[name]) and not _is_text(streams[name]):
                 raise ValueError(f"The counts of {name!r} are dates. Give the times first, and only numbers as counts.")
-        self.counts = {name: _numbers(values, f"counts of {name!r}") for name, values in streams.items()}
+        self.counts = {name: _counts(values, name) for name, values in streams.items()}
         self._check_shapes()
         if not is_traced((self.times, self.start)):
             self._check_times()
@@ -57,21 +53,13 @@ class Data(eqx.Module):
                     self._check_counts(name, np.asarray(values))
 
     def to_times(self, moments: Any) -> Any:
-        """Dates or numbers, as numbers on this data's clock."""
-        if not _are_dates(moments):
-            return _numbers(moments, "times")
-        if self.epoch is None:
-            raise ValueError("These data have numbers for times, so a date cannot be placed among them. Give a number.")
-        dates = pd.DatetimeIndex(moments) if np.ndim(moments) else pd.Timestamp(moments)
-        return np.asarray((dates - self.epoch) / _DAY, float)
+        """Dates, durations or numbers, as numbers on this data's clock."""
+        return _on_clock(self._clock, moments, "times")
 
     def to_dates(self, times: Any) -> Any:
         """Times on this data's clock as dates, if it has any, and otherwise as they are."""
         times = np.asarray(times, float)
-        if self.epoch is None:
-            return times
-        dates = self.epoch + pd.to_timedelta(np.round(times.ravel() * 86400e3), unit="ms")
-        return dates.tz_localize(None).to_numpy("datetime64[us]").reshape(times.shape)
+        return times if self._clock is None else self._clock.dates(times)
 
     def describe_time(self, time: Any) -> str:
         if self.epoch is None:
@@ -102,16 +90,18 @@ class Data(eqx.Module):
                 raise ValueError(f"times repeats {later}. Merge those reports, or give them as separate streams.")
             raise ValueError(f"times must increase, but {later} follows {earlier}. Sort the reports by time.")
         if self.start is not None and not (np.isfinite(self.start) and self.start <= times[0]):
+            dated = self.epoch is not None and np.isfinite(self.start)
             raise ValueError(
-                f"start is {float(self.start):g}, which is not at or before the first report, at "
-                f"{self.describe_time(times[0])}. Give an earlier start, or drop the reports before it."
+                f"start is {self.describe_time(self.start) if dated else format(float(self.start), 'g')}, which is "
+                f"not at or before the first report, at {self.describe_time(times[0])}. "
+                "Give an earlier start, or drop the reports before it."
             )
 
     def _check_counts(self, name: str, values: np.ndarray) -> None:
         whole = np.isfinite(values) & (values >= 0) & (values == np.round(values))
         for k in np.flatnonzero(~whole & ~np.isnan(values))[:1]:
             raise ValueError(
-                f"The count of {name!r} at {self.describe_time(self.times[k])} is {values[k]:.10g}. "
+                f"The count of {name!r} at {self.describe_time(self.times[k])} is {values[k]:.15g}. "
                 "Counts are whole numbers, zero or more; write NaN where none was reported."
             )
 
@@ -122,21 +112,67 @@ def gaps_in(data: Data) -> np.ndarray:
     return np.diff(times) if len(times) > 1 else np.ones(1)
 
 
-def _are_dates(values: Any) -> bool:
-    if is_traced(values) or values is None:
-        return False
-    try:
-        array = np.asarray(values)
-    except ValueError:  # ragged, which _numbers reports
-        return False
-    return array.dtype.kind == "M" or (array.size > 0 and isinstance(array.flat[0], datetime.date))
+def without_rounding_error(values: np.ndarray, precision: Any = float) -> np.ndarray:
+    """Counts that arithmetic in that precision left a little off a whole number, such as 0.07 * 100, as that number."""
+    nearest = np.round(values) + 0.0  # never -0
+    slack = np.clip(4 * np.finfo(precision).eps * np.abs(values), 1e-8, 1e-2)
+    with np.errstate(invalid="ignore"):
+        return np.where(np.abs(values - nearest) <= slack, nearest, values)
 
 
-def _iso_date(text: str) -> datetime.datetime:
-    try:
-        return datetime.datetime.fromisoformat(text)
-    except ValueError:
-        raise ValueError(f"start is {text!r}. Give a date, or write it as year-month-day: '1978-01-22'.") from None
+def _placed(times: Any, start: Any, epoch: Any) -> tuple[Clock | None, Any, Any]:
+    """The clock that the arguments set, and the times and the start on it."""
+    clock = epoch if isinstance(epoch, Clock) else None
+    if not are_dates(times):
+        if epoch is None and are_packed(times) and np.asarray(times).dtype.kind in "iu":
+            first = np.ravel(times)[0]
+            warnings.warn(
+                f"times such as {first} are taken as numbers. If they are dates, give them as text.", stacklevel=2
+            )
+        times = _numbers(times, "times")
+        if clock is None and epoch is not None:
+            clock = clock_of_numbers([] if is_traced(times) else times, read_moment(epoch, "epoch"))
+        return clock, times, None if start is None else _on_clock(clock, start, "start")
+    moments = read_moments(times, "times")
+    if start is not None:
+        if not (are_dates(start) or are_packed(start)):
+            raise ValueError(f"The times are dates but start is {start!r}. Give start as a date too.")
+        start = read_moment(start, "start", moments.dayfirst)
+    if not moments.dates:
+        return None, np.full(moments.missing.shape, np.nan), None
+    if clock is None:
+        origin = (start or moments.dates[0]) if epoch is None else read_moment(epoch, "epoch", moments.dayfirst)
+        clock = clock_of_dates(moments.known, moments.dates, origin)
+    return clock, _days(clock, moments), None if start is None else _on_clock(clock, start, "start")
+
+
+def _on_clock(clock: Clock | None, values: Any, name: str) -> Any:
+    if not (are_dates(values) or (clock is not None and are_packed(values))):
+        return _numbers(values, name)
+    moments = read_moments(values, name)
+    if clock is None:
+        raise ValueError(
+            "These data have numbers for times, so a date cannot be placed among them. "
+            "Give a number, or give the data an epoch, the date of time 0."
+        )
+    return _days(clock, moments)
+
+
+def _days(clock: Clock, moments: Moments) -> np.ndarray:
+    days = np.full(moments.missing.shape, np.nan)
+    days[~moments.missing] = clock.days(moments.dates)
+    return days
+
+
+def _is_text(values: Any) -> bool:
+    return any(isinstance(cell, str) for cell in np.asarray(values).flat)
+
+
+def _counts(values: Any, name: str) -> Any:
+    numbers = _numbers(values, f"counts of {name!r}")
+    if is_traced(numbers):
+        return numbers
+    return without_rounding_error(numbers, np.float32 if np.asarray(values).dtype == np.float32 else float)
 
 
 def _numbers(values: Any, what: str) -> Any:
@@ -144,10 +180,15 @@ def _numbers(values: Any, what: str) -> Any:
     if is_traced(values):
         return jnp.asarray(values, float)
     try:
-        if np.asarray(values).dtype == object:
-            values = np.where(pd.isna(values), np.nan, np.asarray(values))
-        if np.asarray(values).dtype.kind == "m":
-            return np.asarray(np.asarray(values) / np.timedelta64(1, "D"))
+        if (array := np.asarray(values)).dtype == object:
+            cells = [np.nan if pd.isna(cell) is True else _in_days(cell) for cell in array.flat]
+            values = np.array(cells, object).reshape(array.shape)
+        elif array.dtype.kind == "m":
+            return np.asarray(array / DAY)
         return np.ma.filled(np.ma.array(values, float, copy=True), np.nan)
     except (TypeError, ValueError) as error:
         raise ValueError(f"The {what} must be numbers ({error}). For text or a file, use bda.read_data.") from None
+
+
+def _in_days(cell: Any) -> Any:
+    return pd.Timedelta(cell) / DAY if isinstance(cell, datetime.timedelta | np.timedelta64) else cell

@@ -1,28 +1,28 @@
 """Dates as people write them.
 
 General parsers fill in what a date leaves out and settle day against month cell by cell. Here a date is complete, and
-a whole column has one order.
+a whole column has one order. Files and arguments are read alike.
 """
 
 import calendar
 import datetime as dt
 import re
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Protocol
 
 import pandas as pd
 
-from jaxbda.io.cells import Column
-
-_MONTH_NAMES = (
+MONTH_NAMES = (
     *("january", "february", "march", "april", "may", "june"),
     *("july", "august", "september", "october", "november", "december"),
 )
-_MONTHS = {name[:length]: k for k, name in enumerate(_MONTH_NAMES, 1) for length in (3, None)} | {"sept": 9}
-_MONTH = "|".join(sorted(_MONTHS, key=len, reverse=True))
+MONTHS = {name[:length]: k for k, name in enumerate(MONTH_NAMES, 1) for length in (3, None)} | {"sept": 9}
+_MONTH = "|".join(sorted(MONTHS, key=len, reverse=True))
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+)?"
 _DAY = r"(?P<day>\d\d?)(?:st|nd|rd|th)?"
 _YEAR = r"(?P<year>\d{4}|\d\d)"
 _GAP = r"[\s,./-]"
+_WEEK = r"(?:week|wk|[ek]?w)[ _]?(?P<week>\d\d?)"
 _CLOCK = (
     r"(?:(?:T|,?\s+)(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:\.\d+)?))?(?:\s*(?P<half>[ap]m))?"
     r"(?:\s*(?P<zone>Z|UTC|GMT|[+-]\d\d(?::?\d\d)?))?)?"
@@ -35,16 +35,28 @@ _DAY_FORMS = (
     rf"(?P<year>\d{{4}}){_GAP}*(?P<month>{_MONTH}){_GAP}*{_DAY}",
 )
 _PERIOD_FORMS = (
-    r"(?P<year>\d{4})[ -]?W(?P<week>\d\d?)(?:-?(?P<weekday>[1-7]))?",
+    rf"(?P<year>\d{{4}})[ _/-]?{_WEEK}(?:-?(?P<weekday>[1-7]))?",
+    rf"{_WEEK}(?:{_GAP}+| of )(?P<year>\d{{4}})",
     rf"(?P<month>{_MONTH}){_GAP}*(?P<year>\d{{4}})",
+    rf"(?P<year>\d{{4}}){_GAP}*(?P<month>{_MONTH})",
     r"(?P<year>\d{4})-?M(?P<month>\d\d?)",
 )
 _SOURCES = [_WEEKDAY + form + _CLOCK for form in _DAY_FORMS] + list(_PERIOD_FORMS)
-_FORMS = [re.compile(source, re.IGNORECASE) for source in _SOURCES]
 DATE_PATTERN = re.sub(r"\?P<\w+>", "?:", "|".join(_SOURCES))
-_ANY_FORM = re.compile(DATE_PATTERN, re.IGNORECASE)
+PACKED_DAY = r"(1[6-9]\d\d|20\d\d)(\d\d)(\d\d)(?:\.0)?"
 
 Fields = dict[str, str]
+
+
+class Written(Protocol):
+    """Dates in a file or in an argument, which know how to point at one of themselves."""
+
+    @property
+    def cells(self) -> Sequence[Any]: ...
+
+    def cite(self, k: int) -> str: ...
+
+    def error(self, k: int, problem: str) -> ValueError: ...
 
 
 class Dates(NamedTuple):
@@ -53,22 +65,55 @@ class Dates(NamedTuple):
 
 
 def is_date(cell: Any) -> bool:
-    return bool(_ANY_FORM.fullmatch(cell)) if isinstance(cell, str) else isinstance(cell, dt.date | pd.Period)
+    if isinstance(cell, str):
+        return bool(re.fullmatch(DATE_PATTERN, cell, re.IGNORECASE))
+    return isinstance(cell, dt.date | pd.Period)
 
 
-def read_dates(column: Column, dayfirst: bool | None) -> Dates:
-    written = {
-        k: _fields(column, k) for k, cell in enumerate(column.cells) if not isinstance(cell, dt.date | pd.Period)
-    }
+def unpacked(cell: Any) -> Any:
+    """19780122 as "1978-01-22", and anything else as it is."""
+    match = re.fullmatch(PACKED_DAY, str(cell))
+    return "-".join(match.groups()) if match else cell
+
+
+def fields_of(cell: Any) -> Fields:
+    """The parts of a date in text, by name; none if it is not one."""
+    for source in _SOURCES if isinstance(cell, str) else ():
+        if match := re.fullmatch(source, cell, re.IGNORECASE):
+            return {name: text.lower() for name, text in match.groupdict().items() if text}
+    return {}
+
+
+def week_end(year: int, week: int, weeks: str) -> dt.datetime | None:
+    """The Sunday of an "iso" week or the Saturday of an "mmwr" one, if the year has that week.
+
+    In both calendars week 1 is the one that holds 4 January.
+    """
+
+    def first_end(year: int) -> dt.datetime:
+        fourth = dt.datetime(year, 1, 4)
+        return fourth + dt.timedelta(days=((6 if weeks == "iso" else 5) - fourth.weekday()) % 7)
+
+    end = first_end(year) + dt.timedelta(weeks=week - 1)
+    return end if week > 0 and end < first_end(year + 1) else None
+
+
+def read_dates(column: Written, dayfirst: bool | None, weeks: str = "iso", *, has_options: bool = True) -> Dates:
+    """`has_options` is whether the user could give `dayfirst`, and so whether a message may advise it."""
+    written = {k: fields_of(cell) for k, cell in enumerate(column.cells) if not isinstance(cell, dt.date | pd.Period)}
+    for k in (k for k, fields in written.items() if not fields):
+        raise column.error(k, "is not a full date. Write it as 1978-01-22, or delete the row if it is not a report.")
     if dayfirst is None:
-        _check_year_is_last(column, written)
-        dayfirst = _day_is_first(column, written)
+        _check_year_is_last(column, written, has_options)
+        dayfirst = _day_is_first(column, written, has_options)
     moments = []
     for k, cell in enumerate(column.cells):
         try:
-            moments.append(_assemble(written[k], dayfirst) if k in written else _moment(cell))
+            moments.append(_assemble(written[k], dayfirst, weeks) if k in written else _moment(cell))
         except ValueError:
-            order = f" with dayfirst={dayfirst}" if "first" in written[k] and dayfirst is not None else ""
+            if "week" in written[k]:
+                raise column.error(k, f"is not in the calendar of {weeks.upper()} weeks. Correct it.") from None
+            order = f" with dayfirst={dayfirst}" * (has_options and "first" in written[k] and dayfirst is not None)
             raise column.error(k, f"is not in the calendar{order}. Correct it, written as 1978-01-22.") from None
     short = sorted((moments[k].year, k) for k, fields in written.items() if len(fields["year"]) == 2)
     if short and short[-1][0] - short[0][0] > 50:
@@ -78,14 +123,7 @@ def read_dates(column: Column, dayfirst: bool | None) -> Dates:
     return Dates(moments, dayfirst)
 
 
-def _fields(column: Column, k: int) -> Fields:
-    for form in _FORMS:
-        if match := form.fullmatch(str(column.cells[k])):
-            return {name: text.lower() for name, text in match.groupdict().items() if text}
-    raise column.error(k, "is not a full date. Write it as 1978-01-22, or delete the row if it is not a report.")
-
-
-def _day_is_first(column: Column, written: dict[int, Fields]) -> bool | None:
+def _day_is_first(column: Written, written: dict[int, Fields], has_options: bool) -> bool | None:
     pairs = {k: (int(fields["first"]), int(fields["middle"])) for k, fields in written.items() if "first" in fields}
     day_first = [k for k, (first, middle) in pairs.items() if first > 12 >= middle]
     month_first = [k for k, (first, middle) in pairs.items() if middle > 12 >= first]
@@ -93,36 +131,38 @@ def _day_is_first(column: Column, written: dict[int, Fields]) -> bool | None:
         usual, odd = sorted([day_first, month_first], key=len, reverse=True)
         raise column.error(
             odd[0],
-            f"has day and month the other way round from {column.show(usual[0])} in {column.rows[usual[0]]}. "
-            "Write all the dates one way.",
+            f"has day and month the other way round from {column.cite(usual[0])}. Write all the dates one way.",
         )
     if day_first or month_first:
         return bool(day_first)
     for k, (first, middle) in pairs.items():
         if first != middle and 1 <= first <= 12 and 1 <= middle <= 12:
-            one, other = f"{first} {_MONTH_NAMES[middle - 1].title()}", f"{middle} {_MONTH_NAMES[first - 1].title()}"
-            raise column.error(k, f"is ambiguous. Give dayfirst=True if it is {one}, or dayfirst=False if {other}.")
+            one, other = f"{first} {MONTH_NAMES[middle - 1].title()}", f"{middle} {MONTH_NAMES[first - 1].title()}"
+            if has_options:
+                raise column.error(k, f"is ambiguous. Give dayfirst=True if it is {one}, or dayfirst=False if {other}.")
+            raise column.error(k, f"is ambiguous: {one} or {other}. Write it as year-month-day: '1978-01-22'.")
     return None
 
 
-def _check_year_is_last(column: Column, written: dict[int, Fields]) -> None:
+def _check_year_is_last(column: Written, written: dict[int, Fields], has_options: bool) -> None:
     """Refuse 20/03/01, 20/03/02, ...: more likely days of March 2020 than the 20 March of successive years."""
     short = {k: fields for k, fields in written.items() if len(fields["year"]) == 2}
     reread = [
         (int(f["first"]), int(f["middle"]), int(f["year"]))
         if "first" in f
-        else (int(f["day"]), _MONTHS[f["month"]], int(f["year"]))
+        else (int(f["day"]), MONTHS[f["month"]], int(f["year"]))
         for f in short.values()
     ]
     plausible = all(month <= 12 and 1 <= day <= 31 for _, month, day in reread)
     closer = len({year for year, _, _ in reread}) < len({day for _, _, day in reread})
-    if plausible and closer and sorted(reread) in (reread, reread[::-1]):
-        raise column.error(
-            next(iter(short)), "may start with its year. Write the years with four digits, or give dayfirst if not."
-        )
+    years = [(day - 50) % 100 for _, _, day in reread]
+    in_order = sorted(reread) in (reread, reread[::-1])
+    if plausible and closer and (in_order or sorted(years) not in (years, years[::-1])):
+        otherwise = ", or give dayfirst if not" * has_options
+        raise column.error(next(iter(short)), f"may start with its year. Write the years with four digits{otherwise}.")
 
 
-def _check_not_swapped(column: Column, moments: list[dt.datetime], stored: list[int]) -> None:
+def _check_not_swapped(column: Written, moments: list[dt.datetime], stored: list[int]) -> None:
     """A spreadsheet set to the other order converts the dates that it can, wrongly, and leaves the rest as text."""
     if not stored or any(moments[k].day > 12 for k in stored):
         return
@@ -138,19 +178,21 @@ def _check_not_swapped(column: Column, moments: list[dt.datetime], stored: list[
         )
 
 
-def _assemble(fields: Fields, dayfirst: bool | None) -> dt.datetime:
+def _assemble(fields: Fields, dayfirst: bool | None, weeks: str) -> dt.datetime:
     year = int(fields["year"])
     if len(fields["year"]) == 2:
         latest = dt.date.today().year + 1
         year = latest - (latest - year) % 100
     # A week's or a month's report is made on its last day.
     if "week" in fields:
-        return dt.datetime.fromisocalendar(year, int(fields["week"]), int(fields.get("weekday", 7)))
+        if (end := week_end(year, int(fields["week"]), weeks)) is None:
+            raise ValueError
+        return end - dt.timedelta(days=7 - int(fields.get("weekday", 7)))
     if "first" in fields:
         first, middle = int(fields["first"]), int(fields["middle"])
         day, month = (first, middle) if dayfirst else (middle, first)
     else:
-        month = _MONTHS.get(fields["month"]) or int(fields["month"])
+        month = MONTHS.get(fields["month"]) or int(fields["month"])
         day = int(fields.get("day") or calendar.monthrange(year, month)[1])
     hour = int(fields.get("hour", 0))
     if "half" in fields and hour <= 12:
@@ -167,7 +209,10 @@ def _zone(text: str | None) -> dt.tzinfo | None:
 
 def _moment(cell: Any) -> dt.datetime:
     if isinstance(cell, pd.Period):
-        cell = max(cell.start_time, cell.end_time.normalize())
+        # Not `end_time`, which under pandas 2 cannot be before 1677.
+        first, last = (cell.asfreq("s", how) for how in ("start", "end"))
+        opening = dt.datetime(first.year, first.month, first.day, first.hour, first.minute, first.second)
+        return max(opening, dt.datetime(last.year, last.month, last.day))
     if isinstance(cell, pd.Timestamp):
         return cell.to_pydatetime(warn=False)
     return cell if isinstance(cell, dt.datetime) else dt.datetime.combine(cell, dt.time())

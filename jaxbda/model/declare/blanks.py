@@ -1,0 +1,55 @@
+"""Blanks in an incidence stream that look like the days of a longer reporting period."""
+
+import warnings
+from collections.abc import Mapping
+
+import numpy as np
+
+from jaxbda.model.declare.data import DEFAULT_STREAM, Data
+from jaxbda.model.declare.emissions import Incidence, Reporting
+from jaxbda.numerics.arrays import is_traced
+
+_MOST = 0.7  # a holiday or a lost report does not hide the pattern
+
+
+def warn_of_regular_blanks(emissions: Mapping[str, Reporting], data: Data, stacklevel: int = 3) -> None:
+    """A blank's cases are unseen, so a weekly total after six blank days would be fitted as one day's count.
+
+    By default the warning points at the caller of the function that calls this one.
+    """
+    for name, emission in emissions.items():
+        counts = data.counts.get(name, data.counts.get(DEFAULT_STREAM) if len(emissions) == 1 else None)
+        if counts is None or not isinstance(emission.of, Incidence) or is_traced((counts, data.times, data.start)):
+            continue
+        skipped = int(data.start is None or data.start == data.times[0])  # no interval ends there
+        reported = np.flatnonzero(~np.isnan(np.asarray(counts)[skipped:]))
+        runs = np.diff(reported, prepend=-1) - 1  # the blanks before each report
+        if not _is_regular(reported, runs):
+            continue
+        usual = int(np.bincount(runs[runs > 0]).argmax())
+        k = skipped + reported[runs == usual][0]
+        others = ", from every stream" * (len(data.counts) > 1)
+        warnings.warn(
+            f"The stream {name!r} has a regular pattern of {usual} blank{'s' * (usual > 1)} and then a count. The "
+            f"count at {data.describe_time(data.times[k])} is taken as the cases since "
+            f"{data.describe_time(data.times[k - 1])} alone, and the blanks' cases as unseen. If such counts are "
+            f"totals that include the blank times, as weekly totals do, leave those times out of the data{others}, "
+            "and give start, when the first total's interval opens.",
+            stacklevel=stacklevel,
+        )
+
+
+def _is_regular(reported: np.ndarray, runs: np.ndarray) -> bool:
+    lengths, ends = runs[runs > 0], reported[runs > 0]
+    if len(lengths) < 2 and not (len(reported) == 2 and runs[1] == 6):
+        return False
+    if np.mean(runs[1:] > 0) >= _MOST:  # weeks, or months of 28 to 31 days
+        usual = np.median(runs[1:])
+        if np.mean(np.abs(runs[1:] - usual) <= usual / 9) >= _MOST:
+            return True
+    pattern = set(zip(ends, lengths, strict=True))
+    for period in {7, np.bincount(np.diff(ends), minlength=1).argmax()}:  # weekends, or two reports a week
+        repeats = [(end + period, length) in pattern for end, length in pattern if end + period <= ends[-1]]
+        if sum(repeats) >= (1 if period == 7 and lengths.min() > 1 else 2) and np.mean(repeats) >= _MOST:
+            return True
+    return False
