@@ -14,9 +14,10 @@ import numpy as np
 import numpyro.distributions as dist
 
 from jaxbda.model.declare.describing import describe_prior
+from jaxbda.model.declare.distributions.mending import as_given, usual_promotion
+from jaxbda.model.declare.distributions.parts import arguments_of
 from jaxbda.model.declare.emissions import Binomial, Incidence, NegativeBinomial, Poisson, Prevalence, Reporting
 from jaxbda.model.declare.model import Model, emission_values, free_names, known_start, with_known
-from jaxbda.model.declare.prior_forms import arguments_of
 from jaxbda.model.declare.priors import is_free, shape_of
 from jaxbda.model.declare.transitions import Piecewise, Transition
 
@@ -63,9 +64,11 @@ def declare(model: Model, probes: Probes | None = None) -> Declaration:
 
     def prior(name: str) -> Any:
         value = model.priors[name]
-        return _plain(value) if _is_listed(value) else code(lambda params: value.log_prob(params[name]))
+        if _is_listed(as_given(value)):
+            return _plain(as_given(value))
+        return code(lambda params: value.log_prob(params[name]))
 
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), usual_promotion():
         return {
             "compartments": list(model.compartments),
             "strata": [str(stratum) for stratum in model.strata],
@@ -123,7 +126,9 @@ def _same(one: Any, other: Any) -> bool:
 
 
 def _close(one: list, other: list) -> bool:
-    return np.shape(one) == np.shape(other) and np.allclose(one, other, rtol=1e-6, atol=0, equal_nan=True)
+    """Outside a prior's support, one release's density is NaN where another's is -inf."""
+    first, second = (np.where(np.isnan(values), -np.inf, values) for values in (one, other))
+    return first.shape == second.shape and np.allclose(first, second, rtol=1e-6, atol=0)
 
 
 def _probes(model: Model) -> Probes:

@@ -4,28 +4,37 @@ from typing import Any
 
 import numpy as np
 import numpyro.distributions as dist
+from numpyro.distributions.constraints import Constraint
 from numpyro.distributions.transforms import Transform
 
-from jaxbda.model.declare.prior_forms import arguments_of
-
-_TRUNCATED = dist.LeftTruncatedDistribution | dist.RightTruncatedDistribution | dist.TwoSidedTruncatedDistribution
+from jaxbda.model.declare.distributions.mending import as_given
+from jaxbda.model.declare.distributions.parts import TRUNCATED, ByStratum, arguments_of, family_of, is_numpyros
 
 
 def describe_prior(prior: Any) -> str:
     """Such as "Gamma(1, 2)", with the arguments in the constructor's order, or "fixed at 1"."""
-    return _text(prior) if isinstance(prior, dist.Distribution) else f"fixed at {_text(prior)}"
+    return _text(as_given(prior)) if isinstance(prior, dist.Distribution) else f"fixed at {_text(prior)}"
 
 
 def _text(value: Any) -> str:
+    if isinstance(value, ByStratum):
+        return _text(value.priors)
+    if isinstance(value, dist.MaskedDistribution):
+        return _text(value.base_dist)
     if isinstance(value, dist.ExpandedDistribution):
         return f"{_text(value.base_dist)}.expand({list(value.batch_shape)})"
     if isinstance(value, dist.Independent):
         return f"{_text(value.base_dist)}.to_event({value.reinterpreted_batch_ndims})"
     if type(value) is dist.TransformedDistribution:
         return f"TransformedDistribution({_text(value.base_dist)}, {_text(value.transforms)})"
-    if isinstance(value, _TRUNCATED):
+    if isinstance(value, dist.FoldedDistribution) and len(value.transforms) > 1:
+        return f"FoldedDistribution({_text(value.base_dist)}, {_text(value.transforms[:-1])})"
+    if isinstance(value, TRUNCATED):
         bounds = [f"{side}={_text(vars(value)[side])}" for side in ("low", "high") if side in vars(value)]
         return f"Truncated{type(value.base_dist).__name__}({', '.join(_arguments(value.base_dist) + bounds)})"
+    if isinstance(value, dist.Distribution) and not is_numpyros(type(value)) and (family := family_of(value)):
+        # A subclass need not keep its own arguments, and these say what it is.
+        return f"{type(value).__name__}: {_text(_as_family(value, family))}"
     if isinstance(value, dist.Distribution | Transform):
         return f"{type(value).__name__}({', '.join(_arguments(value))})"
     if isinstance(value, list | tuple) or np.ndim(value):
@@ -33,5 +42,11 @@ def _text(value: Any) -> str:
     return f"{float(value):.7g}" if np.asarray(value).dtype.kind in "fiub" else type(value).__name__
 
 
+def _as_family(prior: dist.Distribution, family: Any) -> dist.Distribution:
+    plain = family.__new__(family)
+    vars(plain).update(vars(prior))
+    return plain
+
+
 def _arguments(value: Any) -> list[str]:
-    return [_text(argument) for argument in arguments_of(value).values()]
+    return [_text(argument) for argument in arguments_of(value).values() if not isinstance(argument, Constraint)]

@@ -9,11 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
+from jaxbda.model.declare.distributions.mending import as_given
+from jaxbda.model.declare.distributions.sets import bounds_of, hull_of
 from jaxbda.model.declare.emissions import Binomial, Emission, Poisson, Reporting
 from jaxbda.model.declare.known import settled
 from jaxbda.model.declare.naming import listed, suggestion
 from jaxbda.model.declare.transitions import Term
-from jaxbda.numerics.arrays import is_traced
+from jaxbda.numerics.arrays import fresh, is_traced
 
 P_INIT = "p_init"
 
@@ -161,27 +163,32 @@ def _check_shape(what: str, shape: tuple[int, ...], use: Use, strata: int, compa
 
 def check_range(what: str, prior: Any, use: Use) -> None:
     """Refuse a known value, or a prior's support, that reaches outside what its use allows."""
-    if is_traced(prior):
-        return
-    highest, allowed, example = _RANGES[use.role]
+    highest, allowed, _ = _RANGES[use.role]
     if is_free(prior):
-        support = prior.support
-        while isinstance(support, dist.constraints.independent):
-            support = support.base_constraint
-        low, high = getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
-        fits = (
-            support is dist.constraints.simplex if use.role == "start" else np.all(low >= 0) and np.all(high <= highest)
-        )
-        if not fits:
-            transformed = type(prior) is dist.TransformedDistribution
-            hint = " An AffineTransform keeps its bounds only if it is given domain=." * transformed
-            raise ValueError(
-                f"{what} is {type(prior).__name__}, with support {support}, but {use.where} must be {allowed}. "
-                f"Use a prior such as {example}.{hint}"
-            )
+        return _check_support(what, prior, use)
+    if is_traced(prior):
         return
     fits = np.all(np.isfinite(prior) & (prior >= 0) & (prior <= highest))
     if use.role == "start":
         fits &= np.allclose(np.sum(prior, -1), 1)
     if not fits or (use.role == "dispersion" and not np.all(prior > 0)):
         raise ValueError(f"{what} is {prior}, but {use.where} must be {allowed}.")
+
+
+def _check_support(what: str, prior: dist.Distribution, use: Use) -> None:
+    highest, allowed, example = _RANGES[use.role]
+    in_double = not is_traced(prior) or jnp.result_type(float) == np.float64  # a tracer's precision is fixed
+    # New arrays, since JAX would remember converting the model's own in double precision.
+    with jax.enable_x64(in_double), jax.ensure_compile_time_eval():
+        support = fresh(prior).support
+        ends = bounds_of(support)
+    # An end that is traced is taken on trust, and one that a transform works out may be a rounding error off.
+    low, high = (np.asarray(0.0 if is_traced(end) else end) for end in ends)
+    slack = 1e-15 * np.where(np.isfinite(high), np.abs(high), 0.0)
+    fits = np.all(low >= -slack) and np.all(high <= highest + slack)
+    if not (hull_of(support) is dist.constraints.simplex if use.role == "start" else fits):
+        reach = "" if is_traced(ends) else f", with draws from {low.min():.7g} to {high.max():.7g}"
+        raise ValueError(
+            f"{what} is {type(as_given(prior)).__name__}{reach}, but {use.where} must be {allowed}. "
+            f"Use a prior such as {example}."
+        )

@@ -45,8 +45,8 @@ MISTAKES = {
     "'rho' is Gamma.*between 0 and 1.*dist.Beta": lambda: sir(rho=dist.Gamma(1, 1)),
     "'rho' is Uniform.*between 0 and 1": lambda: sir(rho=dist.Uniform(0, 2)),
     "'p_init' is Beta.*dist.Dirichlet": lambda: sir(p_init=dist.Beta(np.ones(3), 1)),
-    "'mu' is TransformedDistribution.*domain=": lambda: sir(
-        mu=dist.TransformedDistribution(dist.Beta(1, 1), dist.transforms.AffineTransform(0, 3))
+    "'mu' is TransformedDistribution.*from -1 to 2.*zero or more": lambda: sir(
+        mu=dist.TransformedDistribution(dist.Beta(1, 1), dist.transforms.AffineTransform(-1, 3))
     ),
     r"'p_init' has shape \(4,\).*each of 'S', 'I', 'R'": lambda: sir(p_init=dist.Dirichlet(np.ones(4))),
     r"'mu' has shape \(2,\).*one number": lambda: sir(mu=(1, 2)),
