@@ -12,11 +12,12 @@ import numpy as np
 
 from jaxbda import plots
 from jaxbda.cli.messages import say
-from jaxbda.cli.options import POSITIVE, PRESETS, emission_of, initial_counts, model_options
+from jaxbda.cli.options import POSITIVE, emission_of, model_options
 from jaxbda.cli.parsing import assignments, parse_prior
+from jaxbda.cli.reading import read_file, reading_options
+from jaxbda.cli.strata import initial_of, model_of, pooled, population_of
 from jaxbda.fitting import fit as fitting
 from jaxbda.fitting.result import Fit
-from jaxbda.io.read import read_data
 from jaxbda.io.write import csv_bytes
 from jaxbda.model.declare.data import Data, gaps_in
 from jaxbda.model.declare.default_priors import default_priors
@@ -39,23 +40,23 @@ _RESULTS = (_FIT, "summary.csv", *_PLOTS, "forecast.csv", "forecast.png")
 @click.command()
 @click.argument("file", type=click.Path(exists=True, dir_okay=False, path_type=Path))
 @click.option("--out", type=click.Path(file_okay=False, path_type=Path), required=True, help="For the results.")
+@click.option(
+    "--population",
+    multiple=True,
+    required=True,
+    metavar="N",
+    help="The number of subjects. With --by, North=5000 for each stream.",
+)
 @model_options
 @click.option("--prior", "priors", multiple=True, metavar="'mu=Gamma(1,2)'", help="Or a known number; may be repeated.")
-@click.option("--time", metavar="COLUMN", help="The column of dates or times.")
-@click.option("--counts", metavar="COLUMN", help="The column of counts.")
-@click.option("--cumulative", is_flag=True, help="The counts are running totals of cases. Implies --incidence.")
-@click.option("--start", metavar="TIME", help="When the outbreak starts, and the first interval of incidence opens.")
-@click.option("--dayfirst/--monthfirst", default=None, help="Whether 03/04/2020 is 3 April or 4 March.")
-@click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark.")
-@click.option("--sheet", metavar="NAME", help="The sheet of a workbook.")
-@click.option("--encoding", metavar="NAME", help="The code page, such as cp1251.")
+@reading_options
 @click.option("--chains", type=POSITIVE, default=4, metavar="N", help="Independent chains.")
 @click.option("--samples", type=POSITIVE, default=1000, metavar="N", help="Draws kept for each chain.")
 @click.option("--warmup", type=click.IntRange(min=0), default=DEFAULT_WARMUP, metavar="N", help="Steps of tuning.")
 @click.option("--thin", type=POSITIVE, default=1, metavar="N", help="Keep one step in this many.")
 @click.option("--forecast", type=click.IntRange(0, 20_000), default=0, metavar="N", help="Further reports to predict.")
 @click.option("--progress/--no-progress", default=None, help="Show a bar. By default, in a terminal.")
-def fit(file: Path, out: Path, preset: str, population: int, **options: Any) -> int:
+def fit(file: Path, out: Path, preset: str, **options: Any) -> int:
     """Fit a model to a file of counts, and write the summary, the draws and the plots.
 
     A run that is stopped goes on from its checkpoint when the same command is given again.
@@ -63,26 +64,29 @@ def fit(file: Path, out: Path, preset: str, population: int, **options: Any) -> 
     earlier = [name for name in _RESULTS if (out / name).exists()]
     if earlier and not options["overwrite"]:
         raise FileExistsError(f"{out} already has {', '.join(earlier)}. Give another --out, or --overwrite.")
-    incidence = options["incidence"] or options["cumulative"]
-    reading = ("time", "counts", "cumulative", "start", "dayfirst", "decimal", "sheet", "encoding")
-    data = read_data(file, **{name: options[name] for name in reading})
+    incidence = bool(options["incidence"] or options["cumulative"] or options["tally"])
+    data, source = read_file(file, options)
     if incidence and not options["cumulative"] and data.start is None:
         data = _opened(data)
 
+    population = population_of(options["population"], data, bool(options["by"]))
     form: dict[str, Any] = {
-        "initial": initial_counts(options["initial"], preset, population),
+        "initial": initial_of(options["initial"], preset, population),
         "emission": emission_of(preset, incidence, options["emission"]),
     }
-    priors = default_priors(preset, population, data, **form)
+    priors = default_priors(preset, population, pooled(data), **form)
     given = assignments(options["priors"], "--prior", priors, "'mu=Gamma(1,2)'")
-    model = PRESETS[preset](population, priors | {name: parse_prior(given[name], name) for name in given}, **form)
+    model = model_of(preset, population, priors | {name: parse_prior(given[name], name) for name in given}, **form)
     with jax.enable_x64(True):  # what is refused should leave no folder behind
         check_run(pose(model, data, "auto"), options["chains"], options["samples"], "auto")
         key = jax.random.key(options["seed"])
     if options["forecast"]:
         check_simulations(model._network, options["forecast"], options["chains"] * options["samples"])
     first, last = (data.describe_time(data.times[k]) for k in (0, -1))
-    say(f"Read {len(data.times):,} reports of {'new' if incidence else 'current'} cases, from {first} to {last}.")
+    kind = "new" if incidence else "current"
+    say(f"Read {len(data.times):,} reports of {kind} cases, from {first} to {last}: {source}.")
+    if len(model.strata) > 1:
+        say(f"The {len(model.strata)} strata share their parameters, and everyone mixes with everyone alike.")
     for name, prior in model.priors.items():
         say(f"Prior of {name}: {describe_prior(prior)}" + " (default)" * (name not in given))
 
@@ -105,7 +109,7 @@ def _usual_gap(data: Data) -> float:
 
 
 def _opened(data: Data) -> Data:
-    data = Data(data.times, data.counts, data.times[0] - _usual_gap(data), epoch=data.epoch)
+    data = Data(data.times, data.counts, data.times[0] - _usual_gap(data), epoch=data._clock)
     say(f"The first count is taken as the cases since {data.describe_time(data.start)}. To change that, give --start.")
     return data
 

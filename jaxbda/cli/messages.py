@@ -1,6 +1,8 @@
 """The library's messages, with options spelt as the shell takes them."""
 
+import ast
 import re
+import shlex
 
 import click
 
@@ -9,9 +11,12 @@ _SPELLINGS = {
     r"dayfirst=False": "--monthfirst",
     r"give dayfirst\b": "give --dayfirst or --monthfirst",
     r"cumulative=True": "--cumulative",
-    r"\b(time|counts|sheet|encoding|decimal|initial)=(?=['\"])": r"--\1 ",
-    r"\b(time|counts|sheet|encoding|decimal|initial)=": r"--\1",
-    r"\b([Ll]eave|[Gg]ive|before|earlier|but) (start|sheet|cumulative)\b": r"\1 --\2",
+    r"cumulative=False": "--no-cumulative",
+    r"\b(sheet|encoding|decimal|initial)=(?=['\"])": r"--\1 ",
+    r"\btally=(?=\d)": "--tally ",
+    r"\b(time|counts|sheet|encoding|decimal|initial|by|where|tally)=(?![\[{'\"])": r"--\1",
+    r"\b([Ll]eave|[Gg]ive|before|after|earlier|but) (start|sheet|cumulative)\b": r"\1 --\2",
+    r"\b(leave|longer|but|so) (tally|weeks|dates)\b": r"\1 --\2",
     r"bda\.Data\(\.\.\., start=\.\.\.\)": "--start",
     r"Choose one or more\b": "Choose one",
     r"\b(Check|or) population\b": r"\1 --population",
@@ -26,7 +31,31 @@ _SPELLINGS = {
     r"Give another path, or delete": "Give another --out, or delete",
     r"dist\.(?=[A-Z])": "",
 }
-_QUOTED = r"""(?<!\w)'[^']*'|"[^"]*\""""
+_TEXT = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
+_QUOTED = rf"(?<!\w)(?:{_TEXT})"
+_VALUE = rf"""{_TEXT}|\[(?:{_TEXT}|[^]'"])*]|{{(?:{_TEXT}|[^}}'"])*}}"""
+_ADVICE = re.compile(rf"\b(?P<option>time|counts|by|where|weeks|dates|corrections)=(?P<value>{_VALUE})|{_QUOTED}")
+
+
+def quoted(word: str) -> str:
+    """A word that can be pasted into a shell."""
+    return f'"{word}"' if "'" in word and not re.search(r'["$`\\!]', word) else shlex.quote(word)
+
+
+def _as_options(match: re.Match) -> str:
+    """where={'region': ['A', 'B']} becomes --where region=A --where region=B."""
+    if not match["option"]:
+        return match[0]
+
+    def each(values: object) -> list:
+        return values if isinstance(values, list) else [values]
+
+    try:
+        value = ast.literal_eval(match["value"])
+    except (ValueError, SyntaxError):  # not advice, but a value such as nan that is being quoted
+        return match[0]
+    words = [f"{name}={one}" for name in value for one in each(value[name])] if isinstance(value, dict) else each(value)
+    return " ".join(f"--{match['option']} {quoted(str(word))}" for word in words)
 
 
 def for_the_shell(message: str) -> str:
@@ -37,7 +66,7 @@ def for_the_shell(message: str) -> str:
             return match["quoted"] or match.expand(spelling)
 
         message = re.sub(f"{pattern}|(?P<quoted>{_QUOTED})", respell, message)
-    return message
+    return _ADVICE.sub(_as_options, message)
 
 
 def say(message: str) -> None:

@@ -23,7 +23,6 @@ _EMISSIONS: dict[str, Callable[[Any], Reporting]] = {
 def model_options(command: Callable) -> Callable:
     options = [
         click.option("--model", "preset", type=click.Choice(list(PRESETS), case_sensitive=False), required=True),
-        click.option("--population", type=POSITIVE, required=True, metavar="N", help="The number of subjects."),
         click.option("--incidence", is_flag=True, help="The counts are new cases, not the number who are infectious."),
         click.option(
             "--emission",

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxbda.cli.messages import say
-from jaxbda.cli.options import PRESETS, emission_of, initial_counts, model_options
+from jaxbda.cli.options import POSITIVE, PRESETS, emission_of, initial_counts, model_options
 from jaxbda.cli.parsing import assignments, parse_value
 from jaxbda.epidemic.simulate import simulate as simulate_outbreak
 from jaxbda.io.write import csv_bytes
@@ -23,6 +23,7 @@ from jaxbda.storage.files import check_writable, replacing
 
 @click.command()
 @click.option("--out", type=click.Path(dir_okay=False, path_type=Path), help="A CSV file. By default, it is printed.")
+@click.option("--population", type=POSITIVE, required=True, metavar="N", help="The number of subjects.")
 @model_options
 @click.option(
     "--param", "params", multiple=True, metavar="mu=0.5", help="A value for each parameter; rho may be left at 1."

@@ -1,114 +1,120 @@
 """Which column holds the times, and which the counts."""
 
-import datetime as dt
-from collections.abc import Callable
-from typing import Any
+import itertools
+import re
 
 import numpy as np
 
-from jaxbda.io.cells import COUNT_WORDS, DATE_WORDS, Column, folded, is_missing, is_time_name, starts_with_digit, words
-from jaxbda.io.numbers import is_number, to_number
-from jaxbda.io.table import Table
-from jaxbda.io.times import is_dated, is_value
-from jaxbda.model.declare.naming import listed, suggestion
+from jaxbda.io import words as vocabulary
+from jaxbda.io.cells import Column, Table, some
+from jaxbda.io.numbers import counts_up, first_numbers, is_number
+from jaxbda.io.people import has_people, is_personal, lists_people, tally_advice
+from jaxbda.io.spelling import can_join, is_dated, is_figure, is_value, role_of
+from jaxbda.io.words import describes_place, folded, is_count_name, is_identifier, is_time_name, only_names_time, words
 
 _ROW_NUMBER_NAMES = {"", "x", "id", "index", "no", "row"}
 
 
-def named_column(table: Table, name: Any) -> Column:
-    found = [column for column in table.columns if column.name == str(name)]
-    found = found or [column for column in table.columns if folded(column.name) == folded(name)]
-    if len(found) > 1:
-        raise ValueError(f"{table.origin} has {len(found)} columns called {name!r}. Give each its own name.")
-    if not found:
-        names = [column.name for column in table.columns]
-        garbled = "" if str(name).isascii() or not table.separator else " If they look garbled, give encoding=."
-        raise ValueError(
-            f"{table.origin} has no column {name!r}.{suggestion(name, names)} "
-            f"Use one of {_names(table.columns)}.{garbled}"
-        )
-    return found[0]
-
-
-def time_column(table: Table, taken: list[Column]) -> Column:
-    if sum(is_dated(column.cells[0]) and not any(map(is_dated, column.cells[1:])) for column in table.columns) > 2:
-        raise ValueError(f"{table.origin} has its dates along a row. Transpose it, so that each date has a row.")
-    free = [column for column in table.columns if column not in taken]
-    titled = [column for column in free if column.named and is_time_name(column.name) and _mostly(_is_figure, column)]
-    numeric = [column for column in free if _mostly(is_value, column) and not _numbers_the_rows(column)]
+def time_column(table: Table, counts: list[Column], groups: list[Column], tallied: bool) -> Column:
+    free = [c for c in table.columns if c not in counts + groups and not words(c.name) & vocabulary.BIRTH]
+    titled = [column for column in free if column.named and is_time_name(column.name) and column.mostly(is_figure)]
+    numeric = [column for column in free if column.mostly(is_value) and not _numbers_the_rows(column)]
+    people = has_people(table.columns)
+    counted = any(is_count_name(column.name) for column in numeric)
+    tally = f" {tally_advice([])}" * (not tallied and (people or not counted))
     for found in (
-        [column for column in free if _mostly(is_dated, column)],
-        [column for column in titled if words(column.name) & DATE_WORDS],
+        [column for column in free if column.mostly(is_dated)],
+        [column for column in titled if words(column.name) & vocabulary.DATE],
         titled,
-        [column for column in free if column.named and words(column.name) & DATE_WORDS],
-        [column for column in numeric if _mostly(lambda cell: not is_number(cell), column)],  # "Day 1", durations
+        [column for column in free if column.named and words(column.name) & vocabulary.DATE],
+        [column for column in numeric if column.mostly(lambda cell: not is_number(cell))],  # "Day 1", durations
+        [column for column in numeric if words(column.name) & vocabulary.ONSET and (tallied or people)],
     ):
+        if found and not found[0].mostly(is_dated) and (advice := joining_advice(table, found)):
+            raise ValueError(f"{table.origin} has its times in several columns. {advice}")
         if len(found) > 1:
-            raise ValueError(f"{table.origin} has times in {_names(found)}. Choose one with time=.")
+            raise ValueError(f"{table.origin} has times in {_names(found)}. Choose one with time=.{tally}")
         if found:
             return found[0]
-    if len(numeric) == (1 if taken else 2):
-        untitled = [column for column in numeric if not words(column.name) & COUNT_WORDS]
-        if untitled and _runs_like_time(untitled[0]):
+    if len(numeric) == (1 if counts else 2) and not tallied:
+        untitled = [column for column in numeric if not words(column.name) & vocabulary.COUNT]
+        if untitled and _runs_like_time(untitled[0]) and not (people and is_personal(untitled[0])):
             return untitled[0]
-    raise ValueError(
-        f"{table.origin} has no clear column of times among {_names(table.columns)}. "
-        "Name it with time=; the table needs a row for each time."
-    )
+    raise ValueError(f"{table.origin} has no clear column of times among {table.names}. Name it with time=.{tally}")
 
 
-def count_column(table: Table, time: Column) -> Column:
-    others = [column for column in table.columns if column is not time and not _mostly(is_dated, column)]
+def joining_advice(table: Table, found: list[Column]) -> str | None:
+    """How to give a time whose parts, one of them among `found`, are in several columns."""
+    parts = [column for column in table.columns if column in found or _may_be_part(column)][:6]
+    for choice in itertools.chain(itertools.combinations(parts, 3), itertools.combinations(parts, 2)):
+        if set(choice) & set(found) and can_join(list(choice)):
+            weeks = ", with weeks='mmwr' for the CDC's weeks or weeks='iso'" * ("week" in map(role_of, choice))
+            return f"Give time={[column.name for column in choice]}{weeks}."
+    return None
+
+
+def _may_be_part(column: Column) -> bool:
+    if only_names_time(column.name) or words(column.name) & vocabulary.WEEK_ABBREVIATIONS:
+        return True
+    repeats = len(set(column.sample)) < len(column.sample)
+    return repeats and role_of(column) == "year" and not (is_count_name(column.name) or describes_place(column.name))
+
+
+def count_column(table: Table, times: list[Column], groups: list[Column]) -> Column:
+    others = [column for column in table.columns if column not in times + groups and not column.mostly(is_dated)]
     found = [
         column
         for column in others
-        if _mostly(_is_figure, column) or (words(column.name) & COUNT_WORDS and not _mostly(_is_prose, column))
+        if column.mostly(is_figure) or (words(column.name) & vocabulary.COUNT and not column.mostly(_is_prose))
     ]
     found = [column for column in found if not _numbers_the_rows(column)] or [c for c in found if c.named]
-    found = [column for column in found if not _only_names_time(column)]
-    if len(found) > 1:
-        raise ValueError(f"{table.origin} has numbers in {_names(found)}. Choose one or more with counts=.")
-    if not found:
+    found = [column for column in found if not only_names_time(column.name)]
+    if lists_people(others, found):
         raise ValueError(
-            f"{table.origin} has no clear column of counts among {_names(table.columns)}. "
-            "Add one, or name it with counts=."
+            f"{table.origin} seems to have a row for each person. {tally_advice(times, 'Give')} "
+            "If a column holds counts, name it with counts=."
+        )
+    counted = [column for column in found if is_count_name(column.name)]
+    if counted:
+        plain = any(words(column.name) & vocabulary.COUNT for column in counted)
+        found = [column for column in found if not (_is_label(column) or (plain and _numbers_the_reports(column)))]
+    tally = f" {tally_advice(times)}" * (not counted or has_people(others))
+    if len(found) > 1:
+        raise ValueError(f"{table.origin} has numbers in {_names(found)}. Choose one or more with counts=.{tally}")
+    if not found or (describes_place(found[0].name) and not words(found[0].name) & vocabulary.COUNT):
+        raise ValueError(
+            f"{table.origin} has no clear column of counts among {table.names}. Name it with counts=.{tally}"
         )
     return found[0]
 
 
 def _names(columns: list[Column]) -> str:
-    return listed(column.name for column in columns[:20]) + (", ..." if len(columns) > 20 else "")
+    return some(column.name for column in columns)
 
 
-def _is_figure(cell: Any) -> bool:
-    return not isinstance(cell, bool | dt.time) and (is_value(cell) or starts_with_digit(str(cell).lstrip("<>~ ")))
+def _is_prose(cell: object) -> bool:
+    return not is_figure(cell) and any(map(str.isalpha, str(cell)))
 
 
-def _is_prose(cell: Any) -> bool:
-    return not _is_figure(cell) and any(map(str.isalpha, str(cell)))
+def _is_label(column: Column) -> bool:
+    """A code, a population or an age band has digits, but is no count."""
+    banded = not is_count_name(column.name) and column.mostly(
+        lambda cell: bool(re.match(r"\d+ ?[-\u2013+]", str(cell)))
+    )
+    return banded or describes_place(column.name) or is_identifier(column.name)
 
 
-def _mostly(test: Callable[[Any], bool], column: Column) -> bool:
-    cells = [cell for cell in column.cells if not is_missing(cell)][:200]
-    return bool(cells) and 2 * sum(map(test, cells)) >= len(cells)
-
-
-def _only_names_time(column: Column) -> bool:
-    """A "day" or "week" beside the dates is not the counts; "admitted this week" may be."""
-    return all(is_time_name(word) or word in {"number", "no", "of", "epi", "iso"} for word in words(column.name) or "?")
-
-
-def _values(column: Column) -> np.ndarray:
-    return np.array([to_number(cell, ".") or to_number(cell, ",") or 0 for cell in column.cells if is_number(cell)])
+def _numbers_the_reports(column: Column) -> bool:
+    return folded(column.name) in vocabulary.NUMBER and counts_up(column)
 
 
 def _numbers_the_rows(column: Column) -> bool:
-    values = _values(column)
     if column.named:
-        return folded(column.name) in _ROW_NUMBER_NAMES and bool(np.all(np.diff(values) == 1))
+        return folded(column.name) in _ROW_NUMBER_NAMES and bool(np.all(np.diff(first_numbers(column)) == 1))
+    values = first_numbers(column)
     return len(set(values)) == len(values) > 0 and bool(np.all(values == np.round(values)))
 
 
 def _runs_like_time(column: Column) -> bool:
-    steps = np.diff(_values(column))
+    steps = np.diff(first_numbers(column))
     return bool(np.all(steps > 0) or (np.allclose(steps, steps[0]) and steps[0] < 0))

@@ -28,6 +28,8 @@ _TO_PLAIN = {decimal: str.maketrans(decimal, ".", other + _GAPS) for decimal, ot
 
 def to_number(cell: Any, decimal: str) -> float | None:
     if isinstance(cell, str):
+        if cell.isdecimal():
+            return float(cell)
         text = cell.replace("\u2212", "-")
         return float(text.translate(_TO_PLAIN[decimal])) if _PATTERNS[decimal].fullmatch(text) else None
     return float(cell) if isinstance(cell, Real | Decimal) and not isinstance(cell, bool) else None
@@ -37,17 +39,32 @@ def is_number(cell: Any) -> bool:
     return to_number(cell, ".") is not None or to_number(cell, ",") is not None
 
 
+def first_numbers(column: Column) -> np.ndarray:
+    """Enough of a column's numbers to judge it by, whichever their decimal mark."""
+    cells = filter(is_number, column.cells[:20_000])
+    return np.array([to_number(cell, ".") or to_number(cell, ",") or 0 for cell in cells])
+
+
+def counts_up(column: Column) -> bool:
+    """True of 1, 2, 3, and of the same newest first."""
+    steps = np.diff(first_numbers(column))
+    return len(steps) > 1 and set(steps) in ({1}, {-1})
+
+
 def evident_decimal(columns: Iterable[Column]) -> str | None:
     """The decimal mark, if the cells show one: "0,5" and "1.204,0" do, and "1,204" does not."""
     marks: set[str] = set()
-    for cell in {cell for column in columns for cell in column.cells if isinstance(cell, str)}:
+    for cell in {cell for column in columns for cell in column.distinct.cells if isinstance(cell, str)}:
+        if cell.isdecimal():
+            continue
         possible = [decimal for decimal in _OTHER if to_number(cell, decimal) is not None]
         marks.update(possible if len(possible) == 1 else ())
     return marks.pop() if len(marks) == 1 else None
 
 
-def read_numbers(column: Column, decimal: str | None, separator: str | None, *, whole: bool = False) -> np.ndarray:
+def read_numbers(every: Column, decimal: str | None, separator: str | None, *, whole: bool = False) -> np.ndarray:
     """NaN where not reported. `separator`, which the file has between cells, hints at the decimal mark."""
+    column = every.distinct
     decimal = decimal or evident_decimal([column]) or _likely_decimal(column, separator, whole)
     values = np.full(len(column.cells), np.nan)
     for k, cell in enumerate(column.cells):
@@ -60,14 +77,18 @@ def read_numbers(column: Column, decimal: str | None, separator: str | None, *, 
             mend = "Write the count, 0 for none, or leave it blank if not reported." if whole else "Write a number."
             raise column.error(k, f"is not a number. {mend}")
         values[k] = value
-    return values
+    return values[every.codes]
 
 
-def read_counts(column: Column, decimal: str | None, separator: str | None) -> np.ndarray:
+def read_counts(column: Column, decimal: str | None, separator: str | None, *, signed: bool) -> np.ndarray:
     values = read_numbers(column, decimal, separator, whole=True)
-    for k in np.flatnonzero(values < 0)[:1]:
-        raise column.error(k, "is negative. Correct the count, or leave it blank if not reported.")
     values = without_rounding_error(values)
+    for k in np.flatnonzero((values < 0) & (not signed))[:1]:
+        raise column.error(
+            k,
+            "is negative. Correct the count, or leave it blank if not reported. "
+            "If it takes back cases reported earlier, give corrections='back'.",
+        )
     for k in np.flatnonzero(np.abs(values - np.round(values)) > 0)[:1]:
         raise column.error(k, "is not a whole number. Give the count itself, not a rate or an average.")
     return values

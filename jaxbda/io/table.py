@@ -1,33 +1,36 @@
 """The table among a file's rows: its header, its body, and what is neither."""
 
-import datetime as dt
 import re
 from collections import Counter
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from jaxbda.io.cells import Column, Row, folded, has_digit, is_missing, is_time_name, show, starts_with_digit, tidy
-from jaxbda.io.numbers import is_number, to_number
-from jaxbda.io.sources import COMMENT, SPACES, WIDE_SPACES, Sheet
-from jaxbda.io.times import SERIAL_EPOCH, is_value
-from jaxbda.model.declare.dates import DATE_PATTERN
+from jaxbda.io.cells import (
+    Column,
+    Formula,
+    Row,
+    Sheet,
+    Table,
+    as_text,
+    has_digit,
+    is_missing,
+    show,
+    starts_with_digit,
+    tidy,
+)
+from jaxbda.io.headings import header_across
+from jaxbda.io.options import Options
+from jaxbda.io.spelling import is_value
+from jaxbda.io.text import COMMENT, SPACES, WIDE_SPACES
+from jaxbda.io.words import folded, is_time_name
 from jaxbda.model.declare.naming import listed
 
-_TOTAL = re.compile(
-    r"(grand |sub-?|weekly |monthly )?(totals?|totale|totaal|sum|summe|suma|gesamt|insgesamt|overall|mean|average)\b",
-    re.IGNORECASE,
-)
-_PLACEHOLDER = re.compile(r"Unnamed: \d+|\.\.\.\d+")  # what pandas and R call an unnamed column
-
-
-class Table(NamedTuple):
-    origin: str
-    columns: list[Column]
-    ragged: dict[int, str]  # what is wrong with a row, should it turn out to be a report
-    separator: str | None = None
-    epoch: dt.datetime = SERIAL_EPOCH
+_PLACEHOLDER = re.compile(r"Unnamed: \d+(_level_\d+)?|\.\.\.\d+")  # what pandas and R call an unnamed column
+_SPARE = 2  # columns read past a large file's header, to see a row that is too long
 
 
 def frame_table(frame: pd.DataFrame | pd.Series) -> Table:
@@ -36,71 +39,44 @@ def frame_table(frame: pd.DataFrame | pd.Series) -> Table:
         frame = frame.to_frame("cases" if frame.name is None else frame.name)
     if frame.empty:
         raise ValueError(f"{origin} is empty. Give it a row for each time, with a time and a count.")
-    rows = ["index " + " ".join(str(label).removesuffix(" 00:00:00").split()) for label in frame.index]
     columns = []
     for level, name in enumerate(frame.index.names):
         if name is None or name not in list(frame.columns):
-            cells = list(map(tidy, frame.index.get_level_values(level)))
-            columns.append(Column("index" if name is None else str(name), cells, rows, origin, name is not None))
+            cells = frame.index.get_level_values(level).array
+            columns.append(Column("index" if name is None else str(name), cells, frame.index, origin, name is not None))
     for label, values in frame.items():
-        name = " ".join(map(str, label)).strip() if isinstance(label, tuple) else str(label)
-        columns.append(Column(name, list(map(tidy, values)), rows, origin, not _PLACEHOLDER.fullmatch(name)))
-    return Table(origin, columns, {})
+        parts = [_label(part) for part in (label if isinstance(label, tuple) else [label])]
+        name = " ".join(part for part in parts if not _PLACEHOLDER.fullmatch(part)).strip()
+        columns.append(Column(name or parts[0], values.array, frame.index, origin, bool(name) or not parts[0]))
+    return Table(origin, columns)
 
 
-def find_table(sheets: dict[str, Sheet], wanted: Sequence[Any]) -> Table:
-    """The one table in a file. `wanted` are the column names that the user gave."""
-    names = {folded(name) for name in wanted}
-    for is_data in (
-        is_value,
-        has_digit,
-    ):  # the second finds a table of unreadable cells, to say what is wrong with them
-        if tables := {name: table for name, sheet in sheets.items() if (table := _table(sheet, names, is_data))}:
+def _label(label: Any) -> str:
+    return label.strftime("%b %Y") if isinstance(label, pd.Period) and label.freqstr == "M" else str(label)
+
+
+def find_table(sheets: dict[str, Sheet], options: Options) -> Table:
+    """The one table in a file."""
+    names = {folded(name) for name in options.columns}
+    # Digits find a table of unreadable cells, to say what is wrong with them. A list of people may have only dates.
+    attempts = [(is_value, 2), (has_digit, 2), (is_value, 1)]
+    across = {name: _wide_table(sheet, options) for name, sheet in sheets.items()}
+    fallback: dict[str, Table] = {}
+    for attempt in attempts:
+        tried = {name: across[name] or _table(sheet, options, *attempt) for name, sheet in sheets.items()}
+        tables = {name: table for name, table in tried.items() if table}
+        fitting = {name: t for name, t in tables.items() if names <= {folded(c.name) for c in t.columns}}
+        fallback = fallback or tables
+        if fitting or (tables and not options.tally):
             break
-    else:
+    if not (found := fitting or fallback):
         raise ValueError(
             f"{next(iter(sheets.values())).origin} has no row with both a time and a count. "
             "Give a column of times and a column of counts, with a row for each time."
         )
-    fitting = {name: t for name, t in tables.items() if names <= {folded(c.name) for c in t.columns}} or tables
-    if len(fitting) > 1:
-        raise ValueError(f"The sheets {listed(fitting)} each hold a table. Choose one with sheet=.")
-    return next(iter(fitting.values()))
-
-
-def drop_notes(table: Table, time: Column, counts: list[Column]) -> list[int]:
-    """The positions of the rows that are reports, and not totals or footnotes."""
-    last = max((k for k, cell in enumerate(time.cells) if _starts_like_time(cell)), default=None)
-    kept: list[int] = []
-    below_total = False
-    for k, label in enumerate(time.cells):
-        if not _starts_like_time(label):
-            cells = [column.cells[k] for column in counts]
-            texts = [cell for column in table.columns if isinstance(cell := column.cells[k], str)]
-            if last is not None and k > last:
-                below_total = below_total or (label is None and _sums_up(counts, kept, k))
-                below_total = below_total or any(map(_TOTAL.match, texts))
-                if below_total or not any(map(is_number, cells)) or re.match(r"\D+:", str(label)):
-                    continue
-            repeats_header = all(folded(column.cells[k]) == folded(column.name) for column in [time, *counts])
-            if repeats_header or _TOTAL.match(str(label)) or all(map(is_missing, [label, *cells])):
-                continue
-        if k in table.ragged:
-            raise ValueError(f"{table.origin}, {time.rows[k]}: {table.ragged[k]}")
-        kept.append(k)
-    return kept
-
-
-def _starts_like_time(cell: Any) -> bool:
-    return is_value(cell) or starts_with_digit(cell) or bool(re.match(DATE_PATTERN, str(cell), re.IGNORECASE))
-
-
-def _sums_up(counts: list[Column], above: list[int], k: int) -> bool:
-    def value(cell: Any) -> float:
-        return next((x for mark in ".," if (x := to_number(cell, mark)) is not None and x.is_integer()), 0)
-
-    sums = [(value(column.cells[k]), sum(value(column.cells[j]) for j in above)) for column in counts]
-    return len(above) > 2 and all(given == total for given, total in sums) and any(given for given, _ in sums)
+    if len(found) > 1:
+        raise ValueError(f"The sheets {listed(found)} each hold a table. Choose one with sheet=.")
+    return next(iter(found.values()))
 
 
 def _is_comment(row: Row) -> bool:
@@ -112,11 +88,23 @@ def _is_rule(row: Row) -> bool:
     return all(cell is None or (isinstance(cell, str) and re.fullmatch(r"[-=:+_ ]{3,}", cell)) for cell in row.cells)
 
 
-def _table(sheet: Sheet, wanted: set[str], is_data: Callable[[Any], bool]) -> Table | None:
+def _wide_table(sheet: Sheet, options: Options) -> Table | None:
+    rows = [row for row in sheet.rows if not (_is_rule(row) or _is_comment(row))]
+    if not (across := header_across(rows, options)):
+        return None
+    header, body = _names(across[0]), rows[across[1] :]
+    width = Counter(len(row.cells) for row in body).most_common(1)[0][0]
+    if sheet.separator and _has_row_names(header, [row for row in body if len(row.cells) >= width], sheet.separator):
+        header = [None, *header]
+    return _built(sheet, header, body, width, headed=True)
+
+
+def _table(sheet: Sheet, options: Options, is_data: Callable[[Any], bool], least: int) -> Table | None:
+    """Its rows are those with at least so many cells of data."""
     rows = [row for row in sheet.rows if not _is_rule(row)]
     valued = {}
     for k, row in enumerate(rows):
-        if not _is_comment(row) and len(positions := [j for j, cell in enumerate(row.cells) if is_data(cell)]) > 1:
+        if not _is_comment(row) and len(positions := [j for j, cell in enumerate(row.cells) if is_data(cell)]) >= least:
             valued[k] = positions
             if len(valued) == 200:
                 break
@@ -127,30 +115,57 @@ def _table(sheet: Sheet, wanted: set[str], is_data: Callable[[Any], bool]) -> Ta
     first = next(k for k, positions in valued.items() if filled[0] in positions)
     width = Counter(len(rows[k].cells) for k in valued).most_common(1)[0][0]
 
+    wanted = {folded(name) for name in options.columns}
+    # A title may have numbers where the table does, and so pass for its first row.
+    named = [k for k, row in enumerate(rows[: first + 20][:-1]) if wanted <= set(map(folded, _names(row)))]
+    first = max(first, named[0] + 1) if wanted and named else first
     top = _find_header(rows[:first], filled, width, wanted)
-    body = [row for row in rows[0 if top is None else top + 1 : first] if _may_be_report(row, top is None, filled[0])]
+    people = bool(options.tally) and top is not None  # some of whom may have no time
+    body = rows[0 if top is None else top + 1 : first]
+    body = [row for row in body if _may_be_report(row, top is None, filled[0]) or (people and _is_full(row, width))]
     body += [row for row in rows[first:] if not _is_comment(row)]
     header = [None] * width if top is None else _names(rows[top])
-    if sheet.separator is None:
-        header += [None] * (max(len(row.cells) for row in body) - len(header))
-    elif _has_row_names(header, [rows[k] for k in valued], sheet.separator):
+    if sheet.separator and _has_row_names(header, [rows[k] for k in valued], sheet.separator):
         header = [None, *header]
+    return _built(sheet, header, body, width, headed=top is not None) if body else None
 
-    labels = [f"row {row.number}" for row in body]
-    columns = [
-        Column(name or f"column {j + 1}", [row.at(j) for row in body], labels, sheet.origin, bool(name) or top is None)
-        for j, name in enumerate(header)
-    ]
-    columns = [column for column in columns if column.name in header or any(c is not None for c in column.cells)]
-    ragged = {k: fault for k, row in enumerate(body) if (fault := _misfit(row, header, width, sheet.separator))}
-    return Table(sheet.origin, columns, ragged, sheet.separator, sheet.epoch)
+
+def _is_full(row: Row, width: int) -> bool:
+    return len(row.cells) >= width - 1 and not _is_comment(row) and not any(str(c).startswith("(") for c in row.cells)
+
+
+def _built(sheet: Sheet, header: list[Any], body: list[Row], width: int, *, headed: bool) -> Table:
+    if sheet.separator is None:
+        header = header + [None] * (max(len(row.cells) for row in body) - len(header))
+    numbers, columns = np.array([row.number for row in body]), []
+    for j, name in enumerate(header):
+        cells = np.fromiter((row.at(j) for row in body), object)
+        columns.append(Column(name or f"column {j + 1}", cells, numbers, sheet.origin, bool(name) or not headed))
+    ragged = {row.number: fault for row in body if (fault := _misfit(row, header, width, sheet.separator))}
+    table = Table(sheet.origin, columns, ragged, sheet.separator, sheet.epoch)
+    if sheet.rest:
+        return replace(table, rest=_later(table, sheet.rest, header, width))
+    return replace(
+        table, columns=[column for column in columns if column.name in header or pd.notna(column.cells).any()]
+    )
+
+
+def _later(head: Table, rest: Callable, header: list[Any], width: int) -> Iterator[Table]:
+    for frame in rest(len(header) + _SPARE):
+        cells, numbers = [values.to_numpy() for _, values in frame.items()], frame.index.to_numpy()
+        ragged = {}
+        for k in np.flatnonzero(np.any([spare != "" for spare in cells[len(header) :]], axis=0)):
+            row = [tidy(values[k]) for values in cells]
+            if fault := _misfit(Row(numbers[k], row if row[-1] else row[:-1]), header, width, head.separator):
+                ragged[numbers[k]] = fault
+        columns = [replace(c, cells=values, rows=numbers) for c, values in zip(head.columns, cells, strict=False)]
+        yield replace(head, columns=columns, ragged=ragged)
 
 
 def _names(row: Row) -> list[Any]:
     cells = [tidy(row.cells[0].lstrip("#")), *row.cells[1:]] if _is_comment(row) else row.cells
-    return [
-        None if cell is None or _PLACEHOLDER.fullmatch(str(cell)) else " ".join(str(cell).split()) for cell in cells
-    ]
+    texts = [cell if isinstance(cell, Formula) else " ".join(as_text(cell).split()) for cell in cells]
+    return [None if not text or _PLACEHOLDER.fullmatch(text) else text for text in texts]
 
 
 def _find_header(above: list[Row], filled: list[int], width: int, wanted: set[str]) -> int | None:
@@ -159,7 +174,7 @@ def _find_header(above: list[Row], filled: list[int], width: int, wanted: set[st
     for k, row in enumerate(above):
         names = _names(row)
         texts = [name for name in names if not (is_missing(name) or is_value(name) or starts_with_digit(name))]
-        alone = not any(names[filled[0] + 1 :]) and len(names) != width - 1
+        alone = not any(names[filled[0] + (len(filled) > 1) :]) and len(names) != width - 1
         if alone or not texts or starts_with_digit(row.at(filled[0])) or (_is_comment(row) and len(names) != width):
             continue
         rank = (

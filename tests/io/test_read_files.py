@@ -60,6 +60,7 @@ SAME = {
     "blank rows": CLEAN.replace("\n", "\n\n  \n,\n"),
     "newest first": "date,cases\n" + "\n".join(BODY.split()[::-1]),
     "counts first": "cases,date\n3,1978-01-22\n#N/A,1978-01-23\n1204,1978-01-24\n76,1978-01-25",
+    "dates across": "ward,1978-01-22,1978-01-23,1978-01-24,1978-01-25\nA,3,,1204,76\n",
     "write.csv": '"","date","cases"\n' + "".join(f'"{k}",{row}\n' for k, row in enumerate(BODY.split(), 1)),
     "write.table": '"date" "cases"\n"1" 1978-01-22 3\n"2" 1978-01-23 NA\n"5" 1978-01-24 1204\n"6" 1978-01-25 76\n',
     "unnamed dates": ",cases\n" + BODY,
@@ -94,11 +95,10 @@ REFUSED = {
     "slip in the last row": (CLEAN + "Janury 26 1978,5\n", "row 6: 'Janury 26 1978'"),
     "last row run together": (CLEAN + "Jan 26 1978;5\n", "row 6: 'Jan 26 1978;5'"),
     "split dates": ("date,cases\nJan 22, 1978,3\nJan 23, 1978,4\n", "row 2: .* has 3 cells"),
-    "dates across": ("ward,1978-01-22,1978-01-23,1978-01-24\nA,3,8,28\n", "Transpose"),
     "count with no time": (CLEAN + ",5\n", "row 6: .*without a time"),
     "two counts": ("day,a,b\n1,5,6\n2,7,8\n", "'a', 'b'. Choose one or more with counts="),
     "empty cases": ("day,cases,age\n1,,6\n2,,8\n", "'cases', 'age'. Choose"),
-    "two times": ("year,week,cases\n2020,1,6\n2020,2,8\n", "'year', 'week'. Choose one with time="),
+    "two times": ("day,week,cases\n1,1,6\n8,2,8\n", "'day', 'week'. Choose one with time="),
     "no times": ("cases,deaths\n1,2\n5,3\n9,4\n", "no clear column of times"),
     "only row names": ('"","cases"\n"1",3\n"2",8\n', "no clear column of times"),
     "unknown name": (CLEAN, "no column 'case'. Did you mean 'cases'", {"counts": "case"}),
@@ -132,9 +132,9 @@ def test_paths_and_open_files(tmp_path):
 
 def test_a_file_past_the_limit_is_refused_with_its_size(tmp_path, monkeypatch):
     with (tmp_path / "big.csv").open("w+b") as file:
-        file.truncate(25_000_000)
+        file.truncate(600_000_000)
         for source in (file.name, file):
-            with pytest.raises(ValueError, match=r"big.csv is 25.0 MB, past the limit of 20 MB"):
+            with pytest.raises(ValueError, match=r"big.csv is 600.0 MB, past the limit of 500 MB"):
                 bda.read_data(source)
     monkeypatch.setattr(sources, "MAX_UNPACKED_BYTES", 1000)
     with pytest.raises(ValueError, match="unpacked"):

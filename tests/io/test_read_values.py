@@ -118,8 +118,8 @@ def test_dates(cells):
         ("03/04/2020|04/04/2020", {"dayfirst": False}, "2020-03-04", 31),
         ("31/12/99|01/01/00", {}, "1999-12-31", 1),
         ("18 June 1666|3 July 1666", {}, "1666-06-18", 15),
-        ("202053|202101", {"name": "YearWeek"}, "2021-01-03", 7),
-        ("2020-01|2020-02", {"name": "week"}, "2020-01-05", 7),
+        ("202053|202101", {"name": "ISO YearWeek"}, "2021-01-03", 7),
+        ("2020-01|2020-02", {"name": "week", "weeks": "iso"}, "2020-01-05", 7),
         ("2020-01|2020-02", {"name": "month"}, "2020-01-31", 29),
         ("Jan 2020|Feb 2020", {}, "2020-01-31", 29),
         ("2020-03-29 06:00|2020-03-29 6:00 pm", {}, "2020-03-29 06:00", 0.5),
@@ -164,7 +164,7 @@ def test_dates_that_a_spreadsheet_half_converted_are_refused():
 
 
 def test_the_first_of_each_month_is_not_taken_for_a_year():
-    assert list(read_times("01-Nov-19|01-Dec-19|01-Jan-20").times) == [0, 30, 61]
+    assert list(read_times("01-Nov-19|01-Dec-19|01-Jan-20", dates="end").times) == [0, 30, 61]
 
 
 def test_durations_become_days():

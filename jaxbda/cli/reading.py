@@ -1,0 +1,56 @@
+"""The options that say how to read a file."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from jaxbda.io.options import Options, checked
+from jaxbda.io.read import read_and_describe
+from jaxbda.model.declare.data import Data
+
+
+def reading_options(command: Callable) -> Callable:
+    def choice(*words: str) -> click.Choice:
+        return click.Choice(words, case_sensitive=False)
+
+    options = [
+        click.option(
+            "--time", multiple=True, metavar="COLUMN", help="The column of times; twice for a year and a week."
+        ),
+        click.option("--counts", metavar="COLUMN", help="The column of counts."),
+        click.option("--by", multiple=True, metavar="COLUMN", help="A stream and a stratum for each value in it."),
+        click.option("--where", multiple=True, metavar="COLUMN=VALUE", help="Read only these rows; may be repeated."),
+        click.option(
+            "--tally",
+            type=click.FloatRange(0, min_open=True),
+            metavar="DAYS",
+            help="Count the rows, or add up --counts, in intervals this long. Implies --incidence.",
+        ),
+        click.option("--weeks", type=choice("iso", "mmwr"), help="The calendar of numbered weeks."),
+        click.option("--dates", type=choice("start", "end"), help="Whether a date opens its period or closes it."),
+        click.option(
+            "--cumulative/--no-cumulative", default=None, help="The counts are running totals. Implies --incidence."
+        ),
+        click.option("--corrections", type=choice("back"), help="Take a fall out of the latest earlier counts."),
+        click.option("--start", metavar="TIME", help="When the outbreak starts, and the first interval opens."),
+        click.option("--dayfirst/--monthfirst", default=None, help="Whether 03/04/2020 is 3 April or 4 March."),
+        click.option("--decimal", type=choice(".", ","), help="The decimal mark."),
+        click.option("--sheet", metavar="NAME", help="The sheet of a workbook."),
+        click.option("--encoding", metavar="NAME", help="The code page, such as cp1251."),
+    ]
+    for option in reversed(options):
+        command = option(command)
+    return command
+
+
+def read_file(file: Path, options: dict[str, Any]) -> tuple[Data, str]:
+    """The data, and which columns and rows they came from."""
+    where: dict[str, list[str]] = {}
+    for text in options["where"]:
+        name, equals, value = text.partition("=")
+        if not (name.strip() and equals):
+            raise ValueError(f"--where {text!r} has no column or no value. Write it like --where region=North.")
+        where.setdefault(name.strip(), []).append(value.strip())
+    return read_and_describe(file, checked(**{name: options[name] for name in Options._fields} | {"where": where}))

@@ -1,0 +1,127 @@
+"""Whether a table has a column for each time, and which rows of a file make up such a header."""
+
+import itertools
+import re
+from collections import Counter
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxbda.io.cells import HEADER, Column, Formula, Row, Table, as_text, has_digit, is_missing, note
+from jaxbda.io.numbers import is_number
+from jaxbda.io.options import Options
+from jaxbda.io.spelling import NUMBERED, find_date, is_code, is_dated, is_serial, is_value
+from jaxbda.io.words import folded, is_time_name
+
+
+class Heading(NamedTuple):
+    time: str
+    measure: str = ""  # the other words, as in "deaths 2021-03-01"
+
+
+Headings = dict[int, Heading]  # by position
+
+
+def header_across(rows: list[Row], options: Options) -> tuple[Row, int] | None:
+    """A header of times, joined with the rows that share its work, and the position of the row after those."""
+    for k, (row, below) in enumerate(itertools.pairwise(rows[:30])):
+        if not (headings := _headings(row.cells)):
+            continue
+        first = min(headings)
+        under = [cell for cell in below.cells[first:] if not is_missing(cell)]
+        titles = any(map(str.isalpha, "".join(map(str, under)))) and not any(map(is_value, under))
+        if titles and any(map(is_time_name, below.cells[:first])):  # a title that gives the period, above a header
+            continue
+        # A row of counts may happen to run 1, 2, 3.
+        if not any(find_date(heading.time) for heading in headings.values()) and not _heads(row, rows[:k], options):
+            continue
+        shares = titles or (not under and not any(row.cells[:first]))
+        names = _joined(row, rows[k - 1] if k else None, below if shares else None, headings)
+        body = rows[k + 1 + shares : k + 200]
+        shift = all(len(other.cells) == len(names) + 1 for other in body) and any(other.cells[-1] for other in body)
+        samples = [[c for other in body if not is_missing(c := other.at(j + shift))][:20] for j in range(len(names))]
+        if (headings := _headings(names)) and _is_across(names, samples, headings, options):
+            return Row(row.number, names), k + 1 + shares
+    return None
+
+
+def times_across(table: Table, options: Options) -> Headings:
+    """The columns that are times, if the table is wide."""
+    names = [column.name if column.named else None for column in table.columns]
+    if not (headings := _headings(names)):
+        return {}
+    if not _is_across(names, [column.sample[:20] for column in table.columns], headings, options):
+        return {}
+    for j, column in enumerate(table.columns):
+        among = min(headings) < j < max(headings) and (has_digit(column.name) or not column.named)
+        beside = j in (min(headings) - 1, max(headings) + 1) and re.match(r"X?\d+\D+\d", column.name)
+        if isinstance(column.name, Formula) or (j not in headings and (among or beside) and column.mostly(is_number)):
+            header = Column("", [names[j]], HEADER, table.origin)
+            raise header.error(0, "is not a full date. Write it as 1978-01-22.")
+    kinds = Counter(folded(heading.measure) for heading in headings.values())
+    lone = [j for j, heading in headings.items() if kinds[folded(heading.measure)] == 1 < max(kinds.values())]
+    for j in lone[:1]:
+        note(f"{table.origin}: the column {names[j]!r} was left out. If it is a report, name it as the others are.")
+    return {j: heading for j, heading in headings.items() if j not in lone}
+
+
+def _headings(names: list[Any]) -> Headings:
+    """The names that are times, if there are several."""
+    texts = dict(enumerate(re.sub(r"^X(?=\d)", "", as_text(name)) for name in names))  # as R writes them
+    dates = {j: Heading(found.date, found.other_words) for j, text in texts.items() if (found := find_date(text))}
+    if dates:  # a spreadsheet may have left some as serial numbers, or as formulas
+        dates |= {j: Heading(text) for j, text in texts.items() if is_serial(text) or isinstance(names[j], Formula)}
+    codes = {j: Heading(text) for j, text in texts.items() if is_code(text) or NUMBERED.fullmatch(text)}
+    for several in (dates, codes):
+        if len(several) > 1:
+            return dict(sorted(several.items()))
+    numbers = {j: Heading(text) for j, text in texts.items() if text.isdecimal()}
+    steps = set(np.diff([float(heading.time) for heading in numbers.values()]))
+    return numbers if 2 < len(numbers) < len(texts) and len(steps) == 1 and 0 not in steps else {}
+
+
+def _heads(row: Row, above: list[Row], options: Options) -> bool:
+    """Whether only titles are above a row, or it has the columns that were asked for."""
+    asked = {folded(name) for name in (*options.by, *options.where)}
+    full = [other for other in above if sum(cell is not None for cell in other.cells) > 2]
+    return not full or bool(asked & set(map(folded, row.cells)))
+
+
+def _is_across(names: list[Any], samples: list[list[Any]], headings: Headings, options: Options) -> bool:
+    """Not if the times run down another column, beside counts that are named by dates or numbers."""
+    asked = {folded(name) for name in (*options.time, *options.counts.values())}
+    dated = all(find_date(heading.time) for heading in headings.values())
+    for j, (name, cells) in enumerate(zip(names, samples, strict=True)):
+        down = 2 * sum(map(is_dated, cells)) > len(cells)
+        if j in headings:
+            if down or folded(name) in asked:
+                return False
+        elif cells and 2 * sum(map(is_value, cells)) >= len(cells):
+            timed = down or is_time_name(name) or is_value(name)
+            leads = j < min(headings) and len(set(cells)) > 1 and not (options.by or options.where)
+            if folded(name) in map(folded, options.time) or (timed and (leads or not dated)):
+                return False
+    return sum(any(map(is_value, samples[j])) for j in headings) > 1
+
+
+def _joined(row: Row, above: Row | None, below: Row | None, headings: Headings) -> list[Any]:
+    """One name for each column. The rows above and below may name the labels, or tell cases from deaths."""
+    first, width = min(headings), max(len(row.cells), len(below.cells) if below else 0)
+    names = [row.at(j) for j in range(width)]
+    for j in range(first):
+        if below and below.at(j) and not str(below.at(j)).startswith("("):
+            names[j] = below.at(j)
+        elif names[j] is None and above and len(above.cells) > first:
+            names[j] = above.at(j)
+    measures = above if len(set(headings.values())) < len(headings) else None
+    if below and 1 < len(set(below.cells[first:]) - {None}) <= (width - first) / 2:
+        measures, names[first:] = below, _filled(names[first:])
+    if measures:
+        for j, kind in enumerate(_filled([measures.at(j) for j in range(first, width)]), first):
+            names[j] = f"{kind} {as_text(names[j])}" if kind and names[j] else names[j]
+    return names
+
+
+def _filled(cells: list[Any]) -> list[Any]:
+    """A merged cell has its text in the first place alone."""
+    return list(itertools.accumulate(cells, lambda last, cell: last if cell is None else cell))
