@@ -42,13 +42,18 @@ def frame_table(frame: pd.DataFrame | pd.Series) -> Table:
     columns = []
     for level, name in enumerate(frame.index.names):
         if name is None or name not in list(frame.columns):
-            cells = frame.index.get_level_values(level).array
+            cells = _cells(frame.index.get_level_values(level))
             columns.append(Column("index" if name is None else str(name), cells, frame.index, origin, name is not None))
     for label, values in frame.items():
         parts = [_label(part) for part in (label if isinstance(label, tuple) else [label])]
         name = " ".join(part for part in parts if not _PLACEHOLDER.fullmatch(part)).strip()
-        columns.append(Column(name or parts[0], values.array, frame.index, origin, bool(name) or not parts[0]))
+        columns.append(Column(name or parts[0], _cells(values), frame.index, origin, bool(name) or not parts[0]))
     return Table(origin, columns)
+
+
+def _cells(values: pd.Series | pd.Index) -> Any:
+    """Not copied, since `where` may need few of them."""
+    return values.to_numpy() if type(values.array) is pd.arrays.NumpyExtensionArray else values.array
 
 
 def _label(label: Any) -> str:
