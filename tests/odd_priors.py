@@ -11,6 +11,7 @@ from model_parts import STRATA
 from numpyro.distributions import biject_to, constraints, transforms
 
 from jaxbda.model.declare.prior_forms import as_prior
+from jaxbda.numerics.arrays import smallest
 
 DRAWS = 20_000
 LIMIT = 2.5 / np.sqrt(DRAWS)  # Kolmogorov's distance passes this with a probability below 1e-5
@@ -120,7 +121,8 @@ def target(prior, position):
     onto = biject_to(prior.support)
     value = onto(position)
     density = jnp.sum(prior.log_prob(value)) + jnp.sum(onto.log_abs_det_jacobian(position, value))
-    return value, jnp.where(jnp.all(prior.support(value)) & ~jnp.isnan(density), density, -jnp.inf)
+    reached = jnp.all(prior.support(value)) & jnp.all((position == 0) | (jnp.abs(value) > 2 * smallest()))
+    return value, jnp.where(reached & ~jnp.isnan(density), density, -jnp.inf)
 
 
 def integrated(prior):

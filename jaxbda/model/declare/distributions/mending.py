@@ -12,7 +12,7 @@ import numpyro.distributions as dist
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from numpyro.distributions import biject_to, constraints
 from numpyro.distributions.constraints import Constraint
-from numpyro.distributions.transforms import AbsTransform
+from numpyro.distributions.transforms import AbsTransform, PowerTransform
 
 from jaxbda.model.declare.distributions.packing import packed, survives_flattening, unpacked
 from jaxbda.model.declare.distributions.parts import (
@@ -125,6 +125,8 @@ def _is_sound(prior: Any) -> bool:
             is_plain_fold = family is dist.FoldedDistribution and len(prior.transforms) == 1
             if not (is_plain_fold and prior.base_dist.support is constraints.real):
                 return False
+        if family in TRANSFORMED and any(isinstance(step, PowerTransform) for step in steps_of(prior)):
+            return False  # its Jacobian underflows far out in a tail, and the density is then infinite
         support = support_of(prior)
         return is_fixed(support) and innermost(support) is innermost(prior.support)
     if family in HOLDERS and not (family in TRUNCATED and is_mild(prior)):

@@ -18,6 +18,7 @@ from jaxbda.model.declare.distributions.support import UnfitError
 from jaxbda.numerics.arrays import is_traced
 
 _MOST_DRAWS, _FEWEST_DRAWS, _MOST_NUMBERS = 2**16, 2**12, 2**18
+_BATCH = 32  # JAX can hang on a CPU when it factorises two large batches of matrices at once
 _THRESHOLDS = (0.001, 0.01, 0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95, 0.99, 0.999)
 _STANDARD_ERRORS = 6.0  # of a Poisson count, which varies more than these sums do
 _TIES = 6  # fewer can come from draws made in float32
@@ -26,7 +27,8 @@ _MEND = "Mend its class, or use one of NumPyro's plain families"
 
 def try_out(prior: Distribution) -> None:
     """Raise UnfitError if the draws show that the sampler would target something else."""
-    count = int(np.clip(_MOST_NUMBERS // math.prod(prior.shape()), _FEWEST_DRAWS, _MOST_DRAWS)) // 4 * 4
+    count = int(np.clip(_MOST_NUMBERS // math.prod(prior.shape()), _FEWEST_DRAWS, _MOST_DRAWS))
+    count -= count % (2 * _BATCH)
     # New arrays, since JAX would remember converting the model's own in double precision.
     prior = jax.tree.map(np.array, prior)
     with jax.core.eval_context(), jax.enable_x64(True), jax.debug_nans(False), jax.debug_infs(False):
@@ -66,7 +68,7 @@ def _draw(prior: Any, count: int) -> tuple[Float[Array, "n entries"], Float[Arra
         value = jnp.asarray(prior.sample(key), float)
         return value.ravel(), jnp.ravel(biject_to(prior.support).inv(value)), jnp.all(prior.support(value))
 
-    return jax.vmap(one)(jax.random.split(jax.random.key(0, impl="threefry2x32"), count))
+    return jax.lax.map(one, jax.random.split(jax.random.key(0, impl="threefry2x32"), count), batch_size=_BATCH)
 
 
 @jax.jit
@@ -82,7 +84,7 @@ def _density(prior: Any, free: Float[Array, "n free"]) -> tuple[Float[Array, " n
         resolved &= jnp.all((value == 0) | ((jnp.abs(value) > 1e-150) & (jnp.abs(value) < 1e150)))
         return jnp.where(jnp.all(prior.support(value)), density, -jnp.inf), resolved
 
-    return jax.vmap(one)(free)
+    return jax.lax.map(one, free, batch_size=_BATCH)
 
 
 def _check_atoms(draws: np.ndarray) -> None:

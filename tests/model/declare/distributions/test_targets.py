@@ -39,6 +39,7 @@ from jaxbda.results.declaration import declare, difference, rebuild
             "through(HalfNormal(1), Softplus())",
             "through(LogUniform(1, 5), Exp().inv)",
             "through(Pareto(1, 3), Power(-0.5))",
+            "through(Gamma(3, 2), Power(-0.5))",
             "through(Normal(0, 1), Compose([Sigmoid(), Affine(2, 3)]))",
             "through(Normal(0, 1), Sigmoid(), Affine(A([2, 0]), A([-1, 3])))",
             "through(Uniform(0, 1).expand([2]).to_event(1), Exp())",
