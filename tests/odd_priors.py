@@ -121,7 +121,7 @@ def target(prior, position):
     onto = biject_to(prior.support)
     value = onto(position)
     density = jnp.sum(prior.log_prob(value)) + jnp.sum(onto.log_abs_det_jacobian(position, value))
-    reached = jnp.all(prior.support(value)) & jnp.all((position == 0) | (jnp.abs(value) > 2 * smallest()))
+    reached = jnp.all(prior.support(value)) & jnp.all((jnp.abs(value) > 2 * smallest()) | jnp.any(position == 0))
     return value, jnp.where(reached & ~jnp.isnan(density), density, -jnp.inf)
 
 
