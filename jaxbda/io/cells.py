@@ -20,7 +20,10 @@ SERIAL_EPOCH = dt.datetime(1899, 12, 30)
 # Not "none" or a dash, which often mean 0.
 _NOT_REPORTED = {"", ".", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null", "missing", "not reported"}
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
-_UNCALCULATED = "is a formula that was never calculated. Open the workbook in a spreadsheet and save it first."
+_UNCALCULATED = "is a formula that was never calculated. Open and save the workbook in a spreadsheet first."
+
+
+Sieve = Mapping[int, Callable[[np.ndarray], np.ndarray]]  # by column: which of its cells mark a row that is wanted
 
 
 class Formula(str):
@@ -40,7 +43,7 @@ class Sheet(NamedTuple):
     rows: list[Row]
     separator: str | None = None
     epoch: dt.datetime = SERIAL_EPOCH  # the date of a spreadsheet's serial number 0
-    rest: Callable[[int], Iterable[pd.DataFrame]] | None = None  # a large file's later rows, in so many columns
+    rest: Callable[[int, Sieve], Iterable[pd.DataFrame]] | None = None  # a large file's later rows, in so many columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,7 +124,7 @@ class Table:
     ragged: Mapping[int, str] = field(default_factory=dict)  # by row: what is wrong with it, should it be a report
     separator: str | None = None
     epoch: dt.datetime = SERIAL_EPOCH
-    rest: Iterable["Table"] | None = None  # a large file's later rows, a block at a time
+    rest: Callable[[Sieve], Iterable["Table"]] | None = None  # a large file's later rows, a block at a time
 
     def __len__(self) -> int:
         return len(self.columns[0].cells)

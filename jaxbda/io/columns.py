@@ -16,7 +16,7 @@ _ROW_NUMBER_NAMES = {"", "x", "id", "index", "no", "row"}
 
 
 def time_column(table: Table, counts: list[Column], groups: list[Column], tallied: bool) -> Column:
-    free = [c for c in table.columns if c not in counts + groups and not words(c.name) & vocabulary.BIRTH]
+    free = [c for c in table.columns if c not in counts + groups and not (tallied and words(c.name) & vocabulary.BIRTH)]
     titled = [column for column in free if column.named and is_time_name(column.name) and column.mostly(is_figure)]
     numeric = [column for column in free if column.mostly(is_value) and not _numbers_the_rows(column)]
     people = has_people(table.columns)
@@ -53,8 +53,12 @@ def joining_advice(table: Table, found: list[Column]) -> str | None:
     return None
 
 
+def _names_a_part(column: Column) -> bool:
+    return only_names_time(column.name) or folded(column.name) in vocabulary.WEEK_ABBREVIATIONS
+
+
 def _may_be_part(column: Column) -> bool:
-    if only_names_time(column.name) or words(column.name) & vocabulary.WEEK_ABBREVIATIONS:
+    if _names_a_part(column):
         return True
     repeats = len(set(column.sample)) < len(column.sample)
     return repeats and role_of(column) == "year" and not (is_count_name(column.name) or describes_place(column.name))
@@ -68,20 +72,19 @@ def count_column(table: Table, times: list[Column], groups: list[Column]) -> Col
         if column.mostly(is_figure) or (words(column.name) & vocabulary.COUNT and not column.mostly(_is_prose))
     ]
     found = [column for column in found if not _numbers_the_rows(column)] or [c for c in found if c.named]
-    found = [column for column in found if not only_names_time(column.name)]
+    found = [column for column in found if not _names_a_part(column)]
     if lists_people(others, found):
         raise ValueError(
             f"{table.origin} seems to have a row for each person. {tally_advice(times, 'Give')} "
             "If a column holds counts, name it with counts=."
         )
     counted = [column for column in found if is_count_name(column.name)]
-    if counted:
-        plain = any(words(column.name) & vocabulary.COUNT for column in counted)
-        found = [column for column in found if not (_is_label(column) or (plain and _numbers_the_reports(column)))]
+    found = [column for column in found if not (counted and _is_label(column))]
+    found = [column for column in found if not _numbers_the_reports(column)] or found
     tally = f" {tally_advice(times)}" * (not counted or has_people(others))
     if len(found) > 1:
         raise ValueError(f"{table.origin} has numbers in {_names(found)}. Choose one or more with counts=.{tally}")
-    if not found or (describes_place(found[0].name) and not words(found[0].name) & vocabulary.COUNT):
+    if not found:
         raise ValueError(
             f"{table.origin} has no clear column of counts among {table.names}. Name it with counts=.{tally}"
         )

@@ -1,5 +1,6 @@
 """Rows in groups, such as regions, and what to say of a table that has groups which were not asked for."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -7,9 +8,9 @@ import pandas as pd
 
 from jaxbda.io.cells import Column, Formula, as_text, firsts, joint_codes, note, some
 from jaxbda.io.options import Options
-from jaxbda.io.rows import label_key, unmerged
+from jaxbda.io.rows import label_key, label_text, unmerged
 from jaxbda.io.spelling import is_dated, is_figure
-from jaxbda.io.words import PLACE, folded, is_count_name, is_everyone, words
+from jaxbda.io.words import PLACE, folded, is_count_name, is_everyone, is_total, words
 
 MAX_GROUPS = 10_000
 
@@ -31,7 +32,9 @@ def groups_of(by: list[Column], size: int) -> Groups:
         for k in np.flatnonzero(column.map(lambda cell: isinstance(cell, Formula)))[:1]:
             raise column.error(k, "")
     codes = joint_codes([pd.factorize(column.map(label_key, object))[0] for column in by])
-    names = [", ".join(as_text(column.cells[k]) for column in by if column.cells[k] is not None) for k in firsts(codes)]
+    names = [
+        ", ".join(label_text(column.cells[k]) for column in by if column.cells[k] is not None) for k in firsts(codes)
+    ]
     kept, names = pd.factorize(np.array([name or None for name in names], object))
     if len(blank := np.flatnonzero(kept[codes] < 0)):
         if not len(names):
@@ -44,15 +47,22 @@ def without_totals(counts: dict[str, pd.DataFrame], options: Options) -> dict[st
     """A group such as "Total" is no stratum. Each frame has a column for each group."""
     asked = {label_key(value) for values in options.where.values() for value in values}
     names = list(next(iter(counts.values())))
-    totals = [name for name in names if any(is_everyone(p) and label_key(p) not in asked for p in name.split(", "))]
-    if not totals or len(totals) == len(names):
+
+    def labelled(test: Callable[[str], bool]) -> list[str]:
+        return [name for name in names if any(test(part) and label_key(part) not in asked for part in name.split(", "))]
+
+    def adds_up(name: str) -> bool:
+        return all(frame.drop(columns=name).sum(axis=1).eq(frame[name].fillna(0)).all() for frame in counts.values())
+
+    sums = [name for name in labelled(lambda part: is_total(part) or is_everyone(part))[:10] if adds_up(name)]
+    totals = list(dict.fromkeys(labelled(is_everyone) + sums))
+    if len(totals) == len(names):
         return counts
-    parts = {stream: frame.drop(columns=totals) for stream, frame in counts.items()}
-    if not all(parts[stream].sum(axis=1).eq(frame[totals[0]].fillna(0)).all() for stream, frame in counts.items()):
+    if totals != sums:
         note(
-            f"The rows of {some(totals, 3)} were left out, as totals of the others. To read them, name them in where=."
+            f"The rows of {some(totals, 3)} were left out, as totals of the others. To read them, list them in where=."
         )
-    return parts
+    return {stream: frame.drop(columns=totals) for stream, frame in counts.items()}
 
 
 def labels_of(others: list[Column]) -> list[Column]:
@@ -104,8 +114,8 @@ def doubt_one_series(others: list[Column], options: Options) -> None:
 
 def check_no_totals(labels: list[Column], options: Options) -> None:
     """Adding a total to its parts would count each case twice."""
-    for column in labels:
-        for k in np.flatnonzero(column.map(is_everyone))[:1]:
+    for column in (column for column in labels if folded(column.name) not in map(folded, options.where)):
+        for k in np.flatnonzero(column.map(lambda cell: is_total(cell) or is_everyone(cell)))[:1]:
             raise column.error(
                 k,
                 "would be added to its own parts. List the parts in where=, or choose the total with "

@@ -29,16 +29,18 @@ def header_across(rows: list[Row], options: Options) -> tuple[Row, int] | None:
             continue
         first = min(headings)
         under = [cell for cell in below.cells[first:] if not is_missing(cell)]
-        titles = any(map(str.isalpha, "".join(map(str, under)))) and not any(map(is_value, under))
-        if titles and any(map(is_time_name, below.cells[:first])):  # a title that gives the period, above a header
+        titles = bool(under) and 2 * sum(map(is_number, under)) <= len(under) and any(map(_is_word, under))
+        # A title may give the period above a header, and a row of counts may happen to run 1, 2, 3.
+        if (titles and not _are_subtitles(under, below)) or sum(map(is_dated, under)) > 1:
             continue
-        # A row of counts may happen to run 1, 2, 3.
         if not any(find_date(heading.time) for heading in headings.values()) and not _heads(row, rows[:k], options):
             continue
         shares = titles or (not under and not any(row.cells[:first]))
         names = _joined(row, rows[k - 1] if k else None, below if shares else None, headings)
         body = rows[k + 1 + shares : k + 200]
         shift = all(len(other.cells) == len(names) + 1 for other in body) and any(other.cells[-1] for other in body)
+        if sum(len(other.cells) > len(names) + shift and bool(other.cells[-1]) for other in body) > len(body) / 2:
+            continue
         samples = [[c for other in body if not is_missing(c := other.at(j + shift))][:20] for j in range(len(names))]
         if (headings := _headings(names)) and _is_across(names, samples, headings, options):
             return Row(row.number, names), k + 1 + shares
@@ -78,6 +80,20 @@ def _headings(names: list[Any]) -> Headings:
     numbers = {j: Heading(text) for j, text in texts.items() if text.isdecimal()}
     steps = set(np.diff([float(heading.time) for heading in numbers.values()]))
     return numbers if 2 < len(numbers) < len(texts) and len(steps) == 1 and 0 not in steps else {}
+
+
+def _is_word(cell: Any) -> bool:
+    """Not a mark for a count that is withheld."""
+    return str(cell).strip("(")[:1].isalpha() and str(cell).lower() not in {"x", "s", "c", "none", "suppressed"}
+
+
+def _are_subtitles(cells: list[Any], row: Row) -> bool:
+    """Names under dates come again and again, unless they are days or weeks."""
+    if len(cells) > 1 and all(
+        re.match(r"mon|tue|wed|thu|fri|sat|sun|(week|wk|day) ?\d", str(c), re.IGNORECASE) for c in cells
+    ):
+        return True
+    return 2 * len(set(cells)) <= len(cells) and not any(map(is_time_name, row.cells))
 
 
 def _heads(row: Row, above: list[Row], options: Options) -> bool:

@@ -8,7 +8,16 @@ from jaxbda.io.cells import Column, note
 from jaxbda.io.numbers import counts_up, first_numbers, is_number
 from jaxbda.io.spelling import is_value
 from jaxbda.io.times import Timeline
-from jaxbda.io.words import COUNT, NUMBER, describes_person, is_count_name, is_identifier, is_time_name, words
+from jaxbda.io.words import (
+    COUNT,
+    NUMBER,
+    describes_person,
+    describes_place,
+    is_count_name,
+    is_identifier,
+    is_time_name,
+    words,
+)
 
 
 def tally_advice(times: list[Column], opening: str = "If it has a row for each person, give") -> str:
@@ -52,7 +61,7 @@ def doubt_counts(counts: Column, times: list[Column], others: list[Column], line
         _numbers_the_cases(counts)
         or (keyed and _is_mark(counts))
         or (people and not words(counts.name) & COUNT)
-        or (unknown and (keyed or irregular))
+        or (unknown and (keyed or irregular or describes_place(counts.name)))
     ):
         note(
             f"{counts.origin}: {counts.name!r} was taken for the counts; to confirm that, give "
@@ -63,10 +72,11 @@ def doubt_counts(counts: Column, times: list[Column], others: list[Column], line
 def doubt_people(others: list[Column]) -> None:
     """Say so if rows that were tallied as one case each seem to have counts."""
     for column in others:
+        title = words(column.name)
         counted = is_count_name(column.name) and not is_time_name(column.name) and column.mostly(is_number)
-        if counted and not (
-            _numbers_the_cases(column) or _is_mark(column, words(column.name) & {"cases", "count", "n"})
-        ):
+        numbering = title <= NUMBER | {"case"} and len(set(column.sample)) == len(column.sample)
+        marks = {1} if title & {"cases", "count", "n"} else {0, 1}
+        if counted and not numbering and not set(first_numbers(column)) <= marks:
             note(
                 f"{column.origin}: each row was counted as one case. "
                 f"To add up {column.name!r} instead, give counts={column.name!r}."
@@ -79,8 +89,8 @@ def _numbers_the_cases(column: Column) -> bool:
     return bool(title) and title <= NUMBER | {"case"} and counts_up(column) and first_numbers(column).min() == 1
 
 
-def _is_mark(column: Column, only_ones: object = False) -> bool:
-    return bool(column.sample) and set(first_numbers(column)) <= ({1} if only_ones else {0, 1})
+def _is_mark(column: Column) -> bool:
+    return bool(column.sample) and set(first_numbers(column)) <= {0, 1}
 
 
 def _is_key(column: Column) -> bool:

@@ -21,40 +21,44 @@ from jaxbda.model.declare.naming import suggestion
 _MOST_SUGGESTED = 20_000
 
 
+def label_text(cell: Any) -> str:
+    """As it would be typed: with plain spaces, and each accent joined to its letter."""
+    return " ".join(unicodedata.normalize("NFC", as_text(tidy(cell))).split())
+
+
 def label_key(cell: Any) -> str:
     """Labels match whatever their case and spacing, and 1001 matches the code "01001"."""
-    text = " ".join(unicodedata.normalize("NFKC", as_text(tidy(cell))).casefold().split())
+    text = unicodedata.normalize("NFKC", label_text(cell)).casefold()
     return number[1] if (number := re.fullmatch(r"0*(\d+?)(?:\.0+)?", text)) else text
 
 
 def chosen_rows(table: Table, options: Options) -> Table:
     """The whole table, or the rows that `where` picks, with tidy cells."""
-    if table.rest is None:
-        table = _with_labels_filled(table, [*options.where, *options.by])
+    table = _with_labels_filled(table, [*options.where, *options.by])
     asked = {table.columns.index(table.column(name)): values for name, values in options.where.items()}
     seen: dict[int, dict[Any, str]] = {j: {} for j in asked}
     needed = list(range(len(table.columns)))
     if table.rest and options.tally and options.time and not options.counts:  # the rest would fill memory
         named = [table.column(name) for name in options.columns]
         needed = [j for j, column in enumerate(table.columns) if column in named or is_count_name(column.name)]
+    sieve = {j: _matcher(values, seen[j]) for j, values in asked.items()}
     parts: list[list[Column]] = []
     ragged: dict[int, str] = {}
-    for block in chain([table], table.rest or ()):
-        kept = np.ones(len(block), bool)
-        for j, values in asked.items():
-            kept &= block.columns[j].map(_matcher(values, seen[j]))
-        parts.append([block.columns[j].take(kept) if asked else block.columns[j] for j in needed])
+    for block in chain([table], table.rest(sieve) if table.rest else ()):
+        kept = np.all([test(block.columns[j].cells) for j, test in sieve.items()], axis=0)
+        parts.append([block.columns[j].take(kept) if sieve else block.columns[j] for j in needed])
         ragged |= block.ragged
     for j, values in asked.items():
         _check_found(table, table.columns[j], values, seen[j])
-    columns = [_tidied([part.pop(0) for part in parts]) for _ in needed]
+    rows = parts[0][0].rows if len(parts) == 1 else np.concatenate([part[0].rows for part in parts])
+    columns = [_tidied([part.pop(0) for part in parts], rows) for _ in needed]
     if not len(columns[0].cells):
         both = " and ".join(f"{some(values)} in {name!r}" for name, values in options.where.items())
         raise ValueError(f"{table.origin} has no row with {both}. Check them, or give fewer in where=.")
     return replace(table, columns=columns, ragged=ragged, rest=None)
 
 
-def _matcher(values: list[Any], seen: dict[Any, str]) -> Callable[[Any], bool]:
+def _matcher(values: list[Any], seen: dict[Any, str]) -> Callable[[Any], np.ndarray]:
     keys = set(map(label_key, values))
 
     def matches(cell: Any) -> bool:
@@ -63,7 +67,7 @@ def _matcher(values: list[Any], seen: dict[Any, str]) -> Callable[[Any], bool]:
             seen[cell] = key
         return key in keys
 
-    return matches
+    return lambda cells: Column("", cells, cells, "").map(matches)
 
 
 def _check_found(table: Table, column: Column, values: list[Any], seen: dict[Any, str]) -> None:
@@ -76,13 +80,20 @@ def _check_found(table: Table, column: Column, values: list[Any], seen: dict[Any
                 f"{table.origin} has no {value!r} in {column.name!r}.{suggestion(value, labels)} "
                 f"It has {some(labels, 10) or 'only blanks'}.{table.garbled(value)}"
             )
+    keys = set(map(label_key, values))
+    letters = {_letters(key) for key in keys if not has_digit(key)} - {""}
+    for cell in [cell for cell, key in seen.items() if key not in keys and _letters(key) in letters][:1]:
+        note(f"{table.origin} also has {cell!r} in {column.name!r}, which was left out. To read it, list it in where=.")
 
 
-def _tidied(parts: list[Column]) -> Column:
-    column = parts[0]
-    if len(parts) > 1:
-        cells, rows = (np.concatenate([getattr(part, field) for part in parts]) for field in ("cells", "rows"))
-        column = replace(column, cells=cells, rows=rows)
+def _letters(key: str) -> str:
+    """Without accents, spaces and punctuation."""
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKD", key))
+
+
+def _tidied(parts: list[Column], rows: Any) -> Column:
+    cells = parts[0].cells if len(parts) == 1 else np.concatenate([part.cells for part in parts])
+    column = replace(parts[0], cells=cells, rows=rows)
     return replace(column, cells=column.map(tidy, object))
 
 
@@ -102,7 +113,11 @@ def unmerged(column: Column) -> Column:
 def _with_labels_filled(table: Table, names: list[Any]) -> Table:
     columns = list(table.columns)
     for column in dict.fromkeys(map(table.column, names)):
-        if (filled := unmerged(column)) is not column:
+        if (filled := unmerged(column)) is column:
+            continue
+        if table.rest:
+            note(f"{column.locate(0)} has blanks below it, which were left blank. If they share it, fill it in.")
+        else:
             note(f"{column.locate(0)} and the other labels were taken to hold for the blanks below them.")
             columns[columns.index(column)] = filled
     return replace(table, columns=columns)

@@ -33,6 +33,7 @@ _LAST_DATE = re.compile(rf"(.*?)(?<!\d)(?:(?<![a-z])|(?=\d))({DATE_PATTERN}|{PAC
 _UNTIL = r"\s*(?:to|through|until|[-\u2013\u2014])\s*"
 _DAYS_OF_MONTH = re.compile(rf"\b((?:{'|'.join(MONTHS)})\.? )(\d\d?){_UNTIL}(\d\d?,? \d{{4}})", re.IGNORECASE)
 _OPENS_RANGE = re.compile(rf".*\d.*(?:{_UNTIL}|/)|(?:week end(?:ing|ed)|w/e):? ", re.IGNORECASE)
+_OF_SERIALS = vocabulary.WEEK | vocabulary.MONTH | vocabulary.ONSET | vocabulary.OPENING | vocabulary.CLOSING
 _RANGE_WORDS = {*MONTHS, "to", "through", "until", "from", "week", "wk", "w", "st", "nd", "rd", "th"}
 
 
@@ -108,7 +109,7 @@ def without_units(column: Column) -> Column:
     return column.holding(c / dt.timedelta(days=1) if isinstance(c, dt.timedelta) else c for c in cells)
 
 
-def spell_out_dates(column: Column, epoch: dt.datetime, weeks: str | None) -> Column:
+def spell_out_dates(column: Column, epoch: dt.datetime, weeks: str | None, start: Any) -> Column:
     """Ranges, and dates that pass for numbers (19780122, 202010, a spreadsheet's 28512), in forms that do not."""
     title = words(column.name)
     if all(map(is_code, column.cells)):
@@ -126,7 +127,8 @@ def spell_out_dates(column: Column, epoch: dt.datetime, weeks: str | None) -> Co
     packed = [bool(re.fullmatch(PACKED_DAY, str(cell))) for cell in column.cells]
     if all(is_packed or is_date(cell) for is_packed, cell in zip(packed, column.cells, strict=True)):
         return column.holding(map(unpacked, column.cells))
-    if not (title & vocabulary.DATE or any(map(is_date, column.cells))):
+    serial = title & _OF_SERIALS and not is_number(start) and all(is_serial(_part(cell)) for cell in column.cells)
+    if not (serial or title & vocabulary.DATE or any(map(is_date, column.cells))):
         if packed[0]:
             raise column.error(packed.index(False), f"is not a date as {column.show(0)} is. Correct it.")
         return column
@@ -164,7 +166,7 @@ def role_of(column: Column) -> str | None:
     """The part of a date that a column holds, as far as its name or its cells say."""
     if column.mostly(is_dated):
         return "date"
-    if column.mostly(lambda cell: bool(re.fullmatch(_YEAR, as_text(cell)))):
+    if column.mostly(lambda cell: bool(re.fullmatch(_YEAR, _part(cell)))):
         return "year"
     if column.mostly(lambda cell: bool(re.match(r"\d\d?:\d\d", str(cell)))):
         return "hour"
@@ -216,8 +218,14 @@ def _join(cells: list[Any], form: tuple[str, ...]) -> Any:
     texts = [as_text(cell) for cell in cells if not is_missing(cell)]
     if len(texts) == len(form) and form[0] == "date":
         return _JOINED[form].format(*texts)
-    numbers = [str(MONTHS.get(text.lower().rstrip("."), text)) for text in texts]
-    matches = [re.fullmatch(r"[^\W\d]*[ _]?(\d+)(?:[.,]0+)?", number) for number in numbers]
-    if len(texts) == len(form) and all(matches):
-        return _JOINED[form].format(*(match[1] for match in matches if match))
+    numbers = list(map(_part, texts))
+    if len(texts) == len(form) and all(map(str.isdecimal, numbers)):
+        return _JOINED[form].format(*numbers)
     return " and ".join(texts + ["a blank"] * (has_digit(texts) and len(texts) < len(form))) or None
+
+
+def _part(cell: Any) -> str:
+    """The number in 3.0, "W03" or "March"."""
+    text = as_text(cell)
+    number = MONTHS.get(text.lower().rstrip(".")) or to_number(text, ".") or to_number(text, ",")
+    return as_text(number) if number else re.sub(r"^[^\W\d]+\W?(?=\d)", "", text)

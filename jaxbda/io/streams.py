@@ -100,7 +100,8 @@ def _named(
         for name, frame in frames.items():
             values, column = frame[group].to_numpy(float), layout.counts.get(name, layout.time).take(rows.to_numpy())
             if options.tally:
-                column = replace(column, name=f"{column.name}, added up", cells=values, headings=None)
+                title = f"{column.name}, added up" if layout.counts else "new cases"
+                column = replace(column, name=title, cells=values, headings=None)
             label = name if not layout.by else group if len(frames) == 1 else f"{group} {name}"
             streams[label] = Stream(values, column, name in totals)
     return streams

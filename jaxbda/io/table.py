@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from jaxbda.io.cells import (
     Formula,
     Row,
     Sheet,
+    Sieve,
     Table,
     as_text,
     has_digit,
@@ -149,15 +151,17 @@ def _built(sheet: Sheet, header: list[Any], body: list[Row], width: int, *, head
     ragged = {row.number: fault for row in body if (fault := _misfit(row, header, width, sheet.separator))}
     table = Table(sheet.origin, columns, ragged, sheet.separator, sheet.epoch)
     if sheet.rest:
-        return replace(table, rest=_later(table, sheet.rest, header, width))
+        return replace(table, rest=partial(_later, table, sheet.rest, header, width))
     return replace(
         table, columns=[column for column in columns if column.name in header or pd.notna(column.cells).any()]
     )
 
 
-def _later(head: Table, rest: Callable, header: list[Any], width: int) -> Iterator[Table]:
-    for frame in rest(len(header) + _SPARE):
-        cells, numbers = [values.to_numpy() for _, values in frame.items()], frame.index.to_numpy()
+def _later(head: Table, rest: Callable, header: list[Any], width: int, sieve: Sieve) -> Iterator[Table]:
+    for frame in rest(len(header) + _SPARE, sieve):
+        if frame.empty:
+            continue
+        cells, numbers = [values.copy() for values in frame.to_numpy().T], frame.index.to_numpy()
         ragged = {}
         for k in np.flatnonzero(np.any([spare != "" for spare in cells[len(header) :]], axis=0)):
             row = [tidy(values[k]) for values in cells]

@@ -11,7 +11,7 @@ from typing import IO
 import numpy as np
 import pandas as pd
 
-from jaxbda.io.cells import Row, Sheet, has_digit, tidy
+from jaxbda.io.cells import Row, Sheet, Sieve, has_digit, tidy
 from jaxbda.io.spelling import is_value
 from jaxbda.model.declare.dates import DATE_PATTERN
 
@@ -24,6 +24,13 @@ _SEPARATORS = ("\t", ";", "|", ",", SPACES, WIDE_SPACES)  # ties go to the earli
 _SPACED_CELL = {
     SPACES: re.compile(rf'"[^"]*"|(?:{DATE_PATTERN})(?![^ \t])|[^ \t]+', re.IGNORECASE),
     WIDE_SPACES: re.compile(r'"[^"]*"|[^ \t]+(?: [^ \t]+)*'),
+}
+_AS_TEXT = {
+    "dtype": object,
+    "na_filter": False,
+    "index_col": False,
+    "skip_blank_lines": False,
+    "skipinitialspace": True,
 }
 # Spreadsheets' errors, such as #N/A and #REF!, are cells.
 COMMENT = re.compile(r"[^\S\n]*(?:#(?!N/A|[A-Z/0]+[!?]|#{3,}(?:[,;\t]|$))|```)")
@@ -69,41 +76,45 @@ def _next_block(origin: str, stream: IO[str], size: int) -> str:
     return text.rstrip("\x1a")
 
 
-def _blocks(origin: str, stream: IO[str], separator: str, text: str, line: int, width: int) -> Iterator[pd.DataFrame]:
-    """Frames of text, indexed by the number of the line."""
-    header = separator.join(f"c{j}" for j in range(width))
+def _blocks(
+    origin: str, stream: IO[str], separator: str, text: str, line: int, width: int, sieve: Sieve
+) -> Iterator[pd.DataFrame]:
+    """Frames of text, indexed by the number of the line. They may leave out rows that fail the sieve."""
     while text := text + (more := _next_block(origin, stream, BLOCK)):
+        text = text.removesuffix("\n") + "\n"
         if "#" in text:
             text = re.sub(rf"(?m)^{COMMENT.pattern}.*", "", text)
         try:
-            frame = pd.read_csv(
-                io.BytesIO(f"{header}\n{text}".encode(errors="replace")),
-                sep=separator,
-                usecols=range(width),
-                index_col=False,
-                dtype=object,
-                na_filter=False,
-                skip_blank_lines=False,
-                skipinitialspace=True,
-            )
+            frame = _block(origin, text, line, separator, width, sieve)
         except pd.errors.ParserError:
-            if not more or len(text) > 2.5 * BLOCK:
+            if not more or len(text) > 3 * BLOCK + len(more):
                 raise _unclosed(origin) from None
             continue  # the block ends inside quotation marks
-        lines, spans = text.count("\n"), np.ones(len(frame), int)
-        broken = (
-            [frame[name] for name in frame if "\n" in "".join(frame[name])]
-            if lines >= len(frame) + text.endswith("\n")
-            else []
-        )
-        for cells in broken:
-            spans += cells.str.count("\n").to_numpy(int)
-        frame.index = line + np.cumsum(spans) - spans
-        for cells in broken:
-            for number, cell in cells[spans > 1].set_axis(frame.index[spans > 1]).drop_duplicates().items():
-                _check_quotes(origin, separator, number, [cell])
         yield frame
-        text, line = "", line + lines
+        text, line = "", line + text.count("\n")
+
+
+def _block(origin: str, text: str, line: int, separator: str, width: int, sieve: Sieve) -> pd.DataFrame:
+    def parse(text: str, columns: Iterable[int]) -> pd.DataFrame:
+        header = separator.join(map(str, range(width)))
+        content = io.BytesIO(f"{header}\n{text}".encode(errors="replace"))
+        return pd.read_csv(content, sep=separator, usecols=list(columns), **_AS_TEXT)
+
+    lines = text.count("\n")
+    if sieve and len(labels := parse(text, sieve)) == lines:  # no other cell of the rows left out is ever made
+        kept = np.flatnonzero(np.all([test(labels[str(j)].to_numpy()) for j, test in sieve.items()], axis=0))
+        if not len(kept):
+            return pd.DataFrame()
+        rows = text.split("\n")
+        return parse("".join(f"{rows[k]}\n" for k in kept), range(width)).set_axis(line + kept)
+    frame = parse(text, range(width))
+    broken = [cells for _, cells in frame.items() if "\n" in "".join(cells.tolist())] if len(frame) < lines else []
+    spans = sum((cells.str.count("\n").to_numpy(int) for cells in broken), np.ones(len(frame), int))
+    frame.index = line + np.cumsum(spans) - spans
+    for cells in broken:
+        for number, cell in cells.set_axis(frame.index)[spans > 1].drop_duplicates().items():
+            _check_quotes(origin, separator, number, [cell])
+    return frame
 
 
 def _unclosed(origin: str) -> ValueError:

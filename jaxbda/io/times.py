@@ -33,7 +33,7 @@ def read_times(table: Table, every: Column, options: Options) -> Timeline:
                 "leaves a count without a time. Fill it in, or delete the row. "
                 "If the table has a row for each person, give tally=1.",
             )
-    spelt = spell_out_dates(column, table.epoch, options.weeks)
+    spelt = spell_out_dates(column, table.epoch, options.weeks, start)
     if any(map(is_date, spelt.cells)) or not any(map(is_value, spelt.cells)):
         line = _dated(spelt, options)
         period = "range" if all(map(range_end, column.cells)) else line.period

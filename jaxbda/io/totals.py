@@ -9,7 +9,7 @@ import pandas as pd
 from jaxbda.io import words as vocabulary
 from jaxbda.io.cells import Column, note
 from jaxbda.io.options import Options
-from jaxbda.io.words import folded, words
+from jaxbda.io.words import folded, is_count_name, is_everyone, words
 from jaxbda.model.declare.naming import listed
 
 Notes = dict[str, list[str]]  # by kind, since many streams may need the same one
@@ -63,7 +63,7 @@ def new_cases(
             known = ~np.isnan(values)
             totals = _corrected(stream, np.where(known, np.nancumsum(values), np.nan), options, notes)
             values[known] = np.diff(totals[known], prepend=0)
-        if options.cumulative is not False and not options.tally and _look_like_totals(stream):
+        if options.cumulative is not False and _look_like_totals(stream, _labels(name, options)):
             notes["totals"].append(
                 f"{stream.column.name!r} looks like a running total, but was read as it stands. For new cases, give "
                 "cumulative=True; if it is not one, cumulative=False."
@@ -73,8 +73,16 @@ def new_cases(
     return times[kept], counts
 
 
-def _look_like_totals(stream: Stream) -> bool:
-    title = words(stream.column.name)
+def _labels(name: str, options: Options) -> str:
+    """In a long table the kind of count, such as "total deaths", may be the label of its rows."""
+    labels = [*(values[0] for values in options.where.values()), *[name] * bool(options.by)]
+    return " ".join(
+        label for label in labels if isinstance(label, str) and is_count_name(label) and not is_everyone(label)
+    )
+
+
+def _look_like_totals(stream: Stream, labels: str) -> bool:
+    title = words(f"{stream.column.name} {labels}")
     if title & vocabulary.CUMULATIVE:
         return True
     steps = np.diff(stream.values[~np.isnan(stream.values)])

@@ -36,7 +36,8 @@ def without_notes(table: Table, headings: Headings, options: Options) -> Table:
     named = [column for column in labels if column.named] + counts[:2]
     kept &= ~np.all([column.map(as_text, object) == column.name for column in named], axis=0)
     above = kept & (np.arange(len(table)) < last)
-    if labels and all(column.cells[last] is None for column in labels) and sums_up(counts, above, last, least=2):
+    bare = all(column.cells[last] is None for column in labels) or any(is_total(c.cells[last]) for c in labels)
+    if labels and bare and not options.where and sums_up(counts, above, last, least=2):
         kept = above
     if not options.by:  # which judges totals for itself
         free = [column for column in labels if folded(column.name) not in map(folded, options.where)]

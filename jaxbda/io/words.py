@@ -29,9 +29,9 @@ CLOSING = _set("end ends ending ended we to until through weekend weekending end
 
 COUNT = _set("case cases count counts deaths incidence prevalence infected total")
 _COUNT_TOO = _set(
-    "n number num freq frequency value values new ill sick bed infections infectious infective infectives positive "
-    "positives confirmed reported reports notifications notified admissions admitted hospitalised hospitalized "
-    "hospitalisations hospitalizations patients people persons visits onsets dead died ili ilitotal absent "
+    "n no nr number num freq frequency value values new ill sick bed infections infectious infective infectives "
+    "positive positives confirmed reported reports notifications notified admissions admitted hospitalised "
+    "hospitalized hospitalisations hospitalizations patients people persons visits onsets dead died ili ilitotal absent "
     "i y obs observed cum cumulative falle faelle anzahl fallzahl cas nombre deces casos casi numero muertes obitos"
 )
 CUMULATIVE = _set(
@@ -81,14 +81,16 @@ def is_time_name(name: Any) -> bool:
 def only_names_time(name: str) -> bool:
     """A "day" or "week number" beside the dates is not the counts; "number" or "admitted this week" may be."""
     title = words(name)
-    return bool(title - NUMBER) and title <= TIME | NUMBER | {"of", "epi", "iso", "mmwr"}
+    return bool(title - NUMBER - {"of"}) and title <= TIME | NUMBER | {"of", "epi", "iso", "mmwr"}
 
 
 def is_identifier(name: str) -> bool:
     """True of "id" and "case no.", but not of "no. of cases"."""
     title = words(name)
     numbered = bool(title & _PERSON) and (bool(title & NUMBER) or "#" in name) and "of" not in title
-    return (numbered or bool(title & _IDENTIFIER) or (bool(title) and title <= _PERSON - COUNT)) and not title & PLACE
+    return (
+        numbered or bool(title & _IDENTIFIER) or (bool(title) and title <= _PERSON - {"case", "sample"})
+    ) and not title & PLACE
 
 
 def is_count_name(name: str) -> bool:
@@ -115,8 +117,8 @@ def is_total(label: Any) -> bool:
 
 
 def is_everyone(label: Any) -> bool:
-    """Whether a group's label, such as "Total" or "All ages", takes in the other groups."""
-    return isinstance(label, str) and bool(_EVERYONE.fullmatch(label))
+    """Whether a group's label, such as "Total" or "All ages", takes in the other groups. "Total deaths" may not."""
+    return isinstance(label, str) and bool(_EVERYONE.fullmatch(label)) and not words(label) & COUNT - {"total"}
 
 
 _TOTALS = r"(grand |sub-?|weekly |monthly )?(totals?|totale|totaal|sum|summe|suma|gesamt|insgesamt|overall"

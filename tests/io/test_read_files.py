@@ -3,11 +3,13 @@
 import datetime as dt
 import gzip
 import io
+import re
+import zipfile
 
 import numpy as np
-import openpyxl
 import pandas as pd
 import pytest
+from tables import workbook
 
 import jaxbda as bda
 from jaxbda.io import sources
@@ -28,17 +30,6 @@ def assert_clean(data, stream="cases"):
     assert list(data.counts) == [stream]
     np.testing.assert_array_equal(data.times, [0, 1, 2, 3])
     np.testing.assert_array_equal(data.counts[stream], [3, np.nan, 1204, 76])
-
-
-def workbook(**sheets):
-    book = openpyxl.Workbook()
-    book.remove(book.active)
-    for name, rows in sheets.items():
-        page = book.create_sheet(name)
-        for row in rows:
-            page.append(row)
-    book.save(file := io.BytesIO())
-    return file.getvalue()
 
 
 SAME = {
@@ -190,3 +181,23 @@ def test_a_frame_s_row_labels_are_times_only_on_request():
     with pytest.raises(ValueError, match="time="):
         bda.read_data(frame)
     assert list(bda.read_data(frame, time="index").times) == [2, 5]
+
+
+def with_results(book, *results, stale=True):
+    """A workbook whose formulas have stored results. XlsxWriter stores 0, and asks for a calculation on opening."""
+    with zipfile.ZipFile(io.BytesIO(book)) as old, zipfile.ZipFile(file := io.BytesIO(), "w") as new:
+        for name in old.namelist():
+            part = old.read(name).decode()
+            for result in results:
+                part = re.sub(r"</f><v(></v| ?/)>", f"</f><v>{result}</v>", part, count=1)
+            new.writestr(name, part if stale else part.replace(' fullCalcOnLoad="1"', ""))
+    return file.getvalue()
+
+
+def test_a_formula_s_stored_zero_is_believed_only_if_it_was_calculated():
+    book = workbook(a=[["day", "a", "b", "both"], [1, 0, 0, "=B2+C2"], [2, 3, 4, "=B3+C3"]])
+    with pytest.raises(ValueError, match=r"row 2: '=B2\+C2' .*never calculated. Open and save the workbook"):
+        read(with_results(book, 0, 0), counts="both")
+    assert list(read(with_results(book, 0, 0), counts="a").counts["cases"]) == [0, 3]
+    assert list(read(with_results(book, 0, 7), counts="both").counts["cases"]) == [0, 7]
+    assert list(read(with_results(book, 0, 0, stale=False), counts="both").counts["cases"]) == [0, 0]
