@@ -97,6 +97,8 @@ class Column:
         return show(self.cells[k])
 
     def cite(self, k: int) -> str:
+        if self.headings is not None:
+            return f"{self.show(k)} in {self.headings[k]!r}"
         return f"{self.show(k)} in {'the header' if self.rows is HEADER else self.row(k)}"
 
     def locate(self, k: int) -> str:

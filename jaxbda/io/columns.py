@@ -16,7 +16,8 @@ _ROW_NUMBER_NAMES = {"", "x", "id", "index", "no", "row"}
 
 
 def time_column(table: Table, counts: list[Column], groups: list[Column], tallied: bool) -> Column:
-    free = [c for c in table.columns if c not in counts + groups and not (tallied and words(c.name) & vocabulary.BIRTH)]
+    unlikely = {"season", "saison", *(vocabulary.BIRTH if tallied else ())}  # the season 2018-19 is not week 19
+    free = [c for c in table.columns if c not in counts + groups and not words(c.name) & unlikely]
     titled = [column for column in free if column.named and is_time_name(column.name) and column.mostly(is_figure)]
     numeric = [column for column in free if column.mostly(is_value) and not _numbers_the_rows(column)]
     people = has_people(table.columns)
@@ -79,8 +80,9 @@ def count_column(table: Table, times: list[Column], groups: list[Column]) -> Col
             "If a column holds counts, name it with counts=."
         )
     counted = [column for column in found if is_count_name(column.name)]
-    found = [column for column in found if not (counted and _is_label(column))]
     found = [column for column in found if not _numbers_the_reports(column)] or found
+    if any(column in counted and folded(column.name) not in vocabulary.NUMBER for column in found):
+        found = [column for column in found if not _is_label(column)]
     tally = f" {tally_advice(times)}" * (not counted or has_people(others))
     if len(found) > 1:
         raise ValueError(f"{table.origin} has numbers in {_names(found)}. Choose one or more with counts=.{tally}")
@@ -108,7 +110,7 @@ def _is_label(column: Column) -> bool:
 
 
 def _numbers_the_reports(column: Column) -> bool:
-    return folded(column.name) in vocabulary.NUMBER and counts_up(column)
+    return folded(column.name) in vocabulary.NUMBER and counts_up(column) and first_numbers(column).min() == 1
 
 
 def _numbers_the_rows(column: Column) -> bool:

@@ -113,7 +113,7 @@ def doubt_one_series(others: list[Column], options: Options) -> None:
 
 
 def check_no_totals(labels: list[Column], options: Options) -> None:
-    """Adding a total to its parts would count each case twice."""
+    """Adding a total to its parts would count each case twice, and so would adding deaths to cases."""
     for column in (column for column in labels if folded(column.name) not in map(folded, options.where)):
         for k in np.flatnonzero(column.map(lambda cell: is_total(cell) or is_everyone(cell)))[:1]:
             raise column.error(
@@ -121,3 +121,5 @@ def check_no_totals(labels: list[Column], options: Options) -> None:
                 "would be added to its own parts. List the parts in where=, or choose the total with "
                 f"where={_where(options, {column.name: column.cells[k]})}.",
             )
+        if len(kinds := [cell for cell in column.distinct.sample if isinstance(cell, str) and is_count_name(cell)]) > 1:
+            note(f"{column.origin}: {some(kinds, 3)} in {column.name!r} were added together. Choose one with where=.")

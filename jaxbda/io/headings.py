@@ -11,7 +11,12 @@ from jaxbda.io.cells import HEADER, Column, Formula, Row, Table, as_text, has_di
 from jaxbda.io.numbers import is_number
 from jaxbda.io.options import Options
 from jaxbda.io.spelling import NUMBERED, find_date, is_code, is_dated, is_serial, is_value
-from jaxbda.io.words import folded, is_time_name
+from jaxbda.io.words import folded, is_time_name, is_total
+from jaxbda.model.declare.dates import MONTHS
+
+_MONTH = rf"(?:{'|'.join(MONTHS)})"
+_WEEK_OR_MONTH = re.compile(rf"(?:(?:week|wk|k?w) ?)?(?:0?[1-9]|[1-4]\d|5[0-3])|{_MONTH}", re.IGNORECASE)
+_YEARLESS = re.compile(rf"\d\d?/\d\d?|\d\d?\.\d\d?\.|\d\d?\W?{_MONTH}|{_MONTH}\W?\d\d?", re.IGNORECASE)
 
 
 class Heading(NamedTuple):
@@ -25,6 +30,10 @@ Headings = dict[int, Heading]  # by position
 def header_across(rows: list[Row], options: Options) -> tuple[Row, int] | None:
     """A header of times, joined with the rows that share its work, and the position of the row after those."""
     for k, (row, below) in enumerate(itertools.pairwise(rows[:30])):
+        if _are_years_above(row, below):
+            continue
+        if k and _are_years_above(rows[k - 1], row):
+            row = _with_years(rows[k - 1], row)
         if not (headings := _headings(row.cells)):
             continue
         first = min(headings)
@@ -33,7 +42,7 @@ def header_across(rows: list[Row], options: Options) -> tuple[Row, int] | None:
         # A title may give the period above a header, and a row of counts may happen to run 1, 2, 3.
         if (titles and not _are_subtitles(under, below)) or sum(map(is_dated, under)) > 1:
             continue
-        if not any(find_date(heading.time) for heading in headings.values()) and not _heads(row, rows[:k], options):
+        if all(heading.time.isdecimal() for heading in headings.values()) and not _heads(row, rows[:k], options):
             continue
         shares = titles or (not under and not any(row.cells[:first]))
         names = _joined(row, rows[k - 1] if k else None, below if shares else None, headings)
@@ -74,12 +83,32 @@ def _headings(names: list[Any]) -> Headings:
     if dates:  # a spreadsheet may have left some as serial numbers, or as formulas
         dates |= {j: Heading(text) for j, text in texts.items() if is_serial(text) or isinstance(names[j], Formula)}
     codes = {j: Heading(text) for j, text in texts.items() if is_code(text) or NUMBERED.fullmatch(text)}
-    for several in (dates, codes):
+    yearless = {j: Heading(text) for j, text in texts.items() if _YEARLESS.fullmatch(text)}  # to be refused
+    for several in (dates, codes, yearless):
         if len(several) > 1:
             return dict(sorted(several.items()))
     numbers = {j: Heading(text) for j, text in texts.items() if text.isdecimal()}
     steps = set(np.diff([float(heading.time) for heading in numbers.values()]))
     return numbers if 2 < len(numbers) < len(texts) and len(steps) == 1 and 0 not in steps else {}
+
+
+def _are_years_above(row: Row, below: Row) -> bool:
+    """Whether each year stands over several weeks or months."""
+    places = [j for j, cell in enumerate(row.cells) if re.fullmatch(r"(19|20)\d\d", as_text(cell))]
+    if not places or not places[0] or any(map(is_value, [*row.cells[: places[0]], *below.cells[: places[0]]])):
+        return False
+    parts = [as_text(cell) for cell in below.cells[places[0] :] if cell is not None and not is_total(cell)]
+    only_years = len(places) == sum(cell is not None and not is_total(cell) for cell in row.cells[places[0] :])
+    several = len({row.cells[j] for j in places}) < len(parts)
+    return only_years and several and all(_WEEK_OR_MONTH.fullmatch(part) for part in parts)
+
+
+def _with_years(above: Row, row: Row) -> Row:
+    cells = list(row.cells)
+    for j, year in enumerate(map(as_text, _filled([above.at(j) for j in range(len(cells))]))):
+        if year.isdecimal() and _WEEK_OR_MONTH.fullmatch(part := as_text(cells[j])):
+            cells[j] = f"{year}-{part}" if part.isdecimal() else f"{part} {year}"
+    return Row(row.number, cells)
 
 
 def _is_word(cell: Any) -> bool:
@@ -114,10 +143,15 @@ def _is_across(names: list[Any], samples: list[list[Any]], headings: Headings, o
                 return False
         elif cells and 2 * sum(map(is_value, cells)) >= len(cells):
             timed = down or is_time_name(name) or is_value(name)
-            leads = j < min(headings) and len(set(cells)) > 1 and not (options.by or options.where)
+            leads = (
+                j < min(headings)
+                and all(map(is_number, itertools.chain(*samples[:j])))
+                and len(set(cells)) > 1
+                and not (options.by or options.where)
+            )
             if folded(name) in map(folded, options.time) or (timed and (leads or not dated)):
                 return False
-    return sum(any(map(is_value, samples[j])) for j in headings) > 1
+    return sum(bool(samples[j]) for j in headings) > 1 and any(is_value(c) for j in headings for c in samples[j])
 
 
 def _joined(row: Row, above: Row | None, below: Row | None, headings: Headings) -> list[Any]:

@@ -1,7 +1,5 @@
 """The interval that each count covers: from dates that open it, or from a tally."""
 
-import re
-
 import numpy as np
 import pandas as pd
 
@@ -9,11 +7,10 @@ from jaxbda.io import words as vocabulary
 from jaxbda.io.cells import Column, note
 from jaxbda.io.options import Options
 from jaxbda.io.times import Timeline
-from jaxbda.io.words import words
+from jaxbda.io.words import closes_period, opens_period, words
 from jaxbda.model.declare.clock import DAY, in_zone
 
 MAX_INTERVALS = 20_000
-_OPENS = re.compile(r"\bw\W?[bc]\b|week\W?of\b", re.IGNORECASE)  # w/c, week of
 
 
 def doubt_dates(first: Column, line: Timeline, totals: bool) -> None:
@@ -28,10 +25,10 @@ def doubt_dates(first: Column, line: Timeline, totals: bool) -> None:
                 f"{first.origin} skips a {line.period} after {dates[k].astype('datetime64[D]')}, so a count of new "
                 "cases that follows is taken to cover the gap. If it does not, add the missing time, with a blank or 0."
             )
-    elif gaps.min() > 1 and not title & vocabulary.CLOSING:
+    elif gaps.min() > 1 and not closes_period(first.name):
         weekly = title & vocabulary.WEEK and not np.any(gaps % 7) and dates[0].item().weekday() in (0, 6)
         monthly = _is_monthly(dates) and dates[0].item().day == 1 and (len(gaps) > 1 or title & vocabulary.MONTH)
-        if title & vocabulary.OPENING or _OPENS.search(first.name.replace("_", " ")) or weekly or monthly:
+        if opens_period(first.name) or weekly or monthly:
             note(
                 f"{first.locate(0)} was read as the day on which a count ends. If it is the first day of the count's "
                 "period, give dates='start'; if not, dates='end'."

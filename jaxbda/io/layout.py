@@ -12,7 +12,7 @@ from jaxbda.io.headings import Headings, times_across
 from jaxbda.io.options import Options
 from jaxbda.io.people import doubt_people
 from jaxbda.io.rows import label_key, person_rows, report_rows
-from jaxbda.io.spelling import joined
+from jaxbda.io.spelling import by_the_day, is_dated, joined
 from jaxbda.io.wide import labels_beside, lengthen, without_notes
 from jaxbda.model.declare.data import DEFAULT_STREAM
 
@@ -51,6 +51,7 @@ def lay_out(table: Table, options: Options) -> Layout:
     counts = {stream: table.column(name) for stream, name in options.counts.items()}
     by = [table.column(name) for name in options.by]
     groups = by + [table.column(name) for name, values in options.where.items() if len(values) == 1]
+    groups = [column for column in groups if column in by or not column.mostly(is_dated)]
     parts = [table.column(name) for name in options.time]
     parts = parts or [time_column(table, list(counts.values()), groups, bool(options.tally))]
     roles = {"time": parts, "counts": list(counts.values()), "by": by}
@@ -58,6 +59,8 @@ def lay_out(table: Table, options: Options) -> Layout:
         for column in set(roles[one]) & set(roles[other]):
             raise ValueError(f"{column.name!r} is given as both {one} and {other}. Give a different column for each.")
     time = parts[0] if len(parts) == 1 else joined(parts, options.weeks)
+    if options.tally and options.tally.is_integer():
+        time = by_the_day(time)
     if not counts and not options.tally:
         counts = {DEFAULT_STREAM: count_column(table, parts, groups + [table.column(name) for name in options.where])}
     rows = report_rows(table, time, list(counts.values())) if counts else person_rows(table, time)

@@ -6,11 +6,12 @@ import numpy as np
 
 from jaxbda.io.cells import Column, note
 from jaxbda.io.numbers import counts_up, first_numbers, is_number
-from jaxbda.io.spelling import is_value
+from jaxbda.io.spelling import is_figure, is_value
 from jaxbda.io.times import Timeline
 from jaxbda.io.words import (
     COUNT,
     NUMBER,
+    ONSET,
     describes_person,
     describes_place,
     is_count_name,
@@ -57,11 +58,14 @@ def doubt_counts(counts: Column, times: list[Column], others: list[Column], line
     usual = np.median(gaps) if len(gaps) else 0
     irregular = line.clock is not None and len(gaps) > 1 and np.mean(np.abs(gaps - usual) <= usual / 9) < 0.75
     unknown = not is_count_name(counts.name) and not re.fullmatch(r"column \d+", counts.name)
+    vague = not words(counts.name) & COUNT
+    onsets = any(words(column.name) & ONSET for column in times)
+    described = any(map(_describes_each_row, others))
     if (
         _numbers_the_cases(counts)
         or (keyed and _is_mark(counts))
-        or (people and not words(counts.name) & COUNT)
-        or (unknown and (keyed or irregular or describes_place(counts.name)))
+        or (vague and (people or (described and irregular)))
+        or (unknown and (keyed or irregular or onsets or described or describes_place(counts.name)))
     ):
         note(
             f"{counts.origin}: {counts.name!r} was taken for the counts; to confirm that, give "
@@ -91,6 +95,12 @@ def _numbers_the_cases(column: Column) -> bool:
 
 def _is_mark(column: Column) -> bool:
     return bool(column.sample) and set(first_numbers(column)) <= {0, 1}
+
+
+def _describes_each_row(column: Column) -> bool:
+    """Text in every row, which a column of remarks has not."""
+    full = len(column.sample) == len(column.cells[:200])
+    return full and column.named and not (column.mostly(is_figure) or re.search("day|tag|jour", column.name.lower()))
 
 
 def _is_key(column: Column) -> bool:

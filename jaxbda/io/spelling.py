@@ -162,6 +162,18 @@ def _in_words(date: dt.date) -> str:
     return f"{date.day} {date:%B %Y}"
 
 
+def by_the_day(column: Column) -> Column:
+    """Millions of moments are few days, and so are quick to read. A short column is left as it was written."""
+    if len(column.distinct.cells) < 10_000:
+        return column
+    clock = re.compile(r"(?<=\d)(?:T|,? +)\d\d?:\d\d.*")
+
+    def day(cell: Any) -> Any:
+        return clock.sub("", cell) if type(cell) is str else cell.date() if isinstance(cell, dt.datetime) else cell
+
+    return replace(column, cells=column.map(day, object))
+
+
 def role_of(column: Column) -> str | None:
     """The part of a date that a column holds, as far as its name or its cells say."""
     if column.mostly(is_dated):

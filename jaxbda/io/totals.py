@@ -110,7 +110,7 @@ def _corrected(stream: Stream, totals: np.ndarray, options: Options, notes: Note
     if not options.corrections:
         raise column.error(
             k,
-            f"is below the earlier total, {column.show(before)} in {column.row(before)}. If it corrects that, give "
+            f"is below the earlier total, {column.cite(before)}. If it corrects that, give "
             "corrections='back' to take the fall out of the latest earlier counts. Otherwise blank the wrong one, or "
             "if these are not running totals, leave cumulative out.",
         )

@@ -21,18 +21,16 @@ DAY = _set("day days tag jour dia giorno")
 TIME = DATE | WEEK | MONTH | YEAR | DAY | _set("t time times hour hours zeit")
 ONSET = _set("onset onsets erkrankungsbeginn")
 BIRTH = _set("birth born dob birthdate birthday geburtsdatum naissance nacimiento")
-OPENING = _set(
-    "start starts starting started begin begins beginning commencing from since wc wb weekstart startdate "
-    "beginn anfang wochenbeginn wochenanfang von ab debut inicio desde inizio"
-)
-CLOSING = _set("end ends ending ended we to until through weekend weekending ende bis fin hasta")
+OPENING = _set("start starts starting begin begins beginning commencing from since von ab du debut inicio desde inizio")
+CLOSING = _set("end ends ending ended we until weekend weekending ende bis fin hasta")
 
 COUNT = _set("case cases count counts deaths incidence prevalence infected total")
 _COUNT_TOO = _set(
     "n no nr number num freq frequency value values new ill sick bed infections infectious infective infectives "
     "positive positives confirmed reported reports notifications notified admissions admitted hospitalised "
-    "hospitalized hospitalisations hospitalizations patients people persons visits onsets dead died ili ilitotal absent "
-    "i y obs observed cum cumulative falle faelle anzahl fallzahl cas nombre deces casos casi numero muertes obitos"
+    "hospitalized hospitalisations hospitalizations patients people persons visits onsets dead died ili ilitotal "
+    "absent i y obs observed cum cumulative falle faelle anzahl fallzahl cas nombre deces casos casi numero muertes "
+    "obitos"
 )
 CUMULATIVE = _set(
     "cum cumul cumulative cumulated accumulated cumsum running ytd kumulativ kumuliert cumule cumules "
@@ -45,15 +43,16 @@ NOT_CUMULATIVE = _set(
 
 PLACE = _set(
     "region county state province country district area place location site city town borough municipality "
-    "jurisdiction territory bundesland kreis landkreis land departement pays provincia estado municipio pais regione"
+    "jurisdiction territory bundesland kreis landkreis land departement pays provincia estado municipio pais "
+    "regione geo"
 )
 _OF_A_PLACE = _set(
     "fips code geoid geocode uid zip zipcode postcode lat latitude lon lng longitude population pop einwohner"
 )
 _RATE = _set("rate percent percentage pct proportion")
 _OF_A_PERSON = _set(
-    "age ages aged ageyears alter lebensalter edad idade eta leeftijd sex gender geschlecht sexe sexo sesso "
-    "weight height bmi temperature temp household member occupation outcome surname"
+    "age ages old aged ageyears alter lebensalter edad idade eta leeftijd sex gender geschlecht sexe sexo "
+    "sesso weight height bmi temperature temp household member occupation outcome surname"
 )
 _PERSON = _set("case patient person subject participant individual record sample fall caso paciente")
 _IDENTIFIER = _set("id caseid patientid pid identifier mrn fallnummer")
@@ -84,6 +83,18 @@ def only_names_time(name: str) -> bool:
     return bool(title - NUMBER - {"of"}) and title <= TIME | NUMBER | {"of", "epi", "iso", "mmwr"}
 
 
+def opens_period(name: str) -> bool:
+    """True of "week_start", "WEEKSTARTDATE" and "w/c", but not of "start to end"."""
+    marked = re.search(r"start|begin|commenc|anfang|firstday|^w/?[bc]$|weekof$", folded(name))
+    return bool(marked or words(name) & OPENING or re.search(r"\bw[ /][bc]\b", name.lower())) and not closes_period(
+        name
+    )
+
+
+def closes_period(name: str) -> bool:
+    return bool(words(name) & CLOSING)
+
+
 def is_identifier(name: str) -> bool:
     """True of "id" and "case no.", but not of "no. of cases"."""
     title = words(name)
@@ -95,7 +106,9 @@ def is_identifier(name: str) -> bool:
 
 def is_count_name(name: str) -> bool:
     title = words(name)
-    return bool(title & (COUNT | _COUNT_TOO)) and not (is_identifier(name) or describes_place(name))
+    return bool(title & (COUNT | _COUNT_TOO)) and not (
+        is_identifier(name) or describes_place(name) or describes_person(name)
+    )
 
 
 def describes_place(name: str) -> bool:
@@ -107,7 +120,7 @@ def describes_place(name: str) -> bool:
 def describes_person(name: str) -> bool:
     """True of "age", but not of "cases aged 5" or of an age group such as "age 0-4"."""
     title = words(name)
-    counted = title & (COUNT | _COUNT_TOO) - NUMBER - {"case", "y"}
+    counted = title & (COUNT | _COUNT_TOO) - NUMBER - {"case", "y"} and not re.match(r"age[ _]of", name, re.IGNORECASE)
     return bool(title & _OF_A_PERSON) and not counted and not re.search(r"\d", name)
 
 

@@ -29,6 +29,7 @@ def people(separator=",", **columns):
         people(date=ONSETS, age=[52, 7, 19], hospitalised=[0, 1, 0]),
         people(name=["Ann", "Bo", "Cy"], sex=list("FMM"), date=ONSETS),
         people(onset=ONSETS),
+        people(date=ONSETS, **{"Age of patients": [52, 7, 19]}),
     ],
 )
 def test_no_number_about_a_person_is_taken_for_a_count(table):
@@ -43,6 +44,9 @@ def test_no_number_about_a_person_is_taken_for_a_count(table):
         people(dato=ONSETS, alder=[52, 7, 19]),
         people(id=[1, 2, 3], day=[1, 2, 3], wiek=[52, 7, 19]),
         people(case=[1, 2, 3], date=ONSETS),
+        people(onset=ONSETS[:2], ward=[4, 9]),
+        people(date=ONSETS, name=["Ann", "Bo", "Cy"], bed=[52, 7, 19]),
+        people(dato=ONSETS[:2], kon=["K", "M"], alder=[52, 7]),
         people(id=[1, 2, 3], date=ONSETS, died=[0, 1, 0]),
         people(date=ONSETS, sex=list("FMM"), **{"number of doses": [2, 0, 3]}),
     ],
@@ -52,6 +56,8 @@ def test_one_in_words_that_are_not_known_is_not_taken_in_silence(table):
 
 
 def test_counts_beside_a_row_s_number_are_counts():
+    assert counts_of(read(people(number=[1, 2, 3], date=ONSETS, cases=[5, 7, 2]))) == {"cases": [5, 7, 2]}
+    refusal("'number', 'rate'. Choose", people(date=ONSETS, number=[4, 2, 3], rate=[5, 7, 2]))
     assert counts_of(read(people(id=[1, 2, 3], date=ONSETS, ill=[52, 7, 19]))) == {"cases": [52, 7, 19]}
     assert counts_of(read(people(date=ONSETS, alder=[52, 7, 19]), counts="alder")) == {"cases": [52, 7, 19]}
 
@@ -112,6 +118,12 @@ def test_a_tally_is_a_histogram():
     days = np.random.default_rng(0).integers(0, 60, 500)
     frame = pd.DataFrame({"onset": pd.Timestamp("2021-03-01 15:00", tz="Europe/Rome") + pd.to_timedelta(days, "D")})
     assert counts_of(read(frame, tally=7, start="2021-02-28")) == {"cases": np.bincount(days // 7).tolist()}
+
+
+def test_so_is_that_of_many_moments():
+    moments = pd.Series(pd.date_range("2021-03-01", periods=3 * 4320, freq="20s"), name="onset")
+    for column in (moments, moments.dt.strftime("%d %b %Y, %I:%M:%S %p")):
+        assert counts_of(read(column, tally=2)) == {"cases": [8640, 4320]}
 
 
 def test_rows_that_stand_for_several_people():

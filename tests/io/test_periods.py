@@ -71,12 +71,16 @@ def test_doubtful_weeks():
     refusal("has no year", table("week", 1, 2), weeks="iso")
     refusal("row 3: '2016 and a blank'", table("year,week", "2016,1", "2016,"), time=["year", "week"], weeks="iso")
     refusal("do not make a date", table("a,b", "2016,1", "2016,2"), time=["a", "b"])
+    refusal("out of order", table("season,week", "2018-19,51", "2018-19,52", "2018-19,1"))
     codes = table("period", 201501, 201502)
     assert times_of(read(codes, **advised(refusal("a week or a month", codes), "weeks"))) == "2015-01-04 2015-01-11"
     noted("skips a week after 2015-01-11", table("week", "2015-W01", "2015-W02", "2015-W04"))
 
 
-@pytest.mark.parametrize("name", ["Week commencing", "start_date", "w/c", "week of", "Wochenbeginn", "week"])
+@pytest.mark.parametrize(
+    "name",
+    ["Week commencing", "start_date", "w/c", "week of", "Wochenbeginn", "ISO_WEEKSTARTDATE", "first day", "week"],
+)
 def test_dates_that_open_their_weeks(name):
     text = table(name, "2024-02-19", "2024-02-26")
     assert times_of(noted("dates='start'", text)) == times_of(read(text, dates="end")) == "2024-02-19 2024-02-26"

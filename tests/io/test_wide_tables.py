@@ -67,6 +67,19 @@ def test_what_is_about_the_table_makes_no_difference(name):
     assert counts_of(read(SAME[name], tally=1)) == {"cases": [4, None, 10]}
 
 
+@pytest.mark.parametrize(
+    ("header", "weeks", "times"),
+    [
+        (",2021,,2022 / Zone,51,52,1", "iso", "2021-12-26 2022-01-02 2022-01-09"),
+        ("Zone,2021,2021,2022 / ,Week 51,Week 52,Week 1", "mmwr", "2021-12-25 2022-01-01 2022-01-08"),
+        (",2021,2022, / Zone,Dec,Jan,Feb", None, "2021-12-31 2022-01-31 2022-02-28"),
+    ],
+)
+def test_years_above_weeks_or_months(header, weeks, times):
+    data = read(f"{header} / {BODY}", by="Zone", weeks=weeks)
+    assert (counts_of(data), times_of(data)) == (COUNTS, times)
+
+
 def test_one_row_needs_no_option_even_if_it_looks_like_the_header():
     assert counts_of(read(f"{HEADER} / Ash,3,0,8")) == {"cases": [3, 0, 8]}
     assert counts_of(read("Zone,1,2,3 / Ash,1,2,3 / Elm,4,5,6", by="Zone")) == {"Ash": [1, 2, 3], "Elm": [4, 5, 6]}
@@ -85,6 +98,10 @@ def test_cases_and_deaths(table):
     message = refusal("'cases', 'deaths'. Choose one or more with counts=|differ in 'kind'", table)
     options = advised(message, "by") if "kind" in table else {"counts": ["cases", "deaths"]}
     assert counts_of(read(table, **options)) == {"cases": [5, 7], "deaths": [0, 1]}
+
+
+def test_cases_and_deaths_are_not_added_in_silence():
+    noted("added together", "Zone,kind,2022-06-13,2022-06-14 / Ash,Confirmed,5,7 / Ash,Deaths,0,1", tally=1)
 
 
 def test_dates_that_name_columns_of_counts_are_not_times():
@@ -108,6 +125,10 @@ def test_the_header_s_words_are_heeded():
     [
         (f"{HEADER} / Ash,3,<5,8", {}, "row 2: '<5' in '2022-06-14' is not a number"),
         (f"{HEADER} / Ash,3,x,x / Elm,1,2,3", {"by": "Zone"}, "row 2: 'x' in '2022-06-14'"),
+        ("Zone,6/13,6/14 / Ash,3,0", {}, "'6/13' in the header is not a full date"),
+        ("Zone,2022-06-13,2022-06-14 / Ash,-,2", {}, "'-' in '2022-06-13' is not a number"),
+        ("Zone,Checked,2022-06-13,2022-06-14 / A,2022-07-01,3,0 / B,2022-07-02,1,1", {}, "Give by='Zone'"),
+        (f"{HEADER} / Ash,3,2,8", {"cumulative": True}, "below the earlier total, '3' in '2022-06-13'"),
         (f"{HEADER},16 Juin 2022 / Ash,3,0,8,1", {}, "'16 Juin 2022' in the header is not a full date"),
         (f"{HEADER},2022-06-15 / Ash,3,0,8,1", {}, "'2022-06-15' in the header is there twice"),
         ("Zone,6/1/22,6/2/22 / Ash,3,0", {}, "'6/1/22' in the header is ambiguous"),
