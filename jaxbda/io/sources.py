@@ -49,7 +49,7 @@ def _read(source: Any) -> tuple[str, bytes, bool]:
         raise TypeError(f"source is a {type(source).__name__}. Give a path, an open file or a pandas DataFrame.")
     name = getattr(source, "name", None)
     origin = Path(name).name if isinstance(name, str) else "The file"
-    if isinstance(name, str) and isinstance(source, io.BufferedReader | io.TextIOWrapper) and os.path.isfile(name):
+    if isinstance(name, str) and os.path.isfile(name):
         _check_size(origin, os.path.getsize(name), MAX_BYTES)
     content, as_text = io.BytesIO(), False
     try:
