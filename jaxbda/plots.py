@@ -56,7 +56,7 @@ def compartments(fit: Fit) -> "Figure":
 def prior_posterior(fit: Fit) -> "Figure":
     """Each parameter's posterior, with the part of its prior that lies near. Where they match, the data said little."""
     declaration = _checked(fit)._record.declaration
-    priors = draw_from_prior(jax.random.key(0), fit.model, _PRIOR_DRAWS)
+    priors = draw_from_prior(jax.random.key(0), fit._target, _PRIOR_DRAWS)
     pairs = [
         (label, draws.ravel(), prior.ravel())
         for name, values in fit.samples.items()

@@ -227,6 +227,21 @@ EXAMPLES = {
         peak=2,
         **_LATER,
     ),
+    "villages": _example(
+        _PRIORS | {"beta": gamma_prior(0.9)},
+        {"beta": 1.0},
+        flows=[
+            _INFECTION._replace(mixing=[[1, 0.4, 0], [0.7, 0.6, 0], [0, 0.5, 1.2]]),
+            Flow("S", "I", 0.05, {"I": 1}),
+            _RECOVERY,
+        ],
+        streams={"far": _ILL._replace(stratum="far"), "all": _ILL, "near": _ILL._replace(stratum="near")},
+        gaps={"far": [1], "all": [0, 3]},
+        population={"near": 3, "middle": 2, "far": 2},
+        initial={"near": {"S": 2, "I": 1}, "middle": {"S": 1, "I": 1}, "far": {"S": 2}},
+        times=_TIMES[:5],
+        peak=3,
+    ),
     "latent": _example(
         _PRIORS | {"beta": gamma_prior(0.5), "gamma": ("LogNormal", 0.3, 0.4), "rho": 0.8, "late": 0.2, "alpha": 0.1},
         {"beta": 0.6, "gamma": 1.5},

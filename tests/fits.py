@@ -1,6 +1,6 @@
 """Fits for the tests: one small real one, and others put together from simulations without the sampler.
 
-`python tests/fits.py` writes tests/storage/format_1.nc. Once a format is released its file is never written again.
+`python tests/fits.py` writes tests/storage/second_sampler.nc. Once released, such a file is never written again.
 """
 
 import functools
@@ -13,6 +13,7 @@ import numpyro.distributions as dist
 from examples import EXAMPLES
 
 import jaxbda as bda
+from jaxbda.model.compile import compile_model
 from jaxbda.results.declaration import declare
 from jaxbda.results.paths import Paths
 from jaxbda.results.record import Kept, Record, outcomes_of
@@ -21,6 +22,7 @@ from jaxbda.storage.snapshot import Snapshot
 SIR = EXAMPLES["sir"]
 SETTINGS = {"num_chains": 2, "num_warmup": 60, "num_samples": 300}
 FORMAT_1 = pathlib.Path(__file__).parent / "storage" / "format_1.nc"
+SECOND_SAMPLER = FORMAT_1.with_name("second_sampler.nc")
 
 
 def fit_sir(seed=0, model=None, data=None, **settings):
@@ -38,7 +40,9 @@ def assembled(model, data, samples, curves):
     """A fit with the given draws. Each chain's last path has no events."""
     start = np.array(curves.counts[:, -1:, 0]).reshape(len(curves.counts), 1, -1)
     paths = Paths(start, np.zeros(start.shape[:2], int), np.zeros(0), np.zeros(0, int))
-    kept = Kept(samples, outcomes_of(model, curves), {"lp": np.zeros(curves.counts.shape[:2])}, curves, paths)
+    kept = Kept(
+        samples, outcomes_of(compile_model(model), curves), {"lp": np.zeros(curves.counts.shape[:2])}, curves, paths
+    )
     return bda.Fit(Record(declare(model), data, {}, {}, kept), model, Snapshot({}, {}))
 
 
@@ -93,5 +97,4 @@ def assert_same_draws(one, other):
 
 
 if __name__ == "__main__":
-    dated = bda.Data(SIR.data().times, SIR.reports, epoch="1978-01-22")
-    fit_sir(data=dated, num_samples=8, keep_paths=True).save(FORMAT_1)
+    fit_sir(model=EXAMPLES["latent"].model(), data=EXAMPLES["latent"].data(), num_samples=8).save(SECOND_SAMPLER)

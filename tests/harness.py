@@ -1,6 +1,7 @@
 """Each move alone, applied to many independent chains, with one compilation for each model and move."""
 
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,91 +11,86 @@ from jax import lax
 from scipy.special import softmax
 
 from jaxbda.epidemic.events import without_labels
-from jaxbda.epidemic.grid import even_grid, scaled_grid
+from jaxbda.epidemic.grid import corner_grid, scaled_grid
 from jaxbda.epidemic.simulate import draw_start
 from jaxbda.epidemic.subjects import relabel
 from jaxbda.epidemic.tally import tally, totals
-from jaxbda.filtering.particle_filter import Course, Swarm, replay, run_filter
-from jaxbda.model.declare.model import rates
-from jaxbda.model.reports import line_up, sample_reports
-from jaxbda.moves.at_reports import FIRM
-from jaxbda.moves.block import block_move, largest_block
-from jaxbda.moves.coordinates import dimensions, is_count, to_position
-from jaxbda.moves.joint import joint_move
-from jaxbda.moves.parameters import gibbs, update_parameters, walked_names
-from jaxbda.moves.proposal import fit_proposal
-from jaxbda.moves.retime import retime_move
-from jaxbda.moves.subject import subject_move
+from jaxbda.filtering.particle_filter import ParticleFilter, StateSpaceModel
+from jaxbda.filtering.visits import FIRM
+from jaxbda.model.coordinates import dimensions, to_position
+from jaxbda.model.reports import line_up
+from jaxbda.model.streams import sample_reports
+from jaxbda.moves.base import Context, Estimate, Repeats, State
+from jaxbda.moves.block.move import Block
+from jaxbda.moves.block.redraw import BlockSize, Tallied, redraw_block
+from jaxbda.moves.joint.move import Joint
+from jaxbda.moves.parameters import Parameters, WalkTuning, walked_names
+from jaxbda.moves.retime import Retime
+from jaxbda.moves.subject import Subject
 from jaxbda.numerics import rng as random
-from jaxbda.numerics.arrays import select
-from jaxbda.numerics.device import native, per_chain
-from jaxbda.sampling.problem import default_capacity
-from jaxbda.sampling.state import Problem, Settings, State
+from jaxbda.numerics.native import native
+from jaxbda.numerics.programs import per_chain
+from jaxbda.sampling.problem import default_capacity, problem_of
+from jaxbda.sampling.state import ChainState, Problem
 from jaxbda.sampling.steps import advance
-from jaxbda.sampling.tuning import first_tuning
 
 CHAINS = 500
+ROOM = 16  # subjects
 
 
-def _subjects(rng, model, reports, params, path, proposal, free, bridge):
-    corners = even_grid(model._network, reports, 1)
-
-    def move(_, carry):
-        return subject_move(carry[0], model, reports, corners, params, carry[1], bridge)[:2]
-
-    rng, path = lax.fori_loop(0, 10, native(move), relabel(rng, model._network, path))
-    return params, without_labels(path)
+class Setting(NamedTuple):
+    problem: Problem
+    estimate: Estimate  # of the prior
+    context: Context
 
 
-def _blocks(rng, model, reports, params, path, proposal, free):
-    grid = scaled_grid(model._network, reports, 9, 9)
+def _subjects(rng, target, state, setting, bridge):
+    move, (rng, path) = Subject(10, bridge=bridge), relabel(rng, target.system, state.path, ROOM)
+    _, state, _ = move.step(rng, target, state._replace(path=path), move.init(target, None), setting.context)
+    return state._replace(path=without_labels(state.path))
+
+
+def _blocks(rng, target, state, setting):
+    """Of every size, and by turns with the softness of a trade."""
+    system, grid = target.system, scaled_grid(target.reports, 9, 9)
 
     def move(turn, carry):
-        rng, path, tallied = carry
-        rng, size = random.below(rng, largest_block(model._network))
-        return block_move(rng, model, reports, grid, params, path, tallied, size + 1, jnp.where(turn % 2, FIRM, 0.3))[
-            :3
-        ]
+        rng, size = random.below(carry[0], Block(ROOM).largest(system))
+        size = BlockSize(size + 1, ROOM, jnp.where(turn % 2, FIRM, 0.3))
+        return redraw_block(rng, target, system.evaluate(state.params), grid, carry[1], size)[:2]
 
-    return params, lax.fori_loop(0, 6, native(move), (rng, path, tally(model._network, grid, path)))[1]
+    return state._replace(path=lax.fori_loop(0, 6, move, (rng, Tallied.of(system, grid, state.path)))[1].path)
 
 
-def _joint(rng, model, reports, params, path, proposal, free):
-    @native
-    def move(rng, model, reports, grid, params, path, proposal, free):
-        return joint_move(rng, model, reports, grid, params, path, Swarm(jnp.array(5), 8), proposal, 1, 4, free == 0)
-
-    rng, result = move(rng, model, reports, scaled_grid(model._network, reports, 12, 12), params, path, proposal, free)
-    if "p_init" not in model._conjugate:
-        return result.params, result.path
-    drawn = gibbs(rng, model, reports, result.params, _totals(model, reports, result.path))[1]
-    return {**result.params, "p_init": jnp.where(free, drawn["p_init"], params["p_init"])}, result.path
+def _joint(rng, target, state, setting):
+    move = Joint(most_particles=8)
+    doses = {"repeats": jnp.array(3), "particles": jnp.array(5), "cells": jnp.array(12.0)}
+    shares = jnp.resize(jnp.array([1.0, 0.4, 1.6, 0.2, 1.2]), len(target.reports.times))
+    tuning = move.init(target, setting.estimate)._replace(shares=shares, **doses)
+    return move.step(rng, target, state, tuning, setting.context._replace(warming=True))[1]  # which adds redraws
 
 
-def _retimings(rng, model, reports, params, path, proposal, free):
+def _retimings(rng, target, state, setting):
     """With blocks after them, since they never change the other events."""
-    rng, other = random.split(rng)
-    sizes = jnp.full(dimensions(model, walked_names(model)), 0.8)
-    _, params, path = retime_move(other, model, reports, params, path, jnp.array(8), sizes, free == 0)
-    return _blocks(rng, model, reports, params, path, proposal, free)
+    rng, state, _ = Retime(ROOM).step(rng, target, state, Repeats(jnp.array(8)), setting.context)
+    return _blocks(rng, target, state, setting)
 
 
-def _mix(rng, model, reports, params, path, proposal, free):
+def _mix(rng, target, state, setting):
     """A whole step of `moves="auto"`, with every move in it."""
-    problem = Problem(model, reports, Settings("auto", path.events.capacity))
-    doses = {"blocks": 2, "retimings": 2, "proposals": 2, "particles": 4, "block_cells": 10.0, "joint_cells": 10.0}
-    tuning = first_tuning(problem, proposal, jnp.array(10.0))._replace(**jax.tree.map(jnp.array, doses))
-    state = advance(rng, problem, State(params, path, jnp.zeros((), int), tuning, jnp.zeros(())))[0]
-    return state.params, state.path
+    problem, tuning = setting.problem, {}
+    for move in problem.settings.moves:
+        first = move.init(target, setting.estimate)
+        tuning[move.name] = move.repeated(target, first, jnp.minimum(first.repeats, 2), setting.estimate.events)
+    chain = advance(rng, problem, ChainState(state.params, state.path, jnp.zeros((), int), tuning, jnp.zeros(())))[0]
+    return state._replace(params=chain.params, path=chain.path)
 
 
 def _then_parameters(move):
-    def both(rng, model, reports, params, path, proposal, free):
+    def both(rng, target, state, setting):
         rng, other = random.split(rng)
-        _, path = move(other, model, reports, params, path, proposal, free)
-        sizes = jnp.full(dimensions(model, walked_names(model)), 0.8)
-        moved = native(update_parameters)(rng, model, reports, params, _totals(model, reports, path), sizes)[1]
-        return select(free, moved, params), path
+        tuning = WalkTuning(jnp.array(1), setting.context.step_sizes)
+        return Parameters().step(rng, target, move(other, target, state, setting), tuning, setting.context)[1]
 
     return both
 
@@ -109,85 +105,87 @@ MOVES = {
 }
 
 
-def _totals(model, reports, path):
-    grid = even_grid(model._network, reports, 1)
-    return totals(model._network, grid, tally(model._network, grid, path))
-
-
 @per_chain
-def filtered_path(key, model, reports, params, particles):
+@native
+def filtered_path(key, target, params, particles):
     """A path from the bootstrap filter, and the log of its estimate of the likelihood."""
-    start_key, filter_key = jax.random.split(key)
-    grid, course = even_grid(model._network, reports, 1), Course(params, draw_start(start_key, model, params), None)
-
-    @native
-    def run(rng, model, reports, grid, course, particles):
-        swarm = Swarm(particles, 48)
-        _, log_evidence, lineage = run_filter(rng, model, reports, grid, course, swarm)
-        return replay(model, grid, course, swarm.cross, lineage, default_capacity(model._network)), log_evidence
-
-    return run(random.seed(filter_key), model, reports, grid, course, particles)
+    (start_key, filter_key), system = jax.random.split(key), target.system
+    values = system.evaluate(params)
+    model = StateSpaceModel(values, draw_start(start_key, system, values), None)
+    particle_filter = ParticleFilter(target, corner_grid(target.reports), particles, 48)
+    _, log_likelihood, ancestry = particle_filter.run(random.seed(filter_key), model)
+    return particle_filter.replay(model, ancestry, default_capacity(system, ROOM)), log_likelihood
 
 
 @per_chain
-def describe(model, reports, params, path):
+def describe(target, params, path):
     """Functions of a path, whose means the tests compare."""
-    network, summed, (time, channel, _) = model._network, _totals(model, reports, path), path.events.rows
-    grid = even_grid(network, reports, 1)
-    residual = summed.events - rates(model, params) * summed.exposure
+    system, grid, (time, channel, _) = target.system, corner_grid(target.reports), path.events.rows
+    tallied = tally(system, grid, path)
+    summed = totals(system, grid, tallied)
+    residual = summed.events - system.evaluate(params).rates * summed.exposure
     return {
-        "counts": tally(network, grid, path).counts[grid.ends],
+        "counts": tallied.counts[grid.ends].reshape(len(grid.ends), -1),
         "start": path.start,
         "hidden": summed.hidden,
         "events": summed.events,
         "exposure": summed.exposure,
         "residual": residual,
         "squared residual": residual**2,
-        "times": jnp.where(channel == jnp.arange(network.channels)[:, None], time, 0.0).sum(1),
+        "times": jnp.where(channel == jnp.arange(system.channels)[:, None], time, 0.0).sum(1),
     }
 
 
 @functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
-def _new_reports(keys, model, reports, params, hidden):
-    counts = jax.vmap(sample_reports, (0, None, 0, 0))(keys, model, params, hidden)
-    return jnp.where(jnp.isnan(reports.counts), jnp.nan, counts)
+def _new_reports(keys, target, params, hidden):
+    def report(key, params, hidden):
+        return sample_reports(key, target.system.evaluate(params).emitters, hidden)
+
+    return jnp.where(jnp.isnan(target.reports.counts), jnp.nan, jax.vmap(report)(keys, params, hidden))
 
 
 def _prior_draws(example, batch):
     return oracle.draw_from_prior(example.study, np.random.default_rng(batch), CHAINS)
 
 
+def _with_counts(target, counts):
+    return target._replace(reports=target.reports._replace(counts=counts))
+
+
 class Bench:
     """One move on one example."""
 
     def __init__(self, example, move):
-        self.example, self.model = example, example.model()
-        self.reports = line_up(self.model, example.data())
+        self.example, self.target = example, line_up(example.model(), example.data())
+        system, problem = self.target.system, problem_of(self.target, "auto", None, False)
 
         @per_chain
-        def step(key, model, reports, params, path, proposal, free):
-            return MOVES[move](random.seed(key), model, reports, params, path, proposal, free)
+        @native
+        def step(key, problem, params, path, estimate, fixed):
+            context = Context(fixed, jnp.full(dimensions(system, walked_names(system)), 0.8))
+            state, setting = State(params, path, jnp.zeros(())), Setting(problem, estimate, context)
+            return MOVES[move](random.seed(key), problem.target, state, setting)[:2]
 
-        def with_counts(key, counts, params, path, proposal, free):
-            return step(key, self.model, self.reports._replace(counts=counts), params, path, proposal, free)
+        def with_counts(key, counts, *rest):
+            return step(key, problem._replace(target=_with_counts(self.target, counts)), *rest)
 
         self._step = jax.jit(jax.vmap(with_counts, (0, 0, 0, 0, None, None)))
-        self._describe = functools.partial(jax.vmap(describe, (None, None, 0, 0)), self.model, self.reports)
-        self._paths = jax.vmap(filtered_path, (0, None, None, 0, None))
+        self._describe = functools.partial(jax.vmap(describe, (None, 0, 0)), self.target)
+        self._paths = jax.vmap(filtered_path, (0, None, 0, None))
 
     def _keys(self, *labels):
         return jax.random.split(functools.reduce(jax.random.fold_in, labels, jax.random.key(0)), CHAINS)
 
     def _from_prior(self, batch):
         params = _prior_draws(self.example, batch)
-        unreported = self.reports._replace(counts=np.full_like(self.reports.counts, np.nan))
-        return params, self._paths(self._keys(0, batch), self.model, unreported, params, np.array(1))[0]
+        unreported = _with_counts(self.target, np.full_like(self.target.reports.counts, np.nan))
+        return params, self._paths(self._keys(0, batch), unreported, params, np.array(1))[0]
 
     @functools.cached_property
-    def _proposal(self):
+    def _estimate(self):
         params, paths = self._from_prior(1000)
-        positions = np.asarray(jax.jit(jax.vmap(to_position, (None, 0, 0)))(self.model, params, paths.start))
-        return fit_proposal(positions.mean(0), np.atleast_2d(np.cov(positions.T)), is_count(self.model))
+        positions = np.asarray(jax.jit(jax.vmap(to_position, (None, 0, 0)))(self.target.system, params, paths.start))
+        return Estimate(positions.mean(0), np.atleast_2d(np.cov(positions.T)), np.array(10.0))
 
     def _summary(self, params, paths):
         assert not paths.events.overflowed.any()
@@ -204,19 +202,20 @@ class Bench:
             before.append(self._summary(params, paths))
             for turn in range(rounds):
                 hidden = self._describe(params, paths)["hidden"]
-                counts = _new_reports(self._keys(1, batch, turn), self.model, self.reports, params, hidden)
-                params, paths = self._step(self._keys(2, batch, turn), counts, params, paths, self._proposal, 1)
+                counts = _new_reports(self._keys(1, batch, turn), self.target, params, hidden)
+                params, paths = self._step(self._keys(2, batch, turn), counts, params, paths, self._estimate, False)
             after.append(self._summary(params, paths))
         return (jax.tree.map(lambda *parts: np.concatenate(parts), *summaries) for summaries in (before, after))
 
     def run(self, free, burn=30, steps=20):
         """Draws on the example's data, as [chain, draw, ...]: the parameters, and the counts at the reports."""
         params, paths = self._near_posterior(free)
-        counts, draws = np.broadcast_to(self.reports.counts, (CHAINS, *self.reports.counts.shape)), []
+        reports, draws = self.target.reports, []
+        counts = np.broadcast_to(reports.counts, (CHAINS, *reports.counts.shape))
         for turn in range(burn + steps):
-            params, paths = self._step(self._keys(4, turn), counts, params, paths, self._proposal, int(free))
+            params, paths = self._step(self._keys(4, turn), counts, params, paths, self._estimate, not free)
             if turn >= burn:
-                draws.append({**params, "counts": self._describe(params, paths)["counts"]})
+                draws.append({**params, "counts": self._describe(params, paths)["counts"][:, : reports.size]})
         return jax.tree.map(lambda *parts: np.stack(parts, axis=1), *draws)
 
     def _near_posterior(self, free, batches=10):
@@ -225,9 +224,9 @@ class Bench:
         pool = []
         for batch in range(batches):
             params = _prior_draws(self.example, 100 + batch) if free else truth
-            pool.append((params, *self._paths(self._keys(3, batch), self.model, self.reports, params, np.array(48))))
-        params, paths, log_evidence = jax.tree.map(lambda *parts: np.concatenate(parts), *pool)
-        chosen = np.random.default_rng(0).choice(len(log_evidence), CHAINS, p=softmax(log_evidence))
+            pool.append((params, *self._paths(self._keys(3, batch), self.target, params, np.array(48))))
+        params, paths, log_likelihood = jax.tree.map(lambda *parts: np.concatenate(parts), *pool)
+        chosen = np.random.default_rng(0).choice(len(log_likelihood), CHAINS, p=softmax(log_likelihood))
         return jax.tree.map(lambda leaf: leaf[chosen], (params, paths))
 
     def truth(self):

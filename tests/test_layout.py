@@ -34,13 +34,26 @@ def test_no_modules_import_each_other():
     assert set(graphlib.TopologicalSorter(imports()).static_order()) == imports().keys()
 
 
+def test_only_the_model_reads_a_models_private_fields():
+    files = [path for path in ROOT.glob("jaxbda/**/*.py") if "model" not in path.relative_to(ROOT).parts]
+    assert len(files) > 50
+    assert not [path for path in files if re.search(r"model\._(?!replace)", path.read_text(encoding="utf-8"))]
+
+
+def test_tests_mirror_the_package():
+    def folders(name):
+        return {path.parent.relative_to(ROOT / name) for path in ROOT.glob(f"{name}/**/*.py")}
+
+    assert folders("tests") <= folders("jaxbda")
+
+
 def test_the_manual_lists_every_public_name_and_no_other():
     page = (ROOT / "docs/interface.md").read_text(encoding="utf-8")
     assert set(re.findall(r"bda\.(\w+)", page)) == set(bda.__all__)
 
 
 def test_the_method_points_to_functions_that_exist():
-    places = re.findall(r"`(\w+/\w+\.py)`: `(\w+)`", (ROOT / "docs/method.md").read_text(encoding="utf-8"))
+    places = re.findall(r"`([\w/]+\.py)`: `(\w+)`", (ROOT / "docs/method.md").read_text(encoding="utf-8"))
     assert len(places) > 10
     for file, function in places:
         assert f"def {function}(" in (ROOT / "jaxbda" / file).read_text(encoding="utf-8")

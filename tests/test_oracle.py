@@ -94,7 +94,7 @@ def test_z_score_of_draws_that_never_change():
 @pytest.mark.parametrize("name", [*EXAMPLES, *range(5)])
 def test_examples_are_accepted_and_possible(name):
     example = EXAMPLES[name] if name in EXAMPLES else random_example(name)
-    study, model = example.study, example.model()
-    assert line_up(model, example.data()).counts.shape == (len(study.times), len(study.streams))
+    study, (system, reports) = example.study, line_up(example.model(), example.data())
+    assert (reports.size, reports.counts.shape[1]) == (len(study.times), len(study.streams))
     assert -60 < example.log_likelihood(example.truth) < 0
-    np.testing.assert_allclose(example.smoothed(example.truth).sum(1), model._network.population)
+    np.testing.assert_allclose(example.smoothed(example.truth).sum(1), system.population)

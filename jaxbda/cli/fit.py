@@ -22,6 +22,7 @@ from jaxbda.io.write import csv_bytes
 from jaxbda.model.declare.data import Data, gaps_in
 from jaxbda.model.declare.default_priors import default_priors
 from jaxbda.model.declare.describing import describe_prior
+from jaxbda.model.reports import line_up
 from jaxbda.sampling.kernel import DEFAULT_WARMUP
 from jaxbda.sampling.limits import check_run, check_simulations
 from jaxbda.sampling.problem import pose
@@ -81,7 +82,7 @@ def fit(file: Path, out: Path, preset: str, **options: Any) -> int:
         check_run(pose(model, data, "auto"), options["chains"], options["samples"], "auto")
         key = jax.random.key(options["seed"])
     if options["forecast"]:
-        check_simulations(model._network, options["forecast"], options["chains"] * options["samples"])
+        check_simulations(line_up(model, data).system, options["forecast"], options["chains"] * options["samples"])
     first, last = (data.describe_time(data.times[k]) for k in (0, -1))
     kind = "new" if incidence else "current"
     say(f"Read {len(data.times):,} reports of {kind} cases, from {first} to {last}: {source}.")

@@ -16,7 +16,6 @@ from jaxbda.epidemic.simulate import simulate as simulate_outbreak
 from jaxbda.io.write import csv_bytes
 from jaxbda.model.declare.data import DEFAULT_STREAM, Data
 from jaxbda.model.declare.naming import listed
-from jaxbda.model.reports import line_up
 from jaxbda.sampling.limits import check_size
 from jaxbda.storage.files import check_writable, replacing
 
@@ -52,7 +51,7 @@ def simulate(out: Path | None, preset: str, population: int, start: datetime.dat
     model = PRESETS[preset](population, values, initial=initial, emission=emission)
     times = options["every"] * (np.arange(options["reports"]) + options["incidence"])
     clock = Data(times, np.zeros(len(times)), 0.0, epoch=start)
-    check_size(model._network, line_up(model, clock))
+    check_size(model, clock)
 
     with jax.enable_x64(True):
         outbreak = simulate_outbreak(jax.random.key(options["seed"]), model, {}, times, 0.0)

@@ -7,27 +7,31 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxbda.numerics.arrays import epsilon, smallest
-from jaxbda.numerics.device import lockstep
+from jaxbda.numerics.arrays import Index, epsilon, pick, smallest
+from jaxbda.numerics.device import lockstep, map_first
 
 _CHUNK = 32
 _REACH = 0.5  # the series is summed where every exit rate, times the duration, is below this
 
 
 def transition_matrices(
-    rates: Float[Array, "batch n n"], durations: Float[Array, " batch"]
+    rates: Float[Array, "batch n n"], durations: Float[Array, " batch"], count: Index | None = None
 ) -> Float[Array, "batch n n"]:
     """exp(Q t), where `rates` holds the off-diagonal entries of Q and zeros on the diagonal.
 
     Q + λI has no negative entry, so its series has no cancellation: tied rates and complex eigenvalues are
     nothing special, and the smallest probabilities keep their relative accuracy.
+
+    Given a `count`, only that many of the first are sure to be computed.
     """
     flows = rates * durations[:, None, None]
     if lockstep() or len(flows) <= _CHUNK:
         return _exponentials(flows)
     # A chunk stays in the cache, and takes only the terms and squarings that its own stiffest matrix needs.
     chunks = jnp.pad(flows, ((0, -len(flows) % _CHUNK), (0, 0), (0, 0))).reshape(-1, _CHUNK, *flows.shape[1:])
-    return lax.map(_exponentials, chunks).reshape(-1, *flows.shape[1:])[: len(flows)]
+    wanted = len(chunks) if count is None else (count + _CHUNK - 1) // _CHUNK
+    matrices = map_first(lambda k: _exponentials(pick(chunks, k)), wanted, jnp.zeros_like(chunks))
+    return matrices.reshape(-1, *flows.shape[1:])[: len(flows)]
 
 
 def _exponentials(flows: Float[Array, "batch n n"]) -> Float[Array, "batch n n"]:

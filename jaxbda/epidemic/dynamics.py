@@ -1,51 +1,97 @@
 """The epidemic as a Markov process on counts, cut down to what the hazards and the reports depend on.
 
-Its vector holds the states that someone leaves, contacts or reports, and then, for each stream of incidence,
-the count since the last report.
+Each stratum has a vector `x`: the compartments that someone leaves, contacts or reports, and then, for each kind of
+incidence, the count since the last report.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxbda.model.network import Network
-from jaxbda.numerics.arrays import matvec, remembered
+from jaxbda.model.streams import Streams
+from jaxbda.model.system import Channels, Counts, System
+from jaxbda.numerics.arrays import matvec
+
+Vectors = Float[Array, "strata size"]
 
 
-class Dynamics(NamedTuple):
-    project: np.ndarray  # [size, states]: the vector, from the counts of all states
-    source: np.ndarray  # [channels]: positions in the vector
-    contacts: np.ndarray  # [channels, size]
-    spontaneous: np.ndarray  # [channels]
-    jumps: np.ndarray  # [channels + 1, size]
-    observe: np.ndarray  # [streams, size]
-    lasting: np.ndarray  # [size]: 0 for what a report resets
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Dynamics:
+    network: Network
+    kept: tuple[int, ...]  # compartments
+    counters: tuple[tuple[bool, ...], ...]  # the transitions that each counts
 
-    def at_risk(self, x: Float[Array, " size"]) -> Float[Array, " channels"]:
-        return jnp.stack([x[position] for position in self.source.tolist()])
+    @classmethod
+    def of(cls, system: System) -> "Dynamics":
+        """What the filters follow."""
+        network = system.network
+        matters = network.contacts.any(0) | np.any([kind.prevalence for kind in system.kinds], 0)
+        matters[network.source] = True
+        counters = dict.fromkeys(kind.incidence for kind in system.kinds if any(kind.incidence))
+        return cls(network, tuple(np.flatnonzero(matters).tolist()), tuple(counters))
 
-    def contact(self, x: Float[Array, " size"]) -> Float[Array, " channels"]:
-        return matvec(self.contacts, x) + self.spontaneous
+    @classmethod
+    def counting(cls, network: Network) -> "Dynamics":
+        """Every compartment, and a counter for every transition."""
+        counters = np.eye(network.transitions, dtype=bool).tolist()
+        return cls(network, tuple(range(network.compartments)), tuple(map(tuple, counters)))
 
-    def pressure(self, x: Float[Array, " size"]) -> Float[Array, " channels"]:
+    @property
+    def size(self) -> int:
+        return len(self.kept) + len(self.counters)
+
+    @property
+    def project(self) -> np.ndarray:
+        """[size, compartments]."""
+        return np.pad(np.eye(self.network.compartments)[list(self.kept)], ((0, len(self.counters)), (0, 0)))
+
+    @property
+    def lasting(self) -> np.ndarray:
+        """[size]: 0 for what a report resets."""
+        return self.project.sum(1)
+
+    @property
+    def source(self) -> np.ndarray:
+        """[transitions]: positions in the vector."""
+        return self.project[:, self.network.source].argmax(0)
+
+    @property
+    def contacts(self) -> np.ndarray:
+        """[transitions, size]."""
+        return self.network.contacts @ self.project.T
+
+    @property
+    def jumps(self) -> np.ndarray:
+        """[transitions + 1, size]."""
+        counted = np.pad(np.reshape(self.counters, (-1, self.network.transitions)).T, ((0, 1), (len(self.kept), 0)))
+        return self.network.jumps @ self.project.T + counted
+
+    def observe(self, system: System) -> np.ndarray:
+        """[kinds, size]: what each kind of stream counts."""
+        counters = [[False] * len(self.kept) + [kind.incidence == c for c in self.counters] for kind in system.kinds]
+        return np.array([kind.prevalence for kind in system.kinds]) @ self.project.T + counters
+
+    def start(self, counts: Counts) -> Vectors:
+        return matvec(self.project, counts)
+
+    def at_risk(self, x: Float[Array, "... size"]) -> Float[Array, "... transitions"]:
+        return jnp.stack([x[..., position] for position in self.source.tolist()], axis=-1)
+
+    def contact(self, system: System, x: Vectors) -> Channels:
+        weighted = matvec(self.contacts, x)
+        if system.strata == 1 and not system.has_mixing:
+            return weighted + self.network.spontaneous
+        return system.levels(weighted)
+
+    def pressure(self, system: System, x: Vectors) -> Channels:
         """Each channel's total hazard, over its rate."""
-        return self.at_risk(x) * self.contact(x)
+        return self.at_risk(x) * self.contact(system, x)
 
-
-@remembered
-def dynamics_of(network: Network) -> Dynamics:
-    matters = network.contacts.any(0) | network.prevalence.any(0) | np.isin(np.arange(network.states), network.source)
-    counters = np.eye(len(network.incidence))[:, network.incidence.any(1)]
-    project = np.vstack([np.eye(network.states)[matters], np.zeros((counters.shape[1], network.states))])
-    counted = np.pad(network.incidence.T @ counters, ((0, 1), (0, 0)))
-    return Dynamics(
-        project=project,
-        source=project[:, network.source].argmax(0),
-        contacts=network.contacts @ project.T,
-        spontaneous=network.spontaneous.astype(float),
-        jumps=np.hstack([network.jumps[:, matters], counted]),
-        observe=np.hstack([network.prevalence[:, matters], counters]),
-        lasting=project.sum(1),
-    )
+    def hidden(self, system: System, x: Vectors) -> Streams:
+        counted = matvec(self.observe(system), x)
+        return jnp.concatenate([kind.by_stream(counted[..., k]) for k, kind in enumerate(system.kinds)], axis=-1)

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxbda.model.network import Network
-from jaxbda.numerics.arrays import Flag, Index, pick, put, select
+from jaxbda.model.system import Counts, System
+from jaxbda.numerics.arrays import Flag, Index, pick, put_row, row_of, select
 from jaxbda.numerics.device import lockstep
 
 
@@ -36,49 +36,51 @@ class Events(NamedTuple):
 
 
 class Path(NamedTuple):
-    """A whole epidemic: the count of each state at the start, the events, and each subject's first state."""
+    """A whole epidemic: the counts at the start, the events, and each subject's first compartment.
 
-    start: Float[Array, " states"]
+    Subjects are numbered stratum by stratum, and `first` is padded past the last.
+    """
+
+    start: Counts
     events: Events
     first: Int[Array, " subjects"] | None = None
 
 
-def null_row(network: Network, labelled: bool) -> Rows:
+def null_row(system: System, labelled: bool) -> Rows:
     return Rows(
-        jnp.full((), jnp.inf, float), jnp.full((), network.channels, int), jnp.full((), -1, int) if labelled else None
+        jnp.full((), jnp.inf, float), jnp.full((), system.channels, int), jnp.full((), -1, int) if labelled else None
     )
 
 
-def empty(network: Network, capacity: int, labelled: bool = False) -> Events:
-    return Events(jax.tree.map(lambda null: jnp.full(capacity, null), null_row(network, labelled)), jnp.zeros((), int))
+def empty(system: System, capacity: int, labelled: bool = False) -> Events:
+    return Events(jax.tree.map(lambda null: jnp.full(capacity, null), null_row(system, labelled)), jnp.zeros((), int))
 
 
 def row_at(events: Events, index: ArrayLike) -> Rows:
-    return jax.tree.map(lambda column: pick(column, index), events.rows)
+    return row_of(events.rows, index)
 
 
 def append(events: Events, row: Rows, keep: ArrayLike = True) -> Events:
     """Unless `keep`, the row is left to be overwritten, by the next one or by `seal`: that spares a branch."""
-    rows = jax.tree.map(lambda column, value: put(column, events.size, value), events.rows, row)
-    return Events(rows, events.size + keep)
+    return Events(put_row(events.rows, events.size, row), events.size + keep)
 
 
-def seal(network: Network, events: Events) -> Events:
-    return append(events, null_row(network, events.rows.subject is not None), keep=False)
+def seal(system: System, events: Events) -> Events:
+    return append(events, null_row(system, events.rows.subject is not None), keep=False)
 
 
 def without_labels(path: Path) -> Path:
     return Path(path.start, Events(path.events.rows._replace(subject=None), path.events.size))
 
 
-def resized(network: Network, events: Events, capacity: int) -> Events:
+def resized(system: System, events: Events, capacity: int) -> Events:
     """The same events in a table of another capacity."""
-    nulls = empty(network, max(capacity - events.capacity, 0), events.rows.subject is not None).rows
+    nulls = empty(system, max(capacity - events.capacity, 0), events.rows.subject is not None).rows
     return Events(jax.tree.map(lambda *parts: jnp.concatenate(parts)[:capacity], events.rows, nulls), events.size)
 
 
 def split(
-    network: Network, events: Events, capacity: int, choose: Callable[[Any, Rows], tuple[Any, Flag]], memory: Any
+    system: System, events: Events, capacity: int, choose: Callable[[Any, Rows], tuple[Any, Flag]], memory: Any
 ) -> tuple[Any, Events, Events]:
     """The rows that `choose(memory, row)` picks, in a table of the given capacity, and the rest."""
     if lockstep():
@@ -96,18 +98,16 @@ def split(
         return memory, append(chosen, row, taken), append(rest, row, ~taken)
 
     labelled = events.rows.subject is not None
-    tables = empty(network, capacity, labelled), empty(network, events.capacity, labelled)
+    tables = empty(system, capacity, labelled), empty(system, events.capacity, labelled)
     memory, chosen, rest = lax.fori_loop(0, events.size, sort_out, (memory, *tables))
-    return memory, seal(network, chosen), seal(network, rest)
+    return memory, seal(system, chosen), seal(system, rest)
 
 
-def split_by_subject(network: Network, events: Events, subject: Index, capacity: int) -> tuple[Events, Events]:
-    def is_own(rows: Rows) -> Array:
-        return jnp.asarray(rows.subject) == subject
-
+def split_by(system: System, events: Events, capacity: int, chosen: Callable[[Rows], Array]) -> tuple[Events, Events]:
+    """As `split`, where a row alone decides."""
     if lockstep():
-        return _split_by_mask(events, is_own(events.rows), capacity)
-    return split(network, events, capacity, lambda _, row: (None, is_own(row)), None)[1:]
+        return _split_by_mask(events, chosen(events.rows) & jnp.isfinite(events.rows.time), capacity)
+    return split(system, events, capacity, lambda _, row: (None, chosen(row)), None)[1:]
 
 
 def _split_by_mask(events: Events, chosen: Bool[Array, " capacity"], capacity: int) -> tuple[Events, Events]:
@@ -118,13 +118,13 @@ def _split_by_mask(events: Events, chosen: Bool[Array, " capacity"], capacity: i
     return gather(chosen, capacity), gather(~chosen & jnp.isfinite(events.rows.time), events.capacity)
 
 
-def merge(network: Network, first: Events, second: Events, capacity: int) -> Events:
+def merge(system: System, first: Events, second: Events, capacity: int) -> Events:
     """Two tables as one. At tied times the first table's events come first."""
     size = first.size + second.size
     if lockstep():
         rows = jax.tree.map(lambda *columns: jnp.concatenate(columns), first.rows, second.rows)
         order = jnp.argsort(rows.time, stable=True)
-        return resized(network, Events(jax.tree.map(lambda column: column[order], rows), size), capacity)
+        return resized(system, Events(jax.tree.map(lambda column: column[order], rows), size), capacity)
 
     def take_earlier(index: Index, carry: tuple[Index, Events]) -> tuple[Index, Events]:
         taken, merged = carry
@@ -132,38 +132,35 @@ def merge(network: Network, first: Events, second: Events, capacity: int) -> Eve
         earlier = one.time <= other.time
         return taken + earlier, append(merged, jax.tree.map(lambda a, b: jnp.where(earlier, a, b), one, other))
 
-    merged = empty(network, capacity, first.rows.subject is not None)
+    merged = empty(system, capacity, first.rows.subject is not None)
     return lax.fori_loop(0, size, take_earlier, (jnp.zeros((), int), merged))[1]
 
 
 def in_order(events: Events) -> Events:
-    """A stable sort by time. On a CPU it inserts, which suits a short table that is nearly in order."""
+    """A stable sort by time. On a CPU it merges runs of doubling length, and so never visits the padding."""
     if lockstep():
         order = jnp.argsort(events.rows.time, stable=True)
         return events._replace(rows=jax.tree.map(lambda column: column[order], events.rows))
+    size = jnp.minimum(events.size, events.capacity)
 
-    def insert(index: Index, ordered: Rows) -> Rows:
-        row = row_at(events, index)
+    def merge_runs(length: Index, source: Rows, merged: Rows) -> Rows:
+        def take_earlier(index: Index, carry: tuple[Index, Rows]) -> tuple[Index, Rows]:
+            opening = index & -(2 * length)
+            middle, left = opening + length, jnp.where(index == opening, opening, carry[0])
+            right = middle + index - left
+            spent = right >= jnp.minimum(middle + length, size)
+            earlier = (left < middle) & (spent | (pick(source.time, left) <= pick(source.time, right)))
+            row = row_at(Events(source, size), jnp.where(earlier, left, right))
+            return left + earlier, append(Events(carry[1], index), row).rows
 
-        def shift(carry: tuple[Index, Rows, Rows]) -> tuple[Index, Rows, Rows]:
-            gap, ordered, before = carry
-            table = append(Events(ordered, gap), before)
-            return gap - 1, table.rows, row_at(table, gap - 2)
+        return lax.fori_loop(0, size, take_earlier, (jnp.zeros((), int), merged))[1]
 
-        gap, ordered, _ = lax.while_loop(
-            lambda carry: (carry[0] > 0) & (carry[2].time > row.time),
-            shift,
-            (index, ordered, row_at(Events(ordered, index), index - 1)),
-        )
-        return append(Events(ordered, gap), row).rows
+    def two_passes(carry: tuple[Index, Rows, Rows]) -> tuple[Index, Rows, Rows]:
+        length, rows, spare = carry
+        spare = merge_runs(length, rows, spare)
+        return 4 * length, merge_runs(2 * length, spare, rows), spare
 
-    return events._replace(rows=lax.fori_loop(0, jnp.minimum(events.size, events.capacity), insert, events.rows))
-
-
-def running_totals(network: Network, events: Events) -> Float[Array, "capacity+1 channels"]:
-    """How many events of each channel come before each row."""
-    fired = (events.rows.channel[:, None] == jnp.arange(network.channels)).astype(float)
-    fired = jnp.concatenate([fired, jnp.zeros_like(fired[:1])])
-    if lockstep():
-        return jnp.cumsum(fired, 0) - fired
-    return lax.scan(lambda total, row: (total + row, total), jnp.zeros(network.channels), fired)[1]
+    _, rows, _ = lax.while_loop(
+        lambda carry: carry[0] < size, two_passes, (jnp.ones((), int), events.rows, events.rows)
+    )
+    return events._replace(rows=rows)

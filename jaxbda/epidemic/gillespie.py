@@ -1,88 +1,103 @@
 """Simulation across one cell of a grid: exactly, or in one leap."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxbda.epidemic.dynamics import dynamics_of
+from jaxbda.epidemic.dynamics import Dynamics, Vectors
 from jaxbda.epidemic.events import Events, Rows, append
-from jaxbda.model.network import Network
+from jaxbda.epidemic.hazards import hazards_of
+from jaxbda.model.system import Channels, System
 from jaxbda.numerics import rng as random
-from jaxbda.numerics.arrays import Index, Real, just_after, matvec, one_hot, pick, smallest
+from jaxbda.numerics.arrays import Index, Real, add_at, just_after, matvec, one_hot, peek, pick, smallest
 from jaxbda.numerics.rng import Rng
 
-Channels = Float[Array, " channels"]
 
-
-class Walker(NamedTuple):
+class Particle(NamedTuple):
     """A path under construction. With `events=None` it keeps no record."""
 
     rng: Rng
-    x: Float[Array, " size"]
+    x: Vectors
     log_weight: Real
     events: Events | None = None
 
 
-Crosser = Callable[[Network, Walker, Real, Real, Channels, Channels], Walker]
+class Cell(NamedTuple):
+    """A stretch of time in which the rates are constant."""
+
+    begin: Real
+    end: Real
+    rates: Channels
+    log_tilt: Channels
 
 
-def most_events_in_a_cell(network: Network) -> int:
-    """A path that needs more gets weight 0, which is what stops a runaway on a cycle."""
-    return min(1000 * network.population + 100_000, 2**30)
+Simulator = Callable[[System, Dynamics, Particle, Cell], Particle]
 
 
-def gillespie(network: Network, walker: Walker, begin: Real, end: Real, rates: Channels, log_tilt: Channels) -> Walker:
+def most_events_in_a_cell(system: System) -> Index:
+    """A path that needs more gets weight 0, which is what stops a runaway on a cycle. In float32, so does one whose
+    waits would be lost in the rounding of their sum."""
+    limit = 2**30 if jnp.result_type(float) == jnp.float64 else 2**21
+    return jnp.minimum(1000 * system.population + 100_000, limit).astype(int)
+
+
+class _Progress(NamedTuple):
+    rng: Rng
+    state: Any  # of the hazards
+    log_weight: Real
+    events: Events | None
+    elapsed: Real
+    turns: Index
+
+
+def gillespie(system: System, dynamics: Dynamics, particle: Particle, cell: Cell) -> Particle:
     """Gillespie's direct method at `rates * exp(log_tilt)`, weighted so that it stands for `rates`."""
-    dynamics, duration, earliest = dynamics_of(network), end - begin, just_after(begin)
-    tilted = rates * jnp.exp(log_tilt)
+    hazards = hazards_of(system, dynamics, cell.rates, cell.rates * jnp.exp(cell.log_tilt))
+    duration, earliest, most = cell.end - cell.begin, just_after(cell.begin), most_events_in_a_cell(system)
 
-    def event(carry: tuple[Real, Index, Walker]) -> tuple[Real, Index, Walker]:
-        elapsed, count, (rng, x, log_weight, events) = carry
-        pressure = dynamics.pressure(x)
-        hazards = tilted * pressure
-        rng, wait = random.exponential(rng)
-        rng, channel = random.categorical(rng, hazards)
-        wait /= hazards.sum()
-        happens = elapsed + wait < duration
-        log_weight += jnp.minimum(wait, duration - elapsed) * jnp.sum((tilted - rates) * pressure)
-        log_weight -= jnp.where(happens, pick(log_tilt, channel), 0.0)
+    def event(now: _Progress) -> _Progress:
+        rng, wait = random.exponential(now.rng)
+        state, (rng, choice) = peek(lambda state: hazards.choose(rng, state), now.state)
+        wait /= choice.total
+        happens, events = now.elapsed + wait < duration, now.events
+        log_weight = now.log_weight + jnp.minimum(wait, duration - now.elapsed) * choice.excess
+        log_weight -= jnp.where(happens, pick(cell.log_tilt.ravel(), choice.channel), 0.0)
         if events is not None:
-            events = append(events, Rows(jnp.clip(begin + elapsed + wait, earliest, end), channel), happens)
-        x += pick(dynamics.jumps, jnp.where(happens, channel, network.channels))
-        return elapsed + wait, count + 1, Walker(rng, x, log_weight, events)
+            time = jnp.clip(cell.begin + now.elapsed + wait, earliest, cell.end)
+            events = append(events, Rows(time, choice.channel), happens)
+        state = hazards.fire(state, jnp.where(happens, choice.channel, system.channels))
+        return _Progress(rng, state, log_weight, events, now.elapsed + wait, now.turns + 1)
 
-    elapsed, _, walker = lax.while_loop(
-        lambda carry: (carry[0] < duration) & (carry[1] <= most_events_in_a_cell(network)),
-        event,
-        (jnp.zeros(()), jnp.zeros((), int), walker),
-    )
-    return walker._replace(log_weight=jnp.where(elapsed >= duration, walker.log_weight, -jnp.inf))
+    rng, x, log_weight, events = particle
+    first = _Progress(rng, hazards.open(x), log_weight, events, jnp.zeros(()), jnp.zeros((), int))
+    last = lax.while_loop(lambda now: (now.elapsed < duration) & (now.turns <= most), event, first)
+    log_weight = jnp.where(last.elapsed >= duration, last.log_weight, -jnp.inf)
+    return Particle(last.rng, hazards.close(last.state), log_weight, last.events)
 
 
-def tau_leap(network: Network, walker: Walker, begin: Real, end: Real, rates: Channels, log_tilt: Channels) -> Walker:
+def tau_leap(system: System, dynamics: Dynamics, particle: Particle, cell: Cell) -> Particle:
     """Multinomial tau-leaping (Bretó and Ionides 2011), which is approximate. It takes no tilt."""
-    dynamics = dynamics_of(network)
-    hazards = rates * dynamics.contact(walker.x)
+    transitions, at_risk = system.network.transitions, dynamics.at_risk(particle.x)
+    hazards = cell.rates * dynamics.contact(system, particle.x)
     rivals = (dynamics.source[:, None] == dynamics.source).astype(float)
     exits = jnp.maximum(matvec(rivals, hazards), smallest())
-    chances = -jnp.expm1(-exits * (end - begin)) * hazards / exits
+    chances = -jnp.expm1(-exits * (cell.end - cell.begin)) * hazards / exits
 
-    def fire(channel: Index, carry: tuple[Walker, Channels]) -> tuple[Walker, Channels]:
-        (rng, x, log_weight, events), fired = carry
-        settled = pick(rivals, channel) * (jnp.arange(network.channels) < channel)
-        left = pick(dynamics.at_risk(walker.x), channel) - jnp.sum(settled * fired)
-        rng, number = _binomial(
-            rng, left, pick(chances, channel) / jnp.maximum(1 - jnp.sum(settled * chances), smallest())
-        )
+    def fire(channel: Index, carry: tuple[Particle, Array]) -> tuple[Particle, Float[Array, " transitions"]]:
+        ((rng, x, log_weight, events), fired), (stratum, transition) = carry, system.decode(channel)
+        settled = pick(rivals, transition) * (jnp.arange(transitions) < transition)
+        left, own = pick(at_risk, stratum, transition) - jnp.sum(settled * fired), pick(chances, stratum)
+        rng, number = _binomial(rng, left, pick(own, transition) / jnp.maximum(1 - jnp.sum(settled * own), smallest()))
         if events is not None:
-            events = lax.fori_loop(0, number.astype(int), lambda _, table: append(table, Rows(end, channel)), events)
-        x += number * pick(dynamics.jumps, channel)
-        return Walker(rng, x, log_weight, events), fired + number * one_hot(channel, network.channels)
+            row = Rows(cell.end, channel)
+            events = lax.fori_loop(0, number.astype(int), lambda _, table: append(table, row), events)
+        x = add_at(x, stratum, number * pick(dynamics.jumps, transition))
+        return Particle(rng, x, log_weight, events), jnp.where(one_hot(transition, transitions), number, fired)
 
-    return lax.fori_loop(0, network.channels, fire, (walker, jnp.zeros(network.channels)))[0]
+    return lax.fori_loop(0, system.channels, fire, (particle, jnp.zeros(transitions)))[0]
 
 
 def _binomial(rng: Rng, trials: Real, chance: Real) -> tuple[Rng, Real]:

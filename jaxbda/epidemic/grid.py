@@ -5,18 +5,17 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxbda.model.network import Network
-from jaxbda.model.reports import Reports
-from jaxbda.numerics.arrays import Index, smallest
-
-_CURVE_CELLS = 64
+from jaxbda.model.reports import Reports, Target
+from jaxbda.model.system import System
+from jaxbda.numerics.arrays import Index, Real, pick, smallest
+from jaxbda.numerics.device import running_sum
 
 
 class Grid(NamedTuple):
     """Cell c holds the times in (knots[c], knots[c + 1]]. Cells past the last report are empty."""
 
     knots: Float[Array, " cells+1"]
-    segment: Int[Array, " cells"]
+    period: Int[Array, " cells"]
     ends: Int[Array, " reports"]  # the knot of each report
 
     @property
@@ -24,53 +23,65 @@ class Grid(NamedTuple):
         return self.ends[-1]
 
     @property
+    def capacity(self) -> int:
+        return len(self.period)
+
+    @property
     def durations(self) -> Float[Array, " cells"]:
         return self.knots[1:] - self.knots[:-1]
 
-
-def spans(network: Network, reports: Reports) -> int:
-    """The number of stretches between the start, the reports and the breaks."""
-    return len(reports.times) + len(network.breaks)
+    def bounds(self, cell: Index) -> tuple[Real, Real]:
+        return pick(self.knots, cell), pick(self.knots, cell + 1)
 
 
-def segment_at(network: Network, times: Float[Array, "*shape"]) -> Int[Array, "*shape"]:
-    return sum((times >= moment for moment in network.breaks), jnp.zeros(jnp.shape(times), int))
+def corner_grid(reports: Reports) -> Grid:
+    """One cell for each span."""
+    return Grid(reports.spans.corners, reports.spans.period, reports.spans.closing + 1)
 
 
-def even_grid(network: Network, reports: Reports, per_span: int) -> Grid:
-    """The same number of cells in each span, so that the grid's size is known when it compiles."""
-    skipped = reports.start is None and spans(network, reports) > 1  # the first span has no length
-    cells = jnp.where(jnp.arange(spans(network, reports)) < skipped, 0, per_span)
-    return _subdivide(network, reports, cells, per_span * (spans(network, reports) - skipped))
+def even_grid(reports: Reports, per_span: ArrayLike, capacity: int) -> Grid:
+    spans = reports.spans
+    index = jnp.arange(len(spans.period))
+    return _subdivide(reports, jnp.where((spans.first <= index) & (index < spans.size), per_span, 0), capacity)
 
 
-def curve_grid(network: Network, reports: Reports) -> Grid:
-    """The grid on which draws keep their compartment counts."""
-    return even_grid(network, reports, max(_CURVE_CELLS // spans(network, reports), 1))
+def scaled_grid(reports: Reports, wanted: ArrayLike, most: int, taper: float = 0.0) -> Grid:
+    """About `wanted` cells of about equal length, in arrays that can hold `most`.
 
-
-def scaled_grid(network: Network, reports: Reports, wanted: ArrayLike, most: int) -> Grid:
-    """About `wanted` cells of about equal length, in arrays that can hold `most`."""
-    lengths = jnp.diff(_corners(network, reports))
-    share = jnp.minimum(wanted, most) * lengths / jnp.maximum(lengths.sum(), smallest())
+    With a `taper` they shorten evenly through each span: at 1, from twice their mean length to nothing.
+    """
+    lengths = corner_grid(reports).durations
+    share = jnp.minimum(wanted, most) * lengths / jnp.maximum(reports.end - reports.begin, smallest())
     cells = jnp.where(lengths > 0, jnp.maximum(jnp.round(share), 1), 0).astype(int)
-    return _subdivide(network, reports, cells, most + len(lengths))
+    return _subdivide(reports, cells, most + len(lengths), taper)
 
 
-def _breaks(network: Network, reports: Reports) -> Float[Array, " breaks"]:
-    return jnp.clip(jnp.array(network.breaks, float), reports.begin, reports.times[-1])
+def curve_cells(system: System) -> int:
+    """About how many cells a draw's curves have. With many strata they are most of a fit's memory."""
+    return 64 if system.strata * system.network.compartments <= 256 else 16
 
 
-def _corners(network: Network, reports: Reports) -> Float[Array, " spans+1"]:
-    corners = jnp.concatenate([jnp.reshape(reports.begin, 1), reports.times])
-    return jnp.sort(jnp.concatenate([corners, _breaks(network, reports)])) if network.breaks else corners
+def curve_grid(target: Target) -> Grid:
+    """The grid on which draws keep their compartment counts."""
+    cells, spans = curve_cells(target.system), target.reports.spans
+    return even_grid(target.reports, jnp.maximum(cells // spans.size, 1), max(cells, len(spans.period)))
 
 
-def _subdivide(network: Network, reports: Reports, cells: Int[Array, " spans"], capacity: int) -> Grid:
-    corners, after = _corners(network, reports), jnp.cumsum(cells)
-    knot = jnp.arange(capacity + 1)
-    span = jnp.minimum(jnp.searchsorted(after, knot, side="right"), len(cells) - 1)
-    fraction = (knot - (after - cells)[span]) / jnp.maximum(cells[span], 1)
-    knots = jnp.where(knot < after[-1], corners[span] + fraction * jnp.diff(corners)[span], corners[-1])
-    breaks_before = jnp.sum(_breaks(network, reports) < jnp.asarray(reports.times)[:, None], axis=1)
-    return Grid(knots, segment_at(network, corners[span[:-1]]), after[jnp.arange(len(reports.times)) + breaks_before])
+def curve_knots(target: Target) -> int:
+    """How many of that grid's knots are in use. The target must be as `line_up` made it, and not traced since."""
+    spans = int(target.reports.spans.size)
+    return max(curve_cells(target.system) // spans, 1) * (spans - int(target.reports.spans.first)) + 1
+
+
+def _subdivide(reports: Reports, cells: Int[Array, " spans"], capacity: int, taper: float = 0.0) -> Grid:
+    spans, before, knot = reports.spans, running_sum(cells), jnp.arange(capacity + 1)
+    span = jnp.minimum(jnp.searchsorted(before[1:], knot, side="right"), len(cells) - 1)
+
+    def at(values: Array, index: Array = span) -> Array:
+        return jnp.asarray(values).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+    fraction = (knot - at(before)) / jnp.maximum(at(cells), 1)
+    if taper:
+        fraction *= 1 + taper * (1 - fraction)
+    knots = jnp.where(knot < before[-1], at(spans.corners) + fraction * at(corner_grid(reports).durations), reports.end)
+    return Grid(knots, at(spans.period)[:-1], at(before, spans.closing + 1))

@@ -1,7 +1,6 @@
 """Exact simulation of an outbreak and its reports."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -10,104 +9,101 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxbda.epidemic.dynamics import dynamics_of
-from jaxbda.epidemic.gillespie import Walker, gillespie
+from jaxbda.epidemic.curves import Curves, as_reported, curves_of, unpadded
+from jaxbda.epidemic.dynamics import Dynamics
+from jaxbda.epidemic.gillespie import Cell, Particle, gillespie
 from jaxbda.epidemic.grid import Grid, curve_grid
-from jaxbda.epidemic.tally import counts_after, hidden_counts
 from jaxbda.model.declare.data import Data
-from jaxbda.model.declare.model import Model, known_start, rates, start_probabilities
+from jaxbda.model.declare.model import Model, check_model
 from jaxbda.model.declare.transitions import Params
-from jaxbda.model.network import Network
-from jaxbda.model.reports import Reports, sample_reports
-from jaxbda.model.values import checked_params
+from jaxbda.model.declare.values import checked_params
+from jaxbda.model.reports import Target, unobserved
+from jaxbda.model.streams import Streams, sample_reports
+from jaxbda.model.system import Channels, Counts, System, Values
 from jaxbda.numerics import rng as random
-from jaxbda.numerics.arrays import Index, is_traced, matvec
-from jaxbda.numerics.device import native, per_chain
+from jaxbda.numerics.arrays import Flag, Index, epsilon, is_traced, pick
+from jaxbda.numerics.native import native
+from jaxbda.numerics.programs import is_transformed, numpy_rules, per_chain
 from jaxbda.numerics.rng import Rng, check_key
-
-
-class Curves(NamedTuple):
-    """The hidden epidemic on a grid of times. Without strata, that axis has length 1."""
-
-    times: Float[Array, " knots"]
-    counts: Float[Array, "knots strata compartments"]
-    transitions: Float[Array, "knots strata transitions"]  # how many of each since the start
-    hidden: Float[Array, "reports streams"]  # the count behind each report
 
 
 class Outbreak(NamedTuple):
     data: Data
     curves: Curves
-    complete: Bool[Array, ""]  # false if the rates were too high to simulate to the end
+    complete: Bool[Array, ""]  # false if there were too many events to simulate, or for float32 to count
 
 
-def curves_of(
-    network: Network, grid: Grid, counts: Float[Array, "knots states"], so_far: Float[Array, "knots channels"]
-) -> Curves:
-    shape = len(grid.knots), network.strata, -1
-    return Curves(
-        grid.knots, counts.reshape(shape), so_far.reshape(shape), hidden_counts(network, counts, so_far, grid.ends)
-    )
-
-
+@numpy_rules()
 def simulate(key: PRNGKeyArray, model: Model, params: Mapping[str, Any], times: Any, start: Any = None) -> Outbreak:
     """Simulate an outbreak by Gillespie's method, and report on every stream at the given times.
+
+    Called directly it works in float64. Under `jit` or `vmap` it has the caller's precision and cannot raise,
+    so check `complete`.
 
     Args:
         params: A value for every parameter that has a prior, `p_init` included.
         times: When to report: numbers or dates, as for `Data`.
         start: When the outbreak starts and the first interval of incidence opens. By default, the first time.
     """
-    blank = Data(times, np.zeros(np.shape(times)), start)
-    reports = Reports(blank.times, blank.start, jnp.zeros((len(blank.times), len(model.emissions))))
-    counts, curves, complete = simulate_from(check_key(key), model, checked_params(model, params), reports, None)
+    check_model(model, "key, model, params, times")
+    key, clock, direct = check_key(key), Data(times, np.zeros(np.shape(times)), start), not is_transformed()
+    target = unobserved(model, clock)
+    with jax.enable_x64(direct or jax.enable_x64.value):
+        results = simulate_from(key, target, checked_params(model, params), None)
+    counts, curves, complete = jax.device_get(results) if direct else results
     if not is_traced(complete) and not complete:
         raise ValueError(
             f"The rates in {dict(params)} cause too many events to simulate. Check their units against the times."
         )
+    counts, curves = as_reported(target, counts), unpadded(target, curves)
+    if direct and max(np.max(part) for part in curves[1:]) <= 2 / epsilon():  # or else they stay in NumPy's float64
+        curves = jax.device_put(curves)
     streams = {name: counts[:, s] for s, name in enumerate(model.emissions)}
-    return Outbreak(Data(blank.times, streams, blank.start, epoch=blank.epoch), curves, complete)
+    return Outbreak(Data(clock.times, streams, clock.start, epoch=clock._clock), curves, complete)
 
 
 @per_chain
 def simulate_from(
-    key: PRNGKeyArray, model: Model, params: Params, when: Reports, start: Float[Array, " states"] | None
-) -> tuple[Float[Array, "reports streams"], Curves, Bool[Array, ""]]:
-    """Reports at `when`'s times, the curves and whether they are complete: from given counts, or the model's start."""
-    network, (start_key, path_key, report_key) = model._network, jax.random.split(key, 3)
-    start = draw_start(start_key, model, params) if start is None else start
-    grid = curve_grid(network, when)
-    so_far, complete = _count_events(random.seed(path_key), network, grid, rates(model, params), start)
-    curves = curves_of(network, grid, counts_after(network, start, so_far), so_far)
-    return sample_reports(report_key, model, params, curves.hidden), curves, complete
+    key: PRNGKeyArray, target: Target, params: Params, start: Counts | None
+) -> tuple[Streams, Curves, Flag]:
+    """The reports, the curves and whether they are complete: from given counts, or from the model's start."""
+    system, values = target.system, target.system.evaluate(params)
+    start_rng, path_rng, report_rng = (random.fork(random.seed(key), label) for label in range(3))
+    start = draw_start(random.as_key(start_rng), system, values) if start is None else start
+    grid = curve_grid(target)
+    so_far, complete = _count_events(path_rng, system, grid, values.rates, start)
+    curves = curves_of(system, grid, system.network.counts_after(start, so_far), so_far)
+    complete &= _is_countable(system, grid, so_far)
+    return sample_reports(random.as_key(report_rng), values.emitters, curves.hidden), curves, complete
 
 
-def draw_start(key: PRNGKeyArray, model: Model, params: Params) -> Float[Array, " states"]:
-    if model.initial is not None:
-        return jnp.asarray(known_start(model))
-    return jax.random.multinomial(
-        key, jnp.array(model._network.sizes, float), start_probabilities(model, params)
-    ).ravel()
+def draw_start(key: PRNGKeyArray, system: System, values: Values) -> Counts:
+    return (
+        jnp.asarray(system.start) if values.start is None else jax.random.multinomial(key, system.sizes, values.start)
+    )
+
+
+def _is_countable(system: System, grid: Grid, so_far: Channels) -> Flag:
+    """In float32 a count over 2²⁴ stands still, which is harmless only while the events are few beside it. And times
+    that are far from 0 are rounded together."""
+    exact, events = 2 / epsilon(), so_far[-1].sum()
+    counted = (events < exact) & ((system.sizes.max() <= exact) | (events < 1e-3 * system.population))
+    span = grid.knots[-1] - grid.knots[0]
+    return counted & ((span == 0) | (jnp.abs(grid.knots[0]) * epsilon() < 1e-3 * span))
 
 
 @native
 def _count_events(
-    rng: Rng, network: Network, grid: Grid, rate: Float[Array, "segments channels"], start: Float[Array, " states"]
-) -> tuple[Float[Array, "knots channels"], Bool[Array, ""]]:
-    """A stream of incidence on every channel counts the events, so no table is needed and none can fill."""
-    channels = network.channels
-    counting = replace(
-        network,
-        prevalence_table=((0.0,) * network.states,) * channels,
-        incidence_table=tuple(map(tuple, np.eye(channels).tolist())),
-    )
+    rng: Rng, system: System, grid: Grid, rates: Float[Array, "periods strata transitions"], start: Counts
+) -> tuple[Float[Array, "knots strata transitions"], Flag]:
+    """A counter on every channel stands in for a table of events, so none can fill."""
+    dynamics, transitions = Dynamics.counting(system.network), system.network.transitions
 
-    def cross(walker: Walker, cell: tuple[Array, Array, Index]) -> tuple[Walker, Array]:
-        begin, end, segment = cell
-        end = jnp.where(walker.log_weight == 0, end, begin)
-        walker = gillespie(counting, walker, begin, end, rate[segment], jnp.zeros(channels))
-        return walker, walker.x[-channels:]
+    def cross(particle: Particle, cell: Index) -> tuple[Particle, Channels]:
+        (begin, end), own = grid.bounds(cell), pick(rates, pick(grid.period, cell))
+        end = jnp.where(particle.log_weight == 0, end, begin)
+        particle = gillespie(system, dynamics, particle, Cell(begin, end, own, jnp.zeros_like(own)))
+        return particle, particle.x[:, -transitions:]
 
-    walker = Walker(rng, matvec(dynamics_of(counting).project, start), jnp.zeros(()))
-    walker, so_far = lax.scan(cross, walker, (grid.knots[:-1], grid.knots[1:], grid.segment))
-    return jnp.concatenate([jnp.zeros((1, channels)), so_far]), walker.log_weight == 0
+    particle, so_far = lax.scan(cross, Particle(rng, dynamics.start(start), jnp.zeros(())), jnp.arange(grid.capacity))
+    return jnp.concatenate([jnp.zeros_like(so_far[:1]), so_far]), particle.log_weight == 0

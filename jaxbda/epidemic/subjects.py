@@ -1,79 +1,104 @@
 """Identities. Subjects of a stratum are exchangeable, so given the events, who made them is uniform."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, Int
 
 from jaxbda.epidemic.events import Events, Path
-from jaxbda.model.network import Network
+from jaxbda.model.system import Counts, System
 from jaxbda.numerics import rng as random
-from jaxbda.numerics.arrays import Index, one_hot, pick, put
-from jaxbda.numerics.device import native
+from jaxbda.numerics.arrays import Index, add_at, one_hot, peek, pick, put
+from jaxbda.numerics.device import running_sum
+from jaxbda.numerics.native import native
 from jaxbda.numerics.rng import Rng
 
 
-def draw_subjects(
-    rng: Rng, counts: Float[Array, " states"], number: ArrayLike, capacity: int
-) -> tuple[Rng, Int[Array, " capacity"], Float[Array, " states"]]:
-    """The states of subjects drawn one by one without replacement, and how many are in each state."""
+class Subjects(NamedTuple):
+    """Some subjects as they start, in the first `size` rows."""
 
-    def draw(index: Index, carry: tuple[Rng, Array, Array]) -> tuple[Rng, Array, Array]:
-        rng, states, left = carry
-        rng, state = random.categorical(rng, left)
-        return rng, put(states, index, state), left - one_hot(state, len(counts))
-
-    rng, states, left = lax.fori_loop(0, number, draw, (rng, jnp.zeros(capacity, int), counts))
-    return rng, states, counts - left
+    size: Index
+    stratum: Int[Array, " capacity"]
+    compartment: Int[Array, " capacity"]
+    counts: Counts
 
 
-def deal(
-    rng: Rng, network: Network, events: Events, first: Int[Array, " capacity"], number: ArrayLike
-) -> tuple[Rng, Events]:
-    """Give each event to one of the subjects in its source state. The first `number` of `first` take part."""
-    # Each state has a shelf in one array, and its members stand at the front of it.
-    room = np.repeat(np.minimum(network.sizes, len(first)), network.compartments)
-    shelf_ends = jnp.asarray(np.cumsum(room) - room)
+def draw_subjects(rng: Rng, counts: Counts, size: Index, capacity: int) -> tuple[Rng, Subjects]:
+    """One by one, without replacement: a draw from everyone is repeated if it falls on a subject already taken."""
+    flat, before = counts.ravel(), running_sum(counts.ravel())
 
-    def shelve(subject: Index, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        shelves, ends = carry
-        state = pick(first, subject)
-        return put(shelves, pick(ends, state), subject), ends + (jnp.arange(network.states) == state)
+    def draw(carry: tuple[Rng, Index, Array, Array]) -> tuple[Rng, Index, Array, Array]:
+        rng, drawn, states, left = carry
+        rng, place = random.below(rng, before[-1])
+        state = jnp.searchsorted(before[1:], place, "right", method="compare_all" if flat.size <= 32 else "scan")
+        left, is_free = peek(lambda left: place - pick(before, state) < pick(left, state), left)
+        return rng, drawn + is_free, put(states, drawn, state), add_at(left, state, -1.0 * is_free)
 
-    shelves, ends = lax.fori_loop(0, number, shelve, (jnp.zeros(room.sum(), jnp.int32), shelf_ends))
-
-    def choose(rng: Rng, shelves: Array, ends: Array, index: ArrayLike) -> tuple[Rng, tuple[Index, Index, Index]]:
-        source = pick(network.source, pick(events.rows.channel, index))
-        front, end = pick(shelf_ends, source), pick(ends, source)
-        rng, place = random.below(rng, end - front)
-        return rng, (front + place, pick(shelves, front + place), pick(shelves, end - 1))
-
-    def move(index: Index, carry: tuple) -> tuple:
-        rng, (place, subject, hindmost), shelves, ends, subjects = carry
-        channel = pick(events.rows.channel, index)
-        shelves = put(put(shelves, place, hindmost), pick(ends, pick(network.target, channel)), subject)
-        ends += pick(network.jumps.astype(int), channel)
-        return *choose(rng, shelves, ends, index + 1), shelves, ends, put(subjects, index, subject)
-
-    carry = *choose(rng, shelves, ends, 0), shelves, ends, jnp.full(events.capacity, -1, int)
-    rng, *_, subjects = lax.fori_loop(0, jnp.minimum(events.size, events.capacity), move, carry)
-    return rng, events._replace(rows=events.rows._replace(subject=subjects))
+    first = rng, jnp.zeros((), int), jnp.zeros(capacity, jnp.int32), flat
+    rng, _, states, left = lax.while_loop(lambda carry: carry[1] < size, draw, first)
+    stratum, compartment = (divide(states, jnp.int32(counts.shape[1])) for divide in (lax.div, lax.rem))
+    return rng, Subjects(size, stratum, compartment, counts - left.reshape(counts.shape))
 
 
-def relabel(rng: Rng, network: Network, path: Path) -> tuple[Rng, Path]:
-    """The same epidemic with all identities drawn afresh: a Gibbs step. Subjects are numbered stratum by stratum."""
-    rng, first = _draw_everyone(rng, network, path.start)
-    if network.strata > 1:
-        first = first[jnp.argsort(first // network.compartments, stable=True)]
-    rng, events = _deal_to_everyone(rng, network, path.events, first)
-    return rng, Path(path.start, events, first)
+def stratum_of(system: System, subject: Int[Array, "*shape"]) -> Int[Array, "*shape"]:
+    if system.strata == 1:
+        return jnp.zeros_like(subject)
+    return jnp.searchsorted(running_sum(system.sizes)[1:-1], subject, side="right").astype(int)
+
+
+def line_up_subjects(rng: Rng, system: System, counts: Counts, capacity: int) -> tuple[Rng, Subjects]:
+    """All who are counted, stratum by stratum, and within each in random order."""
+    size, index = counts.sum().astype(int), jnp.arange(capacity)
+    strata = jnp.searchsorted(running_sum(counts.sum(1))[1:-1], index, "right") if system.strata > 1 else 0 * index
+
+    def draw(subject: Index, carry: tuple[Rng, Array, Counts]) -> tuple[Rng, Array, Counts]:
+        (rng, compartments, left), stratum = carry, pick(strata, subject)
+        left, own = peek(lambda left: pick(left, stratum), left)
+        rng, compartment = random.categorical(rng, own)
+        return rng, put(compartments, subject, compartment), put(left, stratum, own - one_hot(compartment, len(own)))
+
+    rng, compartments, _ = lax.fori_loop(0, size, draw, (rng, jnp.zeros(capacity, jnp.int32), counts))
+    return rng, Subjects(size, strata, compartments, counts)
+
+
+class _Shelves(NamedTuple):
+    """Each compartment of each stratum has a shelf in one array, and its members stand at the front of it."""
+
+    subjects: Int[Array, " compartments*capacity"]
+    ends: Int[Array, "strata compartments"]
 
 
 @native
-def _draw_everyone(rng: Rng, network: Network, start: Float[Array, " states"]) -> tuple[Rng, Int[Array, " subjects"]]:
-    return draw_subjects(rng, start, network.population, network.population)[:2]
+def deal(rng: Rng, system: System, events: Events, subjects: Subjects) -> tuple[Rng, Events]:
+    """Give each event to one of the subjects in its source compartment."""
+    network, capacity = system.network, len(subjects.stratum)
+    fronts = running_sum(subjects.counts.sum(1))[:-1, None].astype(int) + capacity * jnp.arange(network.compartments)
+
+    def shelve(subject: Index, shelves: _Shelves) -> _Shelves:
+        state = pick(subjects.stratum, subject), pick(subjects.compartment, subject)
+        ends = add_at(shelves.ends, state, 1)
+        return _Shelves(put(shelves.subjects, pick(ends, *state) - 1, subject), ends)
+
+    def hand_over(row: Index, carry: tuple[Rng, _Shelves, Array]) -> tuple[Rng, _Shelves, Array]:
+        rng, shelves, owners = carry
+        stratum, transition = system.decode(pick(events.rows.channel, row))
+        source, target = pick(network.source, transition), pick(network.target, transition)
+        ends = add_at(shelves.ends, stratum, pick(network.jumps.astype(int), transition))
+        front, last = pick(fronts, stratum, source), pick(ends, stratum, source)
+        rng, place = random.below(rng, last + 1 - front)
+        members, (subject, hindmost) = peek(lambda x: (pick(x, front + place), pick(x, last)), shelves.subjects)
+        members = put(put(members, front + place, hindmost), pick(ends, stratum, target) - 1, subject)
+        return rng, _Shelves(members, ends), put(owners, row, subject)
+
+    shelves = _Shelves(jnp.zeros(network.compartments * capacity, jnp.int32), fronts)
+    carry = rng, lax.fori_loop(0, subjects.size, shelve, shelves), jnp.full(events.capacity, -1, int)
+    rng, _, owners = lax.fori_loop(0, jnp.minimum(events.size, events.capacity), hand_over, carry)
+    return rng, events._replace(rows=events.rows._replace(subject=owners))
 
 
-@native
-def _deal_to_everyone(rng: Rng, network: Network, events: Events, first: Int[Array, " subjects"]) -> tuple[Rng, Events]:
-    return deal(rng, network, events, first, network.population)
+def relabel(rng: Rng, system: System, path: Path, capacity: int) -> tuple[Rng, Path]:
+    """The same epidemic with all identities drawn afresh, which is a Gibbs step. `capacity` holds the population."""
+    rng, subjects = line_up_subjects(rng, system, path.start, capacity)
+    rng, events = deal(rng, system, path.events, subjects)
+    return rng, Path(path.start, events, subjects.compartment)

@@ -2,131 +2,151 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxbda.epidemic.events import Path, row_at, running_totals
+from jaxbda.epidemic.census import Census
+from jaxbda.epidemic.events import Path, row_at
 from jaxbda.epidemic.grid import Grid
-from jaxbda.model.network import Network
-from jaxbda.numerics.arrays import Index, Real, matvec, one_hot, pick, put
-from jaxbda.numerics.device import lockstep, native
+from jaxbda.model.streams import Streams
+from jaxbda.model.system import Channels, Counts, System
+from jaxbda.numerics.arrays import Index, Real, add_at, one_hot, peek, pick, put, smallest
+from jaxbda.numerics.device import lockstep, running_sum
+from jaxbda.numerics.native import native
 
 
 class Tally(NamedTuple):
-    counts: Float[Array, "cells+1 states"]  # at each knot
-    so_far: Float[Array, "cells+1 channels"]  # events up to each knot
-    exposure: Float[Array, "cells channels"]  # the integral, over each cell, of subjects at risk times contact
+    counts: Float[Array, "cells+1 strata compartments"]  # at each knot
+    so_far: Float[Array, "cells+1 strata transitions"]  # events up to each knot
+    exposure: Float[Array, "cells strata transitions"]  # the integral over each cell of subjects at risk times contact
     log_contact: Real  # summed over the events that had any
     sourceless: Real  # the number that had none, which is 0 in any possible path
 
     @property
-    def events(self) -> Float[Array, "cells channels"]:
+    def events(self) -> Float[Array, "cells strata transitions"]:
         return self.so_far[1:] - self.so_far[:-1]
 
 
 class Totals(NamedTuple):
     """A path's sufficient statistics."""
 
-    start: Float[Array, " states"]
-    events: Float[Array, "segments channels"]
-    exposure: Float[Array, "segments channels"]
-    hidden: Float[Array, "reports streams"]  # the count behind each report
+    start: Counts
+    events: Float[Array, "periods strata transitions"]
+    exposure: Float[Array, "periods strata transitions"]
+    hidden: Streams  # the count behind each report
     log_contact: Real
     sourceless: Real
 
 
+class _LogProduct(NamedTuple):
+    """A product that takes a logarithm only when it nears the end of the floating-point range."""
+
+    log: Real
+    pending: Real
+
+    def times(self, factor: Real) -> "_LogProduct":
+        product, least = self.pending * factor, smallest() ** 0.25
+        return lax.cond(
+            (least < product) & (product < 1 / least),
+            lambda: _LogProduct(self.log, product),
+            lambda: _LogProduct(self.log + jnp.log(product), jnp.ones(())),
+        )
+
+
+class _Pass(NamedTuple):
+    """Within a cell, the integral of the counts up to time s is s times `census`, less `moment`."""
+
+    row: Index
+    census: Census
+    moment: Census  # each event's change to the counts, times its time since the cell opened
+    so_far: Channels
+    late: Channels  # each event's change to those at risk, times their contact's integral until then
+    contact: _LogProduct
+    sourceless: Real
+
+
 @native
-def tally(network: Network, grid: Grid, path: Path) -> Tally:
-    if lockstep():
-        return _tally_in_parallel(network, grid, path)
-    last_row = jnp.minimum(path.events.size, path.events.capacity)
+def tally(system: System, grid: Grid, path: Path) -> Tally:
+    """An event touches only its stratum: exposure is the closing count's, less what each event came too late for."""
+    if lockstep() and system.strata <= system.patch:
+        return _tally_in_parallel(system, grid, path)
+    network, last_row = system.network, jnp.minimum(path.events.size, path.events.capacity)
+    at_risk_jumps = network.jumps[:, network.source]
 
-    def cell(c: Index, carry: tuple) -> tuple:
-        def event(carry: tuple) -> tuple:
-            index, now, counts, fired, exposure, log_contact, sourceless = carry
-            time, channel, _ = row_at(path.events, index)
-            contact = network.contact(counts)
-            own = pick(contact, channel)
-            return (
-                index + 1,
-                time,
-                counts + pick(network.jumps, channel),
-                fired + one_hot(channel, network.channels),
-                exposure + (time - now) * network.at_risk(counts) * contact,
-                log_contact + jnp.log(jnp.where(own > 0, own, 1.0)),
-                sourceless + (own <= 0),
-            )
-
-        index, counts, fired, log_contact, sourceless, so_far, exposures = carry
-        end = pick(grid.knots, c + 1)
-        index, now, counts, fired, exposure, in_cell, sourceless = lax.while_loop(
-            lambda carry: (carry[0] < last_row) & (pick(path.events.rows.time, carry[0]) <= end),
-            event,
-            (index, pick(grid.knots, c), counts, fired, jnp.zeros_like(fired), jnp.zeros(()), sourceless),
+    def add_event(now: _Pass, opening: Real) -> _Pass:
+        time, channel, _ = row_at(path.events, now.row)
+        (stratum, transition), elapsed = system.decode(channel), time - opening
+        (census, moment), (contact, lag) = peek(
+            lambda both: (both[0].contact(system, stratum), both[1].levels(system, stratum)), (now.census, now.moment)
         )
-        exposure += (end - now) * network.at_risk(counts) * network.contact(counts)
-        return (
-            index,
-            counts,
-            fired,
-            log_contact + in_cell,
-            sourceless,
-            put(so_far, c + 1, fired),
-            put(exposures, c, exposure),
+        jump, own = pick(network.jumps, transition), pick(contact, transition)
+        return _Pass(
+            now.row + 1,
+            census.add(system, stratum, jump),
+            moment.add(system, stratum, jump * elapsed),
+            add_at(now.so_far, stratum, one_hot(transition, network.transitions)),
+            add_at(now.late, stratum, pick(at_risk_jumps, transition) * (contact * elapsed - lag)),
+            now.contact if network.spontaneous.all() else now.contact.times(jnp.where(own > 0, own, 1.0)),
+            now.sourceless + (own <= 0),
         )
 
-    cells, zero = len(grid.segment), jnp.zeros(())
-    tables = jnp.zeros((cells + 1, network.channels)), jnp.zeros((cells, network.channels))
-    _, _, fired, log_contact, sourceless, so_far, exposure = lax.fori_loop(
-        0, grid.size, cell, (jnp.zeros((), int), path.start, jnp.zeros(network.channels), zero, zero, *tables)
-    )
-    so_far = jnp.where(jnp.arange(cells + 1)[:, None] > grid.size, fired, so_far)
-    return Tally(counts_after(network, path.start, so_far), so_far, exposure, log_contact, sourceless)
+    def add_cell(cell: Index, carry: tuple[_Pass, Array, Array]) -> tuple[_Pass, Array, Array]:
+        (now, so_far, exposures), (opening, closing) = carry, grid.bounds(cell)
+        now = lax.while_loop(
+            lambda now: (now.row < last_row) & (pick(path.events.rows.time, now.row) <= closing),
+            lambda now: add_event(now, opening),
+            now._replace(moment=jax.tree.map(jnp.zeros_like, now.moment), late=jnp.zeros_like(now.late)),
+        )
+        integral = jax.tree.map(lambda count, moment: count * (closing - opening) - moment, now.census, now.moment)
+        contact = integral.all_levels(system) + network.spontaneous * (closing - opening)
+        exposure = network.at_risk(network.counts_after(path.start, now.so_far)) * contact - now.late
+        return now, put(so_far, cell + 1, now.so_far), put(exposures, cell, jnp.maximum(exposure, 0.0))
+
+    census, zero, none = Census.of(system, path.start), jnp.zeros(()), jnp.zeros((system.strata, network.transitions))
+    first = _Pass(jnp.zeros((), int), census, census, none, none, _LogProduct(zero, zero + 1), zero)
+    tables = jnp.zeros((grid.capacity + 1, *none.shape)), jnp.zeros((grid.capacity, *none.shape))
+    last, so_far, exposure = lax.fori_loop(0, grid.size, add_cell, (first, *tables))
+    so_far = jnp.where(jnp.arange(grid.capacity + 1)[:, None, None] > grid.size, last.so_far, so_far)
+    log_contact = last.contact.log + jnp.log(last.contact.pending)
+    return Tally(network.counts_after(path.start, so_far), so_far, exposure, log_contact, last.sourceless)
 
 
-def _tally_in_parallel(network: Network, grid: Grid, path: Path) -> Tally:
-    time, channel, _ = path.events.rows
-    before = running_totals(network, path.events)
-    counts = counts_after(network, path.start, before)
-    contact = network.contact(counts)
+def _tally_in_parallel(system: System, grid: Grid, path: Path) -> Tally:
+    """It holds every stratum's counts at every event, so it is for a few strata."""
+    network, (time, channel, _) = system.network, path.events.rows
+    fired = (channel[:, None] == jnp.arange(system.channels)).reshape(len(time), system.strata, -1)
+    before = running_sum(fired.astype(float))
+    counts = network.counts_after(path.start, before)
+    contact = system.contact(counts)
     pressure = network.at_risk(counts) * contact
     row = jnp.searchsorted(time, grid.knots, side="right").at[0].set(0)
     # A cell's exposure is its opening pressure throughout, and each event's change to it until the cell ends.
     cell = jnp.maximum(jnp.searchsorted(grid.knots, time) - 1, 0)
     left = jnp.where(jnp.isfinite(time), grid.knots[cell + 1] - time, 0.0)
-    exposure = (pressure[row[:-1]] * grid.durations[:, None]).at[cell].add(jnp.diff(pressure, axis=0) * left[:, None])
-    own = jnp.where(jnp.isfinite(time), contact[jnp.arange(len(time)), channel], 1.0)
+    exposure = pressure[row[:-1]] * grid.durations[:, None, None]
+    exposure = exposure.at[cell].add(jnp.diff(pressure, axis=0) * left[:, None, None])
+    own = jnp.where(jnp.isfinite(time), jnp.sum(fired * contact[:-1], axis=(1, 2)), 1.0)
     log_contact = jnp.log(jnp.where(own > 0, own, 1.0)).sum()
     return Tally(counts[row], before[row], jnp.maximum(exposure, 0.0), log_contact, jnp.sum(own <= 0).astype(float))
 
 
-def counts_after(
-    network: Network, start: Float[Array, " states"], fired: Float[Array, "... channels"]
-) -> Float[Array, "... states"]:
-    return start + matvec(network.jumps[:-1].T, fired)
-
-
-def hidden_counts(
-    network: Network,
-    counts: Float[Array, "knots states"],
-    so_far: Float[Array, "knots channels"],
-    ends: Int[Array, " reports"],
-) -> Float[Array, "reports streams"]:
+def hidden_counts(system: System, counts: Counts, so_far: Channels, ends: Int[Array, " reports"]) -> Streams:
     """What each stream counts at the given knots."""
-    hidden = matvec(network.prevalence, counts[ends])
-    if network.incidence.any():
-        hidden += jnp.diff(matvec(network.incidence, so_far[ends]), axis=0, prepend=0.0)
-    return hidden
+    counts, so_far = (x.at[ends].get(mode="promise_in_bounds", wrap_negative_indices=False) for x in (counts, so_far))
+    return system.hidden(counts, jnp.diff(so_far, axis=0, prepend=0.0))
 
 
-def totals(network: Network, grid: Grid, tallied: Tally) -> Totals:
-    in_segment = (grid.segment == jnp.arange(len(network.breaks) + 1)[:, None])[:, :, None]
-    return Totals(
-        start=tallied.counts[0],
-        events=jnp.sum(in_segment * tallied.events, axis=1),
-        exposure=jnp.sum(in_segment * tallied.exposure, axis=1),
-        hidden=hidden_counts(network, tallied.counts, tallied.so_far, grid.ends),
-        log_contact=tallied.log_contact,
-        sourceless=tallied.sourceless,
-    )
+def totals(system: System, grid: Grid, tallied: Tally) -> Totals:
+    def add_cell(cell: Index, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+        period, events = pick(grid.period, cell), pick(tallied.so_far, cell + 1) - pick(tallied.so_far, cell)
+        return add_at(sums[0], period, events), add_at(sums[1], period, pick(tallied.exposure, cell))
+
+    zeros = jnp.zeros((len(system.breaks) + 1, *tallied.exposure.shape[1:]))
+    if lockstep():
+        events, exposure = (zeros.at[grid.period].add(by_cell) for by_cell in (tallied.events, tallied.exposure))
+    else:
+        events, exposure = lax.fori_loop(0, grid.size, add_cell, (zeros, zeros))
+    hidden = hidden_counts(system, tallied.counts, tallied.so_far, grid.ends)
+    return Totals(tallied.counts[0], events, exposure, hidden, tallied.log_contact, tallied.sourceless)

@@ -9,137 +9,145 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxbda.ctmc.skeleton import leg_bounds
-from jaxbda.epidemic.dynamics import dynamics_of
+from jaxbda.epidemic.dynamics import Dynamics, Vectors
 from jaxbda.epidemic.grid import Grid
-from jaxbda.filtering.linear_noise import Matrix, Reference, Vector, kalman_filter, linearise_cell, linearise_report
-from jaxbda.model.declare.model import Model, rates
-from jaxbda.model.declare.transitions import Params
-from jaxbda.model.reports import Reports
-from jaxbda.numerics.arrays import Index, Real, inverse, matmul, matvec, pick, put
+from jaxbda.filtering.linear_noise import (
+    LinearNoise,
+    NominalPath,
+    Observation,
+    Vector,
+    kalman_filter,
+    strata_in_a_block,
+)
+from jaxbda.model.system import Channels, Counts, System
+from jaxbda.numerics.arrays import Index, Real, inverse, matmul, matvec, pick, put, put_row, row_of, transposed
+from jaxbda.numerics.native import native
 
 _PASSES = 2
 _LOWEST_LOG_TILT = -2.0
+_ABSURD = 1e12
 
 
 class Quadratic(NamedTuple):
-    centre: Float[Array, "*batch size"]
-    gradient: Float[Array, "*batch size"]
-    curvature: Float[Array, "*batch size size"]
+    centre: Float[Array, "*batch blocks size"]
+    gradient: Float[Array, "*batch blocks size"]
+    curvature: Float[Array, "*batch blocks size size"]
 
 
 class Affine(NamedTuple):
-    """For each cell, a function of the counts at its start."""
+    """A function of the counts at a cell's start."""
 
-    centre: Float[Array, "cells size"]
-    value: Float[Array, "cells outputs"]
-    slope: Float[Array, "cells outputs size"]
+    centre: Float[Array, "*cells blocks size"]
+    value: Float[Array, "*cells blocks outputs"]
+    slope: Float[Array, "*cells blocks outputs size"]
 
-    def at(self, cell: Index, x: Vector) -> Float[Array, " outputs"]:
-        return pick(self.value, cell) + matvec(pick(self.slope, cell), x - pick(self.centre, cell))
+    def at(self, x: Array) -> Float[Array, "blocks outputs"]:
+        return self.value + matvec(self.slope, x.reshape(self.centre.shape) - self.centre)
 
 
 class Guide(NamedTuple):
     """Any finite guide leaves the particle filter exact. A good one leaves it little noise."""
 
-    pull: Affine  # the gain in log likelihood from one more event of each channel
+    pull: Affine  # in each cell, the gain in log likelihood from one more event of each channel
     ahead: Quadratic  # just after each report
 
-    def log_tilt(self, cell: Index, x: Vector) -> Float[Array, " channels"]:
+    def log_tilt(self, cell: Index, x: Vectors) -> Channels:
         """About log(1 + pull), which moves the mean as far as the Gaussian asks, and bounded both ways."""
-        pull = self.pull.at(cell, x)
+        pull = row_of(self.pull, cell).at(x).reshape(len(x), -1)
         return jnp.where(pull > 0, pull / (1 + pull / 2), jnp.maximum(pull, _LOWEST_LOG_TILT))
 
-    def look_ahead(self, report: Index, x: Vector) -> Real:
-        centre, gradient, curvature = (pick(part, report) for part in self.ahead)
-        return jnp.sum((x - centre) * (gradient - matvec(curvature, x - centre) / 2))
+    def log_twist(self, report: Index, x: Vectors) -> Real:
+        centre, gradient, curvature = row_of(self.ahead, report)
+        offset = x.reshape(centre.shape) - centre
+        return jnp.sum(offset * (gradient - matvec(curvature, offset) / 2))
 
 
-def build_guide(model: Model, reports: Reports, grid: Grid, params: Params, start: Float[Array, " states"]) -> Guide:
+@native
+def build_guide(model: LinearNoise, start: Counts) -> Guide:
     """Linearise about the Kalman filter's mean, and then again about the smoothed one."""
 
-    def refine(_: Index, carry: tuple[Reference, Guide]) -> tuple[Reference, Guide]:
-        guide, onward = _filter_backward(model, reports, grid, params, carry[0])
-        return _smooth(model, grid, onward, start), guide
+    def refine(_: Index, carry: tuple[NominalPath, Guide]) -> tuple[NominalPath, Guide]:
+        guide, onward = _filter_backward(model, *carry)
+        return _smooth(model, onward, start, carry[0]), guide
 
-    reference = kalman_filter(model, reports, grid, params, start).reference
-    _, guide = lax.fori_loop(0, _PASSES, refine, (reference, blank_guide(model, grid)))
-    return jax.tree.map(lambda part: jnp.where(jnp.abs(part) < 1e12, part, 0.0), guide)
-
-
-def blank_guide(model: Model, grid: Grid) -> Guide:
-    size, reports = len(dynamics_of(model._network).lasting), len(grid.ends)
-    ahead = Quadratic(jnp.zeros((reports, size)), jnp.zeros((reports, size)), jnp.zeros((reports, size, size)))
-    return Guide(_blank_affine(len(grid.segment), model._network.channels, size), ahead)
+    first = kalman_filter(model, start).nominal, blank_guide(model.system, model.grid)
+    return lax.fori_loop(0, _PASSES, refine, first)[1]
 
 
-def _blank_affine(cells: int, outputs: int, size: int) -> Affine:
-    return Affine(jnp.zeros((cells, size)), jnp.zeros((cells, outputs)), jnp.zeros((cells, outputs, size)))
+def blank_guide(system: System, grid: Grid) -> Guide:
+    members = strata_in_a_block(system)
+    blocks, size = system.strata // members, members * Dynamics.of(system).size
+
+    def zeros(rows: int, *shapes: tuple[int, ...]) -> list[Array]:
+        return [jnp.zeros((rows, blocks, *shape)) for shape in shapes]
+
+    channels = members * system.network.transitions
+    pull = Affine(*zeros(grid.capacity, (size,), (channels,), (channels, size)))
+    return Guide(pull, Quadratic(*zeros(len(grid.ends), (size,), (size,), (size, size))))
 
 
-def _filter_backward(
-    model: Model, reports: Reports, grid: Grid, params: Params, reference: Reference
-) -> tuple[Guide, Affine]:
-    """The guide, and the mean of each cell's end given its start and all later reports."""
-    network, dynamics, rate, durations = (
-        model._network,
-        dynamics_of(model._network),
-        rates(model, params),
-        grid.durations,
-    )
-    size, cells = len(dynamics.lasting), len(grid.segment)
+class _Backward(NamedTuple):
+    later: Quadratic
+    guide: Guide
+    onward: Affine
 
-    def store(table: Affine, c: Index, *parts: Array) -> Affine:
-        return Affine(*(put(column, c, part) for column, part in zip(table, parts, strict=True)))
 
-    def cross(c: Index, carry: tuple[Quadratic, Affine, Affine]) -> tuple[Quadratic, Affine, Affine]:
-        later, pull, onward = carry
-        cell = linearise_cell(network, pick(rate, pick(grid.segment, c)), pick(durations, c), pick(reference.cells, c))
+def _filter_backward(model: LinearNoise, nominal: NominalPath, guide: Guide) -> tuple[Guide, Affine]:
+    """The guide, written over the given one, and the mean of each cell's end given its start and all later reports."""
+    lasting, (blocks, size) = model.lasting, nominal.cells.shape[1:]
+
+    def cross(c: Index, now: _Backward) -> _Backward:
+        cell, later = model.cell(c, pick(nominal.cells, c)), now.later
         damping = inverse(jnp.eye(size) + matmul(later.curvature, cell.noise))
         # The expected gradient at the cell's end is `gradient - bend (x - centre)`.
         gradient = matvec(damping, later.gradient - matvec(later.curvature, cell.after - later.centre))
         bend = matmul(damping, matmul(later.curvature, cell.slope))
-        curvature: Matrix = matmul(cell.slope.T, bend)
-        return (
-            Quadratic(cell.centre, matvec(cell.slope.T, gradient), (curvature + curvature.T) / 2),
-            store(pull, c, cell.centre, matvec(cell.effects, gradient), -matmul(cell.effects, bend)),
-            store(
-                onward, c, cell.centre, cell.after + matvec(cell.noise, gradient), cell.slope - matmul(cell.noise, bend)
-            ),
+        curvature = matmul(transposed(cell.slope), bend)
+        pull = Affine(cell.centre, matvec(cell.effects, gradient), -matmul(cell.effects, bend))
+        onward = Affine(cell.centre, cell.after + matvec(cell.noise, gradient), cell.slope - matmul(cell.noise, bend))
+        return _Backward(
+            Quadratic(cell.centre, matvec(transposed(cell.slope), gradient), (curvature + transposed(curvature)) / 2),
+            now.guide._replace(pull=put_row(now.guide.pull, c, _sane(pull))),
+            put_row(now.onward, c, onward),
         )
 
-    def leg_back(
-        carry: tuple[Quadratic, Affine, Affine], leg: Index
-    ) -> tuple[tuple[Quadratic, Affine, Affine], Quadratic]:
-        (centre, gradient, curvature), pull, onward = carry
-        lasting, observe = dynamics.lasting, dynamics.observe
-        ahead = Quadratic(centre * lasting, gradient * lasting, curvature * np.outer(lasting, lasting))
-        report = linearise_report(model, params, pick(reports.counts, leg), pick(reference.hidden, leg))
-        error = report.surprise - report.slope * (matvec(observe, ahead.centre) - report.centre)
-        before = Quadratic(
-            ahead.centre,
-            ahead.gradient + matvec(observe.T, report.slope * report.precision * error),
-            ahead.curvature + matmul(observe.T, (report.slope**2 * report.precision)[:, None] * observe),
-        )
-        first, end = leg_bounds(grid.ends, leg)
-        return lax.fori_loop(0, end - first, lambda k, carry: cross(end - 1 - k, carry), (before, pull, onward)), ahead
+    def leg_back(done: Index, now: _Backward) -> _Backward:
+        leg, (centre, gradient, curvature) = model.reports.size - 1 - done, now.later
+        before = ahead = Quadratic(centre * lasting, gradient * lasting, curvature * np.outer(lasting, lasting))
+        for observation in model.observations(leg, pick(nominal.hidden, leg)):
+            before = _with_report(before, observation)
+        now = _Backward(before, now.guide._replace(ahead=put_row(now.guide.ahead, leg, _sane(ahead))), now.onward)
+        first, end = leg_bounds(model.grid.ends, leg)
+        return lax.fori_loop(0, end - first, lambda k, now: cross(end - 1 - k, now), now)
 
-    flat = Quadratic(jnp.zeros(size), jnp.zeros(size), jnp.zeros((size, size)))
-    carry = flat, _blank_affine(cells, network.channels, size), _blank_affine(cells, size, size)
-    (_, pull, onward), ahead = lax.scan(leg_back, carry, jnp.arange(len(grid.ends)), reverse=True)
-    return Guide(pull, ahead), onward
+    flat = Quadratic(jnp.zeros((blocks, size)), jnp.zeros((blocks, size)), jnp.zeros((blocks, size, size)))
+    onward = Affine(*(jnp.zeros((model.grid.capacity, *part.shape)) for part in flat))
+    return lax.fori_loop(0, model.reports.size, leg_back, _Backward(flat, guide, onward))[1:]
 
 
-def _smooth(model: Model, grid: Grid, onward: Affine, start: Float[Array, " states"]) -> Reference:
-    dynamics = dynamics_of(model._network)
+def _with_report(ahead: Quadratic, observation: Observation) -> Quadratic:
+    rows, (centre, surprise, slope, precision), is_total = observation
+    error = surprise - slope * (observation.summed(matvec(rows, ahead.centre)) - centre)
+    # Blocks that each corrected a total's whole error would overshoot together, so each takes its share.
+    stiffness = slope**2 * precision * (len(ahead.centre) if is_total else 1)
+    return Quadratic(
+        ahead.centre,
+        ahead.gradient + matvec(rows.T, slope * precision * error),
+        ahead.curvature + matmul(rows.T, stiffness[..., None] * rows),
+    )
 
+
+def _sane(parts: NamedTuple) -> NamedTuple:
+    return jax.tree.map(lambda part: jnp.where(jnp.abs(part) < _ABSURD, part, 0.0), parts)
+
+
+def _smooth(model: LinearNoise, onward: Affine, start: Counts, nominal: NominalPath) -> NominalPath:
     def cross(c: Index, carry: tuple[Vector, Array]) -> tuple[Vector, Array]:
-        x, path = carry
-        return jnp.maximum(onward.at(c, x), 0.0), put(path, c, x)
+        x, cells = carry
+        return jnp.maximum(row_of(onward, c).at(x), 0.0), put(cells, c, x)
 
-    def follow(carry: tuple[Vector, Array], leg: Index) -> tuple[tuple[Vector, Array], Array]:
-        x, path = lax.fori_loop(*leg_bounds(grid.ends, leg), cross, carry)
-        return (x * dynamics.lasting, path), matvec(dynamics.observe, x)
+    def follow(leg: Index, carry: tuple[Vector, NominalPath]) -> tuple[Vector, NominalPath]:
+        x, cells = lax.fori_loop(*leg_bounds(model.grid.ends, leg), cross, (carry[0], carry[1].cells))
+        return x * model.lasting, NominalPath(cells, put(carry[1].hidden, leg, model.hidden(x)))
 
-    carry = matvec(dynamics.project, start), jnp.zeros_like(onward.centre)
-    (_, path), hidden = lax.scan(follow, carry, jnp.arange(len(grid.ends)))
-    return Reference(path, hidden)
+    return lax.fori_loop(0, model.reports.size, follow, (model.in_blocks(model.dynamics.start(start)), nominal))[1]

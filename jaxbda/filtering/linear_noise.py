@@ -1,24 +1,31 @@
-"""The counts as a Gaussian process about a reference path, and its forward (Kalman) filter."""
+"""The counts as a Gaussian process about a nominal path, and its forward (Kalman) filter.
 
-from typing import NamedTuple
+The covariance is kept in *blocks*. A few strata share one, and so feel each other's noise. Many have one each, and feel
+only each other's means.
+"""
 
+from typing import Any, NamedTuple
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from jaxbda.ctmc.skeleton import leg_bounds
-from jaxbda.epidemic.dynamics import dynamics_of
+from jaxbda.epidemic.dynamics import Dynamics, Vectors
 from jaxbda.epidemic.grid import Grid
-from jaxbda.model.declare.model import Model, rates
-from jaxbda.model.declare.transitions import Params
-from jaxbda.model.network import Network
-from jaxbda.model.reports import Reports, emission_moments
-from jaxbda.numerics.arrays import Index, Real, matmul, matvec, pick, put
+from jaxbda.model.pools import Everyone
+from jaxbda.model.reports import Reports
+from jaxbda.model.streams import Streams, emission_moments
+from jaxbda.model.system import Channels, Counts, System, Values
+from jaxbda.numerics.arrays import Index, matmul, matvec, pick, put, transposed
+from jaxbda.numerics.native import native
 
-Vector = Float[Array, " size"]
-Matrix = Float[Array, "size size"]
-Streams = Float[Array, " streams"]
+Vector = Float[Array, "blocks size"]
+Matrix = Float[Array, "blocks size size"]
+
+LARGEST_BLOCK = 16  # entries of a vector
 
 _FEWEST = 0.5  # with fewer in a state, the approximation would have no noise left with which to grow
 _STIFFEST = 1.5  # hazard times duration, above which the explicit integrator is unstable
@@ -32,100 +39,185 @@ class LinearCell(NamedTuple):
     after: Vector
     slope: Matrix
     noise: Matrix
-    effects: Float[Array, "channels size"]  # on the cell's end, of one more event at its middle
+    effects: Float[Array, "blocks channels size"]  # on the cell's end, of one more event at its middle
 
 
 class LinearReport(NamedTuple):
     """A report is Normal(mean + slope (count - centre), 1 / precision)."""
 
-    centre: Streams
-    surprise: Streams  # the report less that mean
-    slope: Streams
-    precision: Streams  # 0 where nothing was reported
+    centre: Array
+    surprise: Array  # the report less that mean
+    slope: Array
+    precision: Array  # 0 where nothing was reported
 
 
-class Reference(NamedTuple):
-    cells: Float[Array, "cells size"]  # at each cell's start
+class Observation(NamedTuple):
+    """One kind's reports at one time, each as [blocks, rows], or as [1, 1] if it is of all strata together."""
+
+    rows: np.ndarray  # [rows, size]: what each counts of a block's vector
+    report: LinearReport
+    is_total: bool
+
+    def summed(self, by_block: Array) -> Array:
+        return by_block.sum(0, keepdims=True) if self.is_total else by_block
+
+
+class NominalPath(NamedTuple):
+    cells: Float[Array, "cells blocks size"]  # at each cell's start
     hidden: Float[Array, "reports streams"]
 
 
+def strata_in_a_block(system: System) -> int:
+    return system.strata if system.strata * Dynamics.of(system).size <= LARGEST_BLOCK else 1
+
+
+class LinearNoise(NamedTuple):
+    """The approximation at given parameters."""
+
+    system: System
+    reports: Reports
+    grid: Grid
+    values: Values
+    coupling: Float[Array, "blocks members transitions members"]  # the weight of each member in each one's pools
+
+    @classmethod
+    def of(cls, system: System, reports: Reports, grid: Grid, values: Values) -> "LinearNoise":
+        pools = [pool or Everyone() for pool in system.pools]
+        if strata_in_a_block(system) > 1:
+            coupling = jnp.stack([pool.fed(jnp.eye(system.strata)) for pool in pools], axis=1)[None]
+        else:
+            coupling = system.own_weights()[:, None, :, None]
+        return cls(system, reports, grid, values, coupling)
+
+    @property
+    def dynamics(self) -> Dynamics:
+        return Dynamics.of(self.system)
+
+    @property
+    def members(self) -> int:
+        return self.coupling.shape[1]
+
+    @property
+    def lasting(self) -> np.ndarray:
+        return np.tile(self.dynamics.lasting, self.members)
+
+    def in_blocks(self, by_stratum: Array) -> Vector:
+        return by_stratum.reshape(len(self.coupling), -1)
+
+    def by_stratum(self, blocks: Vector) -> Vectors:
+        return blocks.reshape(self.system.strata, -1)
+
+    def hidden(self, x: Vector) -> Streams:
+        return self.dynamics.hidden(self.system, self.by_stratum(x))
+
+    def within_bounds(self, x: Vector) -> Vector:
+        most = jnp.where(self.dynamics.lasting > 0, self.system.sizes[:, None], jnp.inf)
+        return jnp.clip(x, 0.0, self.in_blocks(most))
+
+    def cell(self, cell: Index, x: Vector) -> LinearCell:
+        system, dynamics, members, (begin, end) = self.system, self.dynamics, self.members, self.grid.bounds(cell)
+        x, sizes, each = self.by_stratum(x), system.sizes[:, None], np.eye(members)
+        centre = jnp.where(dynamics.lasting > 0, jnp.clip(x, _FEWEST, sizes), x)
+        rates = pick(self.values.rates, pick(self.grid.period, cell))
+        scaled = jnp.minimum(rates * (end - begin), _STIFFEST / dynamics.contact(system, centre))
+
+        def flows_after(flows: Channels) -> tuple[Vectors, Channels]:
+            moved = jnp.clip(centre + matvec(dynamics.jumps[:-1].T, flows), 0.0, sizes)
+            return moved, scaled * dynamics.pressure(system, moved)
+
+        # Kutta's third-order rule: at a million people a second-order drift is no longer small against the noise.
+        opening = scaled * dynamics.pressure(system, centre)
+        middle, central = flows_after(opening / 2)
+        flows = (opening + 4 * central + flows_after(2 * central - opening)[1]) / 6
+
+        # Each channel's gradient, as [blocks, members, transitions, members, size].
+        def spread(by_channel: Channels) -> Array:
+            return (scaled * by_channel).reshape(*self.coupling.shape[:3], 1, 1)
+
+        sources = each[:, None, :, None] * np.eye(dynamics.size)[dynamics.source][:, None]
+        gradients = spread(dynamics.contact(system, middle)) * sources
+        gradients += spread(dynamics.at_risk(middle)) * self.coupling[..., None] * dynamics.contacts[:, None]
+
+        jumps, identity = np.kron(each, dynamics.jumps[:-1]), np.eye(members * dynamics.size)
+        drift = matmul(jumps.T, gradients.reshape(-1, *jumps.shape))
+        halfway = identity + drift / 2
+        effects = matmul(jumps, transposed(halfway))
+        noise = matmul(transposed(effects), self.in_blocks(flows)[..., None] * effects)
+        after = centre + matvec(dynamics.jumps[:-1].T, flows)
+        return LinearCell(
+            self.in_blocks(centre), self.in_blocks(after), matmul(drift, halfway) + identity, noise, effects
+        )
+
+    def observations(self, report: Index, hidden: Streams) -> list[Observation]:
+        y, centre = pick(self.reports.counts, report), jnp.maximum(hidden, _FEWEST)
+        step = 1 + centre / 100
+        (mean, further), (variance, _) = emission_moments(self.values.emitters, jnp.stack([centre, centre + step]))
+        slope = (further - mean) / step
+        precision = jnp.where(jnp.isnan(y), 0.0, 1 / (variance + _ROUNDING * slope**2 + 1e-6))
+        linear, found = LinearReport(centre, jnp.where(jnp.isnan(y), 0.0, y) - mean, slope, precision), []
+        for kind, row in zip(self.system.kinds, self.dynamics.observe(self.system), strict=True):
+            parts, is_total = (part[kind.columns] for part in linear), kind.strata is None
+            parts = (part[None] if is_total else self.in_blocks(kind.by_stratum(part, 0.0)) for part in parts)
+            rows = np.kron(np.ones((1, self.members)) if is_total else np.eye(self.members), row)
+            found.append(Observation(rows, LinearReport(*parts), is_total))
+        return found
+
+
 class Filtered(NamedTuple):
-    reference: Reference
-    errors: Float[Array, "reports streams"]  # of each report's prediction from those before it
-    variances: Float[Array, "reports streams"]  # of those errors; 1 where nothing was reported
+    nominal: NominalPath
+    errors: Float[Array, "reports rows"]  # of each report's prediction from those before it
+    variances: Float[Array, "reports rows"]  # of those errors; 1 where nothing was reported
 
 
-def linearise_cell(network: Network, rate: Float[Array, " channels"], duration: Real, x: Vector) -> LinearCell:
-    dynamics = dynamics_of(network)
-    jumps, identity = dynamics.jumps[:-1], np.eye(len(x))
-    centre = jnp.where(dynamics.lasting > 0, jnp.clip(x, _FEWEST, network.population), x)
-    scaled = jnp.minimum(rate * duration, _STIFFEST / dynamics.contact(centre))
-
-    def flows_after(flows: Array) -> tuple[Vector, Array]:
-        moved = jnp.clip(centre + matvec(jumps.T, flows), 0.0, network.population)
-        return moved, scaled * dynamics.pressure(moved)
-
-    # Kutta's third-order rule: at a million people a second-order drift is no longer small against the noise.
-    opening = scaled * dynamics.pressure(centre)
-    middle, central = flows_after(opening / 2)
-    flows = (opening + 4 * central + flows_after(2 * central - opening)[1]) / 6
-
-    gradients = dynamics.contact(middle)[:, None] * identity[dynamics.source]
-    gradients += dynamics.at_risk(middle)[:, None] * dynamics.contacts
-    drift = matmul(jumps.T, scaled[:, None] * gradients)
-    halfway = identity + drift / 2
-    effects = matmul(jumps, halfway.T)
-    noise = matmul(effects.T, flows[:, None] * effects)
-    return LinearCell(centre, centre + matvec(jumps.T, flows), matmul(drift, halfway) + identity, noise, effects)
+class _Gaussian(NamedTuple):
+    mean: Vector
+    covariance: Matrix
 
 
-def linearise_report(model: Model, params: Params, y: Streams, hidden: Streams) -> LinearReport:
-    centre = jnp.maximum(hidden, _FEWEST)
-    mean, variance = emission_moments(model, params, centre)
-    step = 1 + centre / 100
-    slope = (emission_moments(model, params, centre + step)[0] - mean) / step
-    precision = jnp.where(jnp.isnan(y), 0.0, 1 / (variance + _ROUNDING * slope**2 + 1e-6))
-    return LinearReport(centre, jnp.nan_to_num(y) - mean, slope, precision)
-
-
-def kalman_filter(
-    model: Model, reports: Reports, grid: Grid, params: Params, start: Float[Array, " states"]
-) -> Filtered:
+@native
+def kalman_filter(model: LinearNoise, start: Counts) -> Filtered:
     """Follow the reports, linearising about the filter's own mean."""
-    network, dynamics, rate, durations = (
-        model._network,
-        dynamics_of(model._network),
-        rates(model, params),
-        grid.durations,
-    )
+    grid, lasting = model.grid, model.lasting
 
-    def cross(c: Index, carry: tuple[Vector, Matrix, Array]) -> tuple[Vector, Matrix, Array]:
-        x, spread, path = carry
-        cell = linearise_cell(network, pick(rate, pick(grid.segment, c)), pick(durations, c), x)
-        spread = matmul(matmul(cell.slope, spread), cell.slope.T) + cell.noise
-        return _within(network, cell.after + matvec(cell.slope, x - cell.centre)), spread, put(path, c, x)
+    def predict(c: Index, carry: tuple[_Gaussian, Array]) -> tuple[_Gaussian, Array]:
+        (x, covariance), path = carry
+        cell = model.cell(c, x)
+        mean = model.within_bounds(cell.after + matvec(cell.slope, x - cell.centre))
+        covariance = matmul(matmul(cell.slope, covariance), transposed(cell.slope)) + cell.noise
+        return _Gaussian(mean, covariance), put(path, c, x)
 
-    def follow(carry: tuple[Vector, Matrix, Array], leg: Index) -> tuple[tuple[Vector, Matrix, Array], tuple]:
-        x, spread, path = lax.fori_loop(*leg_bounds(grid.ends, leg), cross, carry)
-        report = linearise_report(model, params, pick(reports.counts, leg), matvec(dynamics.observe, x))
+    def follow(leg: Index, carry: tuple[_Gaussian, Filtered]) -> tuple[_Gaussian, Filtered]:
+        belief, ((path, hidden), errors, variances) = carry
+        belief, path = lax.fori_loop(*leg_bounds(grid.ends, leg), predict, (belief, path))
+        predictions = []
+        for observation in model.observations(leg, model.hidden(belief.mean)):
+            belief, prediction = _update(belief, observation)
+            predictions.append(prediction)
+        error, variance = (jnp.concatenate(parts) for parts in zip(*predictions, strict=True))
+        x = model.within_bounds(belief.mean)
+        nominal = NominalPath(path, put(hidden, leg, model.hidden(x)))
+        filtered = Filtered(nominal, put(errors, leg, error), put(variances, leg, variance))
+        return _Gaussian(x * lasting, belief.covariance * np.outer(lasting, lasting)), filtered
 
-        def absorb(carry: tuple[Vector, Matrix], stream: tuple) -> tuple[tuple[Vector, Matrix], tuple[Real, Real]]:
-            (x, spread), (row, (centre, surprise, slope, precision)) = carry, stream
-            seen = precision > 0
-            pull = jnp.where(seen, slope, 0.0) * matvec(spread, row)
-            error = jnp.where(seen, surprise - slope * (jnp.sum(row * x) - centre), 0.0)
-            variance = jnp.maximum(slope * jnp.sum(row * pull), 0.0) + 1 / jnp.where(seen, precision, 1.0)
-            return (x + pull * error / variance, spread - pull[:, None] * pull / variance), (error, variance)
-
-        (x, spread), predictions = lax.scan(absorb, (x, spread), (dynamics.observe, report))
-        x, lasting = _within(network, x), dynamics.lasting
-        return (x * lasting, spread * np.outer(lasting, lasting), path), (matvec(dynamics.observe, x), *predictions)
-
-    size = len(dynamics.lasting)
-    carry = matvec(dynamics.project, start), jnp.zeros((size, size)), jnp.zeros((len(grid.segment), size))
-    (_, _, path), (hidden, errors, variances) = lax.scan(follow, carry, jnp.arange(len(grid.ends)))
-    return Filtered(Reference(path, hidden), errors, variances)
+    x = model.in_blocks(model.dynamics.start(start))
+    rows = len(grid.ends), sum(1 if kind.strata is None else model.system.strata for kind in model.system.kinds)
+    nominal = NominalPath(jnp.zeros((grid.capacity, *x.shape)), jnp.zeros(model.reports.counts.shape))
+    first = _Gaussian(x, jnp.zeros((*x.shape, x.shape[1]))), Filtered(nominal, jnp.zeros(rows), jnp.ones(rows))
+    return lax.fori_loop(0, model.reports.size, follow, first)[1]
 
 
-def _within(network: Network, x: Vector) -> Vector:
-    return jnp.clip(x, 0.0, np.where(dynamics_of(network).lasting > 0, network.population, np.inf))
+def _update(belief: _Gaussian, observation: Observation) -> tuple[_Gaussian, tuple[Array, Array]]:
+    """One row at a time, which needs no inverse. Also the errors of their predictions, and their variances."""
+
+    def absorb(belief: _Gaussian, one: tuple[Any, LinearReport]) -> tuple[_Gaussian, tuple[Array, Array]]:
+        (x, covariance), (row, (centre, surprise, slope, precision)) = belief, one
+        seen = precision > 0
+        pull = jnp.where(seen, slope, 0.0)[:, None] * matvec(covariance, row)
+        count, spread = (observation.summed(jnp.sum(row * vector, axis=1)) for vector in (x, pull))
+        error = jnp.where(seen, surprise - slope * (count - centre), 0.0)
+        variance = jnp.maximum(slope * spread, 0.0) + 1 / jnp.where(seen, precision, 1.0)
+        gain = pull / variance[:, None]
+        return _Gaussian(x + gain * error[:, None], covariance - gain[:, :, None] * pull[:, None]), (error, variance)
+
+    belief, predictions = lax.scan(absorb, belief, (observation.rows, jax.tree.map(jnp.transpose, observation.report)))
+    return belief, jax.tree.map(jnp.ravel, predictions)

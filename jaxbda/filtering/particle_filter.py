@@ -1,7 +1,12 @@
-"""A particle filter on the counts: guided, or with `guide=None` the bootstrap filter.
+"""A particle filter on the counts: guided, or without a guide the bootstrap filter. For each leg t:
 
-It stores no events. Each particle's random numbers follow from its leg and its slot, so a lineage of slots is
-enough to replay the one path that is finally kept.
+    x[t]ⁿ ~ q(· | x[t-1]^aⁿ)                               simulate at rates that the guide tilts
+    wⁿ = p / q · g(y[t] | x[t]ⁿ) · ψ[t](x[t]ⁿ) / ψ[t-1]    undo the tilt, see the report, and twist by the guide's ψ
+    log likelihood += log mean w
+    a = resample(w)
+
+Given a reference trajectory it is conditional SMC. It stores no events: each particle's random numbers follow from its
+leg and its slot, so the slots of one particle's ancestors are enough to replay its path.
 """
 
 from typing import NamedTuple
@@ -11,164 +16,165 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxbda.ctmc.skeleton import leg_bounds
-from jaxbda.epidemic.dynamics import dynamics_of
+from jaxbda.epidemic.dynamics import Dynamics, Vectors
 from jaxbda.epidemic.events import Path, empty, seal
-from jaxbda.epidemic.gillespie import Crosser, Walker, gillespie, most_events_in_a_cell
+from jaxbda.epidemic.gillespie import Cell, Particle, Simulator, gillespie, most_events_in_a_cell
 from jaxbda.epidemic.grid import Grid
 from jaxbda.epidemic.tally import Tally
 from jaxbda.filtering.guide import Guide
 from jaxbda.filtering.resampling import resample
-from jaxbda.model.declare.model import Model, rates
-from jaxbda.model.declare.transitions import Params
-from jaxbda.model.network import Network
-from jaxbda.model.reports import Reports, log_emission
+from jaxbda.model.reports import Target
+from jaxbda.model.streams import log_emission
+from jaxbda.model.system import Counts, Values
 from jaxbda.numerics import rng as random
-from jaxbda.numerics.arrays import Flag, Index, Real, matvec, pick, put, select
+from jaxbda.numerics.arrays import Flag, Index, Real, matvec, pick, put, row_of, select, zeros_like
 from jaxbda.numerics.device import map_first
 from jaxbda.numerics.rng import Rng
 
 
-class Course(NamedTuple):
+class StateSpaceModel(NamedTuple):
     """What particles are simulated from."""
 
-    params: Params
-    start: Float[Array, " states"]
+    values: Values
+    start: Counts
     guide: Guide | None
 
 
-class Lineage(NamedTuple):
+class Ancestry(NamedTuple):
+    """One particle's line of descent."""
+
     rng: Rng
     slots: Int[Array, " reports"]
 
 
-class Held(NamedTuple):
+class Reference(NamedTuple):
     """A given path, as the particle that would have simulated it. The filter ignores it unless `active`."""
 
     active: Flag
-    x: Float[Array, "reports size"]
+    x: Float[Array, "reports strata size"]
     log_weights: Float[Array, " reports"]
 
 
-class Swarm(NamedTuple):
-    """The filter's settings: `most` and `cross` are static, and `size` may change without compiling."""
+class _Particles(NamedTuple):
+    x: Float[Array, "particles strata size"]
+    log_twists: Float[Array, " particles"]
+    log_weights: Float[Array, " particles"]
 
-    size: Index
-    most: int
-    cross: Crosser = gillespie
+
+class _Sweep(NamedTuple):
+    leg: Index
+    rng: Rng
+    log_likelihood: Real
+    particles: _Particles
+    ancestors: Int[Array, " particles"]
+    genealogy: Int[Array, "reports particles"]  # the ancestors after each leg
+    reference_slot: Index
+
+
+class ParticleFilter(NamedTuple):
+    """`capacity` and `simulator` are static. The number of particles may change without compiling."""
+
+    target: Target
+    grid: Grid
+    num_particles: Int[Array, "*reports"]  # one number, or one for each leg
+    capacity: int
+    simulator: Simulator = gillespie
     softness: ArrayLike = 0.0
 
+    def run(self, rng: Rng, model: StateSpaceModel, reference: Reference | None = None) -> tuple[Rng, Real, Ancestry]:
+        """The log of an unbiased estimate of the reports' likelihood, and a particle drawn by weight."""
+        (system, reports), dynamics = self.target, Dynamics.of(self.target.system)
+        sizes = jnp.broadcast_to(self.num_particles, len(reports.times))
+        rng, base = random.split(rng)
+        rng, reference_slot = random.below(rng, sizes[0])
+        conditional = jnp.array(False) if reference is None else reference.active
 
-def hold(model: Model, grid: Grid, course: Course, tallied: Tally, active: Flag) -> Held:
-    network, dynamics, rate, events = (
-        model._network,
-        dynamics_of(model._network),
-        rates(model, course.params),
-        tallied.events,
-    )
+        def propagate(now: _Sweep, slot: Index) -> _Particles:
+            parent = row_of(now.particles, pick(now.ancestors, slot))
+            is_reference, (first, end) = conditional & (slot == now.reference_slot), leg_bounds(self.grid.ends, now.leg)
+            particle = Particle(_slot_rng(base, now.leg, slot), parent.x, jnp.zeros(()))
+            is_idle = is_reference | (slot >= pick(sizes, now.leg))
+            _, x, log_weight, _ = self._walk(model, particle, first, jnp.where(is_idle, first, end))
+            if reference is not None:
+                x, log_weight = select(
+                    is_reference, row_of((reference.x, reference.log_weights), now.leg), (x, log_weight)
+                )
+            y, hidden = pick(reports.counts, now.leg), dynamics.hidden(system, x)
+            log_twist = jnp.zeros(()) if model.guide is None else model.guide.log_twist(now.leg, x)
+            log_weight += log_emission(model.values.emitters, y, hidden, self.softness).sum()
+            log_weight += log_twist - parent.log_twists
+            return _Particles(x * dynamics.lasting, log_twist, jnp.where(jnp.isnan(log_weight), -jnp.inf, log_weight))
 
-    def cross(cell: Index, carry: tuple[Array, Real]) -> tuple[Array, Real]:
-        x, log_weight = carry
-        log_tilt, fired = _log_tilt(network, course.guide, cell, x), pick(events, cell)
-        expected = pick(rate, pick(grid.segment, cell)) * pick(tallied.exposure, cell)
-        log_weight += jnp.sum((jnp.exp(log_tilt) - 1) * expected - fired * log_tilt)
-        reachable = fired.sum() <= most_events_in_a_cell(network)
-        return x + matvec(dynamics.jumps[:-1].T, fired), jnp.where(reachable, log_weight, -jnp.inf)
+        def advance(now: _Sweep) -> _Sweep:
+            both = pick(sizes, now.leg), pick(sizes, now.leg + 1)
+            particles = map_first(lambda slot: propagate(now, slot), both[0], blank)
+            rng, increment, ancestors, slot = resample(
+                now.rng, particles.log_weights, both, conditional, now.reference_slot
+            )
+            genealogy = put(now.genealogy, now.leg, ancestors)
+            return _Sweep(now.leg + 1, rng, now.log_likelihood + increment, particles, ancestors, genealogy, slot)
 
-    def follow(x: Array, leg: Index) -> tuple[Array, tuple[Array, Real]]:
-        first, end = leg_bounds(grid.ends, leg)
-        x, log_weight = lax.fori_loop(first, jnp.where(active, end, first), cross, (x, jnp.zeros(())))
-        return x * dynamics.lasting, (x, log_weight)
-
-    return Held(active, *lax.scan(follow, matvec(dynamics.project, course.start), jnp.arange(len(grid.ends)))[1])
-
-
-def run_filter(
-    rng: Rng, model: Model, reports: Reports, grid: Grid, course: Course, swarm: Swarm, held: Held | None = None
-) -> tuple[Rng, Real, Lineage]:
-    """The log of an unbiased estimate of the reports' likelihood, and a lineage drawn by weight."""
-    network, dynamics, rate, legs = (
-        model._network,
-        dynamics_of(model._network),
-        rates(model, course.params),
-        len(grid.ends),
-    )
-    rng, base = random.split(rng)
-    rng, held_slot = random.below(rng, swarm.size)
-    holding = jnp.array(False) if held is None else held.active
-
-    def advance(carry: tuple) -> tuple:
-        leg, rng, log_evidence, held_slot, xs, promises, parents, ancestry = carry
-        first, end = leg_bounds(grid.ends, leg)
-
-        def move(slot: Index) -> tuple[Array, Real, Real]:
-            parent, is_held = pick(parents, slot), holding & (slot == held_slot)
-            walker = Walker(_slot_rng(base, leg, slot), pick(xs, parent), jnp.zeros(()))
-            stop = jnp.where(is_held | (slot >= swarm.size), first, end)
-            _, x, log_weight, _ = _walk(network, grid, rate, course.guide, swarm.cross, walker, first, stop)
-            if held is not None:
-                x, log_weight = select(is_held, (pick(held.x, leg), pick(held.log_weights, leg)), (x, log_weight))
-            y, hidden = pick(reports.counts, leg), matvec(dynamics.observe, x)
-            promise = jnp.zeros(()) if course.guide is None else course.guide.look_ahead(leg, x)
-            log_weight += log_emission(model, course.params, y, hidden, swarm.softness).sum()
-            log_weight += promise - pick(promises, parent)
-            return x * dynamics.lasting, promise, jnp.where(jnp.isnan(log_weight), -jnp.inf, log_weight)
-
-        xs, promises, log_weights = map_first(move, swarm.size, (xs, promises, jnp.full(swarm.most, -jnp.inf, float)))
-        rng, log_mean, parents, held_slot = resample(rng, log_weights, swarm.size, holding, held_slot)
-        log_evidence += log_mean
-        return leg + 1, rng, log_evidence, held_slot, xs, promises, parents, put(ancestry, leg, parents)
-
-    xs = jnp.tile(matvec(dynamics.project, course.start), (swarm.most, 1))
-    tables = xs, jnp.zeros(swarm.most), jnp.zeros(swarm.most, jnp.int16), jnp.zeros((legs, swarm.most), jnp.int16)
-    _, rng, log_evidence, *_, ancestry = lax.while_loop(
-        lambda carry: (carry[0] < legs) & (carry[2] > -jnp.inf),
-        advance,
-        (jnp.zeros((), int), rng, jnp.zeros(()), held_slot, *tables),
-    )
-
-    def trace_back(slot: Index, leg: Index) -> tuple[Index, Index]:
-        parent = pick(ancestry, leg, slot).astype(int)
-        return parent, parent
-
-    rng, survivor = random.below(rng, swarm.size)
-    return rng, log_evidence, Lineage(base, lax.scan(trace_back, survivor, jnp.arange(legs), reverse=True)[1])
-
-
-def replay(model: Model, grid: Grid, course: Course, cross: Crosser, lineage: Lineage, capacity: int) -> Path:
-    network, dynamics, rate = model._network, dynamics_of(model._network), rates(model, course.params)
-
-    def follow(leg: Index, walker: Walker) -> Walker:
-        walker = walker._replace(
-            rng=_slot_rng(lineage.rng, leg, pick(lineage.slots, leg)), x=walker.x * dynamics.lasting
+        zero, slots = jnp.zeros(()), jnp.zeros(self.capacity, jnp.int16)
+        one = _Particles(dynamics.start(model.start), zero, zero)
+        blank = zeros_like(one, self.capacity)._replace(log_weights=jnp.full(self.capacity, -jnp.inf, float))
+        particles, genealogy = blank._replace(x=put(blank.x, 0, one.x)), zeros_like(slots, len(reports.times))
+        last = lax.while_loop(
+            lambda now: (now.leg < reports.size) & (now.log_likelihood > -jnp.inf),
+            advance,
+            _Sweep(jnp.zeros((), int), rng, zero, particles, slots, genealogy, reference_slot),
         )
-        return _walk(network, grid, rate, course.guide, cross, walker, *leg_bounds(grid.ends, leg))
 
-    walker = Walker(lineage.rng, matvec(dynamics.project, course.start), jnp.zeros(()), empty(network, capacity))
-    return Path(course.start, seal(network, lax.fori_loop(0, len(grid.ends), follow, walker).events))
+        def trace_back(slot: Index, leg: Index) -> tuple[Index, Index]:
+            parent = jnp.where(leg < reports.size, pick(last.genealogy, leg, slot), slot)
+            return parent, parent
+
+        rng, survivor = random.below(last.rng, pick(sizes, last.leg))
+        _, line = lax.scan(trace_back, survivor, jnp.arange(len(reports.times)), reverse=True)
+        return rng, last.log_likelihood, Ancestry(base, line)
+
+    def replay(self, model: StateSpaceModel, ancestry: Ancestry, rows: int) -> Path:
+        system, dynamics = self.target.system, Dynamics.of(self.target.system)
+
+        def follow(leg: Index, particle: Particle) -> Particle:
+            rng = _slot_rng(ancestry.rng, leg, pick(ancestry.slots, leg))
+            particle = particle._replace(rng=rng, x=particle.x * dynamics.lasting)
+            return self._walk(model, particle, *leg_bounds(self.grid.ends, leg))
+
+        first = Particle(ancestry.rng, dynamics.start(model.start), jnp.zeros(()), empty(system, rows))
+        return Path(model.start, seal(system, lax.fori_loop(0, self.target.reports.size, follow, first).events))
+
+    def as_reference(self, model: StateSpaceModel, tallied: Tally, active: Flag) -> Reference:
+        """From a path's tally on this filter's grid."""
+        system, dynamics = self.target.system, Dynamics.of(self.target.system)
+
+        def cross(c: Index, carry: tuple[Vectors, Real]) -> tuple[Vectors, Real]:
+            (x, log_weight), fired = carry, pick(tallied.so_far, c + 1) - pick(tallied.so_far, c)
+            cell = self._cell(model, c, x)
+            expected = cell.rates * pick(tallied.exposure, c)
+            log_weight += jnp.sum((jnp.exp(cell.log_tilt) - 1) * expected - fired * cell.log_tilt)
+            reachable = fired.sum() <= most_events_in_a_cell(system)
+            return x + matvec(dynamics.jumps[:-1].T, fired), jnp.where(reachable, log_weight, -jnp.inf)
+
+        def follow(x: Vectors, leg: Index) -> tuple[Vectors, tuple[Vectors, Real]]:
+            first, end = leg_bounds(self.grid.ends, leg)
+            x, log_weight = lax.fori_loop(first, jnp.where(active, end, first), cross, (x, jnp.zeros(())))
+            return x * dynamics.lasting, (x, log_weight)
+
+        return Reference(active, *lax.scan(follow, dynamics.start(model.start), jnp.arange(len(self.grid.ends)))[1])
+
+    def _cell(self, model: StateSpaceModel, cell: Index, x: Vectors) -> Cell:
+        rates = pick(model.values.rates, pick(self.grid.period, cell))
+        log_tilt = jnp.zeros_like(rates) if model.guide is None else model.guide.log_tilt(cell, x)
+        return Cell(*self.grid.bounds(cell), rates, log_tilt)
+
+    def _walk(self, model: StateSpaceModel, particle: Particle, first: Index, end: Index) -> Particle:
+        system, dynamics = self.target.system, Dynamics.of(self.target.system)
+
+        def cross(cell: Index, particle: Particle) -> Particle:
+            return self.simulator(system, dynamics, particle, self._cell(model, cell, particle.x))
+
+        return lax.fori_loop(first, end, cross, particle)
 
 
 def _slot_rng(base: Rng, leg: Index, slot: Index) -> Rng:
     return random.fork(base, (leg << 15) + slot)
-
-
-def _log_tilt(network: Network, guide: Guide | None, cell: Index, x: Array) -> Float[Array, " channels"]:
-    return jnp.zeros(network.channels) if guide is None else guide.log_tilt(cell, x)
-
-
-def _walk(
-    network: Network,
-    grid: Grid,
-    rate: Array,
-    guide: Guide | None,
-    cross: Crosser,
-    walker: Walker,
-    first: Index,
-    end: Index,
-) -> Walker:
-    def one_cell(cell: Index, walker: Walker) -> Walker:
-        bounds = pick(grid.knots, cell), pick(grid.knots, cell + 1)
-        return cross(
-            network, walker, *bounds, pick(rate, pick(grid.segment, cell)), _log_tilt(network, guide, cell, walker.x)
-        )
-
-    return lax.fori_loop(first, end, one_cell, walker)

@@ -1,4 +1,4 @@
-"""Systematic resampling, which can hold one particle's line of descent."""
+"""Systematic resampling, which can be conditional on one particle having offspring."""
 
 import jax.numpy as jnp
 from jax import lax
@@ -11,21 +11,23 @@ from jaxbda.numerics.rng import Rng
 
 
 def resample(
-    rng: Rng, log_weights: Float[Array, " most"], size: Index, holding: Flag, held_slot: Index
+    rng: Rng, log_weights: Float[Array, " most"], sizes: tuple[Index, Index], conditional: Flag, reference: Index
 ) -> tuple[Rng, Real, Int[Array, " most"], Index]:
-    """The log mean of the first `size` weights, each slot's parent, and the slot in which the held path goes on.
+    """The log mean weight, each new slot's ancestor, and the slot in which the reference goes on.
 
-    Given that the held path survives, one tooth of the comb is uniform within its weight. That fixes the rest.
+    `sizes` are the numbers of particles before and after.
+    Given that the reference survives, one of the evenly spaced points is uniform in its weight, and fixes the rest.
     """
+    size, offspring = sizes
     top = lax.fori_loop(0, size, lambda slot, top: jnp.maximum(top, pick(log_weights, slot)), log_weights[0])
     edges = _edges(log_weights, top, size)
     total = pick(edges, size)
     rng, u = random.uniform(rng)
-    tooth = (pick(edges, held_slot) * (1 - u) + pick(edges, held_slot + 1) * u) / total * size
-    next_held = jnp.clip(tooth.astype(int), 0, size - 1)
-    parents = _comb(edges, jnp.where(holding, tooth - next_held, u), total / size, size)
-    parents = put(parents, jnp.where(holding, next_held, len(log_weights)), held_slot)[:-1]
-    return rng, jnp.where(top > -jnp.inf, top + jnp.log(total / size), -jnp.inf), parents, next_held
+    point = (pick(edges, reference) * (1 - u) + pick(edges, reference + 1) * u) / total * offspring
+    next_reference = jnp.clip(point.astype(int), 0, offspring - 1)
+    ancestors = _systematic(edges, jnp.where(conditional, point - next_reference, u), total / offspring, sizes)
+    ancestors = put(ancestors, jnp.where(conditional, next_reference, len(log_weights)), reference)[:-1]
+    return rng, jnp.where(top > -jnp.inf, top + jnp.log(total / size), -jnp.inf), ancestors, next_reference
 
 
 def _edges(log_weights: Float[Array, " most"], top: Real, size: Index) -> Float[Array, " most+1"]:
@@ -39,15 +41,18 @@ def _edges(log_weights: Float[Array, " most"], top: Real, size: Index) -> Float[
     return lax.fori_loop(0, size, accumulate, (jnp.zeros(()), jnp.zeros(len(log_weights) + 1)))[1]
 
 
-def _comb(edges: Float[Array, " most+1"], offset: Real, spacing: Real, size: Index) -> Int[Array, " most+1"]:
+def _systematic(
+    edges: Float[Array, " most+1"], offset: Real, spacing: Real, sizes: tuple[Index, Index]
+) -> Int[Array, " most+1"]:
+    size, offspring = sizes
     if lockstep():
-        teeth = (jnp.arange(len(edges)) + offset) * spacing
-        return jnp.minimum(jnp.searchsorted(edges[1:], teeth), size - 1).astype(jnp.int16)
+        points = (jnp.arange(len(edges)) + offset) * spacing
+        return jnp.minimum(jnp.searchsorted(edges[1:], points), size - 1).astype(jnp.int16)
 
     def assign(carry: tuple[Index, Index, Array]) -> tuple[Index, Index, Array]:
-        slot, parent, parents = carry
-        beyond = ((slot + offset) * spacing > pick(edges, parent + 1)) & (parent < size - 1)
-        return slot + ~beyond, parent + beyond, put(parents, slot, parent)
+        slot, ancestor, ancestors = carry
+        beyond = ((slot + offset) * spacing > pick(edges, ancestor + 1)) & (ancestor < size - 1)
+        return slot + ~beyond, ancestor + beyond, put(ancestors, slot, ancestor)
 
     zero = jnp.zeros((), int)
-    return lax.while_loop(lambda carry: carry[0] < size, assign, (zero, zero, jnp.zeros(len(edges), jnp.int16)))[2]
+    return lax.while_loop(lambda carry: carry[0] < offspring, assign, (zero, zero, jnp.zeros(len(edges), jnp.int16)))[2]

@@ -12,17 +12,21 @@ from jaxbda.fitting.progress import open_bar
 from jaxbda.fitting.result import Fit, checked
 from jaxbda.model.declare.data import Data
 from jaxbda.model.declare.model import Model, whole_number
+from jaxbda.numerics.programs import numpy_rules
 from jaxbda.numerics.rng import check_key
 from jaxbda.results.declaration import declare
 from jaxbda.results.record import Record
 from jaxbda.sampling.chains import CHAIN_METHODS
 from jaxbda.sampling.kernel import DEFAULT_WARMUP
 from jaxbda.sampling.limits import check_run
-from jaxbda.sampling.problem import one_of, pose
+from jaxbda.sampling.problem import checked_option, one_of, pose, warn_of_doubts
 from jaxbda.sampling.run import start_run
+from jaxbda.sampling.start import no_start_error
+from jaxbda.sampling.state import Status
 from jaxbda.storage.checkpoint import Checkpoint
 
 
+@numpy_rules()
 def fit(
     key: PRNGKeyArray,
     model: Model,
@@ -75,6 +79,7 @@ def fit(
     with jax.enable_x64(True):
         problem = pose(model, data, moves, keep_paths=keep_paths, **options)
         check_run(problem, num_chains, num_samples, chain_method)
+        warn_of_doubts(model, data)
         request = {
             "key": np.asarray(jax.random.key_data(key)).tolist(),
             "num_chains": num_chains,
@@ -82,14 +87,17 @@ def fit(
             "thin": thin,
             "moves": moves,
             "keep_paths": bool(keep_paths),
-            **{name: getattr(problem.settings, name) for name, value in options.items() if value is not None},
+            **{name: checked_option(name, value, moves) for name, value in options.items() if value is not None},
         }
         record, run = Record(declare(model), data, request, moves={}), None
         file = None if checkpoint is None else Checkpoint(checkpoint)
         if file:
             record, run = file.resume(record, model, num_samples)
         with open_bar(progress, num_warmup + num_samples * thin) as bar:
-            run = run or start_run(key, problem, data, num_chains, num_warmup, thin, chain_method)
+            run = run or start_run(key, problem, num_chains, num_warmup, thin, chain_method)
+            for chain in run.chains:
+                if chain.state.status == Status.NO_START:
+                    raise no_start_error(run.problem, model, data, chain.state)
             check_run(run.problem, num_chains, num_samples, chain_method, run.problem.settings.capacity)
             record, run = drive(record, run, num_samples, chain_method, bar, file)
     return checked(Fit(record, model, run), num_samples)

@@ -12,13 +12,14 @@ import numpy as np
 import pandas as pd
 from jaxtyping import PRNGKeyArray
 
+from jaxbda.epidemic.curves import Curves
 from jaxbda.epidemic.histories import history_table
-from jaxbda.epidemic.simulate import Curves
 from jaxbda.fitting.driver import drive
 from jaxbda.fitting.progress import open_bar
 from jaxbda.model.declare.data import Data
 from jaxbda.model.declare.model import Model, whole_number
-from jaxbda.model.reports import line_up
+from jaxbda.model.reports import Target, line_up
+from jaxbda.numerics.programs import numpy_rules
 from jaxbda.results.declaration import difference, rebuild
 from jaxbda.results.groups import as_arviz
 from jaxbda.results.paths import labelled_path
@@ -84,7 +85,7 @@ class Fit:
 
     def reproduction_number(self) -> np.ndarray:
         """R(t) as [chain, draw, time], at `curves.times`: from the counts and the rates in force then."""
-        return reproduction_curve(self.model, self._kept)
+        return reproduction_curve(self._target.system, self._kept)
 
     def to_arviz(self) -> Any:
         """A `DataTree` under ArviZ 1, or an `InferenceData` before it. The group "curves" holds the hidden epidemic."""
@@ -96,8 +97,8 @@ class Fit:
         chain, draw = _index(chain, chains, "chain"), _index(draw, draws, "draw")
         if (among_kept := draw - draws + paths.size.shape[1]) < 0:
             raise ValueError("Only the last draw's histories were kept. Give draw=-1, or fit with keep_paths=True.")
-        path = labelled_path(self.model._network, paths, chain, among_kept)
-        return history_table(self.model, line_up(self.model, self.data), path)
+        path = labelled_path(self._target.system, paths, chain, among_kept)
+        return history_table(self._target, self.model.strata, path)
 
     def forecast(self, key: PRNGKeyArray, times: Any, params: Mapping[str, Any] | None = None) -> Prediction:
         """Continue each draw's epidemic from its own state at the last report, and report on it.
@@ -109,12 +110,17 @@ class Fit:
         """
         return forecast_from(key, self.model, self.data, self._kept, times, {} if params is None else params)
 
+    @numpy_rules()
     def extend(self, num_samples: int, *, chain_method: str = "auto", progress: bool | None = None) -> "Fit":
         """A new fit with that many more draws for each chain, from where it stopped and with the same tuning."""
         total = self._kept.shape[1] + whole_number(num_samples, "num_samples", 1)
         one_of(chain_method, CHAIN_METHODS, "chain_method")
         with jax.enable_x64(True):
-            run = self._sampler if isinstance(self._sampler, Run) else restore(self._sampler, self.model, self.data)
+            run = (
+                self._sampler
+                if isinstance(self._sampler, Run)
+                else restore(self._sampler, self._target, self._record.request)
+            )
             check_run(run.problem, len(run.chains), total, chain_method, run.problem.settings.capacity)
             with open_bar(progress, run.num_warmup + total * run.thin) as bar:
                 record, run = drive(self._record, run, total, chain_method, bar)
@@ -139,14 +145,19 @@ class Fit:
         return "\n".join(lines)
 
     @cached_property
+    def _target(self) -> Target:
+        return line_up(self.model, self.data)
+
+    @cached_property
     def _summary(self) -> pd.DataFrame:
         return summarise(self._record.declaration, self._kept)
 
     @cached_property
     def _replicates(self) -> Arrays:
-        return replicate_reports(self.model, self._kept)
+        return dict(zip(self.model.emissions, replicate_reports(self._target.system, self._kept), strict=True))
 
 
+@numpy_rules()
 def load(path: str | os.PathLike, model: Model | None = None) -> Fit:
     """Open a saved fit, or the draws so far in a checkpoint. No code in the file is ever run.
 
@@ -170,10 +181,10 @@ def checked(fit: Fit, wanted: int) -> Fit:
         warnings.warn(
             f"Interrupted with {drawn} of {wanted} draws for each chain. "
             f"Draw the rest with fit.extend({wanted - drawn}).",
-            stacklevel=3,
+            stacklevel=4,
         )
     elif message := doubts(fit._summary, drawn):
-        warnings.warn(message, stacklevel=3)
+        warnings.warn(message, stacklevel=4)
     return fit
 
 

@@ -3,18 +3,20 @@
 Every check is a necessary condition, so data that pass can still be impossible, but possible data always pass.
 """
 
+import functools
 from bisect import bisect_left
 
 import numpy as np
+from scipy import sparse
 
+from jaxbda.model.compile import compile_model
 from jaxbda.model.declare.data import Data
 from jaxbda.model.declare.emissions import Binomial, Emission, Incidence
 from jaxbda.model.declare.known import known_value
-from jaxbda.model.declare.model import Model, known_for, known_rates, known_start, stratum_of
+from jaxbda.model.declare.model import Model, all_breaks, known_start, rate_terms
 from jaxbda.model.declare.priors import P_INIT
-from jaxbda.model.flows import Flows
-from jaxbda.model.network import Network
-from jaxbda.model.reports import line_up
+from jaxbda.model.flows import Counted, Flows
+from jaxbda.model.reports import stream_counts
 from jaxbda.numerics.arrays import is_traced
 
 
@@ -31,21 +33,33 @@ def check_feasible(model: Model, data: Data) -> None:
     _check_sources(evidence, occupied, can_fire)
     for stream in range(len(model.emissions)):
         _check_total(evidence, stream)
-    _check_flows(evidence, Flows(model._network, evidence.most_at_start, can_fire))
+    _check_flows(
+        evidence, Flows(evidence.network, evidence.sizes, evidence.counted_by, evidence.most_at_start, can_fire)
+    )
 
 
 class _Evidence:
     """What the reports say for certain: bounds `least` and `most`, [reports, streams], on the hidden counts."""
 
     def __init__(self, model: Model, data: Data) -> None:
-        reports = line_up(model, data)
-        self.model, self.data, self.network = model, data, model._network
+        system = compile_model(model)
+        self.model, self.data, self.network, self.sizes = model, data, system.network, np.asarray(system.sizes)
         self.names, self.emissions = list(model.emissions), list(model.emissions.values())
-        self.times, self.begin = np.asarray(reports.times, float), float(reports.begin)
-        self.counts = np.asarray(reports.counts, float)
-        self.detection = np.array(
-            [known_for(model, getattr(e, "detection", np.nan), stratum_of(model, e)) for e in self.emissions]
-        )
+        self.times = np.asarray(data.times, float)
+        self.begin = self.times[0] if data.start is None else float(data.start)
+        self.counts = np.column_stack(list(stream_counts(model, data).values())).astype(float)
+        self.counted_by = Counted.of(system)
+
+        known = functools.cache(lambda term: np.broadcast_to(known_value(term, model.priors), system.strata))
+        number = {name: g for g, name in enumerate(model.strata)}
+        self.strata = [None if e.of.stratum is None else number[e.of.stratum] for e in self.emissions]
+        detections = (known(getattr(emission, "detection", np.nan)) for emission in self.emissions)
+        self.detection = np.array([values[g or 0] for values, g in zip(detections, self.strata, strict=True)])
+        terms = np.moveaxis(rate_terms(model), 0, -1)
+        # [periods, strata, transitions]
+        self.running = np.reshape([known(term)[g] != 0 for (_, g, _), term in np.ndenumerate(terms)], terms.shape)
+        self.mixing = [None if t.mixing is None else sparse.csr_array(np.array(t.mixing)) for t in model.transitions]
+
         thinned = np.array([isinstance(emission, Binomial) for emission in self.emissions])
         custom = np.array([isinstance(emission, Emission) for emission in self.emissions])
         seen = np.nan_to_num(self.counts)
@@ -53,7 +67,7 @@ class _Evidence:
         self.most = np.where(thinned & (self.detection == 1) & ~np.isnan(self.counts), seen, np.inf)
         if model.initial is None:
             allowed = (known_value(P_INIT, model.priors) != 0) * np.ones(self.network.compartments)
-            self.most_at_start = (np.array(self.network.sizes)[:, None] * allowed).ravel()
+            self.most_at_start = self.sizes[:, None] * allowed
         else:
             self.most_at_start = known_start(model)
 
@@ -77,10 +91,10 @@ def _check_detection(evidence: _Evidence, s: int) -> None:
 
 
 def _check_population(evidence: _Evidence, s: int) -> None:
-    of, network = evidence.emissions[s].of, evidence.network
+    of, stratum = evidence.emissions[s].of, evidence.strata[s]
     if isinstance(of, Incidence):
         return
-    size = network.population if of.stratum is None else network.sizes[evidence.model.strata.index(of.stratum)]
+    size = int(evidence.sizes.sum() if stratum is None else evidence.sizes[stratum])
     whole = "the population" if of.stratum is None else f"the stratum {of.stratum!r}"
     for k in np.flatnonzero(evidence.least[:, s] > size)[:1]:
         raise evidence.refusal(k, s, f"{whole} has only {size} subjects. Correct the count or population.")
@@ -89,7 +103,7 @@ def _check_population(evidence: _Evidence, s: int) -> None:
 def _check_start(evidence: _Evidence, s: int) -> None:
     if evidence.model.initial is None or evidence.begin < evidence.times[0]:
         return
-    hidden = evidence.network.prevalence[s] @ evidence.most_at_start
+    hidden = (evidence.counted_by.states[[s]] @ evidence.most_at_start.ravel()).item()
     if not evidence.least[0, s] <= hidden <= evidence.most[0, s]:
         exact = ", and a detection of 1 misses none" * bool(hidden > evidence.most[0, s])
         cause = (
@@ -101,37 +115,42 @@ def _check_start(evidence: _Evidence, s: int) -> None:
 
 def _reach(evidence: _Evidence) -> tuple[np.ndarray, np.ndarray]:
     """The states that can be occupied at each report, and the channels that can fire in the interval before it."""
-    network, running = evidence.network, known_rates(evidence.model) != 0
-    emptied, barred = ((evidence.most == 0) @ (table > 0) for table in (network.prevalence, network.incidence))
+    counted, breaks, shape = (
+        evidence.counted_by,
+        all_breaks(evidence.model),
+        (len(evidence.times), len(evidence.sizes), -1),
+    )
+    emptied, barred = (np.reshape((evidence.most == 0) @ table > 0, shape) for table in counted)
     occupied, can_fire = np.zeros_like(emptied), np.zeros_like(barred)
     now, opens = evidence.most_at_start > 0, evidence.begin
     for k, closes in enumerate(evidence.times):
         if opens < closes:
-            first, last = np.searchsorted(network.breaks, opens, "right"), np.searchsorted(network.breaks, closes)
-            for segment in range(first, last + 1):
-                now, firing = _spread(network, now, running[segment] & ~barred[k])
+            for period in range(np.searchsorted(breaks, opens, "right"), np.searchsorted(breaks, closes) + 1):
+                now, firing = _spread(evidence, now, evidence.running[period] & ~barred[k])
                 can_fire[k] |= firing
         occupied[k] = now
         now, opens = now & ~emptied[k], closes
-    return occupied, can_fire
+    return occupied.reshape(shape[0], -1), can_fire.reshape(shape[0], -1)
 
 
-def _spread(network: Network, occupied: np.ndarray, running: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    occupied = occupied.copy()
+def _spread(evidence: _Evidence, occupied: np.ndarray, running: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    network = evidence.network
     while True:
-        firing = running & occupied[network.source] & (network.spontaneous | (network.contacts @ occupied > 0))
-        if occupied[network.target[firing]].all():
+        sources = zip((occupied @ network.contacts.T).T, evidence.mixing, strict=True)
+        levels = [np.full_like(own, own.sum()) if mixing is None else mixing @ own for own, mixing in sources]
+        firing = running & occupied[:, network.source] & (network.spontaneous | (np.column_stack(levels) > 0))
+        reached = occupied | (firing @ np.eye(network.compartments, dtype=bool)[network.target])
+        if (reached == occupied).all():
             return occupied, firing
-        occupied[network.target[firing]] = True
+        occupied = reached
 
 
 def _check_sources(evidence: _Evidence, occupied: np.ndarray, can_fire: np.ndarray) -> None:
-    network = evidence.network
-    possible = occupied @ network.prevalence.T + can_fire @ network.incidence.T > 0
+    possible = occupied @ evidence.counted_by.states.T + can_fire @ evidence.counted_by.channels.T > 0
     for k, s in np.argwhere((evidence.least > 0) & ~possible)[:1]:
         start = "initial" if evidence.model.initial is not None else P_INIT
         grounds = [f"the zeros in {start}"] if (evidence.most_at_start == 0).any() else []
-        if (known_rates(evidence.model) == 0).any():
+        if not evidence.running.all():
             grounds.append("the rates that are 0")
         for j, zero in np.argwhere(evidence.most[: k + 1] == 0)[-1:]:
             when = evidence.data.describe_time(evidence.times[j])
@@ -145,12 +164,12 @@ def _check_sources(evidence: _Evidence, occupied: np.ndarray, can_fire: np.ndarr
 
 def _check_total(evidence: _Evidence, s: int) -> None:
     network = evidence.network
-    channels = network.incidence[s] > 0
-    leads = network.leads(np.ones(network.channels, bool))
-    if not channels.any() or leads[network.target[channels], network.source[channels]].any():
+    counted = evidence.counted_by.channels[[s]].toarray().reshape(len(evidence.sizes), -1) > 0
+    transitions, leads = counted.any(0), network.leads()
+    if not counted.any() or leads[network.target[transitions], network.source[transitions]].any():
         return
-    upstream = evidence.most_at_start * leads[:, network.source[channels]].any(1)
-    available = np.minimum(upstream.reshape(network.strata, -1).sum(1), network.sizes).sum()
+    upstream = evidence.most_at_start @ leads[:, network.source[transitions]].any(1)
+    available = np.minimum(upstream, evidence.sizes)[counted.any(1)].sum()
     totals = np.cumsum(evidence.least[:, s])
     for k in np.flatnonzero(totals > available)[:1]:
         cause = (

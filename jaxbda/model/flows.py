@@ -1,28 +1,59 @@
 """A linear programme that every epidemic satisfies: subjects are conserved as they flow along the channels."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import sparse
 
 from jaxbda.model.network import Network
+from jaxbda.model.system import System
 
 _SOLVED, _INFEASIBLE = 0, 2
 _SECONDS = 5.0  # a programme that takes longer refuses nothing
+_MOST_UNKNOWNS = 30_000  # nor does a larger one
+
+
+class Counted(NamedTuple):
+    """What each of the user's streams counts. A *state* is a compartment in a stratum."""
+
+    states: sparse.csr_array  # [streams, states]
+    channels: sparse.csr_array  # [streams, channels]
+
+    @classmethod
+    def of(cls, system: System) -> "Counted":
+        everyone, each = sparse.csr_array(np.ones((1, system.strata))), sparse.eye_array(system.strata, format="csr")
+
+        def table(field: str) -> sparse.csr_array:
+            parts = [
+                sparse.kron(
+                    everyone if kind.strata is None else each[kind.strata], np.array([getattr(kind, field)], float)
+                )
+                for kind in system.kinds
+            ]
+            return sparse.csr_array(sparse.vstack(parts))[system.columns]
+
+        return cls(table("prevalence"), table("incidence"))
 
 
 class Flows:
     """The unknowns are the counts at the start and at each report, then each channel's events in each interval.
 
     Args:
-        most_at_start: [states] upper bounds on the first counts, which add up to the size of each stratum.
+        most_at_start: [strata, compartments] upper bounds on the first counts, which add up to each stratum's size.
         can_fire: [reports, channels] in the interval that ends at each report.
 
     The methods take bounds on the hidden counts, `least` and `most`, each [reports, streams], for the first reports.
     """
 
-    def __init__(self, network: Network, most_at_start: np.ndarray, can_fire: np.ndarray) -> None:
-        self._network, self._most_at_start, self._can_fire = network, most_at_start, can_fire
+    def __init__(
+        self, network: Network, sizes: np.ndarray, counted: Counted, most_at_start: np.ndarray, can_fire: np.ndarray
+    ) -> None:
+        self._network, self._sizes, self._counted = network, sizes, counted
+        self._most_at_start, self._can_fire = most_at_start.ravel(), can_fire
 
     def rules_out(self, least: np.ndarray, most: np.ndarray) -> bool:
+        if len(least) * len(self._most_at_start) + self._can_fire[: len(least)].size > _MOST_UNKNOWNS:
+            return False
         return self._minimise(np.zeros(least.shape), least, most)[0] == _INFEASIBLE
 
     def range_of(self, stream: int, least: np.ndarray, most: np.ndarray) -> tuple[float, float]:
@@ -38,31 +69,32 @@ class Flows:
     def _minimise(self, weights: np.ndarray, least: np.ndarray, most: np.ndarray) -> tuple[int, float]:
         from scipy.optimize import milp  # slow to import; with no integer unknowns it solves a linear programme
 
-        network, reports = self._network, len(least)
+        network, sizes, reports, states = self._network, self._sizes, len(least), len(self._most_at_start)
         before, after = sparse.eye(reports, reports + 1), sparse.eye(reports, reports + 1, k=1)
 
         def rows(counts: sparse.spmatrix, events: np.ndarray, scale: np.ndarray | float = 1.0) -> sparse.spmatrix:
             return sparse.hstack([counts, sparse.kron(sparse.diags(scale * np.ones(reports)), events, "csr")], "csr")
 
-        hidden = rows(sparse.kron(after, network.prevalence, "csr"), network.incidence)
-        balance = rows(sparse.kron(after - before, np.eye(network.states), "csr"), -network.jumps[:-1].T)
-        strata = sparse.csr_matrix(np.kron(np.eye(network.strata), np.ones(network.compartments)))
-        strata.resize(network.strata, hidden.shape[1])
+        each = sparse.eye(len(sizes))
+        hidden = rows(sparse.kron(after, self._counted.states, "csr"), self._counted.channels)
+        balance = rows(sparse.kron(after - before, sparse.eye(states), "csr"), sparse.kron(each, -network.jumps[:-1].T))
+        strata = sparse.kron(each, np.ones((1, network.compartments)), "csr")
+        strata.resize(len(sizes), hidden.shape[1])
         # Contact needs a seed when the interval opens: a contact, or one who can become so unaided. Without the laps
         # of a cycle that no report calls for, no channel has more events than the population and the reports together.
-        seeds = np.asarray(network.leads(network.spontaneous)[:, network.contacts.any(0)].any(1))
-        by_contact = ~network.spontaneous[None] * 1.0
-        limit = network.channels * (network.population + least.sum(1))
+        seeds = np.tile(network.leads(network.spontaneous)[:, network.contacts.any(0)].any(1), len(sizes))
+        by_contact = np.tile(~network.spontaneous, (1, len(sizes))) * 1.0
+        limit = by_contact.size * (sizes.sum() + least.sum(1))
         seeded = rows(sparse.kron(before, seeds[None] * 1.0, "csr"), -by_contact, 1 / limit)
 
         events = np.where(self._can_fire[:reports], np.inf, 0.0).ravel()
         result = milp(
             hidden.T @ weights.ravel(),
-            bounds=(0, np.concatenate([self._most_at_start, np.full(reports * network.states, np.inf), events])),
+            bounds=(0, np.concatenate([self._most_at_start, np.full(reports * states, np.inf), events])),
             constraints=[
                 (hidden, least.ravel(), most.ravel()),
                 (balance, 0, 0),
-                (strata, network.sizes, network.sizes),
+                (strata, sizes, sizes),
                 (seeded, 0, np.inf),
             ],
             options={"time_limit": _SECONDS},

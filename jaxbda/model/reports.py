@@ -1,39 +1,73 @@
-"""Data lined up with a model's streams, and their likelihood given the hidden counts."""
+"""Data lined up with a model's streams, and padded so that one more report seldom changes a shape."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int
 
+from jaxbda.model.compile import compile_model
 from jaxbda.model.declare.data import DEFAULT_STREAM, Data
 from jaxbda.model.declare.emissions import Emission, Incidence
-from jaxbda.model.declare.model import Model, emission_values
+from jaxbda.model.declare.model import Model, check_model
 from jaxbda.model.declare.naming import listed, suggestion
-from jaxbda.model.declare.transitions import Params
-from jaxbda.numerics.arrays import is_traced
+from jaxbda.model.system import System
+from jaxbda.numerics.arrays import Index, Real, is_traced, padded
 
-Streams = Float[Array, "*reports streams"]
+_FEWEST_ROWS = 16
+
+
+class Spans(NamedTuple):
+    """The stretches between the start, the reports and the breaks, in order of time."""
+
+    corners: Float[Array, " spans+1"]
+    period: Int[Array, " spans"]
+    closing: Int[Array, " reports"]  # the span that each report closes
+    size: Index
+    first: Index  # 1 if the data have no start, so that the first span is known to have no length
 
 
 class Reports(NamedTuple):
+    """Rows past `size` repeat the last time, and report nothing. A *leg* is the time that leads up to a report."""
+
     times: Float[Array, " reports"]
-    start: Float[Array, ""] | None
     counts: Float[Array, "reports streams"]  # NaN where not reported
+    size: Index
+    spans: Spans
 
     @property
-    def begin(self) -> Float[Array, ""]:
-        return self.times[0] if self.start is None else self.start
+    def begin(self) -> Real:
+        return self.spans.corners[0]
+
+    @property
+    def end(self) -> Real:
+        return self.times[-1]
 
 
-def line_up(model: Model, data: Data) -> Reports:
-    """One column for each of the model's streams. A plain array of counts serves a lone stream of any name."""
-    if not isinstance(model, Model):
-        raise TypeError(f"model is a {type(model).__name__}. Give a bda.Model; the order is key, model, data.")
+class Target(NamedTuple):
+    """A model and its data: all that decides the posterior."""
+
+    system: System
+    reports: Reports
+
+
+def line_up(model: Model, data: Data) -> Target:
+    """A plain array of counts serves a lone stream of any name."""
+    check_model(model, "key, model, data")
     if not isinstance(data, Data):
         raise TypeError(f"data is a {type(data).__name__}. Give bda.Data(times, counts) or bda.read_data(file).")
+    counts = stream_counts(model, data)
+    _check_first_interval(model, data, counts)
+    return _target(model, data, list(counts.values()))
+
+
+def unobserved(model: Model, clock: Data) -> Target:
+    """The model at the data's times, with nothing reported."""
+    return _target(model, clock, [np.full(len(clock.times), np.nan)] * len(model.emissions))
+
+
+def stream_counts(model: Model, data: Data) -> dict[str, Any]:
+    """The counts under the names of the model's streams, and in their order."""
     counts, streams = data.counts, list(model.emissions)
     if len(streams) == 1 and list(counts) == [DEFAULT_STREAM]:
         counts = {streams[0]: counts[DEFAULT_STREAM]}
@@ -48,63 +82,43 @@ def line_up(model: Model, data: Data) -> Reports:
             f"The data have counts of {name!r}, but the model's streams are {listed(streams)}."
             f"{suggestion(name, streams)} Add an emission for them, or leave them out."
         )
-    columns: Any = [counts[name] for name in streams]
-    reports = Reports(data.times, data.start, (jnp if is_traced(columns) else np).stack(columns, axis=-1))
-    _check_first_interval(model, data, reports)
-    return reports
+    return {name: counts[name] for name in streams}
 
 
-def _check_first_interval(model: Model, data: Data, reports: Reports) -> None:
-    if is_traced(reports) or reports.begin < reports.times[0]:
+def _target(model: Model, data: Data, columns: list[Any]) -> Target:
+    xp, size = _namespace((data.times, data.start)), len(data.times)
+    begin = data.times[0] if data.start is None else data.start
+    system, spare = compile_model(model, begin), padded(size, _FEWEST_ROWS) - size
+    times = xp.pad(xp.asarray(data.times), (0, spare), "edge")
+    counts = _namespace(columns).stack([columns[s] for s in np.argsort(system.columns)], axis=-1)
+    counts = _namespace(columns).pad(counts, ((0, spare), (0, 0)), constant_values=np.nan)
+
+    breaks = xp.clip(system.breaks, begin, times[-1])
+    corners = xp.sort(xp.concatenate([xp.reshape(begin, 1), times, breaks]))
+    number = size + np.isfinite(system.breaks).sum()
+    numbers: Any = np.array(size), np.array(number), np.array(int(data.start is None and number > 1))
+    spans = Spans(
+        corners,
+        xp.searchsorted(system.breaks, corners[:-1], side="right") if len(breaks) else xp.zeros(len(times), int),
+        np.minimum(np.arange(len(times)), size - 1) + xp.sum(breaks < times[:, None], axis=1),
+        *numbers[1:],
+    )
+    return Target(system, Reports(times, counts, numbers[0], spans))
+
+
+def _namespace(values: Any) -> Any:
+    """Concrete values stay in NumPy, where nothing compiles."""
+    return jnp if is_traced(values) else np
+
+
+def _check_first_interval(model: Model, data: Data, counts: dict[str, Any]) -> None:
+    if is_traced(data) or (data.start is not None and data.start < data.times[0]):
         return
-    for (name, emission), first in zip(model.emissions.items(), np.asarray(reports.counts)[0], strict=True):
+    for name, emission in model.emissions.items():
+        first = np.asarray(counts[name])[0]
         if isinstance(emission.of, Incidence) and first > 0 and not isinstance(emission, Emission):
             raise ValueError(
                 f"The stream {name!r} reports {first:.10g} new cases at {data.describe_time(data.times[0])}, where "
                 "the process starts. Say when that first interval opens with bda.Data(..., start=...), "
                 "or make the count NaN."
             )
-
-
-def _by_stream(model: Model, params: Params, y: Streams, n: Streams, unreported: float, method: Callable) -> Streams:
-    columns = [
-        method(emission, jnp.nan_to_num(y[..., s]), n[..., s], values, s)
-        for s, (emission, values) in enumerate(
-            zip(model.emissions.values(), emission_values(model, params), strict=True)
-        )
-    ]
-    return jnp.where(jnp.isnan(y), unreported, jnp.stack(columns, axis=-1))
-
-
-def violations(model: Model, params: Params, y: Streams, n: Streams) -> Streams:
-    """How far each hidden count is from one that can give its report."""
-    return _by_stream(model, params, y, n, 0.0, lambda emission, y, n, values, _: emission._violation(y, n, values))
-
-
-def log_emission(model: Model, params: Params, y: Streams, n: Streams, softness: Any = 0.0) -> Streams:
-    """Each report's log likelihood. A `softness` above 0 makes a violation cost that factor, and not everything."""
-    density = _by_stream(
-        model, params, y, n, 0.0, lambda emission, y, n, values, _: emission._log_density(y, n, values)
-    )
-    violation = violations(model, params, y, n)
-    return density + jnp.where(violation > 0, violation * jnp.log(softness), 0.0)
-
-
-def emission_odds(model: Model, params: Params, y: Streams, n: Streams, softness: Float[Array, " streams"]) -> Streams:
-    """The factor by which one more in the hidden count changes the softened likelihood."""
-    return _by_stream(
-        model, params, y, n, 1.0, lambda emission, y, n, values, s: emission._odds(y, n, values, softness[s])
-    )
-
-
-def emission_moments(model: Model, params: Params, n: Streams) -> tuple[Streams, Streams]:
-    pairs = zip(model.emissions.values(), emission_values(model, params), strict=True)
-    means, variances = zip(
-        *(emission._moments(n[..., s], values) for s, (emission, values) in enumerate(pairs)), strict=True
-    )
-    return jnp.stack(means, axis=-1), jnp.stack(variances, axis=-1)
-
-
-def sample_reports(key: PRNGKeyArray, model: Model, params: Params, n: Streams) -> Streams:
-    keys = jax.random.split(key, len(model.emissions))
-    return _by_stream(model, params, n, n, 0.0, lambda emission, _, n, values, s: emission._sample(keys[s], n, values))

@@ -1,91 +1,95 @@
 """Reproduction numbers, from the next-generation matrix, and mean periods."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxbda.model.declare.model import Model, rate_terms, rates, term_value, with_known
 from jaxbda.model.declare.transitions import Params
 from jaxbda.model.network import Network
-from jaxbda.numerics.arrays import Index, Real, matmul, one_hot, pick, smallest
+from jaxbda.model.system import Counts, System, symbol_values
+from jaxbda.numerics.arrays import Index, Real, epsilon, matmul, matvec, one_hot, pick, smallest
+
+_LARGEST_MATRIX = 64  # rows
+_MOST_GENERATIONS = 2000
 
 
-def has_reproduction_number(model: Model) -> bool:
-    """Whether subjects infect one another, and under the first rates stop doing so."""
-    return bool(_infections(model._network).any() and not _never_ends(model)[0])
-
-
-def reproduction_number(model: Model, params: Params, counts: Float[Array, " states"], segment: ArrayLike) -> Real:
-    """R(t): the spectral radius of the next-generation matrix at these counts, under that segment's rates."""
-    network = model._network
-    infected, infections = infected_states(network), _infections(network)
-    if not infections.any():
+def reproduction_number(system: System, params: Params, counts: Counts, period: ArrayLike) -> Real:
+    """R(t): the spectral radius of the next-generation matrix at these counts, under that period's rates."""
+    network = system.network
+    infected, infecting = infected_compartments(network), infections(network)
+    if not infecting.any():
         return jnp.zeros(())
-    counts, rate = jnp.asarray(counts, float), pick(rates(model, params), segment)
-    states = np.eye(network.states)
-    leaving, entering = states[network.source][:, infected].T, states[network.target]
-    entries = np.unique(network.target[infections])
+    counts, rates = jnp.asarray(counts, float), pick(system.evaluate(params).rates, period)
+    identity, entries = np.eye(network.compartments), np.unique(network.target[infecting])
+    leaving, entering = identity[network.source][:, infected].T, identity[network.target]
 
-    hazards = leaving * rate * network.contact(counts)
-    force = network.contacts[:, infected].T * infections * rate * network.at_risk(counts)
-    offspring = _accumulated(
-        moves=matmul(hazards, entering[:, infected]),
-        exits=jnp.sum(hazards * ~infected[network.target], axis=1),
-        gains=matmul(force, entering[:, entries]),
-    )
-    radius = _spectral_radius(offspring[np.searchsorted(np.flatnonzero(infected), entries)])
-    return jnp.where(pick(_never_ends(model), segment) & (radius > 0), jnp.inf, radius)
+    def lifetime_contact(hazards: Float[Array, " transitions"]) -> Float[Array, "entries transitions"]:
+        """What a new case adds to each transition's pools before its infection ends."""
+        flows = leaving * hazards
+        moves, exits = matmul(flows, entering[:, infected]), jnp.sum(flows * ~infected[network.target], axis=1)
+        gains = jnp.asarray(network.contacts[:, infected].T * infecting)
+        return _accumulated(moves, exits, gains)[np.searchsorted(np.flatnonzero(infected), entries)]
 
+    lent = jax.vmap(lifetime_contact)(rates * system.contact(counts))
+    exposed = infecting * rates * network.at_risk(counts)
 
-def derived(model: Model, params: Params) -> dict[str, Array]:
-    """`R0` and each `period_<compartment>` under the first rates, but for those that a known 0 makes infinite."""
-    network, found = model._network, {}
-    if has_reproduction_number(model):
-        susceptible = np.min(network.source[_infections(network)] % network.compartments)
-        counts = np.kron(network.sizes, np.eye(network.compartments)[susceptible])
-        found["R0"] = reproduction_number(model, params, jnp.asarray(counts), 0)
+    def next_generation(cases: Float[Array, " strata*entries"]) -> Float[Array, " strata*entries"]:
+        levels = system.levels(jnp.sum(cases.reshape(system.strata, -1, 1) * lent, axis=1))
+        return matvec(entering[:, entries].T, exposed * levels).ravel()
 
-    values, terms, width = with_known(model, params), rate_terms(model)[0], len(network.arrows)
-    for c, name in enumerate(model.compartments):
-        exits = np.flatnonzero(network.source % network.compartments == c).reshape(network.strata, -1)
-        if not network.spontaneous[exits].all() or np.array(model._idle[0])[exits].all(1).any():
-            continue
-        shared = all(terms[j] == terms[j % width] and not term_value(terms[j], values).ndim for j in exits.flat)
-        period = 1 / jnp.maximum(rates(model, params)[0][exits].sum(1), smallest())
-        found[f"period_{name}"] = period[0] if shared else period
-    return {name: value for name, value in found.items() if name not in model.priors}
+    size = system.strata * len(entries)
+    if size <= _LARGEST_MATRIX:
+        radius = _spectral_radius(jax.vmap(next_generation)(jnp.eye(size)))
+    else:
+        radius = _growth_factor(next_generation, size)
+    return jnp.where(pick(system.endless, period) & (radius > 0), jnp.inf, radius)
 
 
-def _spreading(network: Network) -> np.ndarray:
-    """[channels]: the contact channels, but for those that act on the infectious, as tracing does."""
-    return ~network.spontaneous & ~np.asarray(network.contacts.any(0))[network.source]
+def derived(system: System, params: Params, period: ArrayLike) -> dict[str, Array]:
+    """`R0` and each `period_<compartment>` under one period's rates, but for those that a known 0 makes infinite."""
+    network, found = system.network, {}
+    if system.derived.reproduction_number:
+        susceptible = np.eye(network.compartments)[network.source[infections(network)].min()]
+        found["R0"] = reproduction_number(system, params, system.sizes[:, None] * susceptible, period)
+
+    rates, values = pick(system.evaluate(params).rates, period), symbol_values(system, params)
+    for c, shared in system.derived.periods:
+        exits = np.flatnonzero(network.source == c)
+        shared &= not any(values[symbol].ndim for t in exits for symbol in system.rates[t].symbols)
+        mean = 1 / jnp.maximum(sum(rates[:, t] for t in exits), smallest())
+        found[f"period_{network.names[c]}"] = mean[0] if shared else mean
+    return {name: value for name, value in found.items() if name not in system.priors}
 
 
-def infected_states(network: Network) -> np.ndarray:
-    """[states]: those between being infected and last being infectious.
+def infected_compartments(network: Network) -> np.ndarray:
+    """[compartments]: those between being infected and last being infectious.
 
     An infection is over once its subject is susceptible again, even if one from outside can follow.
     """
-    spreading = _spreading(network)
+    # The contact transitions, but for those that act on the infectious, as tracing does.
+    spreading = ~network.spontaneous & ~np.asarray(network.contacts.any(0))[network.source]
     susceptible = np.setdiff1d(network.source[spreading], network.target[spreading])
     leads = network.leads(network.spontaneous & ~np.isin(network.source, susceptible))
     return leads[network.target[spreading]].any(0) & leads[:, network.contacts[spreading].any(0)].any(1)
 
 
-def _infections(network: Network) -> np.ndarray:
-    """[channels]: those by which one subject infects another."""
-    infected = infected_states(network)
+def infections(network: Network) -> np.ndarray:
+    """[transitions]: those by which one subject infects another."""
+    infected = infected_compartments(network)
     return ~network.spontaneous & ~infected[network.source] & infected[network.target]
 
 
-def _never_ends(model: Model) -> np.ndarray:
-    """[segments]: whether some subjects stay infectious for good."""
-    network = model._network
-    infected = infected_states(network)
-    infectious = infected & network.contacts[_infections(network)].any(0)
-    links = (network.leads(network.spontaneous & ~np.array(idle)) for idle in model._idle)
-    return np.array([not leads[infectious][:, ~infected].any(1).all() for leads in links])
+def never_ends(network: Network, idle: np.ndarray) -> np.ndarray:
+    """[periods]: whether some stay infectious for good, given the idle channels as [periods, strata, transitions]."""
+    infected = infected_compartments(network)
+    infectious = infected & network.contacts[infections(network)].any(0)
+    leads = network.leads(network.spontaneous & ~idle)
+    return ~leads[..., infectious, :][..., ~infected].any(-1).all((1, 2))
 
 
 def _accumulated(
@@ -122,3 +126,26 @@ def _spectral_radius(matrix: Float[Array, "n n"]) -> Real:
     scale = matrix.max()
     first = matrix / jnp.maximum(scale, precision.tiny), jnp.zeros_like(scale), jnp.full_like(scale, 0.5)
     return scale * jnp.exp(lax.fori_loop(0, precision.nmant + 8, square, first)[1])
+
+
+class _Generation(NamedTuple):
+    number: Index
+    cases: Float[Array, " size"]  # of length 1
+    growth: Real
+    change: Real
+
+
+def _growth_factor(next_generation: Callable[[Array], Array], size: int) -> Real:
+    """The spectral radius by power iteration, for a matrix too large to square. The shift damps any cycle."""
+
+    def advance(now: _Generation) -> _Generation:
+        offspring = next_generation(now.cases)
+        scale = jnp.maximum(offspring.max(), smallest())
+        growth = scale * jnp.sqrt(jnp.sum((offspring / scale) ** 2))
+        cases = offspring / jnp.maximum(growth, smallest()) + now.cases / 4
+        return _Generation(now.number + 1, cases / jnp.sqrt(jnp.sum(cases**2)), growth, jnp.abs(growth - now.growth))
+
+    first = _Generation(jnp.zeros((), int), jnp.full(size, size**-0.5, float), jnp.zeros(()), jnp.ones(()))
+    return lax.while_loop(
+        lambda now: (now.change > epsilon() ** 0.75 * now.growth) & (now.number < _MOST_GENERATIONS), advance, first
+    ).growth

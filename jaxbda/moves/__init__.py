@@ -1,1 +1,1 @@
-"""Markov moves, one a file. Each leaves the exact posterior unchanged."""
+"""Markov moves, one to a file or a folder. Each has the shape in `base.py`, and leaves the posterior unchanged."""

@@ -1,112 +1,187 @@
 """Parameters given the path: Gibbs steps where the prior is conjugate, and Metropolis-Hastings elsewhere."""
 
 import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from jaxbda.epidemic.density import log_likelihood
-from jaxbda.epidemic.tally import Totals
-from jaxbda.model.declare.model import Model, free_names, rate_terms, stratum_of
+from jaxbda.epidemic.grid import curve_grid
+from jaxbda.epidemic.tally import Totals, totals
+from jaxbda.model.coordinates import Position, constrain, dimensions, unconstrain
+from jaxbda.model.declare.priors import P_INIT
 from jaxbda.model.declare.transitions import Params
-from jaxbda.model.reports import Reports
-from jaxbda.moves.coordinates import Position, constrain, unconstrain
+from jaxbda.model.reports import Target
+from jaxbda.model.system import Counts, System
+from jaxbda.moves.base import Context, Estimate, Info, Move, State, Window
 from jaxbda.numerics import rng as random
 from jaxbda.numerics.arrays import Index, Real, epsilon, one_hot, pick, select, smallest
+from jaxbda.numerics.native import native
 from jaxbda.numerics.rng import Rng
 
 _SWEEPS = 3
+_BEST_ACCEPTANCE = 0.44
 
 
-def walked_names(model: Model) -> list[str]:
+class WalkTuning(NamedTuple):
+    repeats: Index  # 0 or 1
+    step_sizes: Position
+
+
+@dataclass(frozen=True)
+class Parameters(Move):
+    name = "parameters"
+
+    def init(self, target: Target, estimate: Estimate) -> WalkTuning:
+        size = dimensions(target.system, walked_names(target.system))
+        return WalkTuning(jnp.ones((), int), jnp.full(size, 2 / jnp.sqrt(estimate.events + 4)))
+
+    def step(
+        self, rng: Rng, target: Target, state: State, tuning: WalkTuning, context: Context
+    ) -> tuple[Rng, State, Info]:
+        state, survey = state.surveyed(target)
+        summed = totals(target.system, curve_grid(target), survey)
+        context = context._replace(fixed=context.fixed | (tuning.repeats == 0))
+        rng, params, acceptance = update_parameters(rng, target, state.params, summed, context)
+        return rng, state._replace(params=params), self.blank_info(target)._replace(measured=acceptance)
+
+    def adapt(self, target: Target, tuning: WalkTuning, window: Window) -> WalkTuning:
+        """A Gaussian walk accepts (2 / π) arctan(2 sd / step) of its proposals."""
+        acceptance = jnp.clip(window.info.measured.mean(0), 0.05, 0.95)
+        factor = jnp.tan(np.pi / 2 * acceptance) / math.tan(np.pi / 2 * _BEST_ACCEPTANCE)
+        return tuning._replace(step_sizes=tuning.step_sizes * factor)
+
+    def cost(self, target: Target, tuning: WalkTuning, events: Real) -> Array:
+        return update_cost(target) + 30 * events
+
+    def blank_info(self, target: Target) -> Info:
+        size = dimensions(target.system, walked_names(target.system))
+        return super().blank_info(target)._replace(measured=jnp.zeros(size))
+
+
+def walked_names(system: System) -> list[str]:
     """The free parameters that have no Gibbs step."""
-    return [name for name in free_names(model) if name not in model._conjugate]
+    return [name for name in system.free if name not in system.conjugate]
 
 
+def update_cost(target: Target) -> float:
+    system, walked = target.system, dimensions(target.system, walked_names(target.system))
+    density = 300 + 40 * target.reports.counts.size + 10 * system.channels * (len(system.breaks) + 1)
+    return 1000 + (_SWEEPS * walked + (walked > 0)) * density
+
+
+@native
 def update_parameters(
-    rng: Rng, model: Model, reports: Reports, params: Params, totals: Totals, step_sizes: Position
+    rng: Rng, target: Target, params: Params, totals: Totals, context: Context
 ) -> tuple[Rng, dict[str, Array], Position]:
     """New parameters, and the mean acceptance of each walked coordinate."""
-    rng, params = gibbs(rng, model, reports, params, totals)
-    return random_walk(rng, model, reports, params, totals, step_sizes)
+    rng, moved = gibbs(rng, target, params, totals)
+    rng, moved, acceptance = random_walk(rng, target, moved, totals, context.step_sizes)
+    return rng, select(context.fixed, dict(params), moved), acceptance
 
 
-def gibbs(rng: Rng, model: Model, reports: Reports, params: Params, totals: Totals) -> tuple[Rng, dict[str, Array]]:
+def gibbs(rng: Rng, target: Target, params: Params, totals: Totals) -> tuple[Rng, dict[str, Array]]:
     """Given the path the conjugate parameters are independent, and each is a function of Gamma draws."""
-    params, shapes, scales = dict(params), {}, {}
-    for name, family in model._conjugate.items():
-        prior = model.priors[name]
+    system, shapes, rates = target.system, {}, {}
+    for name, family in system.conjugate.items():
+        prior = system.priors[name]
         if family is dist.Dirichlet:
-            start = totals.start.reshape(model._network.strata, -1)
-            shapes[name] = prior.concentration + (start if prior.batch_shape else start.sum(0))
+            shapes[name] = _start_concentration(system, totals.start)
             continue
-        events, exposure = _evidence(model, reports, totals, name)
+        events, exposure = _evidence(target, totals, name)
         if family is dist.Beta:
             shapes[name] = jnp.stack([prior.concentration1 + events, prior.concentration0 + exposure - events], axis=-1)
         else:
-            shapes[name], scales[name] = getattr(prior, "concentration", 1.0) + events, prior.rate + exposure
-    if not shapes:
-        return rng, params
+            shapes[name], rates[name] = getattr(prior, "concentration", 1.0) + events, prior.rate + exposure
+    rng, drawn = _draw_conjugates(rng, system, shapes, rates)
+    return rng, {**params, **drawn}
 
-    rng, draws = random.log_gammas(rng, jnp.concatenate([shape.ravel() for shape in shapes.values()]))
+
+def gibbs_for_start(rng: Rng, system: System, params: Params, start: Counts) -> tuple[Rng, dict[str, Array]]:
+    """For a Dirichlet `p_init` alone, if there is one."""
+    shapes = {P_INIT: _start_concentration(system, start)} if P_INIT in system.conjugate else {}
+    rng, drawn = _draw_conjugates(rng, system, shapes, {})
+    return rng, {**params, **drawn}
+
+
+def _start_concentration(system: System, start: Counts) -> Array:
+    prior = system.priors[P_INIT]
+    return prior.concentration + (start if prior.batch_shape else start.sum(0))
+
+
+def _draw_conjugates(rng: Rng, system: System, shapes: Params, rates: Params) -> tuple[Rng, dict[str, Array]]:
+    if not shapes:
+        return rng, {}
+    (rng, draws), drawn = random.log_gammas(rng, jnp.concatenate([shape.ravel() for shape in shapes.values()])), {}
     for name, shape in shapes.items():
         logs, draws = draws[: shape.size].reshape(shape.shape), draws[shape.size :]
-        if name in scales:
-            value = jnp.exp(logs) / scales[name]
-        elif model._conjugate[name] is dist.Beta:
+        if name in rates:
+            value = jnp.exp(logs) / rates[name]
+        elif system.conjugate[name] is dist.Beta:
             value = jnp.minimum(jax.nn.sigmoid(logs[..., 0] - logs[..., 1]), 1 - epsilon())
         else:
             value = jax.nn.softmax(logs)
-        params[name] = jnp.maximum(value, smallest())
-    return rng, params
+        drawn[name] = jnp.maximum(value, smallest())
+    return rng, drawn
 
 
-def _evidence(model: Model, reports: Reports, totals: Totals, name: str) -> tuple[Array, Array]:
+def _evidence(target: Target, totals: Totals, name: str) -> tuple[Array, Array]:
     """Events and exposure wherever the parameter is a rate; reports and hidden counts wherever it is a detection."""
-    strata = model._network.strata
-    is_rate = np.array([[term == name for term in row] for row in rate_terms(model)])
-    both = jnp.stack([totals.events, totals.exposure]) * is_rate
-    both = both.sum(1).reshape(2, strata, -1).sum(-1) if is_rate.any() else jnp.zeros((2, strata))
-    for s, emission in enumerate(model.emissions.values()):
-        if emission._terms().get("detection") == name:
-            y = reports.counts[:, s]
-            seen = jnp.where(jnp.isnan(y), 0.0, jnp.stack([y, totals.hidden[:, s]])).sum(1)
-            both += seen[:, None] * np.eye(strata)[stratum_of(model, emission)]
-    events, exposure = (
-        both if math.prod(model.priors[name].shape()) > 1 else both.sum(1).reshape(2, *model.priors[name].shape())
-    )
+    (system, reports), shape = target, target.system.priors[name].shape()
+
+    def parts() -> Iterable[Array]:
+        """Each is [2, strata], or [2, 1] for a total."""
+        for t, terms in enumerate(system.rates):
+            if name in terms.symbols:
+                yield jnp.sum(jnp.stack([totals.events[..., t], totals.exposure[..., t]]) * terms.where(name), axis=1)
+        for kind in system.kinds:
+            if "detection" in kind.terms and name in kind.terms["detection"].symbols:
+                y, hidden = reports.counts[:, kind.columns], totals.hidden[:, kind.columns]
+                seen = jnp.where(jnp.isnan(y), 0.0, jnp.stack([y, hidden])).sum(1) * kind.terms["detection"].where(name)
+                yield seen if kind.strata is None else kind.by_stratum(seen, 0.0)
+
+    events, exposure = sum(part if shape else part.sum(1) for part in parts())  # type: ignore[misc]
     return events, exposure
 
 
+class _Walk(NamedTuple):
+    rng: Rng
+    position: Position
+    params: dict[str, Array]
+    log_density: Real
+    acceptance: Position
+
+
 def random_walk(
-    rng: Rng, model: Model, reports: Reports, params: Params, totals: Totals, step_sizes: Float[Array, " walked"]
-) -> tuple[Rng, dict[str, Array], Float[Array, " walked"]]:
+    rng: Rng, target: Target, params: Params, totals: Totals, step_sizes: Position
+) -> tuple[Rng, dict[str, Array], Position]:
     """A few sweeps of one-coordinate Gaussian steps. The path enters only through its totals, so they are cheap."""
-    names, size = walked_names(model), len(step_sizes)
+    (system, reports), names, size = target, walked_names(target.system), len(step_sizes)
     if not names:
         return rng, dict(params), step_sizes
 
-    def log_target(position: Position) -> Real:
-        moved, density = constrain(model, position, names)
-        return density + log_likelihood(model, reports, {**params, **moved}, totals)
-
-    def step(turn: Index, carry: tuple[Rng, Position, Real, Position]) -> tuple[Rng, Position, Real, Position]:
-        rng, position, density, acceptance = carry
-        rng, z = random.normal(rng)
+    def step(turn: Index, now: _Walk) -> _Walk:
+        rng, z = random.normal(now.rng)
         along = jnp.where(turn < 0, 0.0, one_hot(turn % size, size))  # turn -1 only finds the present density
-        proposal = position + z * pick(step_sizes, turn % size) * along
-        proposed = log_target(proposal)
-        rng, accepted, probability = random.metropolis(rng, proposed - density)
-        position, density = select(accepted | (turn < 0), (proposal, proposed), (position, density))
-        return rng, position, density, acceptance + probability * along / _SWEEPS
+        position = now.position + z * pick(step_sizes, turn % size) * along
+        moved, density = constrain(system, position, names)
+        density += log_likelihood(system.evaluate({**params, **moved}), reports, totals)
+        rng, accepted, probability = random.metropolis(rng, density - now.log_density)
+        return _Walk(
+            rng,
+            *select(accepted & (turn >= 0), (position, moved), (now.position, now.params)),
+            jnp.where(accepted | (turn < 0), density, now.log_density),
+            now.acceptance + probability * along / _SWEEPS,
+        )
 
-    start = unconstrain(model, params, names)
-    rng, position, _, acceptance = lax.fori_loop(-1, _SWEEPS * size, step, (rng, start, jnp.zeros(()), jnp.zeros(size)))
-    moved = select(
-        jnp.any(position != start), constrain(model, position, names)[0], {name: params[name] for name in names}
-    )
-    return rng, {**params, **moved}, acceptance
+    walked = {name: params[name] for name in names}
+    first = _Walk(rng, unconstrain(system, params, names), walked, jnp.zeros(()), jnp.zeros(size))
+    last = lax.fori_loop(-1, _SWEEPS * size, step, first)
+    return last.rng, {**params, **last.params}, last.acceptance

@@ -1,11 +1,13 @@
-"""The retiming move: shift every subject's *silent* event at once, in turn with the parameters.
+"""The retiming move: shift the *silent* event of every subject in a stratum at once, in turn with the parameters.
 
 An event is silent if it changes no one's contact and no stream's count, as infection does in SEIR. Given all the
 other events, such times are independent, so each has its own Metropolis-Hastings step. Where the data pin
 down the rest of the path, they are what holds the latent period back.
 """
 
-from typing import NamedTuple
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,166 +15,228 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxbda.epidemic.events import Path, running_totals
-from jaxbda.epidemic.grid import even_grid, segment_at
-from jaxbda.epidemic.subjects import relabel
-from jaxbda.epidemic.tally import Totals, counts_after, tally, totals
-from jaxbda.model.declare.model import Model, rates
-from jaxbda.model.declare.transitions import Params
-from jaxbda.model.network import Network
-from jaxbda.model.reports import Reports
-from jaxbda.moves.coordinates import Position
-from jaxbda.moves.parameters import update_parameters
+from jaxbda.epidemic.census import Census
+from jaxbda.epidemic.events import Events, Path, in_order, merge, row_at, split_by
+from jaxbda.epidemic.grid import corner_grid
+from jaxbda.epidemic.subjects import deal, line_up_subjects
+from jaxbda.epidemic.tally import Totals, tally, totals
+from jaxbda.model.reports import Target
+from jaxbda.model.system import System
+from jaxbda.moves.base import Context, Estimate, Info, Move, Repeats, State
+from jaxbda.moves.parameters import update_cost, update_parameters
 from jaxbda.numerics import rng as random
-from jaxbda.numerics.arrays import Flag, Index, pick, remembered, select
-from jaxbda.numerics.device import native
+from jaxbda.numerics.arrays import Index, Real, add_at, one_hot, peek, pick, put, put_row, row_of, select, zeros_like
+from jaxbda.numerics.device import map_first, running_sum, sum_first
+from jaxbda.numerics.native import native
 from jaxbda.numerics.rng import Rng
 
-_LARGEST_POPULATION = 20_000  # the move visits every subject
+MOST_SUBJECTS = 20_000  # in a stratum, since the move deals identities to all
+
 _SHORTEST_STEP = 0.04  # as a share of the time in which the event is free to move
 
-Subjects = Float[Array, " subjects"]
+Transitions = Float[Array, "*rows transitions"]
 
 
-class Movable(NamedTuple):
-    """Each subject's first event of the chosen transition, if any, between its events before and after."""
+def silent_transitions(system: System) -> np.ndarray:
+    network = system.network
+    is_contact = np.asarray(network.contacts.any(0))
+    seen = [(network.jumps[:-1] @ kind.prevalence != 0) | kind.incidence for kind in system.kinds]
+    return np.flatnonzero(~(is_contact[network.source] | is_contact[network.target] | np.any(seen, 0)))
 
-    channel: Int[Array, " subjects"]  # the null channel where there is none
-    earliest: Subjects
-    latest: Subjects
+
+@dataclass(frozen=True)
+class Retime(Move):
+    """A repeat is a sweep over one silent transition in one stratum, and then an update of the parameters."""
+
+    capacity: int  # subjects in a stratum
+
+    name = "retime"
+
+    def init(self, target: Target, estimate: Estimate) -> Repeats:
+        return Repeats(jnp.ones((), int))
+
+    def step(
+        self, rng: Rng, target: Target, state: State, tuning: Repeats, context: Context
+    ) -> tuple[Rng, State, Info]:
+        rng, params, path = lax.cond(
+            tuning.repeats > 0,
+            lambda: self._retime(rng, target, state, tuning.repeats, context),
+            lambda: (rng, state.params, state.path),
+        )
+        return rng, state.moved(params, path), self.blank_info(target)
+
+    def cost(self, target: Target, tuning: Repeats, events: Real) -> Array:
+        each = jnp.minimum(100 + events / 250, 300)  # a large table is slow to search
+        return 1000 + update_cost(target) + each * events / target.system.channels
+
+    def describe(self, tuning: Repeats) -> dict[str, dict[str, Any]]:
+        return super().describe(tuning) | {"parameters": {"per_step": tuning.repeats}}
+
+    def _retime(
+        self, rng: Rng, target: Target, state: State, sweeps: Index, context: Context
+    ) -> tuple[Rng, dict[str, Array], Path]:
+        system, path, grid = target.system, state.path, corner_grid(target.reports)
+        rng, stratum = random.below(rng, system.strata)
+        rng, choice = random.below(rng, len(silent_transitions(system)))
+        own, rest = split_by(
+            system, path.events, path.events.capacity, lambda x: system.decode(x.channel)[0] == stratum
+        )
+        rng, subjects = line_up_subjects(
+            rng, system, path.start * one_hot(stratum, system.strata)[:, None], self.capacity
+        )
+        rng, dealt = deal(rng, system, own, subjects)
+        movable = _find_movable(target, dealt, stratum, pick(silent_transitions(system), choice), self.capacity)
+
+        summed, contacts = totals(system, grid, tally(system, grid, path)), _contacts(target, path, stratum)
+        rng, params, times = _sweeps(rng, target, state.params, _Frame(summed, contacts, movable), sweeps, context)
+        time = lax.fori_loop(0, movable.size, lambda k, x: put(x, pick(movable.row, k), pick(times, k)), own.rows.time)
+        own = in_order(own._replace(rows=own.rows._replace(time=time)))
+        return rng, params, path._replace(events=merge(system, own, rest, path.events.capacity))
 
 
-class Contacts(NamedTuple):
-    """Each channel's contact from every event on, and its integral until then."""
+class _Movable(NamedTuple):
+    """Each subject's first event of one channel, if it has any, between its events before and after."""
+
+    stratum: Index
+    transition: Index
+    size: Index
+    row: Int[Array, " subjects"]
+    time: Float[Array, " subjects"]
+    earliest: Float[Array, " subjects"]
+    latest: Float[Array, " subjects"]
+
+
+def _find_movable(target: Target, events: Events, stratum: Index, transition: Index, capacity: int) -> _Movable:
+    """A subject's slot is -1 until its event is found, and `capacity`, a spare, once the next one has been."""
+    system, reports = target
+
+    def visit(row: Index, carry: tuple[_Movable, tuple[Array, Array]]) -> tuple[_Movable, tuple[Array, Array]]:
+        (found, subjects), (time, channel, subject) = carry, row_at(events, row)
+        subjects, (slot, before) = peek(lambda subjects: row_of(subjects, subject), subjects)  # type: ignore[arg-type]
+        is_new = (slot < 0) & (system.decode(channel)[1] == transition)
+        later = jnp.where(is_new, found.size, jnp.where(slot < 0, slot, capacity))
+        found = found._replace(
+            size=found.size + is_new,
+            row=put(found.row, found.size, row),
+            time=put(found.time, found.size, time),
+            earliest=put(found.earliest, found.size, before),
+            latest=put(found.latest, jnp.where(slot < 0, capacity, slot), time),
+        )
+        return found, put_row(subjects, subject, (later, time))  # type: ignore[arg-type]
+
+    times = jnp.full(capacity + 1, reports.end)
+    none = _Movable(stratum, transition, jnp.zeros((), int), jnp.zeros(capacity + 1, int), times, times, times)
+    return lax.fori_loop(
+        0, events.size, visit, (none, (jnp.full(capacity, -1, int), jnp.full(capacity, reports.begin)))
+    )[0]
+
+
+class _Contacts(NamedTuple):
+    """The stratum's contact from every event on, and its integral until then."""
 
     times: Float[Array, " rows"]
-    level: Float[Array, "rows channels"]
-    integral: Float[Array, "rows channels"]
+    level: Transitions
+    integral: Transitions
 
-    def at(self, times: Float[Array, " n"]) -> tuple[Float[Array, "n channels"], Float[Array, "n channels"]]:
-        row = jnp.maximum(jnp.searchsorted(self.times, times) - 1, 0)
-        return self.level[row], self.integral[row] + self.level[row] * (times - self.times[row])[:, None]
-
-
-class Placed(NamedTuple):
-    """The movable events at some times, and what they add to the path's totals there."""
-
-    time: Subjects
-    contact: Subjects
-    events: Float[Array, "subjects segments channels"]
-    exposure: Float[Array, "subjects segments channels"]
-
-
-@remembered
-def silent_transitions(network: Network) -> np.ndarray:
-    is_contact = np.asarray(network.contacts.any(0))
-    felt = is_contact[network.source] | is_contact[network.target]
-    seen = (network.prevalence @ network.jumps[:-1].T).any(0) | network.incidence.any(0)
-    silent = ~(felt | seen).reshape(network.strata, -1).any(0)
-    return np.flatnonzero(silent & (network.population <= _LARGEST_POPULATION))
-
-
-def retime_move(
-    rng: Rng,
-    model: Model,
-    reports: Reports,
-    params: Params,
-    path: Path,
-    sweeps: Index,
-    step_sizes: Position,
-    fixed: Flag,
-) -> tuple[Rng, dict[str, Array], Path]:
-    """Sweeps over one silent transition, each followed by the parameters' update unless they are `fixed`."""
-    network, grid = model._network, even_grid(model._network, reports, 1)
-    summed = totals(network, grid, tally(network, grid, path))
-    rng, choice = random.below(rng, len(silent_transitions(network)))
-    rng, labelled = relabel(rng, network, path)
-    rows, movable = _find_movable(network, reports, labelled, pick(silent_transitions(network), choice))
-
-    time = path.events.rows.time
-    start = jnp.minimum(time[rows], reports.times[-1])
-    contacts = _contacts(network, reports, path)
-    rng, params, moved = _sweep(
-        rng, model, reports, dict(params), summed, contacts, movable, start, sweeps, step_sizes, fixed
-    )
-    time = time.at[rows].set(jnp.where(movable.channel < network.channels, moved, jnp.inf))
-    order = jnp.argsort(time, stable=True)
-    events = path.events._replace(rows=jax.tree.map(lambda column: column[order], path.events.rows._replace(time=time)))
-    return rng, dict(params), path._replace(events=events)
-
-
-def _find_movable(
-    network: Network, reports: Reports, path: Path, transition: Index
-) -> tuple[Int[Array, " subjects"], Movable]:
-    time, channel, subject = path.events.rows
-    index, null_row, size = jnp.arange(len(time)), len(time) - 1, network.population
-    real = channel < network.channels
-    chosen = real & (channel % len(network.arrows) == transition)
-    rows = jnp.full(size, null_row).at[subject].min(jnp.where(chosen, index, null_row))
-    earliest = jnp.full(size, reports.begin).at[subject].max(jnp.where(real & (index < rows[subject]), time, -jnp.inf))
-    latest = jnp.full(size, reports.times[-1]).at[subject].min(jnp.where(index > rows[subject], time, jnp.inf))
-    return rows, Movable(channel[rows], earliest, latest)
-
-
-def _contacts(network: Network, reports: Reports, path: Path) -> Contacts:
-    times = jnp.minimum(jnp.concatenate([jnp.reshape(reports.begin, 1), path.events.rows.time]), reports.times[-1])
-    level = network.contact(counts_after(network, path.start, running_totals(network, path.events)))
-    return Contacts(
-        times, level, jnp.cumulative_sum(level[:-1] * jnp.diff(times)[:, None], axis=0, include_initial=True)
-    )
+    def at(self, time: Real) -> tuple[Transitions, Transitions]:
+        since, level, integral = row_of(self, jnp.searchsorted(self.times, time) - 1)
+        return level, integral + level * (time - since)
 
 
 @native
-def _sweep(
-    rng: Rng,
-    model: Model,
-    reports: Reports,
-    params: Params,
-    summed: Totals,
-    contacts: Contacts,
-    movable: Movable,
-    times: Subjects,
-    sweeps: Index,
-    step_sizes: Position,
-    fixed: Flag,
-) -> tuple[Rng, Params, Subjects]:
-    network = model._network
-    edges = jnp.clip(jnp.array([-jnp.inf, *network.breaks, jnp.inf]), reports.begin, reports.times[-1])
-    at_edges = contacts.at(edges)[1]
-    own = movable.channel[:, None] == jnp.arange(network.channels)
-    # A later event leaves its subject longer exposed to its source's channels, and less to its target's.
-    sign = jnp.asarray(-network.jumps[:, network.source])[movable.channel]
+def _contacts(target: Target, path: Path, stratum: Index) -> _Contacts:
+    system, reports = target
 
-    def place(times: Subjects) -> Placed:
-        level, integral = contacts.at(times)
-        in_segment = segment_at(network, times)[:, None] == jnp.arange(len(edges) - 1)
-        exposure = sign[:, None] * jnp.clip(integral[:, None], at_edges[:-1], at_edges[1:])
-        return Placed(
-            times, jnp.sum(own * level, axis=1), (in_segment[:, :, None] & own[:, None]).astype(float), exposure
-        )
+    def after(row: Index, carry: tuple[Census, Array]) -> tuple[Census, Array]:
+        other, transition = system.decode(row_at(path.events, row - 1).channel)
+        census = carry[0].add(system, other, pick(system.network.jumps, transition) * (row > 0))
+        return census, put(carry[1], row, census.contact(system, stratum))
 
-    def sweep(_: Index, carry: tuple[Rng, Params, Placed]) -> tuple[Rng, Params, Placed]:
-        rng, params, here = carry
+    times = jnp.minimum(jnp.concatenate([reports.begin[None], path.events.rows.time]), reports.end)
+    first = Census.of(system, path.start), jnp.zeros((len(times), system.network.transitions))
+    level = lax.fori_loop(0, path.events.size + 1, after, first)[1]
+    return _Contacts(times, level, running_sum(level[:-1] * jnp.diff(times)[:, None]))
+
+
+class _Frame(NamedTuple):
+    """What stays as it is through the sweeps."""
+
+    totals: Totals
+    contacts: _Contacts
+    movable: _Movable
+
+
+class _Placed(NamedTuple):
+    """A movable event at some time."""
+
+    time: Real
+    period: Index
+    contact: Real
+    integral: Transitions  # of the contacts, since its period opened
+
+
+@native
+def _sweeps(
+    rng: Rng, target: Target, params: dict[str, Array], frame: _Frame, sweeps: Index, context: Context
+) -> tuple[Rng, dict[str, Array], Float[Array, " subjects"]]:
+    (system, reports), (summed, contacts, movable) = target, frame
+    network, capacity = system.network, len(movable.time)
+    edges = jnp.clip(
+        jnp.concatenate([reports.begin[None], system.breaks, reports.end[None]]), reports.begin, reports.end
+    )
+    at_edges = lax.map(lambda time: contacts.at(time)[1], edges)
+    whole = jnp.diff(at_edges, axis=0)
+    # A later event leaves its subject longer exposed to its source's transitions, and less to its target's.
+    sign = pick(-network.jumps[:, network.source], movable.transition)
+
+    def place(time: Real) -> _Placed:
+        (level, integral), period = contacts.at(time), system.period_at(time)
+        return _Placed(time, period, pick(level, movable.transition), integral - pick(at_edges, period))
+
+    def share_of_totals(placed: _Placed) -> tuple[Array, Array]:
+        """The movable events' own, by period and transition."""
+
+        def one(k: Index) -> tuple[Array, Array]:
+            within = one_hot(pick(placed.period, k), len(whole))[:, None]
+            return within, within * pick(placed.integral, k)
+
+        number, exposure = sum_first(one, movable.size, capacity)
+        later = movable.size - running_sum(number)[1:]
+        return number * one_hot(movable.transition, network.transitions), sign * (exposure + later * whole)
+
+    def sweep(_: Index, carry: tuple[Rng, dict[str, Array], _Placed]) -> tuple[Rng, dict[str, Array], _Placed]:
+        rng, params, placed = carry
         rng, shared = random.split(rng)
-        generators, u = random.uniform(random.fork(shared, jnp.arange(network.population)))
-        generators, v = random.uniform(generators)
-        there = place(
-            here.time + (movable.latest - movable.earliest) * jnp.exp(u * np.log(_SHORTEST_STEP).item()) * (2 * v - 1)
-        )
-        rate = rates(model, params)
-        hazard_here, hazard_there = (p.contact * jnp.sum(rate * p.events, axis=(1, 2)) for p in (here, there))
-        log_ratio = jnp.log(hazard_there / hazard_here) - jnp.sum(rate * (there.exposure - here.exposure), axis=(1, 2))
-        inside = (movable.earliest < there.time) & (there.time < movable.latest)
-        accepted = random.metropolis(generators, jnp.where(inside & own.any(1), log_ratio, -jnp.inf))[1]
-        here = jax.tree.map(lambda new, old: jnp.where(accepted, new.T, old.T).T, there, here)
+        rates = pick(system.evaluate(params).rates.swapaxes(0, 1), movable.stratum)
+        before = running_sum(jnp.sum(sign * rates * whole, axis=1))
 
-        now = summed._replace(
-            events=summed.events + jnp.sum(here.events - first.events, axis=0),
-            exposure=jnp.maximum(summed.exposure + jnp.sum(here.exposure - first.exposure, axis=0), 0.0),
-        )
-        rng, moved, _ = update_parameters(rng, model, reports, params, now, step_sizes)
-        return rng, select(fixed, params, moved), here
+        def density(at: _Placed) -> tuple[Real, Real]:
+            """The event's hazard, and the cumulative hazard that depends on its time."""
+            rate = pick(rates, at.period)
+            cumulative = pick(before, at.period) + jnp.sum(sign * rate * at.integral)
+            return pick(rate, movable.transition) * at.contact, cumulative
 
-    first = place(times)
-    rng, params, last = lax.fori_loop(0, sweeps, sweep, (rng, params, first))
-    return rng, params, last.time
+        def shift(k: Index) -> _Placed:
+            rng, u = random.uniform(random.fork(shared, k))
+            rng, v = random.uniform(rng)
+            here, earliest, latest = row_of((placed, movable.earliest, movable.latest), k)
+            there = place(here.time + (latest - earliest) * jnp.exp(u * math.log(_SHORTEST_STEP)) * (2 * v - 1))
+            (hazard, cumulative), (new_hazard, new_cumulative) = density(here), density(there)
+            log_ratio = jnp.log(new_hazard / hazard) - (new_cumulative - cumulative)
+            inside = (earliest < there.time) & (there.time < latest)
+            return select(random.metropolis(rng, jnp.where(inside, log_ratio, -jnp.inf))[1], there, here)
+
+        placed = map_first(shift, movable.size, placed)
+        now = jax.tree.map(with_change, (summed.events, summed.exposure), share_of_totals(placed), at_first)
+        changed = summed._replace(events=now[0], exposure=now[1])
+        rng, params, _ = update_parameters(rng, target, params, changed, context)
+        return rng, params, placed
+
+    def with_change(total: Array, now: Transitions, then: Transitions) -> Array:
+        return jnp.maximum(add_at(total.swapaxes(0, 1), movable.stratum, now - then), 0.0).swapaxes(0, 1)
+
+    blank = zeros_like(_Placed(reports.end, movable.size, reports.end, sign), capacity)
+    placed = map_first(lambda k: place(pick(movable.time, k)), movable.size, blank)
+    at_first = share_of_totals(placed)
+    rng, params, placed = lax.fori_loop(0, sweeps, sweep, (rng, params, placed))
+    return rng, params, placed.time

@@ -15,22 +15,59 @@ Index = Int[Array, ""]
 Flag = Bool[Array, ""]
 Tree = TypeVar("Tree")
 
+_CHEAP_TO_COPY = 32  # numbers
+_WORTH_A_CALL = 16**3  # multiplications, from which a library's product beats one written into the loop
+
+
+def padded(size: int, least: int = 1, step: int = 2) -> int:
+    """The first of `least`, `least * step`, ... that holds `size`. Arrays of such sizes seldom compile anew."""
+    while least < size:
+        least *= step
+    return least
+
 
 def pick(array: ArrayLike, *index: ArrayLike) -> Shaped[Array, "..."]:
     """`array[index]` for scalar indices, which are clamped to the array and never wrap around."""
     array = jnp.asarray(array)
     rest = array.shape[len(index) :]
-    corner = [jnp.asarray(i, int) for i in (*index, *(0,) * len(rest))]
+    corner = _corner(array, index)
     return lax.dynamic_slice(array, corner, (1,) * len(index) + rest, allow_negative_indices=False).reshape(rest)
 
 
-def put(array: Shaped[Array, "n ..."], index: ArrayLike, value: ArrayLike) -> Shaped[Array, "n ..."]:
-    """`array.at[index].set(value)` for one scalar index, clamped likewise.
+def put(array: Array, index: ArrayLike | tuple[ArrayLike, ...], value: ArrayLike) -> Array:
+    """`array.at[index].set(value)` for scalar indices, clamped likewise.
 
-    In a loop, read the array after writing it and not before: XLA otherwise copies all of it every turn.
+    In a loop, read the array after writing it, or else with `peek`: XLA otherwise copies all of it every turn.
     """
-    row = jnp.broadcast_to(jnp.asarray(value, array.dtype), array.shape[1:])
-    return lax.dynamic_update_index_in_dim(array, row, index, 0, allow_negative_indices=False)
+    index = index if isinstance(index, tuple) else (index,)
+    part = jnp.broadcast_to(jnp.asarray(value, array.dtype), (1,) * len(index) + array.shape[len(index) :])
+    return lax.dynamic_update_slice(array, part, _corner(array, index), allow_negative_indices=False)
+
+
+def row_of(table: Tree, index: ArrayLike) -> Tree:
+    return jax.tree.map(lambda column: pick(column, index), table)
+
+
+def put_row(table: Tree, index: ArrayLike, row: Any) -> Tree:
+    return jax.tree.map(lambda column, value: put(column, index, value), table, row)
+
+
+def add_at(array: Array, index: ArrayLike | tuple[ArrayLike, ...], amount: ArrayLike) -> Array:
+    index = index if isinstance(index, tuple) else (index,)
+    return put(array, index, pick(array, *index) + amount)
+
+
+def peek(read: Callable[[Tree], Any], arrays: Tree) -> tuple[Tree, Any]:
+    """The arrays, to be written in place from here on, and what `read` found in them before."""
+    if sum(leaf.size for leaf in jax.tree.leaves(arrays)) <= _CHEAP_TO_COPY:
+        return arrays, read(arrays)
+    return lax.optimization_barrier((arrays, read(arrays)))
+
+
+def _corner(array: Array, index: tuple[ArrayLike, ...]) -> list[Any]:
+    zero = np.zeros((), jnp.result_type(int))
+    corner = [zero if size == 1 else jnp.asarray(i, int) for i, size in zip(index, array.shape, strict=False)]
+    return corner + [zero] * (array.ndim - len(index))
 
 
 def one_hot(index: ArrayLike, size: int) -> Float[Array, " size"]:
@@ -38,30 +75,57 @@ def one_hot(index: ArrayLike, size: int) -> Float[Array, " size"]:
 
 
 def select(condition: ArrayLike, if_true: Tree, if_false: Any) -> Tree:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+
+
+def zeros_like(tree: Tree, *batch: int) -> Tree:
+    """For arrays, or for the shapes that `jax.eval_shape` gives."""
+    return jax.tree.map(lambda leaf: jnp.zeros((*batch, *leaf.shape), leaf.dtype), tree)
 
 
 def matvec(matrix: Any, vector: Any) -> Float[Array, "... n"]:
-    is_known = isinstance(matrix, np.ndarray) and matrix.ndim == 2
-    if is_known and 0 < len(columns := np.flatnonzero(matrix.any(0)).tolist()) <= 32:
-        terms = [matrix[:, k] * vector[..., k, None] for k in columns]  # a known, sparse matrix needs no reduction
-        return sum(terms[1:], terms[0])
+    if isinstance(matrix, np.ndarray) and matrix.ndim == 2 and matrix.shape[1] <= 32:
+        # A known matrix is sparse here, and needs no reduction.
+        terms = [matrix[:, k] * vector[..., k, None] for k in np.flatnonzero(matrix.any(0)).tolist()]
+        return sum(terms[1:], terms[0]) if terms else jnp.zeros((*vector.shape[:-1], len(matrix)))
     return jnp.sum(matrix * vector[..., None, :], axis=-1)
 
 
 def matmul(left: Any, right: Any) -> Float[Array, "... n m"]:
+    if left.shape[-2] * left.shape[-1] * right.shape[-1] >= _WORTH_A_CALL:
+        return jnp.matmul(left, right, precision="highest")
     return jnp.sum(left[..., :, :, None] * right[..., None, :, :], axis=-2)
 
 
-def inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+def transposed(matrices: Any) -> Array:
+    return matrices.swapaxes(-1, -2)
+
+
+def inverse(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
     """Gauss-Jordan elimination without pivoting, for matrices whose leading minors are positive."""
-    size = len(matrix)
+    size = matrix.shape[-1]
 
     def eliminate(k: Index, both: Array) -> Array:
-        row = pick(both, k) / pick(both, k, k)
-        return both - (pick(both.T, k) - one_hot(k, size))[:, None] * row
+        row, column = (lax.dynamic_index_in_dim(both, k, axis, allow_negative_indices=False) for axis in (-2, -1))
+        pivot = lax.dynamic_index_in_dim(row, k, -1, allow_negative_indices=False)
+        return both - (column - one_hot(k, size)[:, None]) * (row / pivot)
 
-    return lax.fori_loop(0, size, eliminate, jnp.concatenate([matrix, jnp.eye(size)], axis=1))[:, size:]
+    both = jnp.concatenate([matrix, jnp.broadcast_to(jnp.eye(size), matrix.shape)], axis=-1)
+    return lax.fori_loop(0, size, eliminate, both)[..., size:] if size else matrix
+
+
+def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The lower triangular root, which has NaN in it unless the matrix is positive definite."""
+
+    def next_column(rest: Array, k: Index) -> tuple[Array, Array]:
+        column = jnp.where(jnp.arange(len(matrix)) >= k, pick(rest, k), 0.0) / jnp.sqrt(pick(rest, k, k))
+        return rest - column[:, None] * column, column
+
+    return lax.scan(next_column, matrix, jnp.arange(len(matrix)))[1].T if len(matrix) else matrix
+
+
+def finite(values: Array, otherwise: ArrayLike = 0.0) -> Array:
+    return jnp.where(jnp.isfinite(values), values, otherwise)
 
 
 def log_gamma(x: ArrayLike) -> Float[Array, "..."]:

@@ -4,125 +4,55 @@ A CPU is fastest when each chain runs alone, in sequential loops compiled to nat
 chains in lockstep, and parallel scans and sorts for the passes over a table.
 """
 
-import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend import core
+from jaxtyping import Array, ArrayLike, Shaped
 
-from jaxbda.numerics.arrays import Index, fresh, put, select
+from jaxbda.numerics.arrays import Index, Tree, put_row, select, zeros_like
 
-Arguments = ParamSpec("Arguments")
-Result = TypeVar("Result")
-
-# `with force_lockstep(True):` runs the GPU's forms on any device. JAX's caches are keyed on both contexts.
+# `with force_lockstep(True):` runs the GPU's forms on any device. JAX's caches are keyed on it.
 force_lockstep = jax.make_user_context(None)
-_may_go_native = jax.make_user_context(False)
+
+
+def chosen_device() -> Any:
+    """The device that `jax.default_device` names, if any."""
+    device = jax.default_device.value
+    return jax.local_devices(backend=device)[0] if isinstance(device, str) else device
+
+
+def platform() -> str:
+    device = chosen_device()
+    return jax.default_backend() if device is None else device.platform
 
 
 def lockstep() -> bool:
-    return jax.default_backend() != "cpu" if force_lockstep.value is None else force_lockstep.value
+    return platform() != "cpu" if force_lockstep.value is None else force_lockstep.value
 
 
-def map_first(function: Callable[[Index], Result], count: Index, blank: Result) -> Result:
+def map_first(function: Callable[[Index], Tree], count: ArrayLike, blank: Tree) -> Tree:
     """`blank`, with `function(k)` in each of its first `count` rows: a loop on a CPU, and all at once on a GPU."""
     if lockstep():
         rows = jnp.arange(len(jax.tree.leaves(blank)[0]))
         return jax.vmap(lambda k, unused: select(k < count, function(k), unused))(rows, blank)
-    return lax.fori_loop(0, count, lambda k, table: jax.tree.map(lambda c, v: put(c, k, v), table, function(k)), blank)
+    return lax.fori_loop(0, count, lambda k, table: put_row(table, k, function(k)), blank)
 
 
-def per_chain(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Compile an entry point whose arguments are all pytrees of arrays.
-
-    On a CPU `vmap` then runs the chains one after another. Batched, every loop would run as long as the
-    slowest chain's, and copy its whole table at each turn.
-    """
-
-    @functools.wraps(function)
-    def alone(*args: Any) -> Result:
-        with _may_go_native(jax.__version_info__[:2] == (0, 10)):
-            return function(*args)  # type: ignore[call-arg]
-
-    in_turn = jax.custom_batching.sequential_vmap(jax.jit(alone))
-
-    @jax.jit
-    @functools.wraps(function)
-    def compiled(*args: Any) -> Result:
-        return function(*args) if lockstep() else in_turn(*args)  # type: ignore[call-arg]
-
-    @functools.wraps(function)
-    def entry(*args: Any) -> Result:
-        return compiled(*fresh(args))
-
-    return entry  # type: ignore[return-value]
+def sum_first(function: Callable[[Index], Tree], count: ArrayLike, most: int) -> Tree:
+    """The sum of `function(k)` for k below `count`, which is at most `most`."""
+    function = jax.jit(function)
+    zero = zeros_like(jax.eval_shape(function, jnp.zeros((), int)))
+    if lockstep():
+        return jax.tree.map(lambda terms: terms.sum(0), map_first(function, count, zeros_like(zero, most)))
+    return lax.fori_loop(0, count, lambda k, total: jax.tree.map(jnp.add, total, function(k)), zero)
 
 
-def native(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Trace a function of pytrees once, and see that its loops become machine code on a CPU.
-
-    The newest XLA does that unasked. The one in JAX 0.10 does it for tiny loops only, and otherwise dispatches
-    every operation through its runtime, which is thirty times slower. There we mark the call as one it may emit whole.
-    """
-    compiled = jax.jit(function)
-
-    @functools.wraps(function)
-    def hinted(*args: Any) -> Result:
-        if not _may_go_native.value:
-            return compiled(*args)
-        with _may_go_native(False):
-            traced = compiled.trace(*args)
-            if _can_be_native(traced.jaxpr.jaxpr):
-                return _call_whole(compiled, args, traced.out_info)
-        return function(*args)  # type: ignore[call-arg]
-
-    return hinted  # type: ignore[return-value]
-
-
-def _call_whole(function: Callable[..., Result], args: Any, result_shapes: Any) -> Result:
-    """That emitter cannot share an operation among threads, which XLA does anywhere but inside a branch, and it
-    aborts on an unused argument. So the work sits in a branch that is always taken and that reads every argument."""
-    arrays, rest = eqx.partition(jax.tree.map(jnp.asarray, args), lambda leaf: leaf.size > 0)
-    empties = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), rest)
-
-    @jax.jit
-    def whole(arrays: Any) -> Result:
-        nonzero = sum((leaf.ravel()[0] != 0).astype(int) for leaf in jax.tree.leaves(arrays))
-        return lax.cond(
-            nonzero != -1,
-            lambda: function(*eqx.combine(arrays, empties)),
-            lambda: jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), result_shapes),
-        )
-
-    return set_xla_metadata(whole(lax.optimization_barrier(arrays)), xla_cpu_small_call="true", inlineable="false")
-
-
-# Anything else, such as a sort in a user's emission, may need XLA's runtime.
-_NATIVE_PRIMITIVES = frozenset(
-    """abs add add_any and argmax argmin broadcast_in_dim ceil clamp closed_call concatenate cond convert_element_type
-    copy cos custom_jvp_call digamma div dynamic_slice dynamic_update_slice eq erf erfc exp expm1 floor gather ge gt
-    integer_pow iota is_finite jit le le_to lgamma log log1p logistic lt lt_to max min mul ne neg not or pad pow
-    reduce_and reduce_or reduce_prod rem reshape rev round rsqrt scan select_n
-    shift_left shift_right_arithmetic shift_right_logical sign sin slice split sqrt square squeeze stack stop_gradient
-    sub tanh tile transpose unstack while xor""".split()  # noqa: SIM905
-)
-
-
-_LIBRARY_REDUCTION = 4096  # elements from which XLA hands a sum or an extreme of floats to a library
-
-
-def _can_be_native(jaxpr: core.Jaxpr) -> bool:
-    def allowed(equation: Any) -> bool:
-        if equation.primitive.name in ("reduce_sum", "reduce_max", "reduce_min"):
-            operand = equation.invars[0].aval
-            return operand.size < _LIBRARY_REDUCTION or not jnp.issubdtype(operand.dtype, jnp.floating)
-        inner = core.jaxprs_in_params(equation.params)
-        return equation.primitive.name in _NATIVE_PRIMITIVES and all(map(_can_be_native, inner))
-
-    return all(map(allowed, jaxpr.eqns))
+def running_sum(terms: Shaped[Array, "n ..."]) -> Shaped[Array, "n+1 ..."]:
+    """The sum of the terms before each one, and then of all."""
+    terms = jnp.concatenate([terms, jnp.zeros_like(terms[:1])])
+    if lockstep():
+        return jnp.cumulative_sum(terms[:-1], axis=0, include_initial=True)
+    return lax.scan(lambda total, term: (total + term, total), terms[-1], terms)[1]

@@ -1,10 +1,6 @@
-"""Random numbers drawn one at a time inside a loop.
+"""Random numbers, one at a time. Each function takes a generator and returns it moved on."""
 
-`jax.random` takes 100 ns for a lone number, and a pool drawn beforehand would tie a chain's draws to the
-size of its arrays. So each step seeds a xoshiro128++ generator (Blackman and Vigna 2021) from its JAX key.
-"""
-
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,57 +9,50 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt32
 
 from jaxbda.numerics.arrays import Flag, Index, Real
+from jaxbda.numerics.generators import SplitMix, Xoshiro
 
-Word = UInt32[Array, ""]
+Rng = SplitMix | Xoshiro
 
-
-class Rng(NamedTuple):
-    a: Word
-    b: Word
-    c: Word
-    d: Word
+_THREEFRY = "threefry2x32"
 
 
 def check_key(key: Any) -> PRNGKeyArray:
-    """One typed key, from either kind of JAX key."""
+    """One typed key, from any kind of JAX key."""
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
     if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
         return key
-    if dtype == jnp.uint32 and shape == (2,):
-        return jax.random.wrap_key_data(key)
+    if dtype == jnp.uint32 and shape in ((2,), (4,)):
+        return jax.random.wrap_key_data(key, impl=_THREEFRY if shape == (2,) else "rbg")
     raise TypeError(f"key is {key!r:.80}. The first argument is one random key, such as jax.random.key(0).")
 
 
-def seed(key: PRNGKeyArray) -> Rng:
-    return Rng(*jax.random.bits(key, (4,), jnp.uint32))
+def seed(key: PRNGKeyArray | UInt32[ArrayLike, " words"]) -> Rng:
+    """From a key of any kind, or its data."""
+    words = jax.random.key_data(key) if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) else key  # type: ignore[union-attr]
+    return (SplitMix if jax.enable_x64.value else Xoshiro).of(jnp.asarray(words))
 
 
-def bits(rng: Rng) -> tuple[Rng, Word]:
-    a, b, c, d = rng
-    c, d = c ^ a, d ^ b
-    return Rng(a ^ d, b ^ c, c ^ (b << 9), _rotate(d, 11)), _rotate(a + rng.d, 7) + a
+def as_key(rng: Rng) -> PRNGKeyArray:
+    """A key for `jax.random`, of the one kind that all of its samplers take."""
+    return jax.random.wrap_key_data(rng.key_data(), impl=_THREEFRY)
 
 
 def split(rng: Rng) -> tuple[Rng, Rng]:
     """The generator moved on, and an unrelated one."""
-    words = []
-    for _ in range(4):
-        rng, word = bits(rng)
-        words.append(word)
-    return rng, Rng(*words)
+    return rng.split()
 
 
 def fork(rng: Rng, label: ArrayLike) -> Rng:
     """An unrelated generator for each label, which the same label finds again."""
-    salt = _scramble(jnp.asarray(label).astype(jnp.uint32) + 1)
-    return Rng(*(_scramble(word ^ salt) for word in rng))
+    return rng.fork(label)
 
 
 def uniform(rng: Rng) -> tuple[Rng, Real]:
     """Strictly between 0 and 1, by a margin that rounding cannot close."""
-    rng, word = bits(rng)
-    width = 32 if jnp.result_type(float) == jnp.float64 else 22
-    return rng, ((word >> (32 - width)).astype(float) + 0.5) * 2.0**-width
+    rng, bits = rng.bits()
+    size = jnp.iinfo(bits.dtype).bits
+    width = 48 if size == 64 else 22
+    return rng, ((bits >> (size - width)).astype(int).astype(float) + 0.5) * 2.0**-width
 
 
 def exponential(rng: Rng) -> tuple[Rng, Real]:
@@ -89,6 +78,8 @@ def below(rng: Rng, bound: ArrayLike) -> tuple[Rng, Index]:
 
 def categorical(rng: Rng, weights: Float[Array, " n"]) -> tuple[Rng, Index]:
     """An index in proportion to unnormalised weights, and never one of weight zero."""
+    if len(weights) == 1:
+        return rng, jnp.zeros((), int)
     rng, u = uniform(rng)
     if len(weights) > 12:
         _, cumulative = lax.scan(lambda total, weight: (total + weight,) * 2, jnp.zeros(()), weights)
@@ -124,14 +115,3 @@ def log_gammas(rng: Rng, shapes: Float[Array, " n"]) -> tuple[Rng, Float[Array, 
         return rng, jnp.log(d) + log_v - shrink / shape
 
     return lax.scan(draw, rng, shapes)
-
-
-def _rotate(word: Word, by: int) -> Word:
-    return (word << by) | (word >> (32 - by))
-
-
-def _scramble(word: Word) -> Word:
-    """MurmurHash3's finaliser: a bijection in which every bit affects every other."""
-    word = (word ^ (word >> 16)) * np.uint32(0x85EBCA6B)
-    word = (word ^ (word >> 13)) * np.uint32(0xC2B2AE35)
-    return word ^ (word >> 16)

@@ -16,10 +16,19 @@ import numpyro.distributions as dist
 from jaxbda.model.declare.describing import describe_prior
 from jaxbda.model.declare.distributions.mending import as_given, usual_promotion
 from jaxbda.model.declare.distributions.parts import arguments_of
-from jaxbda.model.declare.emissions import Binomial, Incidence, NegativeBinomial, Poisson, Prevalence, Reporting
-from jaxbda.model.declare.model import Model, emission_values, free_names, known_start, with_known
+from jaxbda.model.declare.emissions import (
+    Binomial,
+    Emission,
+    Incidence,
+    NegativeBinomial,
+    Poisson,
+    Prevalence,
+    Reporting,
+)
+from jaxbda.model.declare.model import Model, free_names, known_start, sizes_of, with_known
 from jaxbda.model.declare.priors import is_free, shape_of
 from jaxbda.model.declare.transitions import Piecewise, Transition
+from jaxbda.model.families import Family, family_of
 
 Declaration = dict[str, Any]
 Probes = list[dict[str, Any]]
@@ -39,9 +48,16 @@ _REPORTS, _HIDDEN = (0.0, 1.0, 2.0, 7.0, 60.0, 900.0), (0.0, 1.0, 5.0, 7.0, 100.
 def declare(model: Model, probes: Probes | None = None) -> Declaration:
     points = functools.cache(lambda: probes or _probes(model))
 
+    @functools.cache
     def code(function: Callable[[Any], Any]) -> Declaration:
-        values = [with_known(model, {name: jnp.array(value) for name, value in point.items()}) for point in points()]
-        return {_CODE: [np.asarray(function(params), float).tolist() for params in values]}
+        """Compiled whole: called bit by bit, NumPyro would refuse arguments on their edge, such as a mean of 0."""
+        compiled = jax.jit(lambda point: jnp.asarray(function(with_known(model.priors, point)), float))
+        arrays = ({name: np.array(value) for name, value in point.items()} for point in points())
+        return {_CODE: [np.asarray(compiled(point)).tolist() for point in arrays]}
+
+    @functools.cache
+    def densities(family: Family) -> Declaration:
+        return code(lambda params: family.log_density(jnp.array(_REPORTS), jnp.array(_HIDDEN), params))
 
     def rate(value: Any) -> Any:
         if isinstance(value, Piecewise):
@@ -54,13 +70,11 @@ def declare(model: Model, probes: Probes | None = None) -> Declaration:
         contacts, mixing = t.contacts and dict(t.contacts), t.mixing and [list(row) for row in t.mixing]
         return {"source": t.source, "target": t.target, "rate": rate(t.rate), "contacts": contacts, "mixing": mixing}
 
-    def emission(s: int, e: Reporting) -> Declaration:
-        if type(e) in _EMISSIONS.values():
-            form = {"family": type(e).__name__, "terms": {field: rate(term) for field, term in e._terms().items()}}
-        else:
-            y, n = jnp.array(_REPORTS), jnp.array(_HIDDEN)
-            form = code(lambda params: e._log_density(y, n, emission_values(model, params)[s]))
-        return {**_counted(e.of), **form}
+    def emission(e: Reporting) -> Declaration:
+        if isinstance(e, Emission):
+            return {**_counted(e.of), **densities(family_of(e))}
+        terms = {field: rate(term) for field, term in e._terms().items()}
+        return {**_counted(e.of), "family": type(family_of(e)).__name__, "terms": terms}
 
     def prior(name: str) -> Any:
         value = model.priors[name]
@@ -72,7 +86,7 @@ def declare(model: Model, probes: Probes | None = None) -> Declaration:
         return {
             "compartments": list(model.compartments),
             "strata": [str(stratum) for stratum in model.strata],
-            "population": list(model._network.sizes),
+            "population": sizes_of(model),
             "initial": _initial(model),
             "parameters": {
                 name: {"free": is_free(model.priors[name]), "shape": list(shape_of(model.priors[name]))}
@@ -80,7 +94,7 @@ def declare(model: Model, probes: Probes | None = None) -> Declaration:
             },
             "priors": {name: prior(name) for name in model.priors},
             "transitions": [transition(t) for t in model.transitions],
-            "emissions": {name: emission(s, e) for s, (name, e) in enumerate(model.emissions.items())},
+            "emissions": {name: emission(e) for name, e in model.emissions.items()},
             "descriptions": {name: describe_prior(model.priors[name]) for name in model.priors},
             "probes": points() if points.cache_info().currsize else None,
         }
@@ -145,7 +159,7 @@ def _probes(model: Model) -> Probes:
 def _initial(model: Model) -> list[dict[str, int]] | None:
     if model.initial is None:
         return None
-    by_stratum = known_start(model).astype(int).reshape(-1, len(model.compartments)).tolist()
+    by_stratum = known_start(model).astype(int).tolist()
     return [dict(zip(model.compartments, counts, strict=True)) for counts in by_stratum]
 
 

@@ -5,43 +5,50 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray
 
 from jaxbda.epidemic.events import Events, Path, Rows
 from jaxbda.epidemic.subjects import relabel
-from jaxbda.model.network import Network
+from jaxbda.model.system import System
 from jaxbda.numerics import rng as random
-from jaxbda.numerics.device import per_chain
+from jaxbda.numerics.arrays import padded
+from jaxbda.numerics.programs import per_chain
 
 
 class Paths(NamedTuple):
     """The paths of the last few draws. The events of all lie end to end: draw by draw, and chain by chain in each."""
 
-    start: np.ndarray  # [chain, draw, state]
+    start: np.ndarray  # [chain, draw, state], where a state is `stratum * compartments + compartment`
     size: np.ndarray  # [chain, draw]
     time: np.ndarray
     channel: np.ndarray
     subject: np.ndarray | None = None
-    first: np.ndarray | None = None  # [chain, draw, subject]
+    first: np.ndarray | None = None  # [chain, draw, subject]: each one's state
 
 
-def packed(path: Any) -> Paths:
+def packed(system: System, path: Any) -> Paths:
     """From a `Path` whose arrays are [chain, draw, ...]."""
     used = np.arange(path.events.capacity) < path.events.size.T[..., None]
     time, channel, subject = jax.tree.map(lambda column: column.swapaxes(0, 1)[used], path.events.rows)
-    return Paths(path.start, path.events.size, time, channel, subject, path.first)
+    offsets = _offsets(system) if path.first is not None else None
+    first = None if offsets is None else path.first[..., : len(offsets)] + offsets
+    return Paths(path.start.reshape(*path.events.size.shape, -1), path.events.size, time, channel, subject, first)
 
 
-def last_paths(paths: Sequence[Path]) -> Paths:
+def _offsets(system: System) -> np.ndarray:
+    """Each subject's state, less its compartment."""
+    return np.repeat(np.arange(system.strata) * system.network.compartments, np.asarray(system.sizes, int))
+
+
+def last_paths(system: System, paths: Sequence[Path]) -> Paths:
     """From one `Path` for each chain."""
-    return packed(jax.tree.map(lambda *leaves: np.stack(leaves)[:, None], *paths))
+    return packed(system, jax.tree.map(lambda *leaves: np.stack(leaves)[:, None], *paths))
 
 
 def join_paths(parts: Sequence[Paths]) -> Paths:
     return jax.tree.map(lambda *arrays: np.concatenate(arrays, axis=int(arrays[0].ndim > 1)), *parts)
 
 
-def labelled_path(network: Network, paths: Paths, chain: int, draw: int) -> Path:
+def labelled_path(system: System, paths: Paths, chain: int, draw: int) -> Path:
     """One path. Identities that the sampler had no need of are dealt now, the same way each time."""
     size = int(paths.size[chain, draw])
     begin, room = paths.size[:, :draw].sum() + paths.size[:chain, draw].sum(), 2 ** max(size.bit_length(), 10)
@@ -49,14 +56,15 @@ def labelled_path(network: Network, paths: Paths, chain: int, draw: int) -> Path
     def column(values: np.ndarray | None, null: float) -> Any:
         return None if values is None else np.pad(values[begin : begin + size], (0, room - size), constant_values=null)
 
-    rows = Rows(column(paths.time, np.inf), column(paths.channel, network.channels), column(paths.subject, -1))
-    path = Path(paths.start[chain, draw], Events(rows, paths.size[chain, draw]))
+    rows = Rows(column(paths.time, np.inf), column(paths.channel, system.channels), column(paths.subject, -1))
+    path = Path(paths.start[chain, draw].reshape(system.strata, -1), Events(rows, paths.size[chain, draw]))
     if paths.first is not None:
-        return path._replace(first=paths.first[chain, draw])
+        return path._replace(first=paths.first[chain, draw] % system.network.compartments)
     with jax.enable_x64(True):
-        return jax.device_get(_relabel(jax.random.key(chain), network, path))
+        subjects = np.zeros(padded(int(system.population), 1024), np.int8)
+        return jax.device_get(_relabel(np.array([chain], np.uint32), system, path, subjects))
 
 
 @per_chain
-def _relabel(key: PRNGKeyArray, network: Network, path: Path) -> Path:
-    return relabel(random.seed(key), network, path)[1]
+def _relabel(key: np.ndarray, system: System, path: Path, subjects: np.ndarray) -> Path:
+    return relabel(random.seed(key), system, path, len(subjects))[1]

@@ -10,11 +10,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxbda.epidemic.grid import segment_at
-from jaxbda.model.declare.model import Model, free_names
 from jaxbda.model.declare.transitions import Params
-from jaxbda.model.reports import sample_reports
-from jaxbda.model.reproduction import derived, has_reproduction_number, reproduction_number
+from jaxbda.model.reports import Target
+from jaxbda.model.reproduction import derived, infections, reproduction_number
+from jaxbda.model.streams import sample_reports
+from jaxbda.model.system import System
+from jaxbda.numerics import rng as random
+from jaxbda.numerics.programs import per_chain
 from jaxbda.results.record import Arrays, Kept
 
 _BATCH = 100
@@ -29,48 +31,55 @@ def map_draws(function: Callable[..., Any], key: PRNGKeyArray, shared: Any, draw
         for first in range(0, total, _BATCH):
             numbers = np.minimum(np.arange(first, first + _BATCH), total - 1)
             batch = jax.tree.map(lambda leaf, numbers=numbers: leaf[numbers], flat)
-            batches.append(jax.device_get(_map_batch(function, key, shared, numbers, batch)))
+            batches.append(jax.device_get(_batched(function)(key, shared, numbers, batch)))
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:total].reshape(*shape, *parts[0].shape[1:]), *batches)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _map_batch(function: Callable[..., Any], key: PRNGKeyArray, shared: Any, numbers: Array, batch: Any) -> Any:
-    return lax.map(lambda pair: function(jax.random.fold_in(key, pair[0]), shared, pair[1]), (numbers, batch))
+@functools.cache
+def _batched(function: Callable[..., Any]) -> Callable[..., Any]:
+    def over_batch(key: PRNGKeyArray, shared: Any, numbers: Array, batch: Any) -> Any:
+        rng = random.seed(key)
+        return lax.map(
+            lambda pair: function(random.as_key(random.fork(rng, pair[0])), shared, pair[1]), (numbers, batch)
+        )
+
+    return per_chain(over_batch)
 
 
-def draw_from_prior(key: PRNGKeyArray, model: Model, number: int) -> Arrays:
+def draw_from_prior(key: PRNGKeyArray, target: Target, number: int) -> Arrays:
     """Like a fit's samples, as one chain."""
-    samples = map_draws(_from_prior, key, model, None, (1, number))
-    return {name: samples[name] for name in dict.fromkeys([*free_names(model), *samples])}
+    samples = map_draws(_from_prior, key, target, None, (1, number))
+    return {name: samples[name] for name in dict.fromkeys([*target.system.free, *samples])}
 
 
-def replicate_reports(model: Model, kept: Kept) -> Arrays:
-    """New reports of each draw's hidden counts."""
-    counts = map_draws(_replicate, jax.random.key(0), model, (_params(model, kept), kept.curves.hidden), kept.shape)
-    return {name: counts[..., s] for s, name in enumerate(model.emissions)}
+def replicate_reports(system: System, kept: Kept) -> list[np.ndarray]:
+    """New reports of each draw's hidden counts, for each stream."""
+    draws = free_params(system, kept.samples), kept.curves.hidden[..., np.argsort(system.columns)]
+    counts = map_draws(_replicate, jax.random.key(0), system, draws, kept.shape)
+    return [counts[..., column] for column in system.columns]
 
 
-def reproduction_curve(model: Model, kept: Kept) -> np.ndarray:
-    if not has_reproduction_number(model):
+def reproduction_curve(system: System, kept: Kept) -> np.ndarray:
+    if not infections(system.network).any() or (system.endless[0] and not system.derived.reproduction_number):
         raise ValueError("This model has no reproduction number: nobody infects another, or nobody stops doing so.")
-    draws = _params(model, kept), kept.curves.counts
-    return map_draws(_reproduction, jax.random.key(0), (model, kept.curves.times), draws, kept.shape)
+    draws = free_params(system, kept.samples), kept.curves.counts
+    return map_draws(_reproduction, jax.random.key(0), (system, kept.curves.times), draws, kept.shape)
 
 
-def _params(model: Model, kept: Kept) -> Arrays:
-    return {name: kept.samples[name] for name in free_names(model)}
+def free_params(system: System, samples: Arrays) -> Arrays:
+    return {name: samples[name] for name in system.free}
 
 
-def _from_prior(key: PRNGKeyArray, model: Model, _: None) -> dict[str, Array]:
-    params = {name: model.priors[name].sample(jax.random.fold_in(key, k)) for k, name in enumerate(free_names(model))}
-    return {**params, **derived(model, params)}
+def _from_prior(key: PRNGKeyArray, target: Target, _: None) -> dict[str, Array]:
+    system = target.system
+    params = {name: system.priors[name].sample(jax.random.fold_in(key, k)) for k, name in enumerate(system.free)}
+    return {**params, **derived(system, params, target.reports.spans.period[0])}
 
 
-def _replicate(key: PRNGKeyArray, model: Model, draw: tuple[Params, Array]) -> Array:
-    return sample_reports(key, model, *draw)
+def _replicate(key: PRNGKeyArray, system: System, draw: tuple[Params, Array]) -> Array:
+    return sample_reports(key, system.evaluate(draw[0]).emitters, draw[1])
 
 
-def _reproduction(_: PRNGKeyArray, shared: tuple[Model, Array], draw: tuple[Params, Array]) -> Array:
-    (model, times), (params, counts) = shared, draw
-    at_knot = functools.partial(reproduction_number, model, params)
-    return jax.vmap(at_knot)(counts.reshape(len(times), -1), segment_at(model._network, times))
+def _reproduction(_: PRNGKeyArray, shared: tuple[System, Array], draw: tuple[Params, Array]) -> Array:
+    (system, times), (params, counts) = shared, draw
+    return lax.map(lambda knot: reproduction_number(system, params, *knot), (counts, system.period_at(times)))

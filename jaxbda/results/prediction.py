@@ -11,15 +11,17 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxbda.epidemic.density import in_range
+from jaxbda.epidemic.curves import Curves, as_reported, unpadded
 from jaxbda.epidemic.grid import curve_grid
-from jaxbda.epidemic.simulate import Curves, simulate_from
+from jaxbda.epidemic.simulate import simulate_from
+from jaxbda.model.compile import compile_model
 from jaxbda.model.declare.data import Data
-from jaxbda.model.declare.model import Model, free_names, uses, whole_number
+from jaxbda.model.declare.model import Model, check_model, free_names, uses, whole_number
 from jaxbda.model.declare.naming import listed, suggestion
 from jaxbda.model.declare.priors import P_INIT, check_range, is_free, shape_of
 from jaxbda.model.declare.transitions import Params
-from jaxbda.model.reports import Reports
+from jaxbda.model.reports import Target, unobserved
+from jaxbda.numerics.programs import numpy_rules
 from jaxbda.numerics.rng import check_key
 from jaxbda.results.per_draw import draw_from_prior, map_draws
 from jaxbda.results.record import Arrays, Kept, on_one_grid
@@ -62,6 +64,7 @@ class Prediction:
         return f"Prediction from {np.prod(self.curves.counts.shape[:2]):,} draws\n{self.summary()}"
 
 
+@numpy_rules()
 def prior_predictive(key: PRNGKeyArray, model: Model, times: Any, num_samples: int = 1000) -> Prediction:
     """Outbreaks simulated from the priors alone, as one chain, to see whether the priors say what you mean.
 
@@ -69,16 +72,17 @@ def prior_predictive(key: PRNGKeyArray, model: Model, times: Any, num_samples: i
         times: When to report: numbers, dates, or a `Data`, of which only the times and the start are used.
     """
     key, num_samples = check_key(key), whole_number(num_samples, "num_samples", 1)
-    if not isinstance(model, Model):
-        raise TypeError(f"model is a {type(model).__name__}. Give a bda.Model; the order is key, model, times.")
+    check_model(model, "key, model, times")
     clock = times if isinstance(times, Data) else Data(_moments(times), np.zeros(np.shape(_moments(times))))
-    check_simulations(model._network, len(clock.times), num_samples)
+    target = unobserved(model, clock)
+    check_simulations(target.system, len(clock.times), num_samples)
     prior_key, outbreak_key = jax.random.split(key)
-    samples = draw_from_prior(prior_key, model, num_samples)
+    samples = draw_from_prior(prior_key, target, num_samples)
     params = {name: samples[name] for name in free_names(model)}
     return _predict(outbreak_key, model, clock, (1, num_samples), params, None, samples)
 
 
+@numpy_rules()
 def forecast_from(key: PRNGKeyArray, model: Model, data: Data, kept: Kept, times: Any, changes: Any) -> Prediction:
     key, times, last = check_key(key), data.to_times(_moments(times)), data.times[-1]
     if times.size and times.min() < last:
@@ -87,16 +91,16 @@ def forecast_from(key: PRNGKeyArray, model: Model, data: Data, kept: Kept, times
             f"{data.describe_time(times.min())}. Give later times, on the data's clock; fit.curves has the past."
         )
     clock = Data(times, np.zeros(times.shape), last, epoch=data._clock)
-    check_simulations(model._network, len(times), int(np.prod(kept.shape)))
+    check_simulations(compile_model(model), len(times), int(np.prod(kept.shape)))
     params = {name: kept.samples[name] for name in free_names(model)} | _changed(model, kept, changes)
-    start = np.asarray(kept.curves.counts[:, :, -1]).reshape(*kept.shape, -1)
+    start = np.asarray(kept.curves.counts[:, :, -1])
     return _predict(key, model, clock, kept.shape, params, start, params)
 
 
 def rerun(model: Model, data: Data, kept: Kept) -> Prediction:
     """A new outbreak over the data's period from each draw's parameters and starting counts."""
     params = {name: kept.samples[name] for name in free_names(model)}
-    start = np.asarray(kept.curves.counts[:, :, 0]).reshape(*kept.shape, -1)
+    start = np.asarray(kept.curves.counts[:, :, 0])
     return _predict(jax.random.key(1), model, data, kept.shape, params, start, params)
 
 
@@ -144,28 +148,28 @@ def _as_value(name: str, value: Any, shape: tuple[int, ...]) -> np.ndarray:
 def _predict(
     key: PRNGKeyArray, model: Model, clock: Data, shape: tuple[int, ...], params: Arrays, start: Any, samples: Arrays
 ) -> Prediction:
-    when = Reports(clock.times, clock.start, np.zeros((len(clock.times), len(model.emissions))))  # type: ignore[arg-type]
-    counts, curves, complete = map_draws(_simulate, key, (model, when), (params, start), shape)
-    curves = on_one_grid(curves)
+    target = unobserved(model, clock)
+    counts, curves, complete = map_draws(_simulate, key, target, (params, start), shape)
+    counts, curves = as_reported(target, counts), on_one_grid(unpadded(target, curves))
     if not complete.all():
         cause = "their rates are out of range, or cause too many events. Check the rates' units against the times."
         if not complete.any():
             raise ValueError(f"No outbreak could be simulated: {cause}")
-        warnings.warn(f"{np.sum(~complete)} of {complete.size} outbreaks are left as NaN: {cause}", stacklevel=3)
+        warnings.warn(f"{np.sum(~complete)} of {complete.size} outbreaks are left as NaN: {cause}", stacklevel=4)
         for values in (counts, *curves[1:]):
             values[~complete] = np.nan
-    streams = {name: counts[..., s] for s, name in enumerate(model.emissions)}
+    streams = {name: np.asarray(counts[..., s]) for s, name in enumerate(model.emissions)}
     return Prediction(np.asarray(clock.times), streams, curves, samples, clock)
 
 
-def _simulate(key: PRNGKeyArray, shared: tuple[Model, Reports], draw: tuple[Params, Array | None]) -> tuple:
-    (model, when), (params, start) = shared, draw
+def _simulate(key: PRNGKeyArray, target: Target, draw: tuple[Params, Array | None]) -> tuple:
+    params, start = draw
 
     def simulate() -> tuple:
-        return simulate_from(key, model, params, when, start)
+        return simulate_from(key, target, params, start)
 
     def stand_still() -> tuple:
         counts, curves, complete = jax.tree.map(jnp.zeros_like, jax.eval_shape(simulate))
-        return counts, curves._replace(times=curve_grid(model._network, when).knots), complete
+        return counts, curves._replace(times=curve_grid(target).knots), complete
 
-    return jax.lax.cond(in_range(model, params), simulate, stand_still)
+    return jax.lax.cond(target.system.evaluate(params).in_range, simulate, stand_still)

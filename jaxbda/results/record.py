@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxbda.epidemic.simulate import Curves
+from jaxbda.epidemic.curves import Curves
 from jaxbda.model.declare.data import Data
-from jaxbda.model.declare.model import Model, free_names
-from jaxbda.model.reproduction import infected_states
+from jaxbda.model.reproduction import infected_compartments
+from jaxbda.model.system import System
+from jaxbda.moves.base import merged
 from jaxbda.results.declaration import Declaration
 from jaxbda.results.paths import Paths, join_paths, last_paths, packed
 from jaxbda.sampling.run import Run
@@ -17,7 +18,7 @@ from jaxbda.sampling.state import Draw
 
 Arrays = dict[str, np.ndarray]
 
-_STATS = {  # the name that is stored for good, and the field of `Info` behind it
+_STATS = {  # the name that is stored for good, and the field of `StepInfo` behind it
     "lp": "log_density",
     "path_acceptance": "path_acceptance",
     "joint_acceptance": "joint_acceptance",
@@ -59,16 +60,18 @@ def with_draws(record: Record, run: Run) -> Record:
     record = replace(record, moves=_moves(run))
     if not run.stretches:
         return record
-    model, earlier = run.problem.model, record.kept
+    system, earlier = run.problem.target.system, record.kept
     if run.problem.settings.keep_paths:
-        paths = join_paths(([earlier.paths] if earlier else []) + [packed(stretch.path) for stretch in run.stretches])
+        paths = join_paths(
+            ([earlier.paths] if earlier else []) + [packed(system, stretch.path) for stretch in run.stretches]
+        )
     else:
-        paths = last_paths([chain.state.path for chain in run.chains])
+        paths = last_paths(system, [chain.state.path for chain in run.chains])
     draws: Draw = jax.tree.map(_end_to_end, *(stretch._replace(path=None) for stretch in run.stretches))
-    curves, names = on_one_grid(draws.curves), dict.fromkeys([*free_names(model), *draws.samples])
+    curves, names = on_one_grid(draws.curves), dict.fromkeys([*system.free, *draws.samples])
     kept = Kept(
         samples={name: np.asarray(draws.samples[name]) for name in names},
-        outcomes={name: value for name, value in outcomes_of(model, curves).items() if name not in model.priors},
+        outcomes={name: value for name, value in outcomes_of(system, curves).items() if name not in system.priors},
         stats={name: getattr(draws.info, field) for name, field in _STATS.items()},
         curves=curves,
         paths=paths,
@@ -97,12 +100,12 @@ def on_one_grid(curves: Curves) -> Curves:
     return Curves(times, curves.counts[:, :, knots], curves.transitions[:, :, knots], curves.hidden)  # type: ignore[arg-type]
 
 
-def outcomes_of(model: Model, curves: Curves) -> Arrays:
+def outcomes_of(system: System, curves: Curves) -> Arrays:
     """Those infected at the start or since, and the most who are infectious at a time of the grid."""
-    network, infected = model._network, infected_states(model._network)
+    network, infected = system.network, infected_compartments(system.network)
     if not infected.any():
         return {}
-    counts, fired = (np.asarray(x).reshape(*x.shape[:3], -1) for x in (curves.counts, curves.transitions))
+    counts, fired = (np.asarray(x).sum(3) for x in (curves.counts, curves.transitions))
     infections = ~infected[network.source] & infected[network.target]
     infectious = counts[..., infected & network.contacts[infections].any(0)].sum(-1)
     return {
@@ -117,17 +120,6 @@ def _end_to_end(*arrays: Any) -> Any:
 
 
 def _moves(run: Run) -> dict[str, dict[str, int]]:
-    settings, tuning = run.problem.settings, run.chains[0].state.tuning
-    block = {"per_step": tuning.blocks, "size": tuning.block_size, "cells": tuning.block_cells}
-    joint = {"per_step": tuning.proposals, "particles": tuning.particles}
-    moves: Any = {
-        "paper": {"subject": {"per_step": settings.subjects_per_step}, "parameters": {"per_step": settings.rounds}},
-        "auto": {
-            "block": block,
-            "retime": {"per_step": tuning.retimings},
-            "joint": {**joint, "cells": tuning.joint_cells},
-            "parameters": {"per_step": tuning.blocks + tuning.retimings + 1},
-        },
-        "pmmh": {"pmmh": {**joint, **({"leaps": settings.leaps} if settings.leaps else {})}},
-    }[settings.moves]
+    tuning = run.chains[0].state.tuning
+    moves = merged([move.describe(tuning[move.name]) for move in run.problem.settings.moves])
     return {name: {key: int(value) for key, value in move.items()} for name, move in moves.items() if move["per_step"]}

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -10,8 +9,10 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxbda.numerics.device import force_lockstep
+from jaxbda.numerics.device import chosen_device, platform
 from jaxbda.numerics.machine import usable_cores
+from jaxbda.numerics.programs import program
+from jaxbda.numerics.threads import on_threads
 
 CHAIN_METHODS = ("auto", "vectorized", "parallel", "sequential")
 
@@ -20,9 +21,9 @@ def resolve(method: str) -> str:
     """What a `chain_method` comes to on this machine: "threads", "sharded", "vectorized" or "sequential"."""
     if method in ("vectorized", "sequential"):
         return method
-    if jax.device_count() > 1:
+    if jax.device_count() > 1 and chosen_device() is None:
         return "sharded"
-    return "threads" if jax.default_backend() == "cpu" else "vectorized"
+    return "threads" if platform() == "cpu" else "vectorized"
 
 
 def running_at_once(method: str, num_chains: int) -> int:
@@ -36,22 +37,8 @@ def map_chains(method: str, function: Callable[..., Any], shared: Any, chains: S
         return [jax.block_until_ready(function(shared, chain)) for chain in chains]
     if method == "threads":
         return on_threads([functools.partial(function, shared, chain) for chain in chains])
-    return _map_sharded(function, shared, chains, jax.devices() if method == "sharded" else jax.local_devices()[:1])
-
-
-def on_threads(jobs: Sequence[Callable[[], Any]]) -> list[Any]:
-    """XLA releases the interpreter's lock while it compiles and runs, so threads use every core."""
-    x64, form = jax.enable_x64.value, force_lockstep.value
-
-    def run(job: Callable[[], Any]) -> Any:
-        with jax.enable_x64(x64), force_lockstep(form):  # each thread has its own
-            return jax.block_until_ready(job())
-
-    pool = ThreadPoolExecutor(usable_cores())
-    try:
-        return list(pool.map(run, jobs))
-    finally:
-        pool.shutdown(cancel_futures=True)
+    devices = jax.devices() if method == "sharded" else [chosen_device() or jax.local_devices()[0]]
+    return _map_sharded(function, shared, chains, devices)
 
 
 def _map_sharded(function: Callable[..., Any], shared: Any, chains: Sequence[Any], devices: Sequence[Any]) -> list[Any]:
@@ -74,6 +61,6 @@ def _map_sharded(function: Callable[..., Any], shared: Any, chains: Sequence[Any
 def _sharded(function: Callable[..., Any], mesh: Mesh) -> Callable[..., Any]:
     chains = PartitionSpec("chains")
     local = jax.vmap(function, in_axes=(None, 0))
-    return jax.jit(
+    return program(
         jax.shard_map(local, mesh=mesh, in_specs=(PartitionSpec(), chains), out_specs=chains, check_vma=False)
     )

@@ -1,7 +1,7 @@
 """The pure core: functions of keys and pytrees that `jit`, `vmap` and `scan` accept."""
 
-import functools
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,33 +11,50 @@ import pandas as pd
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxbda.epidemic.density import log_likelihood, log_prior
-from jaxbda.epidemic.events import without_labels
-from jaxbda.epidemic.grid import even_grid
+from jaxbda.epidemic.curves import Curves, unpadded
+from jaxbda.epidemic.density import log_likelihood
+from jaxbda.epidemic.events import Path, without_labels
+from jaxbda.epidemic.grid import corner_grid
 from jaxbda.epidemic.histories import history_table
-from jaxbda.epidemic.simulate import Curves
 from jaxbda.epidemic.tally import Totals, tally, totals
 from jaxbda.model.declare.data import Data
-from jaxbda.model.declare.model import Model, free_names, whole_number
-from jaxbda.model.values import checked_params
+from jaxbda.model.declare.model import Model, whole_number
+from jaxbda.model.declare.values import checked_params
+from jaxbda.model.reports import Target
 from jaxbda.numerics import rng as random
-from jaxbda.numerics.arrays import Index, Real, is_traced, select
-from jaxbda.numerics.device import per_chain
-from jaxbda.numerics.rng import check_key
-from jaxbda.sampling.loop import Plan, blank_draws, labelled, labelled_if_needed, run_steps
+from jaxbda.numerics.arrays import Index, Real, fresh, is_traced, select
+from jaxbda.numerics.programs import numpy_rules, per_chain, program
+from jaxbda.numerics.rng import Rng, check_key
+from jaxbda.sampling.loop import Plan, Stretch, blank_draws, run_steps
 from jaxbda.sampling.mode import find_mode
-from jaxbda.sampling.problem import pose
-from jaxbda.sampling.start import find_start, no_start_error
-from jaxbda.sampling.state import Info, Problem, State, Status
-from jaxbda.sampling.steps import advance
-from jaxbda.sampling.warmup import adapt, empty_window, no_lessons, window_ends
+from jaxbda.sampling.problem import pose, warn_of_doubts
+from jaxbda.sampling.start import find_start, no_start_error, state_at
+from jaxbda.sampling.state import ChainState, Problem, Status, StepInfo
+from jaxbda.sampling.steps import advance, as_carried, labelled
+from jaxbda.sampling.warmup import Adaptation, Watch, adapt, no_sums, window_ends
 
 DEFAULT_WARMUP = 400
+
+
+class State(NamedTuple):
+    """One chain, as an immutable pytree of fixed shape. Only `params` and `status` are public."""
+
+    params: dict[str, Array]
+    path: Path
+    status: Index
+    tuning: dict[str, Any]
+    log_likelihood: Real
+    adaptation: Adaptation  # from which a warm-up goes on
+
+    @property
+    def chain(self) -> ChainState:
+        return ChainState(*self[:-1])
 
 
 class Kernel(eqx.Module):
     """A Markov kernel for one model and data set, in BlackJAX's convention. Make one with `bda.kernel`."""
 
+    _model: Model
     _problem: Problem
 
     def init(self, key: PRNGKeyArray) -> State:
@@ -46,37 +63,34 @@ class Kernel(eqx.Module):
 
     def warmup(self, key: PRNGKeyArray, state: State, num_steps: int = DEFAULT_WARMUP) -> State:
         """The state after that many steps of tuning. `step` is exact without it, but may be far slower to mix."""
-        return _warmup(whole_number(num_steps, "num_steps", 0))(check_key(key), self._problem, state)
+        return _warmup(check_key(key), self._problem, state, _Lengths(whole_number(num_steps, "num_steps", 0)))
 
-    def step(self, key: PRNGKeyArray, state: State) -> tuple[State, Info]:
+    def step(self, key: PRNGKeyArray, state: State) -> tuple[State, StepInfo]:
         """Move the path and the parameters. It never adapts."""
         return _step(check_key(key), self._problem, state)
 
-    def update_path(self, key: PRNGKeyArray, state: State, params: Mapping[str, Any]) -> tuple[State, Info]:
+    def update_path(self, key: PRNGKeyArray, state: State, params: Mapping[str, Any]) -> tuple[State, StepInfo]:
         """Move the path alone, at parameters that come from a sampler of your own. The priors play no part."""
-        if self._problem.settings.moves == "pmmh":
+        if "pmmh" in state.tuning:
             raise ValueError("moves='pmmh' cannot move the path apart from the parameters. Use 'auto' or 'paper'.")
         return _update_path(check_key(key), self._problem, state._replace(params=self._free(state, params)))
 
     def log_likelihood(self, state: State, params: Mapping[str, Any] | None = None) -> Real:
         """The complete-data log density of every subject's history and the reports, differentiable in `params`."""
-        model, reports, _ = self._problem
-        return log_likelihood(
-            model, reports, self._free(state, params), _totals(self._problem, lax.stop_gradient(state.path))
-        )
+        return _log_densities(self._problem.target, lax.stop_gradient(state.path), self._free(state, params))[0]
 
     def log_density(self, state: State, params: Mapping[str, Any] | None = None) -> Real:
         """`log_likelihood` plus the priors."""
-        model = self._problem.model
-        return self.log_likelihood(state, params) + log_prior(model, self._free(state, params), free_names(model))
+        return _log_densities(self._problem.target, lax.stop_gradient(state.path), self._free(state, params))[1]
 
     def histories(self, state: State) -> pd.DataFrame:
         """Every subject's history, with a row for each stay in a compartment. Not for use under `jit`."""
-        return history_table(self._problem.model, self._problem.reports, state.path)
+        return history_table(self._problem.target, self._model.strata, state.path)
 
+    @numpy_rules()
     def _free(self, state: State, params: Mapping[str, Any] | None) -> dict[str, Array]:
         """The state's parameters, with those given in their place."""
-        model = self._problem.model
+        model = self._model
         for name in (params or {}).keys() & model.priors.keys() - state.params.keys():
             raise ValueError(
                 f"{name!r} is a known number in this model. Give it a prior, of any kind, to be able to set it."
@@ -89,7 +103,7 @@ class Draws(NamedTuple):
 
     samples: dict[str, Array]
     curves: Curves
-    info: Info
+    info: StepInfo
     state: State
 
     @property
@@ -98,6 +112,7 @@ class Draws(NamedTuple):
         return self.state.status
 
 
+@numpy_rules()
 def kernel(
     model: Model,
     data: Data,
@@ -114,20 +129,13 @@ def kernel(
     `capacity` is the number of rows in the event table. The default holds every possible path unless the model
     has a cycle; a table that fills stops its chain with `Status.TABLE_FULL`.
     """
-    return Kernel(
-        pose(
-            model,
-            data,
-            moves,
-            capacity,
-            subjects_per_step=subjects_per_step,
-            bridge=bridge,
-            particles=particles,
-            leaps=leaps,
-        )
-    )
+    options = {"subjects_per_step": subjects_per_step, "bridge": bridge, "particles": particles, "leaps": leaps}
+    problem = pose(model, data, moves, capacity, **options)  # type: ignore[arg-type]
+    warn_of_doubts(model, data)
+    return Kernel(fresh(model), problem)
 
 
+@numpy_rules()
 def sample(
     key: PRNGKeyArray,
     model: Model,
@@ -143,85 +151,98 @@ def sample(
 
     Called directly, it raises if the chain fails. Under `jit` or `vmap` it cannot: check `draws.status`.
     """
-    lengths = (
+    lengths = _Lengths(
         whole_number(num_warmup, "num_warmup", 0),
         whole_number(num_samples, "num_samples", 1),
         whole_number(thin, "thin", 1),
     )
     problem = kernel(model, data, moves, **options)._problem
-    draws = _sample(*lengths)(check_key(key), problem)
+    draws = _sample(check_key(key), problem, lengths)
     if not is_traced(draws.status) and draws.status == Status.TABLE_FULL:
         raise RuntimeError(
             f"The table of {problem.settings.capacity} events filled. Pass capacity={4 * problem.settings.capacity}, "
             "or use bda.fit, which grows it."
         )
     if not is_traced(draws.status) and draws.status == Status.NO_START:
-        raise no_start_error(problem, data, draws.state)
-    return draws
+        raise no_start_error(problem, model, data, draws.state.chain)
+    return draws._replace(curves=unpadded(problem.target, draws.curves))
 
 
-def _started(key: PRNGKeyArray, problem: Problem) -> State:
-    mode_key, start_key = jax.random.split(key)
-    return find_start(start_key, problem, find_mode(mode_key, problem.model, problem.reports))
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class _Lengths:
+    num_warmup: int
+    num_samples: int = 0
+    thin: int = 1
+
+
+def _started(rng: Rng, problem: Problem) -> tuple[ChainState, Adaptation]:
+    mode = find_mode(random.fork(rng, -4), problem.target)
+    chain, adaptation = state_at(problem, mode)
+    return find_start(random.fork(rng, -3), problem, mode, chain), adaptation
 
 
 @per_chain
 def _init(key: PRNGKeyArray, problem: Problem) -> State:
-    return labelled(key, problem, _started(key, problem))
+    chain, adaptation = _started(random.seed(key), problem)
+    return State(*labelled(random.seed(key), problem, chain), adaptation)
+
+
+def _stepped(key: PRNGKeyArray, problem: Problem, state: State, fixed: bool) -> tuple[State, StepInfo]:
+    chain, draw, _ = advance(random.seed(key), problem, state.chain, fixed)
+    return State(*labelled(random.seed(key), problem, chain), state.adaptation), draw.info
 
 
 @per_chain
-def _step(key: PRNGKeyArray, problem: Problem, state: State) -> tuple[State, Info]:
-    state, draw, _ = advance(random.seed(key), problem, state)
-    return labelled(key, problem, state), draw.info
+def _step(key: PRNGKeyArray, problem: Problem, state: State) -> tuple[State, StepInfo]:
+    return _stepped(key, problem, state, fixed=False)
 
 
 @per_chain
-def _update_path(key: PRNGKeyArray, problem: Problem, state: State) -> tuple[State, Info]:
-    state, draw, _ = advance(random.seed(key), problem, state, fixed=True)
-    return labelled(key, problem, state), draw.info
+def _update_path(key: PRNGKeyArray, problem: Problem, state: State) -> tuple[State, StepInfo]:
+    return _stepped(key, problem, state, fixed=True)
 
 
 @per_chain
-def _totals(problem: Problem, path: Any) -> Totals:
-    network = problem.model._network
-    grid = even_grid(network, problem.reports, 1)
-    return totals(network, grid, tally(network, grid, without_labels(path)))
+def _totals(target: Target, path: Path) -> Totals:
+    grid = corner_grid(target.reports)
+    return totals(target.system, grid, tally(target.system, grid, without_labels(path)))
 
 
-def _chain(
-    key: PRNGKeyArray, problem: Problem, state: State, num_warmup: int, num_samples: int, thin: int
-) -> tuple[State, Any]:
+@program
+def _log_densities(target: Target, path: Path, params: dict[str, Array]) -> tuple[Real, Real]:
+    system, reports = target
+    density = log_likelihood(system.evaluate(params), reports, _totals(lax.stop_gradient(target), path))
+    return density, density + system.log_prior(params, system.free)
+
+
+def _run(rng: Rng, problem: Problem, chain: ChainState, adaptation: Adaptation, lengths: _Lengths) -> Draws:
     """The windows of warm-up and then the draws, as one loop so that the step compiles once."""
-    ends = window_ends(num_warmup) or [num_warmup]
-    firsts, rows = jnp.array([0, *ends]), max(num_samples, 1)
+    ends = window_ends(lengths.num_warmup) or [lengths.num_warmup]
+    firsts, rows = jnp.array([0, *ends]), max(lengths.num_samples, 1)
 
-    def stretch(number: Index, carry: tuple) -> tuple:
-        state, lessons, _ = carry
-        warming = number < len(ends)
-        count = jnp.where(warming, firsts[number + 1] - firsts[number], num_samples)
-        plan = Plan(firsts[number], count, jnp.where(warming, 1, thin), jnp.where(warming, number, -1))
-        state, window, draws = run_steps(key, problem, state, empty_window(state.tuning), plan, rows)
-        adapted = adapt(problem, state.tuning, lessons, window, rows)
-        tuning, lessons = select(warming & (num_warmup >= 10), adapted, (state.tuning, lessons))
-        return state._replace(tuning=tuning), lessons, draws
+    def stretch(number: Index, carry: tuple[Stretch, Adaptation]) -> tuple[Stretch, Adaptation]:
+        (now, adaptation), warming = carry, number < len(ends)
+        count = jnp.where(warming, firsts[number + 1] - firsts[number], lengths.num_samples)
+        watch = Watch(jnp.where(warming, number, -1), adaptation.estimate.mean)
+        plan = Plan(firsts[number], count, jnp.where(warming, 1, lengths.thin), watch)
+        now = run_steps(rng, problem, now._replace(sums=first.sums), plan)
+        adapted = adapt(problem, now.state.tuning, adaptation, now.sums, rows)
+        tuning, adaptation = select(warming & (lengths.num_warmup >= 10), adapted, (now.state.tuning, adaptation))
+        return now._replace(state=now.state._replace(tuning=tuning)), adaptation
 
-    state = labelled_if_needed(key, problem, state)
-    carry = state, no_lessons(state.tuning), blank_draws(problem, state, rows)
-    state, _, draws = lax.fori_loop(0, len(ends) + 1, stretch, carry)
-    return labelled(key, problem, state), draws
-
-
-@functools.cache
-def _warmup(num_steps: int) -> Any:
-    return per_chain(lambda key, problem, state: _chain(key, problem, state, num_steps, 0, 1)[0])
+    chain = as_carried(rng, problem, chain)
+    first = Stretch(chain, no_sums(problem, adaptation.estimate), blank_draws(rng, problem, chain, rows))
+    adaptation = adaptation._replace(windows=jnp.zeros((), int), weight=jnp.ones(()))
+    (chain, _, draws), adaptation = lax.fori_loop(0, len(ends) + 1, stretch, (first, adaptation))
+    return Draws(draws.samples, draws.curves, draws.info, State(*labelled(rng, problem, chain), adaptation))
 
 
-@functools.cache
-def _sample(num_warmup: int, num_samples: int, thin: int) -> Any:
-    def run(key: PRNGKeyArray, problem: Problem) -> Draws:
-        start_key, chain_key = jax.random.split(key)
-        state, draws = _chain(chain_key, problem, _started(start_key, problem), num_warmup, num_samples, thin)
-        return Draws(draws.samples, draws.curves, draws.info, state)
+@per_chain
+def _warmup(key: PRNGKeyArray, problem: Problem, state: State, lengths: _Lengths) -> State:
+    return _run(random.seed(key), problem, state.chain, state.adaptation, lengths).state
 
-    return per_chain(run)
+
+@per_chain
+def _sample(key: PRNGKeyArray, problem: Problem, lengths: _Lengths) -> Draws:
+    return _run(random.seed(key), problem, *_started(random.seed(key), problem), lengths)

@@ -2,8 +2,12 @@
 
 import numpy as np
 
-from jaxbda.model.network import Network
-from jaxbda.model.reports import Reports
+from jaxbda.epidemic.grid import curve_cells
+from jaxbda.model.declare.data import Data
+from jaxbda.model.declare.model import Model, sizes_of
+from jaxbda.model.reports import Target
+from jaxbda.model.system import System
+from jaxbda.moves.block.move import MOST_CELLS
 from jaxbda.numerics.machine import machine_memory
 from jaxbda.sampling.chains import running_at_once
 from jaxbda.sampling.state import Problem
@@ -18,12 +22,20 @@ _COPIES = 3  # of the draws, at the moment when they are joined or saved
 _ROOM = 3  # rows for each event expected
 
 
-def check_size(network: Network, reports: Reports) -> None:
+def check_size(model: Model, data: Data) -> None:
+    strata, merge = len(model.strata), "Merge some strata."
     sizes = [
-        ("subjects", network.population, 100_000_000, "Model a part of the population."),
-        ("reports", len(reports.times), 20_000, "Fit a shorter period, or add up incidence over longer intervals."),
-        ("compartments", network.compartments, 32, "Merge some of them."),
-        ("compartments over all strata", network.states, 256, "Merge some strata."),
+        ("subjects", sum(sizes_of(model)), 100_000_000, "Model a part of the population."),
+        (
+            "reports",
+            len(getattr(data, "times", ())),
+            20_000,
+            "Fit a shorter period, or add up incidence over longer intervals.",
+        ),
+        ("compartments", len(model.compartments), 32, "Merge some of them."),
+        ("strata", strata, 10_000, merge),
+        ("strata under a mixing matrix", strata * any(t.mixing is not None for t in model.transitions), 2_000, merge),
+        ("compartments over all strata", strata * len(model.compartments), 40_000, merge),
     ]
     for what, size, limit, mend in sizes:
         if size > limit:
@@ -45,15 +57,16 @@ def check_table(capacity: int, chains_at_once: int = 1) -> None:
 
 def check_run(problem: Problem, num_chains: int, num_samples: int, method: str, capacity: int | None = None) -> None:
     """Refuse a fit that memory cannot hold. Until its tables are sized, go by the events that the reports show."""
-    network, settings = problem.model._network, problem.settings
+    target, settings = problem
     if capacity is None:
-        capacity = min(settings.capacity, _ROOM * _events_seen(network, problem.reports))
+        capacity = min(settings.capacity, _ROOM * _events_seen(target))
     check_table(capacity)
     running = running_at_once(method, num_chains)
-    identities = network.population * _SUBJECT * (settings.keep_paths or settings.moves == "paper")
+    identities = settings.subjects * _SUBJECT * (settings.keep_paths or settings.needs_identities)
     tables = capacity * (running * _WORKING_ROW + num_chains * _RESTING_ROW) + num_chains * identities
+    tables += running * _working_size(target)
     path = (capacity * _KEPT_ROW + identities) * settings.keep_paths
-    draws = num_chains * num_samples * (_COPIES * _draw_size(network, len(problem.reports.times)) + 2 * path)
+    draws = num_chains * num_samples * (_COPIES * _draw_size(target.system, int(target.reports.size)) + 2 * path)
     if draws > tables:
         mend = "Leave keep_paths off, or keep fewer draws" if settings.keep_paths else "Keep fewer draws"
         mend += ": lower num_samples and raise thin."
@@ -62,8 +75,8 @@ def check_run(problem: Problem, num_chains: int, num_samples: int, method: str, 
     _check_memory(tables + draws, f"{_size(tables)} of event tables and {_size(draws)} of draws", mend)
 
 
-def check_simulations(network: Network, reports: int, number: int) -> None:
-    size = number * _COPIES * _draw_size(network, reports)
+def check_simulations(system: System, reports: int, number: int) -> None:
+    size = number * _COPIES * _draw_size(system, reports)
     _check_memory(size, f"{number:,} outbreaks at {reports:,} times", "Ask for fewer times or draws.")
 
 
@@ -74,17 +87,25 @@ def _check_memory(size: int, what: str, mend: str) -> None:
         )
 
 
-def _events_seen(network: Network, reports: Reports) -> int:
-    """In the stream that shows the most: all of its incidence, or the range of its prevalence."""
-    columns = (column[~np.isnan(column)] for column in np.asarray(reports.counts).T)
-    pairs = zip(columns, np.asarray(network.incidence.any(1)), strict=True)
-    return int(max((counts.sum() if new else np.ptp(counts) for counts, new in pairs if counts.size), default=0))
+def _events_seen(target: Target) -> int:
+    """In the kind of stream that shows the most: all of its incidence, or the ranges of its prevalence."""
+    counts = np.ma.masked_invalid(target.reports.counts)
+    new, changes = counts.sum(0).filled(0), counts.ptp(0).filled(0)
+    return int(max((new if any(kind.incidence) else changes)[kind.columns].sum() for kind in target.system.kinds))
 
 
-def _draw_size(network: Network, reports: int) -> int:
-    """Nearly all of it is the curves, which have at least 64 cells."""
-    knots = max(reports + len(network.breaks), 64) + 1
-    return 8 * (knots * (1 + network.states + network.channels) + 2 * reports * len(network.incidence))
+def _draw_size(system: System, reports: int) -> int:
+    """Nearly all of it is the curves."""
+    knots, network = max(reports + len(system.breaks), curve_cells(system)) + 1, system.network
+    return 8 * (
+        knots * (1 + system.strata * network.compartments + system.channels) + 2 * reports * len(system.columns)
+    )
+
+
+def _working_size(target: Target) -> int:
+    """The blocks' matrices and tallies, in each cell of each stratum."""
+    system, cells = target.system, MOST_CELLS + len(target.reports.spans.period)
+    return 8 * cells * system.strata * (6 * system.network.compartments**2 + 16 * system.network.transitions)
 
 
 def _size(size: float) -> str:

@@ -7,20 +7,33 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float
 
-from jaxbda.epidemic.density import in_range
-from jaxbda.epidemic.dynamics import dynamics_of
-from jaxbda.epidemic.grid import Grid, scaled_grid
-from jaxbda.filtering.linear_noise import Filtered, kalman_filter
-from jaxbda.model.declare.model import Model, free_names, known_start, rate_terms, rates, start_probabilities
+from jaxbda.epidemic.grid import scaled_grid
+from jaxbda.filtering.linear_noise import LinearNoise, kalman_filter
+from jaxbda.model.coordinates import constrain, dimensions, joint_names, log_start, unconstrain
 from jaxbda.model.declare.priors import P_INIT
-from jaxbda.model.reports import Reports
-from jaxbda.moves.coordinates import Position, constrain, dimensions, is_count, joint_names, log_start, unconstrain
+from jaxbda.model.reports import Target
+from jaxbda.model.system import Counts, System
 from jaxbda.numerics import rng as random
-from jaxbda.numerics.arrays import Index, Real, inverse, matmul, matvec, select
-from jaxbda.numerics.device import native, per_chain
+from jaxbda.numerics.arrays import (
+    Index,
+    Real,
+    epsilon,
+    finite,
+    inverse,
+    matvec,
+    one_hot,
+    pick,
+    row_of,
+    select,
+    zeros_like,
+)
+from jaxbda.numerics.device import map_first, sum_first
+from jaxbda.numerics.native import native
 from jaxbda.numerics.rng import Rng
+
+Point = Float[Array, " searched"]
 
 _CELLS = 64
 _RESTARTS = 3
@@ -28,121 +41,171 @@ _GUESSES = 40
 _ADAM_STEPS = 30
 _SCORING_STEPS = 25
 _LEAST_CURVATURE = 0.5
+_PRIOR_STEP = 0.3  # over which the prior's curvature is taken
+_MOST_STRATA_APART = 12
 
 
 class Mode(NamedTuple):
     """A Gaussian over the unconstrained parameters and the log ratios of the starting counts."""
 
-    point: Position
-    covariance: Float[Array, "dimensions dimensions"]
+    point: Point
+    covariance: Float[Array, "searched searched"]
     loss: Real
     events: Real  # expected there
 
 
-def unpack(model: Model, point: Position) -> tuple[dict[str, Array], Float[Array, " states"], Real]:
+def ties(system: System) -> np.ndarray:
+    """For each entry of a position, its place in a point. Many strata share theirs, which keeps the search small."""
+    strata, tied = system.strata, system.strata > _MOST_STRATA_APART
+    parts = [
+        (dimensions(system, [name]), system.priors[name].batch_shape[:1] == (strata,)) for name in joint_names(system)
+    ]
+    places: list[int] = []
+    for size, by_stratum in [*parts, (strata * (system.network.compartments - 1) * (system.start is None), True)]:
+        own = np.arange(size) % max(size // strata, 1) if tied and by_stratum else np.arange(size)
+        places += (max(places, default=-1) + 1 + own).tolist()
+    return np.array(places, int)
+
+
+def blank_mode(system: System) -> Mode:
+    size = int(ties(system).max(initial=-1)) + 1
+    return Mode(jnp.zeros(size), jnp.eye(size), jnp.zeros(()), jnp.zeros(()))
+
+
+def unpack(system: System, point: Point) -> tuple[dict[str, Array], Counts, Real]:
     """Parameters, starting counts that need not be whole, and their prior density."""
-    names, network = joint_names(model), model._network
-    params, density = constrain(model, point, names)
-    if model.initial is not None:
-        return params, jnp.asarray(known_start(model)), density
-    is_free = P_INIT in free_names(model)
-    allowed = True if is_free else start_probabilities(model, params) > 0
-    ratios = jnp.pad(point[dimensions(model, names) :].reshape(network.strata, -1), ((0, 0), (1, 0)))
+    names, places = joint_names(system), ties(system)
+    position = point if len(point) == len(places) else point[places]
+    params, density = constrain(system, position, names)
+    if system.start is not None:
+        return params, jnp.asarray(system.start), density
+    allowed = True if P_INIT in system.free else system.start_probabilities(params) > 0
+    ratios = jnp.pad(position[dimensions(system, names) :].reshape(system.strata, -1), ((0, 0), (1, 0)))
     shares = jax.nn.softmax(jnp.where(allowed, ratios, -1e3))
-    start = np.array(network.sizes, float)[:, None] * shares
-    if P_INIT in model._conjugate:
-        params[P_INIT] = shares if model.priors[P_INIT].batch_shape else shares.mean(0)
+    start = system.sizes[:, None] * shares
+    if P_INIT in system.conjugate:
+        params[P_INIT] = shares if system.priors[P_INIT].batch_shape else shares.mean(0)
     log_jacobian = jnp.log(jnp.where(allowed, start, 1.0)).sum()
-    return params, start.ravel(), density + log_start(model, params, start) + log_jacobian
+    return params, start, density + log_start(system, params, start) + log_jacobian
 
 
-@per_chain
-def find_mode(key: PRNGKeyArray, model: Model, reports: Reports) -> Mode:
-    return _search(random.seed(key), model, reports, scaled_grid(model._network, reports, _CELLS, _CELLS))
+class _Fit(NamedTuple):
+    loss: Real
+    events: Real
+    errors: Float[Array, " reported"]
+    variances: Float[Array, " reported"]
+
+
+class _Expansion(NamedTuple):
+    point: Point
+    loss: Real
+    events: Real
+    gradient: Point
+    information: Float[Array, "searched searched"]
+
+
+class _Search(NamedTuple):
+    rng: Rng
+    point: Point  # to try next
+    best: _Expansion
+    adam: Any
+    damping: Real
 
 
 @native
-def _search(rng: Rng, model: Model, reports: Reports, grid: Grid) -> Mode:
+def find_mode(rng: Rng, target: Target) -> Mode:
     """From the best of some guesses Adam gets near, and Fisher scoring then follows a large outbreak's ridges."""
-    size = len(is_count(model))
-
-    def evaluate(point: Position) -> tuple[Real, Filtered]:
-        params, start, log_prior = unpack(model, point)
-        filtered = kalman_filter(model, reports, grid, params, start)
-        # A heavy tail, so that a report which the approximation cannot follow does not decide the mode.
-        misfit = 25 * jnp.log1p(filtered.errors**2 / filtered.variances / 50) + jnp.log(filtered.variances) / 2
-        loss = misfit.sum() - log_prior
-        return jnp.where(in_range(model, params) & jnp.isfinite(loss), loss, jnp.inf), filtered
-
-    def expand(point: Position) -> tuple[Mode, Position]:
-        """The point with its expected information where its covariance will go, and the gradient."""
-
-        def along(direction: Position) -> tuple:
-            (loss, filtered), (slope, change) = jax.jvp(evaluate, (point,), (direction,))
-            scores = jnp.stack(
-                [change.errors / jnp.sqrt(filtered.variances), change.variances / filtered.variances / 2**0.5]
-            )
-            priors = lax.map(lambda step: unpack(model, point + step * direction)[2], jnp.array([-0.3, 0.0, 0.3]))
-            bend = (2 * priors[1] - priors[0] - priors[2]) / 0.3**2
-            return loss, _expected_events(model, grid, point, filtered), *map(_finite, (slope, scores.ravel(), bend))
-
-        loss, events, gradient, scores, bends = lax.map(along, jnp.eye(max(size, 1), size))
-        information = matmul(scores, scores.T) + np.eye(len(bends)) * jnp.maximum(bends, _LEAST_CURVATURE)
-        return Mode(point, information[:size, :size], loss[0], events[0]), gradient[:size]
-
+    size = int(ties(target.system).max(initial=-1)) + 1
     adam = optax.adam(optax.linear_schedule(0.3, 0.05, _ADAM_STEPS), b1=0.6, b2=0.9)
-    steps = _GUESSES + _ADAM_STEPS + _SCORING_STEPS
+    expand, guess = _expander(target, size), _guesser(target)
 
-    def improve(step: Index, carry: tuple) -> tuple:
-        rng, point, best, best_gradient, moments, damping = carry
-        here, gradient = expand(point)
-        better = here.loss < best.loss
-        best, best_gradient = select(better, (here, gradient), (best, best_gradient))
-        descending = (step >= _GUESSES) & (step < _GUESSES + _ADAM_STEPS)
-        update, moved = adam.update(gradient, moments)
-        damping = jnp.where(step < _GUESSES + _ADAM_STEPS, 1.0, damping * jnp.where(better, 0.3, 8.0))
-        scored = best.point - matvec(_inverse(best.covariance + damping * np.eye(size)), best_gradient)
-        rng, guess = _guess(rng, model, reports)
-        point = jnp.where(descending, jnp.where(here.loss < jnp.inf, point + update, best.point), scored)
-        point = jnp.where(step < _GUESSES - 1, guess, jnp.where(step == _GUESSES - 1, best.point, point))
-        return rng, point, best, best_gradient, select(descending, moved, moments), damping
+    def improve(step: Index, now: _Search) -> _Search:
+        descending, scoring = step >= _GUESSES, step >= _GUESSES + _ADAM_STEPS
+        here = expand(now.point, descending)
+        better = (here.loss < now.best.loss) | (step == _GUESSES)  # which only adds the best guess's derivatives
+        best, (update, moments) = select(better, here, now.best), adam.update(here.gradient, now.adam)
+        damping = jnp.where(scoring, now.damping * jnp.where(better, 0.3, 8.0), 1.0)
+        scored = best.point - matvec(inverse(best.information + damping * np.eye(size)), best.gradient)
+        rng, guessed = guess(now.rng)
+        point = jnp.where(descending & (here.loss < jnp.inf), now.point + update, best.point)
+        point = jnp.where(step < _GUESSES - 1, guessed, jnp.where(scoring, scored, point))
+        return _Search(rng, point, best, select(descending & ~scoring, moments, now.adam), damping)
 
-    def restart(_: Index, carry: tuple[Rng, Mode]) -> tuple[Rng, Mode]:
-        rng, overall = carry
-        carry_on = rng, nowhere.point, nowhere, nowhere.point, adam.init(nowhere.point), jnp.ones(())
-        rng, _, best, *_ = lax.fori_loop(0, steps if size else 1, improve, carry_on)
-        return rng, select(best.loss < overall.loss, best, overall)
+    def restart(_: Index, carry: tuple[Rng, _Expansion]) -> tuple[Rng, _Expansion]:
+        first = _Search(carry[0], nowhere.point, nowhere, adam.init(nowhere.point), jnp.ones(()))
+        last = lax.fori_loop(0, _GUESSES + _ADAM_STEPS + _SCORING_STEPS if size else 1, improve, first)
+        return last.rng, select(last.best.loss < carry[1].loss, last.best, carry[1])
 
-    nowhere = Mode(jnp.zeros(size), jnp.eye(size), jnp.array(jnp.inf, float), jnp.zeros(()))
-    _, best = lax.fori_loop(0, _RESTARTS, restart, (rng, nowhere))
-    covariance = _inverse(best.covariance)
-    return best._replace(covariance=(covariance + covariance.T) / 2)
+    nowhere = _Expansion(jnp.zeros(size), jnp.array(jnp.inf, float), jnp.zeros(()), jnp.zeros(size), jnp.eye(size))
+    _, best = lax.fori_loop(0, _RESTARTS if target.system.strata <= _MOST_STRATA_APART else 1, restart, (rng, nowhere))
+    covariance = inverse(best.information)
+    return Mode(best.point, (covariance + covariance.T) / 2, best.loss, best.events)
 
 
-def _guess(rng: Rng, model: Model, reports: Reports) -> tuple[Rng, Position]:
+def _expander(target: Target, size: int) -> Any:
+    """The loss at a point and, if asked, its gradient and expected information. Those come from differences, which
+    need one copy of the filter, and compile in half the time that its derivative would."""
+    system, reports = target
+    grid, step = scaled_grid(reports, _CELLS, _CELLS), 3 * epsilon() ** 0.43
+
+    @jax.jit
+    def fit_at(point: Point) -> _Fit:
+        params, start, log_prior = unpack(system, point)
+        model = LinearNoise.of(system, reports, grid, system.evaluate(params))
+        nominal, errors, variances = kalman_filter(model, start)
+
+        def expected_events(cell: Index) -> Real:
+            pressure = model.dynamics.pressure(system, model.by_stratum(pick(nominal.cells, cell)))
+            return jnp.sum(pick(model.values.rates, pick(grid.period, cell)) * pressure) * pick(grid.durations, cell)
+
+        # A heavy tail, so that a report which the approximation cannot follow does not decide the mode.
+        loss = jnp.sum(25 * jnp.log1p(errors**2 / variances / 50) + jnp.log(variances) / 2) - log_prior
+        loss = jnp.where(model.values.in_range, finite(loss, jnp.inf), jnp.inf)
+        return _Fit(loss, sum_first(expected_events, grid.size, grid.capacity), errors.ravel(), variances.ravel())
+
+    def expand(point: Point, derivatives: Array) -> _Expansion:
+        blank = zeros_like(jax.eval_shape(fit_at, point), size + 1)
+        fits = map_first(lambda k: fit_at(point + step * one_hot(k - 1, size)), 1 + size * derivatives, blank)
+        here, slopes = row_of(fits, 0), jax.tree.map(lambda values: (values[1:] - values[0]) / step, fits)
+        parts = [slopes.errors / jnp.sqrt(here.variances), slopes.variances / here.variances / 2**0.5]
+        scores = finite(jnp.concatenate(parts, axis=1))
+        offsets = _PRIOR_STEP * jnp.concatenate([jnp.zeros((1, size)), jnp.eye(size), -jnp.eye(size)])
+        priors = lax.map(lambda offset: unpack(system, point + offset)[2], offsets)
+        bends = finite((2 * priors[0] - priors[1 : size + 1] - priors[size + 1 :]) / _PRIOR_STEP**2)
+        information = jnp.sum(scores[:, None] * scores, -1) + np.eye(size) * jnp.maximum(bends, _LEAST_CURVATURE)
+        return _Expansion(point, here.loss, here.events, finite(slopes.loss), information)
+
+    return expand
+
+
+def _guesser(target: Target) -> Any:
     """Each coordinate near its prior's mean, or near what would give an outbreak as long as the data."""
-    network, names = model._network, joint_names(model)
-    pace = 5 / jnp.maximum(reports.times[-1] - reports.begin, 1e-9)
-    terms = np.array(rate_terms(model), object)
+    (system, reports), names = target, joint_names(target.system)
+    pace = 5 / jnp.maximum(reports.end - reports.begin, 1e-9)
+    reach = jnp.max(system.contact(system.sizes[:, None] * jnp.ones(system.network.compartments)), axis=0)
+    reach = jnp.where(system.network.spontaneous, 1.0, reach / 3)
     means, paced = {}, {}
     for name in names:
-        prior, channels = model.priors[name], (terms == name).any(0)
-        means[name] = paced[name] = _prior_mean(prior)
-        if channels.any():
-            reach = network.contacts[channels].max() * network.population / 3
-            paced[name] = jnp.broadcast_to(pace / (reach or 1), prior.shape())
-    counts = np.repeat(network.sizes, network.compartments - 1) if model.initial is None else np.zeros(0)
-    few = jnp.log(jnp.minimum((2 + 2 * jnp.nan_to_num(reports.counts[0]).max()) / counts, 0.3))
-    likely = few
-    if model.initial is None:
-        prior = model.priors[P_INIT]
-        shares = start_probabilities(model, {P_INIT: _prior_mean(prior) if P_INIT in free_names(model) else prior})
-        likely = jnp.log((shares[:, 1:] + 1 / network.population) / (shares[:, :1] + 1 / network.population)).ravel()
-    from_prior = _finite(jnp.concatenate([unconstrain(model, means, names), likely]))
-    from_data = jnp.concatenate([unconstrain(model, paced, names), few])
-    rng, noise = random.normals(rng, 2 * len(from_prior) + 1)
-    coins, jitter, spread = noise[1::2], noise[2::2], jnp.abs(noise[0])
-    return rng, jnp.where((coins > 0) & jnp.isfinite(from_data), from_data, from_prior) + spread * jitter
+        means[name] = paced[name] = _prior_mean(system.priors[name])
+        if used := [t for t, terms in enumerate(system.rates) if name in terms.symbols]:
+            paced[name] = jnp.broadcast_to(pace / reach[np.array(used)].max(), system.priors[name].shape())
+    few = likely = jnp.zeros(0)
+    if system.start is None:
+        seen = 2 + 2 * finite(reports.counts[0]).max()
+        few = jnp.repeat(jnp.log(jnp.minimum(seen / system.sizes, 0.3)), system.network.compartments - 1)
+        prior = system.priors[P_INIT]
+        shares = system.start_probabilities({P_INIT: _prior_mean(prior) if P_INIT in system.free else prior})
+        likely = jnp.log((shares[:, 1:] + 1 / system.population) / (shares[:, :1] + 1 / system.population)).ravel()
+    searched = np.unique(ties(system), return_index=True)[1]
+    from_prior = finite(jnp.concatenate([unconstrain(system, means, names), likely]))[searched]
+    from_data = jnp.concatenate([unconstrain(system, paced, names), few])[searched]
+
+    def guess(rng: Rng) -> tuple[Rng, Point]:
+        rng, noise = random.normals(rng, 2 * len(from_prior) + 1)
+        (coins, jitter), spread = noise[1:].reshape(2, len(from_prior)), jnp.abs(noise[0])
+        return rng, jnp.where((coins > 0) & jnp.isfinite(from_data), from_data, from_prior) + spread * jitter
+
+    return guess
 
 
 def _prior_mean(prior: Any) -> Array:
@@ -150,17 +213,3 @@ def _prior_mean(prior: Any) -> Array:
         return jnp.broadcast_to(prior.mean, prior.shape())
     except NotImplementedError:
         return prior.support.feasible_like(jnp.zeros(prior.shape()))
-
-
-def _expected_events(model: Model, grid: Grid, point: Position, filtered: Filtered) -> Real:
-    rate = rates(model, unpack(model, point)[0])[grid.segment]
-    pressure = lax.map(dynamics_of(model._network).pressure, filtered.reference.cells)
-    return jnp.sum(rate * pressure * grid.durations[:, None])
-
-
-def _finite(values: Array) -> Array:
-    return jnp.where(jnp.isfinite(values), values, 0.0)
-
-
-def _inverse(matrix: Array) -> Array:
-    return inverse(matrix) if len(matrix) else matrix

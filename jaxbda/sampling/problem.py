@@ -1,61 +1,69 @@
 """From a caller's arguments to a checked problem, before anything compiles."""
 
-import math
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxbda.ctmc.bridges import BRIDGES
+from jaxbda.model.declare.blanks import warn_of_regular_blanks
 from jaxbda.model.declare.data import Data
-from jaxbda.model.declare.model import Model, whole_number
+from jaxbda.model.declare.model import Model, check_model, whole_number
 from jaxbda.model.declare.naming import listed, suggestion
 from jaxbda.model.feasibility import check_feasible
-from jaxbda.model.network import Network
-from jaxbda.model.reports import Reports, line_up
-from jaxbda.numerics.arrays import fresh, is_traced
+from jaxbda.model.reports import Target, line_up
+from jaxbda.model.system import System
+from jaxbda.model.unread import warn_of_unread
+from jaxbda.moves.base import Move
+from jaxbda.numerics.arrays import is_traced, padded
 from jaxbda.sampling.limits import check_size
+from jaxbda.sampling.samplers import SAMPLERS
 from jaxbda.sampling.state import Problem, Settings
 
-MOVES = ("auto", "paper", "pmmh")
 FLOAT32_POPULATION = 2_000
 
 _OPTIONS = {"subjects_per_step": "paper", "bridge": "paper", "particles": "pmmh", "leaps": "pmmh"}
-_SUBJECTS_PER_ROUND = 25  # a detection near 1 moves only a little at each update, so it needs many
 _MOST_PARTICLES = 2**15 - 1
 _EVENTS_ON_A_CYCLE = 8  # for each subject, at first
+_CHEAP_ROOM = 4096
 
 
 def pose(
     model: Model, data: Data, moves: str, capacity: int | None = None, keep_paths: bool = False, **options: Any
 ) -> Problem:
-    reports = line_up(model, data)
-    one_of(moves, MOVES, "moves")
-    options = {name: value for name, value in options.items() if value is not None}
-    for name, value in options.items():
-        if _OPTIONS[name] != moves:
-            raise ValueError(
-                f"{name}={value!r} has no effect under moves={moves!r}. Remove it, or use moves={_OPTIONS[name]!r}."
-            )
-        options[name] = one_of(value, tuple(BRIDGES), name) if name == "bridge" else whole_number(value, name, 1)
-    if options.get("particles", 1) > _MOST_PARTICLES:
-        raise ValueError(f"particles is {options['particles']}. Give at most {_MOST_PARTICLES}.")
-    network = model._network
-    if moves == "paper" and "subjects_per_step" not in options:
-        rounds = min(max(network.population // (2 * _SUBJECTS_PER_ROUND), 4), 20)
-        options |= {"subjects_per_step": rounds * _SUBJECTS_PER_ROUND, "rounds": rounds}
-    check_size(network, reports)
-    _check_precision(network, reports)
+    check_model(model, "key, model, data")
+    check_size(model, data)
+    target = line_up(model, data)
+    one_of(moves, tuple(SAMPLERS), "moves")
+    options = {name: checked_option(name, value, moves) for name, value in options.items() if value is not None}
+    _check_precision(target)
     check_feasible(model, data)
-    capacity = default_capacity(network) if capacity is None else whole_number(capacity, "capacity", 2)
-    return Problem(fresh(model), fresh(reports), Settings(moves, capacity, keep_paths=bool(keep_paths), **options))
+    capacity = None if capacity is None else whole_number(capacity, "capacity", 2)
+    return problem_of(target, moves, capacity, bool(keep_paths), **options)
 
 
-def default_capacity(network: Network) -> int:
-    """Room for every event that there can be, and the null row. On a cycle, where there is no such bound, a guess."""
-    if network.longest_history is not None:
-        return network.longest_history * network.population + 1
-    return 2 ** math.ceil(math.log2(_EVENTS_ON_A_CYCLE * max(network.population, 32)))
+def warn_of_doubts(model: Model, data: Data) -> None:
+    """Of what is valid, but seldom meant. The warnings point at the caller of a function under `numpy_rules`."""
+    warn_of_unread(model, data, stacklevel=5)
+    warn_of_regular_blanks(model.emissions, data, stacklevel=5)
+
+
+def problem_of(target: Target, moves: str, capacity: int | None, keep_paths: bool, **options: Any) -> Problem:
+    room = room_for(target.system, tight=moves == "paper")
+    chosen = tuple(move for move in SAMPLERS[moves](target.system, room, **options) if isinstance(move, Move))
+    return Problem(target, Settings(chosen, capacity or default_capacity(target.system, room), room, keep_paths))
+
+
+def room_for(system: System, tight: bool = False) -> int:
+    """The population, padded. The steps are wide where padding costs little; the paper's move pays for all of it."""
+    population = int(system.population)
+    return padded(population, 16 if tight else 64, 2 if tight or population > _CHEAP_ROOM else 4)
+
+
+def default_capacity(system: System, room: int) -> int:
+    """Rows for every event that there can be, and the null row. On a cycle, where there is no such bound, a guess."""
+    longest = system.network.longest_history
+    return _EVENTS_ON_A_CYCLE * max(room, 32) if longest is None else longest * room + 1
 
 
 def one_of(value: Any, choices: tuple[str, ...], name: str) -> str:
@@ -64,17 +72,32 @@ def one_of(value: Any, choices: tuple[str, ...], name: str) -> str:
     return value
 
 
-def _check_precision(network: Network, reports: Reports) -> None:
+def checked_option(name: str, value: Any, moves: str) -> Any:
+    if _OPTIONS[name] != moves:
+        raise ValueError(
+            f"{name}={value!r} has no effect under moves={moves!r}. Remove it, or use moves={_OPTIONS[name]!r}."
+        )
+    value = one_of(value, tuple(BRIDGES), name) if name == "bridge" else whole_number(value, name, 1)
+    if name == "particles" and value > _MOST_PARTICLES:
+        raise ValueError(f"particles is {value}. Give at most {_MOST_PARTICLES}.")
+    return value
+
+
+def options_in(request: dict[str, Any]) -> dict[str, Any]:
+    return {name: request[name] for name in _OPTIONS if name in request}
+
+
+def _check_precision(target: Target) -> None:
     if jnp.result_type(float) == jnp.float64:
         return
     mend = "Call it inside `with jax.enable_x64(True):`, or set jax.config.update('jax_enable_x64', True)."
-    if network.population > FLOAT32_POPULATION:
+    if (population := int(target.system.population)) > FLOAT32_POPULATION:
         raise ValueError(
             f"float32 is exact enough for up to {FLOAT32_POPULATION:,} subjects, "
-            f"and this model has {network.population:,}. {mend}"
+            f"and this model has {population:,}. {mend}"
         )
-    if not is_traced((reports.times, reports.start)):
-        begin, end = float(reports.begin), float(reports.times[-1])
+    if not is_traced(target.reports.spans):
+        begin, end = float(target.reports.begin), float(target.reports.end)
         if np.abs([begin, end]).max() > 20 * (end - begin) > 0:
             raise ValueError(
                 f"float32 cannot order events between times {begin:g} and {end:g}. Count time from 0. Or: {mend}"

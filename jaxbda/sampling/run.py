@@ -4,39 +4,42 @@ Everything here runs inside `jax.enable_x64(True)`.
 """
 
 import functools
-import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, UInt32
 
-from jaxbda.epidemic.events import resized
-from jaxbda.model.declare.data import Data
-from jaxbda.numerics.device import per_chain
-from jaxbda.sampling.chains import map_chains, on_threads, resolve, running_at_once
+from jaxbda.epidemic.curves import unpadded
+from jaxbda.epidemic.events import Rows
+from jaxbda.model.coordinates import Position
+from jaxbda.numerics import rng as random
+from jaxbda.numerics.arrays import padded
+from jaxbda.numerics.programs import light_program, per_chain
+from jaxbda.numerics.threads import on_threads
+from jaxbda.sampling.chains import map_chains, resolve, running_at_once
 from jaxbda.sampling.limits import check_table
-from jaxbda.sampling.loop import Plan, labelled_if_needed, run_steps
-from jaxbda.sampling.mode import Mode, find_mode
-from jaxbda.sampling.problem import default_capacity
-from jaxbda.sampling.start import find_start, no_start_error
-from jaxbda.sampling.state import Draw, Problem, State, Status
-from jaxbda.sampling.tuning import step_cost
-from jaxbda.sampling.warmup import Lessons, Window, adapt, empty_window, no_lessons, window_ends
+from jaxbda.sampling.loop import Plan, Stretch, blank_draws, run_steps
+from jaxbda.sampling.mode import Mode, blank_mode, find_mode
+from jaxbda.sampling.problem import default_capacity, room_for
+from jaxbda.sampling.start import find_start, state_at
+from jaxbda.sampling.state import SEARCHING, ChainState, Draw, Problem, Status
+from jaxbda.sampling.steps import as_carried
+from jaxbda.sampling.warmup import Adaptation, Sums, Tunings, Watch, adapt, no_sums, window_ends
 
 _STRETCH_COST = 4e8  # nominal nanoseconds: how often progress shows and an interruption takes effect
 _SMALL_TABLE = 2**14  # up to this, a table's size depends on the model alone, so new data compile nothing
+_STARTING_STEPS = 12
 
-KeyData = UInt32[Array | np.ndarray, " words"]
+KeyData = UInt32[Array | np.ndarray, "*keys words"]
 
 
 class Chain(NamedTuple):
     key: KeyData
-    state: State
-    window: Window
+    state: ChainState
+    sums: Sums
 
 
 @dataclass(frozen=True)
@@ -48,42 +51,56 @@ class Run:
     thin: int
     steps: int  # taken by each chain, warm-up included
     chains: tuple[Chain, ...]
-    lessons: Lessons
-    stretches: tuple[Draw, ...] = ()  # the kept draws, each array [chain, draw, ...]
+    adaptation: Adaptation
+    stretches: tuple[Draw, ...] = ()  # the kept draws without their padding, each array [chain, draw, ...]
 
     @property
     def num_samples(self) -> int:
         return max(self.steps - self.num_warmup, 0) // self.thin
 
 
-def start_run(
-    key: PRNGKeyArray, problem: Problem, data: Data, num_chains: int, num_warmup: int, thin: int, method: str
-) -> Run:
-    mode_keys, start_keys, chain_keys = np.asarray(jax.random.bits(key, (3, num_chains, 2), np.uint32))
+def start_run(key: PRNGKeyArray, problem: Problem, num_chains: int, num_warmup: int, thin: int, method: str) -> Run:
+    """Chains for which no start was found have that status."""
+    entropy = np.asarray(jax.random.key_data(key)).tolist()
+    keys = np.random.SeedSequence(entropy).generate_state(6 * num_chains).reshape(num_chains, 3, 2)
     is_small, running = problem.settings.capacity <= _SMALL_TABLE, running_at_once(method, num_chains)
 
-    def search() -> tuple[Problem, list[Mode], list[State]]:
-        modes = map_chains(method, _find_mode, problem[:2], mode_keys)
-        sized = problem if is_small else _with_room(problem, 3 * max(float(mode.events) for mode in modes), running)
-        while True:
-            states = map_chains(method, _find_start, sized, list(zip(start_keys, modes, strict=True)))
-            if all(state.status != Status.TABLE_FULL for state in states):
-                return sized, modes, states
-            sized = _grown(sized, running)
+    def approximate() -> list[tuple[Mode, Chain, Adaptation]]:
+        return jax.device_get(map_chains(method, _approximate, sized(problem, 1), list(keys[:, :2])))
 
     if is_small and resolve(method) == "threads":
-        (problem, modes, states), _ = on_threads([search, functools.partial(_compile_steps, problem)])
+        found, _ = on_threads([approximate, functools.partial(_compile_steps, problem)])
     else:
-        problem, modes, states = search()
-    for state in states:
-        if state.status == Status.NO_START:
-            raise no_start_error(problem, data, state)
-    tuning = states[np.argmin([mode.loss for mode in modes])].tuning
-    chains = [
-        Chain(key, state._replace(tuning=tuning), empty_window(tuning))
-        for key, state in zip(chain_keys, states, strict=True)
-    ]
-    return Run(problem, num_warmup, thin, 0, *jax.device_get((tuple(chains), no_lessons(tuning))))
+        found = approximate()
+    modes, chains, _ = zip(*found, strict=True)
+    _, best, adaptation = found[np.argmin([mode.loss for mode in modes])]
+    roomy = problem if is_small else _with_room(problem, 3 * max(float(mode.events) for mode in modes), running)
+    while True:
+        started = _with_paths(roomy, [_widened(roomy, chain) for chain in chains], modes, keys[:, 2], method)
+        if all(chain.state.status != Status.TABLE_FULL for chain in started):
+            return Run(roomy, num_warmup, thin, 0, _retuned(started, best.state.tuning), adaptation)
+        roomy = _grown(roomy, running)
+
+
+def _with_paths(
+    problem: Problem, chains: list[Chain], modes: Sequence[Mode], keys: KeyData, method: str
+) -> list[Chain]:
+    """A few steps usually give every chain a path. Only if they do not is the thorough search compiled."""
+
+    def where_searching(tried: list[Chain]) -> list[Chain]:
+        pairs = zip(chains, jax.device_get(tried), strict=True)
+        return [new if old.state.status == SEARCHING else old for old, new in pairs]
+
+    def some_are_searching() -> bool:
+        return any(chain.state.status == SEARCHING for chain in chains)
+
+    for turn in range(_STARTING_STEPS * any(move.can_start for move in problem.settings.moves)):
+        if some_are_searching():
+            plan = _plan(turn - _STARTING_STEPS, 1, 1, -1, chains[0].sums.position)
+            chains = where_searching([chain for chain, _ in map_chains(method, _run_stretch, (problem, plan), chains)])
+    if some_are_searching():
+        chains = where_searching(map_chains(method, _find_start, problem, list(zip(keys, modes, chains, strict=True))))
+    return chains
 
 
 def continue_run(run: Run, num_samples: int, method: str) -> Iterator[Run]:
@@ -91,56 +108,75 @@ def continue_run(run: Run, num_samples: int, method: str) -> Iterator[Run]:
     ends = window_ends(run.num_warmup)
     while run.steps < run.num_warmup + num_samples * run.thin:
         plan = _next_plan(run, ends, num_samples)
-        chains, draws = zip(
-            *jax.device_get(map_chains(method, _run_stretch, (run.problem, plan), run.chains)), strict=True
-        )
+        results = jax.device_get(map_chains(method, _run_stretch, (run.problem, plan), run.chains))
+        chains, draws = zip(*results, strict=True)
         if any(chain.state.status == Status.TABLE_FULL for chain in chains):
             run = _with_larger_tables(run, method)  # the same steps again, with the same random numbers
             continue
         run = replace(run, chains=chains, steps=run.steps + int(plan.draws * plan.thin))
-        if plan.window < 0 and run.steps > run.num_warmup:
-            kept = jax.tree.map(
-                lambda *columns, plan=plan: np.stack([column[: plan.draws] for column in columns]), *draws
-            )
-            run = replace(run, stretches=(*run.stretches, kept))
+        if run.steps > run.num_warmup:
+            run = replace(run, stretches=(*run.stretches, _kept(run.problem, draws, int(plan.draws))))
         if run.steps in ends:
             run = _adapted(run, num_samples)
         yield run
 
 
 def _next_plan(run: Run, ends: list[int], num_samples: int) -> Plan:
-    warming, state = run.steps < run.num_warmup, run.chains[0].state
-    thin = 1 if warming else run.thin
-    left = (
-        min(end for end in (*ends, run.num_warmup) if end > run.steps) - run.steps
-        if warming
-        else num_samples - run.num_samples
-    )
-    affordable = _STRETCH_COST / (thin * float(_step_cost(run.problem, state.tuning, state.path.events.size)))
-    window = sum(end <= run.steps for end in ends) if warming and ends else -1
-    return Plan(*np.array([run.steps, min(left, _rows(run.problem), max(int(affordable), 1)), thin, window]))
+    if run.steps < run.num_warmup:
+        left, thin = min(end for end in (*ends, run.num_warmup) if end > run.steps) - run.steps, 1
+        window = sum(end <= run.steps for end in ends) if ends else -1
+    else:
+        left, thin, window = num_samples - run.num_samples, run.thin, -1
+    affordable = max(int(_STRETCH_COST / (thin * run.adaptation.step_cost)), 1)
+    return _plan(run.steps, min(left, _rows(run.problem), affordable), thin, window, run.adaptation.estimate.mean)
+
+
+def _plan(first_step: int, draws: int, thin: int, window: int, mean: Position) -> Plan:
+    numbers: Any = np.array([first_step, draws, thin, window])
+    return Plan(numbers[0], numbers[1], numbers[2], Watch(numbers[3], mean))
 
 
 def _rows(problem: Problem) -> int:
-    return max(min(2**18 // problem.settings.capacity, 128), 1) if problem.settings.keep_paths else 128
+    """How many draws a stretch has room for. It depends on shapes alone."""
+    (system, reports), settings = problem
+    size = system.channels * max(len(reports.spans.period), 64) + settings.capacity * settings.keep_paths
+    return max(min(2**18 // size, 128), 1)
+
+
+def _kept(problem: Problem, draws: tuple[Draw, ...], number: int) -> Draw:
+    trimmed = (draw._replace(curves=unpadded(problem.target, draw.curves)) for draw in draws)
+    return jax.tree.map(lambda *columns: np.stack([column[:number] for column in columns]), *trimmed)
 
 
 def _adapted(run: Run, num_samples: int) -> Run:
-    pooled = jax.tree.map(lambda *sums: np.sum(sums, axis=0), *(chain.window for chain in run.chains))
-    tuning, lessons = jax.device_get(adapt(run.problem, run.chains[0].state.tuning, run.lessons, pooled, num_samples))
-    blank = jax.tree.map(np.zeros_like, pooled)
-    chains = tuple(Chain(chain.key, chain.state._replace(tuning=tuning), blank) for chain in run.chains)
-    return replace(run, chains=chains, lessons=lessons)
+    pooled = jax.tree.map(lambda *sums: np.sum(sums, axis=0), *(chain.sums for chain in run.chains))
+    tuning = run.chains[0].state.tuning
+    tuning, adaptation = jax.device_get(_adapt(run.problem, tuning, run.adaptation, pooled, np.array(num_samples)))
+    return replace(run, chains=_retuned(run.chains, tuning), adaptation=adaptation)
+
+
+def _retuned(chains: Sequence[Chain], tuning: Tunings) -> tuple[Chain, ...]:
+    """Ready for a new window."""
+    blank = jax.tree.map(np.zeros_like, chains[0].sums)
+    return tuple(Chain(chain.key, chain.state._replace(tuning=tuning), blank) for chain in chains)
 
 
 def _with_room(problem: Problem, events: float, chains_at_once: int) -> Problem:
     """Capacities are powers of two, so that few are ever compiled, or the most that an acyclic model can need."""
-    network = problem.model._network
-    capacity = 2 ** math.ceil(math.log2(max(events, min(problem.settings.capacity, _SMALL_TABLE))))
-    if network.longest_history is not None and 2 * capacity > default_capacity(network):
-        capacity = default_capacity(network)
+    system, settings = problem.target.system, problem.settings
+    capacity = padded(int(max(events, min(settings.capacity, _SMALL_TABLE))))
+    most = default_capacity(system, room_for(system, settings.needs_identities))
+    if system.network.longest_history is not None and 2 * capacity > most:
+        capacity = most
     check_table(capacity, chains_at_once)
-    return problem._replace(settings=replace(problem.settings, capacity=capacity))
+    return sized(problem, capacity)
+
+
+def sized(problem: Problem, capacity: int) -> Problem:
+    """With a table of that many rows. Unless identities are dealt, large populations then share one program."""
+    settings = problem.settings
+    subjects = settings.subjects if settings.needs_identities or settings.keep_paths else min(settings.subjects, 4096)
+    return problem._replace(settings=replace(settings, capacity=capacity, subjects=subjects))
 
 
 def _grown(problem: Problem, chains_at_once: int) -> Problem:
@@ -149,49 +185,56 @@ def _grown(problem: Problem, chains_at_once: int) -> Problem:
 
 def _with_larger_tables(run: Run, method: str) -> Run:
     problem = _grown(run.problem, running_at_once(method, len(run.chains)))
-
-    def widen(chain: Chain) -> Chain:
-        path = chain.state.path
-        events = jax.device_get(resized(problem.model._network, path.events, problem.settings.capacity))
-        return chain._replace(state=chain.state._replace(path=path._replace(events=events)))
-
-    return replace(run, problem=problem, chains=tuple(map(widen, run.chains)))
+    return replace(run, problem=problem, chains=tuple(_widened(problem, chain) for chain in run.chains))
 
 
-def blank_chain(problem: Problem) -> Chain:
-    """A chain of the right structure and shapes, filled with zeros."""
+def _widened(problem: Problem, chain: Chain) -> Chain:
+    """With its events in a table of the problem's capacity."""
+    path = chain.state.path
+    null = Rows(np.inf, problem.target.system.channels, None if path.first is None else -1)  # type: ignore[arg-type]
+    spare = 0, problem.settings.capacity - path.events.capacity
+    rows = jax.tree.map(lambda column, null: np.pad(column, spare, constant_values=null), path.events.rows, null)
+    return chain._replace(state=chain.state._replace(path=path._replace(events=path.events._replace(rows=rows))))
+
+
+def blank_start(problem: Problem) -> tuple[Chain, Adaptation]:
+    """Of the right structure and shapes, and filled with zeros."""
+    return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), jax.eval_shape(_blank_start, problem))
+
+
+def _blank_start(problem: Problem) -> tuple[Chain, Adaptation]:
+    state, adaptation = state_at(problem, blank_mode(problem.target.system))
     key = np.zeros(2, np.uint32)
-    state = jax.eval_shape(_find_start, problem, (key, jax.eval_shape(_find_mode, problem[:2], key)))
-    chain = Chain(key, state, jax.eval_shape(empty_window, state.tuning))
-    return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), chain)
+    return Chain(key, as_carried(random.seed(key), problem, state), no_sums(problem, adaptation.estimate)), adaptation
 
 
 def _compile_steps(problem: Problem) -> None:
     """Takes no steps, but has them compiled while another core searches for the start."""
-    chain = blank_chain(problem)
-    _run_stretch((problem, Plan(*np.array([0, 0, 1, 0]))), chain)
+    chain, adaptation = blank_start(problem)
+    _run_stretch((problem, _plan(0, 0, 1, 0, adaptation.estimate.mean)), chain)
+    _adapt(problem, chain.state.tuning, adaptation, chain.sums, np.array(1))
 
 
-def _key(data: KeyData) -> PRNGKeyArray:
-    return jax.random.wrap_key_data(jnp.asarray(data), impl="threefry2x32")
-
-
-_step_cost = jax.jit(step_cost)
-
-
-@jax.jit
-def _find_mode(model_and_reports: tuple, key: KeyData) -> Mode:
-    return find_mode(_key(key), *model_and_reports)
+_adapt = light_program(adapt)
 
 
 @per_chain
-def _find_start(problem: Problem, key_and_mode: tuple[KeyData, Mode]) -> State:
-    key = _key(key_and_mode[0])
-    return labelled_if_needed(key, problem, find_start(key, problem, key_and_mode[1]))
+def _approximate(problem: Problem, keys: KeyData) -> tuple[Mode, Chain, Adaptation]:
+    mode = find_mode(random.seed(keys[0]), problem.target)
+    state, adaptation = state_at(problem, mode)
+    return mode, Chain(keys[1], state, no_sums(problem, adaptation.estimate)), adaptation
+
+
+@per_chain
+def _find_start(problem: Problem, own: tuple[KeyData, Mode, Chain]) -> Chain:
+    key, mode, chain = own
+    rng = random.seed(key)
+    return chain._replace(state=as_carried(rng, problem, find_start(rng, problem, mode, chain.state)))
 
 
 @per_chain
 def _run_stretch(problem_and_plan: tuple[Problem, Plan], chain: Chain) -> tuple[Chain, Draw]:
-    problem, plan = problem_and_plan
-    state, window, draws = run_steps(_key(chain.key), problem, chain.state, chain.window, plan, _rows(problem))
-    return Chain(chain.key, state, window), draws
+    (problem, plan), rng = problem_and_plan, random.seed(chain.key)
+    first = Stretch(chain.state, chain.sums, blank_draws(rng, problem, chain.state, _rows(problem)))
+    state, sums, draws = run_steps(rng, problem, first, plan)
+    return Chain(chain.key, state, sums), draws

@@ -1,117 +1,174 @@
 """A starting state built from the data.
 
-Parameters are drawn from a widened Gaussian about the approximate mode, so that chains start apart. The guided
-filter then finds a path that follows the reports, and block moves mend what is still impossible in it.
+Most chains need only `state_at`, the approximate mode with no path: the joint move then gives them one, and nothing
+more is compiled. `find_start` is the thorough search. Parameters are drawn from a widened Gaussian about the mode, so
+that chains start apart. The guided filter finds a path that follows the reports, and block moves mend what is still
+impossible in it.
+
+Whether a path is possible does not depend on the size of the rates. So if that fails, as it does for data that are
+very unlikely, the search goes on under rates so slow that nobody moves unless a report demands it.
 """
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float
 
-from jaxbda.epidemic.density import faults, in_range
-from jaxbda.epidemic.events import Path, empty, without_labels
-from jaxbda.epidemic.grid import Grid, even_grid, scaled_grid
-from jaxbda.epidemic.tally import Tally, tally, totals
+from jaxbda.epidemic.density import faults
+from jaxbda.epidemic.events import Path, empty
+from jaxbda.epidemic.grid import Grid, scaled_grid
 from jaxbda.filtering.guide import build_guide
-from jaxbda.filtering.particle_filter import Course, Swarm, replay, run_filter
+from jaxbda.filtering.linear_noise import LinearNoise
+from jaxbda.filtering.particle_filter import ParticleFilter, StateSpaceModel
+from jaxbda.model.coordinates import Position, to_position
 from jaxbda.model.declare.data import Data
 from jaxbda.model.declare.model import Model
-from jaxbda.model.declare.transitions import Params
-from jaxbda.model.reports import violations
-from jaxbda.moves.block import block_move, largest_block
-from jaxbda.moves.coordinates import is_count, to_position
-from jaxbda.moves.proposal import fit_proposal
+from jaxbda.model.reports import Target
+from jaxbda.model.reproduction import infected_compartments
+from jaxbda.model.streams import Streams, violations
+from jaxbda.model.system import Counts, System, Values
+from jaxbda.moves.base import Estimate
+from jaxbda.moves.block.move import MOST_CELLS, MOST_MEMBERS, Block
+from jaxbda.moves.block.redraw import BlockSize, Tallied, redraw_block
 from jaxbda.numerics import rng as random
-from jaxbda.numerics.arrays import Flag, Index, Real, matmul, matvec, one_hot, select
-from jaxbda.numerics.device import native, per_chain
+from jaxbda.numerics.arrays import Flag, Index, Real, cholesky, finite, matmul, one_hot, pick, row_of, smallest
+from jaxbda.numerics.native import native
+from jaxbda.numerics.programs import program
 from jaxbda.numerics.rng import Rng
-from jaxbda.sampling.mode import Mode, unpack
-from jaxbda.sampling.state import Problem, State, Status
-from jaxbda.sampling.tuning import BLOCK_CELLS, first_tuning
+from jaxbda.sampling.mode import Mode, ties, unpack
+from jaxbda.sampling.state import SEARCHING, ChainState, Problem, Status
+from jaxbda.sampling.steps import describe
+from jaxbda.sampling.warmup import Adaptation, first_tuning
 
-_WIDENING = 1.5
-_ATTEMPTS = 4
+# For each attempt: how widely to draw the parameters, and the slow rates' events for each subject, or 0 for the true.
+# The last is at the mode, which stands in for any draw that is out of range.
+_ATTEMPTS = ((1.5, 0.0), (0.75, 0.0), (0.4, 0.0), (0.2, 0.0), (0.5, 0.03), (0.2, 1e-3), (0.0, 0.5))
 _PARTICLES = 32
 _PATIENCE = 400  # block moves without progress, after which an attempt is given up
 
 
-@per_chain
-def find_start(key: PRNGKeyArray, problem: Problem, mode: Mode) -> State:
-    """The state has no identities yet."""
-    model, reports, settings = problem
-    network, rng = model._network, random.seed(key)
-    grid = scaled_grid(network, reports, BLOCK_CELLS, BLOCK_CELLS)
-    root = fit_proposal(mode.point, mode.covariance, np.zeros(len(mode.point), bool)).root
-
-    def attempt(carry: tuple) -> tuple:
-        rng, tried, *_ = carry
-        rng, params, start = _draw_near(rng, model, mode, root * _WIDENING / 2**tried)
-        particles = jnp.clip(3e5 / (mode.events + 1), 1, _PARTICLES).astype(int)
-        rng, path = _follow_reports(rng, problem, grid, params, start, particles)
-        rng, path, left, overflow = _mend(rng, problem, grid, params, path)
-        status = jnp.where(left == 0, Status.OK, Status.NO_START)
-        return rng, tried + 1, params, path, jnp.where(overflow, Status.TABLE_FULL, status).astype(int)
-
-    params, start, _ = unpack(model, mode.point)
-    nothing = Path(start, empty(network, settings.capacity))
-    rng, _, params, path, status = lax.while_loop(
-        lambda carry: (carry[1] < _ATTEMPTS) & (carry[4] == Status.NO_START),
-        attempt,
-        (rng, jnp.zeros((), int), params, nothing, jnp.array(Status.NO_START.value, int)),
-    )
-    status = jnp.where(mode.loss < jnp.inf, status, Status.NO_START.value)
-    proposal = fit_proposal(*_moments(model, mode, root), is_count(model))
-    return State(dict(params), path, status, first_tuning(problem, proposal, mode.events), jnp.array(-jnp.inf, float))
+class _Candidate(NamedTuple):
+    params: dict[str, Array]
+    start: Counts
+    position: Position
+    is_valid: Flag
 
 
-def no_start_error(problem: Problem, data: Data, state: State) -> ValueError:
-    """Says where the search got stuck."""
-    model, reports, _ = problem
-    grid = even_grid(model._network, reports, 1)
-    summed = totals(model._network, grid, tally(model._network, grid, without_labels(state.path)))
-    stuck = np.argwhere(np.asarray(violations(model, state.params, reports.counts, summed.hidden)) > 0)
-    if not in_range(model, state.params):
-        cause = "no values were found at which every rate and detection is in range"
-    elif len(stuck):
-        report, stream = stuck[0]
-        cause = (
-            f"the nearest one cannot give the count of {reports.counts[report, stream]:.10g} in the stream "
-            f"{list(model.emissions)[stream]!r} at {data.describe_time(reports.times[report])}"
+class _Attempt(NamedTuple):
+    rng: Rng
+    number: Index
+    params: dict[str, Array]
+    path: Path
+    status: Index
+
+
+@native
+def state_at(problem: Problem, mode: Mode) -> tuple[ChainState, Adaptation]:
+    """A chain at the mode that has no path yet, with the tuning that the mode's Gaussian suggests."""
+    system, root = problem.target.system, _root(mode)
+    offsets = jnp.concatenate([jnp.zeros((1, len(root))), root.T, -root.T])
+    candidates = lax.map(lambda offset: _candidate(system, mode.point + offset), offsets)
+    tuning, adaptation = first_tuning(problem, _estimate(problem, mode, root, candidates.position))
+    params, start, *_ = row_of(candidates, 0)
+    path = Path(start, empty(system, problem.settings.capacity))
+    return ChainState(params, path, jnp.array(SEARCHING, int), tuning, jnp.array(-jnp.inf, float)), adaptation
+
+
+@native
+def find_start(rng: Rng, problem: Problem, mode: Mode, state: ChainState) -> ChainState:
+    """The state with parameters and a path that could have given the data. It has no identities yet."""
+    (target, settings), system, size = problem, problem.target.system, len(mode.point)
+    grid, (widths, paces) = scaled_grid(target.reports, MOST_CELLS, MOST_CELLS), np.array(_ATTEMPTS).T
+    rng, noise = random.normals(rng, len(widths) * size)
+    offsets = matmul(widths[:, None] * noise.reshape(len(widths), size), _root(mode).T)
+    candidates = lax.map(lambda offset: _candidate(system, mode.point + offset), offsets)
+
+    def attempt(now: _Attempt) -> _Attempt:
+        chosen = jnp.where(pick(candidates.is_valid, now.number), now.number, len(widths) - 1)
+        (params, start, *_), pace = row_of(candidates, chosen), pick(paces, now.number)
+        values = _slowed(target, system.evaluate(params), pace)
+        particle_filter = ParticleFilter(
+            target, grid, jnp.clip(3e5 / (mode.events + 1), 1, _PARTICLES).astype(int), _PARTICLES, softness=1e-3
         )
-    else:
-        cause = "the nearest one has infections with no possible source"
+        start = _whole_counts(system, start)
+        model = StateSpaceModel(values, start, build_guide(LinearNoise.of(system, target.reports, grid, values), start))
+        rng, _, ancestry = particle_filter.run(now.rng, model)
+        path = particle_filter.replay(model, ancestry, settings.capacity)
+        mended = _mend(rng, problem, grid, values, path, jnp.where(pace > 0, 40.0, 12.0))
+        status = jnp.where(
+            mended.overflow, Status.TABLE_FULL, jnp.where(mended.faults == 0, Status.OK, Status.NO_START)
+        )
+        return _Attempt(mended.rng, now.number + 1, params, mended.tallied.path, status.astype(int))
+
+    none = jnp.array(Status.NO_START.value, int)
+    path = Path(state.path.start, empty(system, settings.capacity))
+    first = _Attempt(rng, jnp.zeros((), int), state.params, path, none)
+    last = lax.while_loop(lambda now: (now.number < len(widths)) & (now.status == Status.NO_START), attempt, first)
+    return state._replace(params=last.params, path=last.path, status=jnp.where(mode.loss < jnp.inf, last.status, none))
+
+
+def no_start_error(problem: Problem, model: Model, data: Data, state: ChainState) -> ValueError:
+    """Says where the search got stuck. Data that are shown to be impossible were refused before it began."""
+    in_range, violated = _what_is_wrong(problem, state)
+    if not in_range:
+        return ValueError(
+            "The search for a start found no values of the parameters at which every rate and detection is in range. "
+            "Check that the model's functions give no negative rate, and no binomial detection above 1, where the "
+            "priors put their weight."
+        )
+    cause = "has infections with no possible source"
+    for report, stream in np.argwhere(np.asarray(violated)[:, problem.target.system.columns] > 0)[:1]:
+        count = problem.target.reports.counts[report, problem.target.system.columns[stream]]
+        cause = (
+            f"cannot give the count of {count:.10g} in the stream {list(model.emissions)[stream]!r} "
+            f"at {data.describe_time(data.times[report])}"
+        )
     return ValueError(
-        f"No epidemic was found that could have produced these data: {cause}. Check the counts, the population and the "
-        "priors; or allow for error, with a detection below 1, a negative binomial emission or infection from outside."
+        f"The search for a starting epidemic gave up: the nearest that it found {cause}. That does not show that "
+        "the data are impossible, and another key may succeed. Allowing for error makes a start easier to find: "
+        "a detection below 1, a negative binomial emission, or infection from outside."
     )
 
 
-def _draw_near(
-    rng: Rng, model: Model, mode: Mode, root: Array
-) -> tuple[Rng, dict[str, Array], Float[Array, " states"]]:
-    rng, noise = random.normals(rng, len(root))
-    params, start, density = unpack(model, mode.point + matvec(root, noise))
-    params, start = select(
-        in_range(model, params) & (density > -jnp.inf), (params, start), unpack(model, mode.point)[:2]
-    )
-    return rng, params, start
+@program
+def _what_is_wrong(problem: Problem, state: ChainState) -> tuple[Flag, Streams]:
+    values, hidden = problem.target.system.evaluate(state.params), describe(problem, state).curves.hidden
+    return values.in_range, violations(values.emitters, problem.target.reports.counts, hidden)
 
 
-def _moments(model: Model, mode: Mode, root: Array) -> tuple[Array, Array]:
-    """The mode's Gaussian, in the coordinates of the joint move."""
-    size = len(root)
-    steps = jnp.concatenate([jnp.zeros((1, size)), root.T, -root.T])
-    positions = lax.map(lambda step: to_position(model, *unpack(model, mode.point + step)[:2]), steps)
-    changes = (positions[1 : size + 1] - positions[size + 1 :]) / 2
-    changes = jnp.where(jnp.isfinite(changes), changes, root.T)
-    return positions[0], matmul(changes.T, changes)
+def _root(mode: Mode) -> Array:
+    return finite(cholesky(mode.covariance * (1 + 1e-5 * np.eye(len(mode.point)))))
 
 
-def _whole_counts(model: Model, start: Float[Array, " states"]) -> Float[Array, " states"]:
-    """Rounds the infectious up, so that the outbreak can begin."""
-    network = model._network
-    rounded = jnp.where(network.contacts.any(0), jnp.ceil(start), jnp.round(start)).reshape(network.strata, -1)
+def _candidate(system: System, point: Array) -> _Candidate:
+    params, start, density = unpack(system, point)
+    is_valid = system.evaluate(params).in_range & (density > -jnp.inf)
+    return _Candidate(params, start, to_position(system, params, start), is_valid)
+
+
+def _estimate(problem: Problem, mode: Mode, root: Array, positions: Float[Array, "candidates dimensions"]) -> Estimate:
+    """The mode's Gaussian in the moves' coordinates, from the positions a step either way along each of its axes."""
+    size, places = len(root), ties(problem.target.system)
+    changes = finite((positions[1 : size + 1] - positions[size + 1 : 2 * size + 1]) / 2, root.T[:, places])
+    variance = jnp.sum(changes**2, axis=0)
+    apart = variance * (np.bincount(places)[places] - 1)  # strata that were searched as one may still differ
+    if any(move.needs_covariance for move in problem.settings.moves):
+        return Estimate(positions[0], matmul(changes.T, changes) + jnp.eye(len(places)) * apart, mode.events)
+    return Estimate(positions[0], variance + apart, mode.events)
+
+
+def _slowed(target: Target, values: Values, pace: Real) -> Values:
+    system, reports = target
+    reach = system.contact(system.sizes[:, None] * jnp.ones(system.network.compartments))
+    slow = pace / jnp.maximum((reports.end - reports.begin) * reach, smallest())
+    return values._replace(rates=jnp.where((pace > 0) & (values.rates > 0) & (reach > 0), slow, values.rates))
+
+
+def _whole_counts(system: System, start: Counts) -> Counts:
+    """Rounds the infected up, so that the outbreak can begin."""
+    seeds = system.network.contacts.any(0) | infected_compartments(system.network)
 
     def settle(row_and_size: tuple[Array, Real]) -> Array:
         def nearer(row: Array) -> Array:
@@ -120,42 +177,46 @@ def _whole_counts(model: Model, start: Float[Array, " states"]) -> Float[Array, 
         row, size = row_and_size
         return lax.while_loop(lambda row: jnp.abs(row.sum() - size) >= 1, nearer, row)
 
-    return lax.map(settle, (rounded, jnp.array(network.sizes, float))).ravel()
+    return lax.map(settle, (jnp.where(seeds, jnp.ceil(start), jnp.round(start)), system.sizes))
+
+
+def _suspect_strata(target: Target, values: Values, tallied: Tallied) -> Bool[Array, " strata"]:
+    """Those with an impossible count or, as far as the grid shows, an infection without a source."""
+    system, violated = target.system, violations(values.emitters, target.reports.counts, tallied.totals.hidden).sum(0)
+    is_cut_off = system.contact(tallied.tally.counts) <= 0
+    unexplained = jnp.sum(tallied.tally.events * (is_cut_off[1:] | is_cut_off[:-1]), axis=(0, 2))
+    found = unexplained * tallied.totals.sourceless
+    for kind in system.kinds:
+        found += violated[kind.columns] if kind.strata is None else kind.by_stratum(violated[kind.columns], 0.0)
+    return (found > 0) | (found.sum() == 0)
+
+
+class _Mending(NamedTuple):
+    rng: Rng
+    tallied: Tallied
+    faults: Real
+    idle: Index  # moves since the faults last fell
+    overflow: Flag
 
 
 @native
-def _follow_reports(
-    rng: Rng, problem: Problem, grid: Grid, params: Params, start: Array, particles: Index
-) -> tuple[Rng, Path]:
-    model, reports, settings = problem
-    start = _whole_counts(model, start)
-    course = Course(params, start, build_guide(model, reports, grid, params, start))
-    swarm = Swarm(particles, _PARTICLES, softness=1e-3)
-    rng, _, lineage = run_filter(rng, model, reports, grid, course, swarm)
-    return rng, replay(model, grid, course, swarm.cross, lineage, settings.capacity)
+def _mend(rng: Rng, problem: Problem, grid: Grid, values: Values, path: Path, firmness: Real) -> _Mending:
+    """Blocks of all sizes, mostly from the strata at fault. An impossible count costs up to exp(-firmness)."""
+    target, block = problem.target, Block(min(problem.settings.subjects // 2, MOST_MEMBERS))
 
-
-@native
-def _mend(rng: Rng, problem: Problem, grid: Grid, params: Params, path: Path) -> tuple[Rng, Path, Real, Flag]:
-    """The path, the faults left in it, and whether a table overflowed."""
-    model, reports, _ = problem
-
-    def count_faults(tallied: Tally) -> Real:
-        return faults(model, reports, params, totals(model._network, grid, tallied))
-
-    def mend(carry: tuple) -> tuple:
-        rng, path, tallied, left, idle, _ = carry
-        rng, u = random.uniform(rng)
+    def mend(now: _Mending) -> _Mending:
+        rng, u = random.uniform(now.rng)
         rng, v = random.uniform(rng)
-        size, softness = ((largest_block(model._network) + 1.0) ** u**0.5).astype(int), jnp.exp(-1 - 12 * v)
-        rng, path, tallied, outcome = block_move(rng, model, reports, grid, params, path, tallied, size, softness)
-        now = count_faults(tallied)
-        return rng, path, tallied, now, jnp.where(now < left, 0, idle + 1), outcome.overflow
+        among = _suspect_strata(target, values, now.tallied) | (now.idle % 4 == 3)
+        largest = jnp.minimum(block.largest(target.system), jnp.ceil(jnp.sum(among * target.system.sizes) / 2) + 1)
+        members = jnp.minimum((largest + 1.0) ** u**0.5, jnp.sum(among * target.system.sizes)).astype(int)
+        size = BlockSize(members, block.capacity, jnp.exp(-1 - firmness * v), among)
+        rng, tallied, info = redraw_block(rng, target, values, grid, now.tallied, size)
+        left = faults(values, target.reports, tallied.totals)
+        return _Mending(rng, tallied, left, jnp.where(left < now.faults, 0, now.idle + 1), info.overflow)
 
-    tallied = tally(model._network, grid, path)
-    rng, path, _, left, _, overflow = lax.while_loop(
-        lambda carry: (carry[3] > 0) & (carry[4] < _PATIENCE) & ~carry[5],
-        mend,
-        (rng, path, tallied, count_faults(tallied), jnp.zeros((), int), path.events.overflowed),
+    tallied = Tallied.of(target.system, grid, path)
+    first = _Mending(
+        rng, tallied, faults(values, target.reports, tallied.totals), jnp.zeros((), int), path.events.overflowed
     )
-    return rng, path, left, overflow
+    return lax.while_loop(lambda now: (now.faults > 0) & (now.idle < _PATIENCE) & ~now.overflow, mend, first)

@@ -5,13 +5,12 @@ from enum import IntEnum
 from typing import NamedTuple
 
 import jax
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
+from jaxbda.epidemic.curves import Curves
 from jaxbda.epidemic.events import Path
-from jaxbda.epidemic.simulate import Curves
-from jaxbda.model.declare.model import Model
-from jaxbda.model.reports import Reports
-from jaxbda.moves.proposal import Proposal
+from jaxbda.model.reports import Target
+from jaxbda.moves.base import Move, Tuning
 from jaxbda.numerics.arrays import Flag, Index, Real
 
 
@@ -20,19 +19,18 @@ from jaxbda.numerics.arrays import Flag, Index, Real
 class Settings:
     """The sampler's choices that are fixed when it compiles."""
 
-    moves: str
-    capacity: int
-    subjects_per_step: int | None = None
-    rounds: int = 1  # into which those subjects fall, each followed by an update of the parameters
-    bridge: str = "uniformization"
-    particles: int | None = None
-    leaps: int | None = None
+    moves: tuple[Move, ...]  # in the order of a step
+    capacity: int  # rows of the event table
+    subjects: int  # room for identities, if any are to be dealt
     keep_paths: bool = False
+
+    @property
+    def needs_identities(self) -> bool:
+        return any(move.needs_identities for move in self.moves)
 
 
 class Problem(NamedTuple):
-    model: Model
-    reports: Reports
+    target: Target
     settings: Settings
 
 
@@ -44,31 +42,20 @@ class Status(IntEnum):
     NO_START = 2  # no path was found that could have produced the data
 
 
-class Tuning(NamedTuple):
-    """The choices that warm-up makes. They are numbers, not shapes, so changing them compiles nothing."""
-
-    blocks: Index  # in each step
-    block_size: Index
-    block_cells: Real
-    retimings: Index  # sweeps in each step
-    proposals: Index  # of the joint move, in each step
-    particles: Index
-    joint_cells: Real
-    proposal: Proposal
-    step_sizes: Float[Array, " walked"]
+SEARCHING = -1  # the status of a chain that waits for a move to give it a path. Users never see it.
 
 
-class State(NamedTuple):
+class ChainState(NamedTuple):
     """One chain, as an immutable pytree of fixed shape."""
 
     params: dict[str, Array]
     path: Path
     status: Index
-    tuning: Tuning
-    log_evidence: Real  # PMMH's estimate of the likelihood; no other move keeps a density between steps
+    tuning: dict[str, Tuning]  # by the moves' names
+    log_likelihood: Real  # PMMH's estimate
 
 
-class Info(NamedTuple):
+class StepInfo(NamedTuple):
     """What happened in a step. A move that did not run has an acceptance of 0."""
 
     path_acceptance: Real  # of the subject moves or the block moves
@@ -81,5 +68,5 @@ class Info(NamedTuple):
 class Draw(NamedTuple):
     samples: dict[str, Array]  # the free parameters, R0 and the mean periods
     curves: Curves
-    info: Info
+    info: StepInfo
     path: Path | None = None

@@ -9,6 +9,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 
 from jaxbda.model.declare.model import Model
+from jaxbda.model.reports import line_up
 from jaxbda.results.declaration import difference
 from jaxbda.results.record import Record, with_draws
 from jaxbda.sampling.run import Run
@@ -40,7 +41,7 @@ class Checkpoint:
                     f"The checkpoint {self.path} already has {record.kept.shape[1]} draws for each chain, more than "
                     f"num_samples={num_samples}. Ask for at least as many, or open it with bda.load."
                 )
-            run = restore(snapshot, model, fresh.data)
+            run = restore(snapshot, line_up(model, fresh.data), record.request)
             self._written, self._due = run.steps, time.monotonic() + _LEAST_PAUSE
         if jax.process_index() == 0 and (run is None or run.num_samples < num_samples):
             check_writable(self.path)

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxbda.epidemic.simulate import Curves
+from jaxbda.epidemic.curves import Curves
 from jaxbda.model.declare.clock import Clock, clock_of_numbers, is_fixed
 from jaxbda.model.declare.data import Data
 from jaxbda.results.groups import groups_of, variable_names

@@ -1,17 +1,23 @@
-"""The sampler's own state, as arrays by key path. Only a sampler with the same layout can go on from it."""
+"""The sampler's own state, as arrays by key path."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxbda.model.declare.data import Data
-from jaxbda.model.declare.model import Model
-from jaxbda.model.reports import line_up
-from jaxbda.sampling.run import Run, blank_chain
-from jaxbda.sampling.state import Problem, Settings
-from jaxbda.sampling.warmup import no_lessons
+from jaxbda.model.reports import Target
+from jaxbda.sampling.problem import options_in, problem_of
+from jaxbda.sampling.run import Chain, Run, blank_start, sized
+from jaxbda.sampling.state import Problem
+from jaxbda.sampling.warmup import Adaptation
+from jaxbda.storage.migration import from_first_layout
+
+LAYOUT = 2  # of these arrays. Raise it when they change, and add a migration.
+
+_OTHER_SAMPLER = (
+    "This fit was saved by a release of jaxbda with another sampler, so its chains cannot go on. "
+    "Its draws still open with bda.load. For more, upgrade jaxbda or start a new fit."
+)
 
 
 class Snapshot(NamedTuple):
@@ -21,35 +27,35 @@ class Snapshot(NamedTuple):
 
 def snapshot_of(run: Run) -> Snapshot:
     facts = {
-        "settings": dataclasses.asdict(run.problem.settings),
-        "num_chains": len(run.chains),
+        "layout": LAYOUT,
+        "capacity": run.problem.settings.capacity,
         "progress": {"num_warmup": run.num_warmup, "thin": run.thin, "steps": run.steps},
     }
     chains = jax.tree.map(lambda *leaves: np.stack(leaves), *run.chains)
-    return Snapshot(facts, _by_path({"chains": chains, "lessons": run.lessons}))
+    return Snapshot(facts, _by_path({"chains": chains, "adaptation": run.adaptation}))
 
 
-def restore(snapshot: Snapshot, model: Model, data: Data) -> Run:
+def restore(snapshot: Snapshot, target: Target, request: dict[str, Any]) -> Run:
     """The run, without its draws. Call it inside `jax.enable_x64(True)`."""
     facts, arrays = snapshot
-    refusal = ValueError(
-        "This fit was saved by a release of jaxbda with another sampler, so its chains cannot go on. "
-        "Its draws still open with bda.load. For more, start a new fit."
-    )
-    if facts.get("settings", {}).keys() != {field.name for field in dataclasses.fields(Settings)}:
-        raise refusal
-    problem = Problem(model, line_up(model, data), Settings(**facts["settings"]))
-    chain, number = blank_chain(problem), facts["num_chains"]
-    blank = {
-        "chains": jax.tree.map(lambda leaf: np.broadcast_to(leaf, (number, *leaf.shape)), chain),
-        "lessons": jax.device_get(no_lessons(chain.state.tuning)),
-    }
-    wanted = _by_path(blank)
+    is_first = "settings" in facts  # that layout had no number
+    if not is_first and facts.get("layout") != LAYOUT:
+        raise ValueError(_OTHER_SAMPLER)
+    problem = problem_of(target, request["moves"], None, request["keep_paths"], **options_in(request))
+    problem = sized(problem, facts.get("settings", facts)["capacity"])
+    chains, adaptation = (from_first_layout if is_first else _from_this_layout)(problem, arrays)
+    return Run(problem=problem, chains=chains, adaptation=adaptation, **facts["progress"])
+
+
+def _from_this_layout(problem: Problem, arrays: dict[str, np.ndarray]) -> tuple[tuple[Chain, ...], Adaptation]:
+    (chain, adaptation), number = blank_start(problem), len(arrays["['chains'].key"])
+    chains = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (number, *leaf.shape)), chain)
+    wanted = _by_path(blank := {"chains": chains, "adaptation": adaptation})
     if _layout(wanted) != _layout(arrays):
-        raise refusal
+        raise ValueError(_OTHER_SAMPLER)
     filled = jax.tree.unflatten(jax.tree.structure(blank), [arrays[path] for path in wanted])
     chains = tuple(jax.tree.map(lambda leaf, k=k: leaf[k, ...], filled["chains"]) for k in range(number))
-    return Run(problem=problem, chains=chains, lessons=filled["lessons"], **facts["progress"])
+    return chains, filled["adaptation"]
 
 
 def _by_path(tree: Any) -> dict[str, np.ndarray]:

@@ -21,18 +21,12 @@ class Bench:
     out: Path
     name: str
     quick: bool
-    compiled: object = None
 
     def some(self, cases, number):
         """A quick run takes only the first few, since each model compiles anew."""
         return list(cases)[: number if self.quick else None]
 
     def _fit(self, model, data, options):
-        """Each compiled sampler holds hundreds of megabytes, so only the last is kept."""
-        wanted = jax.tree.structure(model), options.get("moves"), options.get("leaps")
-        if wanted != self.compiled:
-            jax.clear_caches()
-            self.compiled = wanted
         return bda.fit(jax.random.key(0), model, data, progress=False, **options)
 
     def fit(self, label, model, data, **options):

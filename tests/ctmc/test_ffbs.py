@@ -14,7 +14,7 @@ def draw(initial, weights, size):
     initial, weights = jnp.asarray(initial), jnp.asarray(weights)
 
     def one(key):
-        return ffbs(random.seed(key), initial, lambda step: weights[step], len(weights))[1:]
+        return ffbs(random.seed(key), initial, lambda step: weights[step], len(weights), len(weights))[1:]
 
     return map(np.asarray, jax.jit(jax.vmap(one))(jax.random.split(jax.random.key(0), size)))
 

@@ -17,7 +17,12 @@ from jaxbda.numerics.device import force_lockstep
 
 CAPACITY = 64
 MODEL = EXAMPLES["everything"].model()
-NETWORK, REPORTS = MODEL._network, line_up(MODEL, EXAMPLES["everything"].data())
+SYSTEM, REPORTS = TARGET = line_up(MODEL, EXAMPLES["everything"].data())
+NETWORK, SIZES = SYSTEM.network, SYSTEM.sizes.astype(int)
+# By channel, and by `stratum * compartments + compartment`.
+SOURCE = np.add.outer(NETWORK.compartments * np.arange(SYSTEM.strata), NETWORK.source).ravel()
+TARGETS = np.add.outer(NETWORK.compartments * np.arange(SYSTEM.strata), NETWORK.target).ravel()
+JUMPS = np.pad(np.kron(np.eye(SYSTEM.strata), NETWORK.jumps[:-1]), ((0, 1), (0, 0)))
 SEEDS = range(25)
 
 
@@ -30,53 +35,48 @@ def form(request):
 def random_path(seed):
     """Any channel whose source is occupied may fire, with or without contact; some events fall on reports."""
     rng = np.random.default_rng(seed)
-    counts = np.concatenate(
-        [rng.multinomial(n, np.ones(NETWORK.compartments) / NETWORK.compartments) for n in NETWORK.sizes]
-    )
-    start, channels = counts.astype(float), []
-    while len(channels) < seed * 2 and counts[NETWORK.source].any():
-        channels.append(rng.choice(np.flatnonzero(counts[NETWORK.source])))
-        counts = counts + NETWORK.jumps[channels[-1]]
-    pool = np.concatenate([rng.uniform(REPORTS.begin, REPORTS.times[-1], 50), REPORTS.times[1:]])
+    counts = np.concatenate([rng.multinomial(n, np.ones(NETWORK.compartments) / NETWORK.compartments) for n in SIZES])
+    start, channels = counts.reshape(SYSTEM.strata, -1).astype(float), []
+    while len(channels) < seed * 2 and counts[SOURCE].any():
+        channels.append(rng.choice(np.flatnonzero(counts[SOURCE])))
+        counts = counts + JUMPS[channels[-1]]
+    pool = np.concatenate([rng.uniform(REPORTS.begin, REPORTS.times[-1], 50), REPORTS.times[1 : REPORTS.size]])
     padding = CAPACITY - len(channels)
     time = np.append(np.sort(rng.choice(pool, len(channels), replace=False)), [np.inf] * padding)
-    rows = table.Rows(time, np.array(channels + [NETWORK.channels] * padding))
+    rows = table.Rows(time, np.array(channels + [SYSTEM.channels] * padding))
     return table.Path(start, table.Events(rows, np.array(len(channels))))
 
 
-label = jax.jit(lambda seed, path: relabel(random.seed(jax.random.key(seed)), NETWORK, path)[1])
+label = jax.jit(lambda seed, path: relabel(random.seed(jax.random.key(seed)), SYSTEM, path, 8)[1])
 
 
 def assert_well_formed(events):
     time, channel, _ = jax.device_get(events.rows)
     assert (np.diff(time[: events.size]) >= 0).all() and np.isfinite(time[: events.size]).all()
-    assert np.isinf(time[events.size :]).all() and (channel[events.size :] == NETWORK.channels).all()
+    assert np.isinf(time[events.size :]).all() and (channel[events.size :] == SYSTEM.channels).all()
 
 
 def test_every_subject_has_a_history_that_it_could_have():
     for seed in SEEDS:
         path = jax.device_get(label(seed, random_path(seed)))
-        np.testing.assert_array_equal(np.bincount(path.first, minlength=NETWORK.states), path.start)
-        np.testing.assert_array_equal(
-            path.first // NETWORK.compartments, np.repeat(range(NETWORK.strata), NETWORK.sizes)
-        )
-        states = path.first.copy()
+        states = path.first[: SIZES.sum()] + NETWORK.compartments * np.repeat(range(SYSTEM.strata), SIZES)
+        np.testing.assert_array_equal(np.bincount(states, minlength=path.start.size), path.start.ravel())
         for _, channel, subject in list(zip(*path.events.rows, strict=True))[: path.events.size]:
-            assert states[subject] == NETWORK.source[channel]
-            states[subject] = NETWORK.target[channel]
-        stays = history_table(MODEL, REPORTS, path)
-        assert len(stays) == NETWORK.population + path.events.size
+            assert states[subject] == SOURCE[channel]
+            states[subject] = TARGETS[channel]
+        stays = history_table(TARGET, MODEL.strata, path)
+        assert len(stays) == SIZES.sum() + path.events.size
         np.testing.assert_array_equal(stays[stays.exit.isna()].compartment.cat.codes, states % NETWORK.compartments)
 
 
 def test_splitting_off_a_subject_and_merging_it_back_changes_nothing():
     @jax.jit
     def round_trip(events, subject):
-        own, rest = table.split_by_subject(NETWORK, events, subject, 32)
-        return own, rest, table.merge(NETWORK, own, rest, CAPACITY)
+        own, rest = table.split_by(SYSTEM, events, 32, lambda rows: rows.subject == subject)
+        return own, rest, table.merge(SYSTEM, own, rest, CAPACITY)
 
     for seed in SEEDS:
-        events, subject = label(seed, random_path(seed)).events, seed % NETWORK.population
+        events, subject = label(seed, random_path(seed)).events, seed % SIZES.sum()
         own, rest, merged = jax.device_get(round_trip(events, subject))
         assert_well_formed(own)
         assert_well_formed(rest)
@@ -96,29 +96,32 @@ def test_sorting_restores_the_order():
 def test_a_table_that_is_too_small_says_so():
     events = max((random_path(seed).events for seed in SEEDS), key=lambda events: events.size)
     size = int(events.size)
-    assert table.merge(NETWORK, events, events, 2 * size).overflowed
-    assert not table.merge(NETWORK, events, events, 2 * size + 1).overflowed
-    _, chosen, _ = table.split(NETWORK, events, 3, lambda _, row: (None, jnp.array(True)), None)
+    assert table.merge(SYSTEM, events, events, 2 * size).overflowed
+    assert not table.merge(SYSTEM, events, events, 2 * size + 1).overflowed
+    _, chosen, _ = table.split(SYSTEM, events, 3, lambda _, row: (None, jnp.array(True)), None)
     assert chosen.overflowed and chosen.size == size
-    assert_well_formed(table.resized(NETWORK, events, 4 * CAPACITY))
+    assert_well_formed(table.resized(SYSTEM, events, 4 * CAPACITY))
 
 
-@pytest.mark.parametrize("make_grid", [curve_grid, lambda *args: scaled_grid(*args, 7, 20)], ids=["even", "scaled"])
+@pytest.mark.parametrize("make_grid", [curve_grid, lambda x: scaled_grid(x.reports, 7, 20)], ids=["even", "scaled"])
 def test_the_tally_agrees_with_counting_by_hand(make_grid):
-    grid = jax.device_get(jax.jit(make_grid)(NETWORK, REPORTS))
+    grid = jax.device_get(jax.jit(make_grid)(TARGET))
     np.testing.assert_array_equal(grid.knots[grid.ends], REPORTS.times)
-    assert set(NETWORK.breaks) <= set(grid.knots) and (grid.durations >= 0).all()
+    assert set(SYSTEM.breaks[np.isfinite(SYSTEM.breaks)]) <= set(grid.knots) and (grid.durations >= 0).all()
+    mixing = [np.ones((2, 2)) if t.mixing is None else t.mixing for t in MODEL.transitions]
+    weights = np.einsum("tgh,tc->gthc", mixing, NETWORK.contacts).reshape(SYSTEM.channels, -1)
     for seed in SEEDS:
         path = random_path(seed)
         time, channel = (column[: path.events.size] for column in path.events.rows[:2])
-        counts = path.start + np.cumsum(NETWORK.jumps[np.append(NETWORK.channels, channel)], axis=0)
-        contact = counts @ NETWORK.contacts.T + NETWORK.spontaneous
+        counts = path.start.ravel() + np.cumsum(JUMPS[np.append(SYSTEM.channels, channel)], axis=0)
+        contact = counts @ weights.T + np.tile(NETWORK.spontaneous, SYSTEM.strata)
         edges = np.concatenate([[-np.inf], time, [np.inf]])
         overlap = np.diff(np.clip(edges, grid.knots[:-1, None], grid.knots[1:, None]), axis=1)
         own = contact[np.arange(len(time)), channel]
 
-        tallied = tally(NETWORK, grid, path)
-        np.testing.assert_array_equal(tallied.counts, counts[np.searchsorted(time, grid.knots, side="right")])
-        np.testing.assert_allclose(tallied.exposure, overlap @ (counts[:, NETWORK.source] * contact), atol=1e-11)
+        tallied = tally(SYSTEM, grid, path)
+        by_knot, by_cell = (x.reshape(len(x), -1) for x in (tallied.counts, tallied.exposure))
+        np.testing.assert_array_equal(by_knot, counts[np.searchsorted(time, grid.knots, side="right")])
+        np.testing.assert_allclose(by_cell, overlap @ (counts[:, SOURCE] * contact), atol=1e-11)
         np.testing.assert_allclose(tallied.log_contact, np.log(own[own > 0]).sum(), atol=1e-11)
         assert tallied.sourceless == (own == 0).sum()

@@ -4,6 +4,7 @@ import oracle
 import pytest
 from examples import EXAMPLES
 from monte_carlo import assert_mean
+from scipy import optimize
 
 import jaxbda as bda
 
@@ -54,3 +55,22 @@ def test_runaway_rates_raise_and_do_not_hang():
     model = bda.Model(["A", "B"], cycle, {"b": bda.Poisson(bda.Prevalence("B"), 1.0)}, 5, {"k": 1e15}, {"A": 5})
     with pytest.raises(ValueError, match="too many events"):
         bda.simulate(jax.random.key(0), model, {}, [0, 1])
+
+
+PEOPLE = 40_000_000
+COUNTRY = bda.sir(PEOPLE, {"beta": 0.5 / PEOPLE, "mu": 0.25, "rho": 0.5}, initial={"S": PEOPLE - 1000, "I": 1000})
+
+
+@pytest.mark.float32
+def test_forty_million_are_counted_under_float32():
+    outbreak = bda.simulate(jax.random.key(0), COUNTRY, {}, [0, 50, 200])
+    attack_rate = optimize.brentq(lambda z: z - 1 + np.exp(-2 * z), 0.1, 1)
+    assert outbreak.complete and (outbreak.curves.counts.sum(-1) == PEOPLE).all()
+    assert outbreak.curves.transitions[-1, 0, 0] == pytest.approx(attack_rate * PEOPLE, rel=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.float32
+def test_under_jit_float32_says_when_it_lost_count():
+    complete = jax.jit(lambda times: bda.simulate(jax.random.key(0), COUNTRY, {}, times).complete)
+    assert complete(np.array([0.0, 1, 2])) and not complete(np.array([0.0, 50, 200]))

@@ -23,7 +23,7 @@ def check(emissions, counts, transitions=SIR, population=10, initial=None, start
         priors.setdefault("p_init", dist.Dirichlet(np.ones(3)))
     model = bda.Model(["S", "I", "R"], transitions, emissions, population, priors, initial)
     reports = len(next(iter(counts.values())) if isinstance(counts, dict) else counts)
-    check_feasible(model, bda.Data(np.arange(1, reports + 1), counts, start))
+    bda.kernel(model, bda.Data(np.arange(1, reports + 1), counts, start))
 
 
 @pytest.mark.parametrize(

@@ -6,8 +6,9 @@ import pytest
 
 import jaxbda as bda
 from jaxbda import Transition as T
-from jaxbda.model.declare.model import rates
-from jaxbda.model.reproduction import derived, has_reproduction_number, reproduction_number
+from jaxbda.model import reproduction
+from jaxbda.model.compile import compile_model
+from jaxbda.model.reports import line_up
 from jaxbda.numerics.arrays import smallest
 
 INFECT, RECOVER, OUTSIDE = T("S", "I", "beta", "I"), T("I", "R", "mu"), T("S", "I", 0.3)
@@ -16,10 +17,14 @@ PARAMS = {"beta": 0.01, "mu": 0.5}
 STRATA = {"young": 60, "old": 40}
 
 
+def derived(model, params):
+    return reproduction.derived(compile_model(model), params, 0)
+
+
 def build(transitions, population=100, params=PARAMS, **known):
     names = list(dict.fromkeys(name for t in transitions for name in (t.source, t.target)))
     priors = {name: dist.Gamma(np.ones(np.shape(value)), 1.0) for name, value in params.items()}
-    priors |= {"p_init": dist.Dirichlet(np.ones(len(names))), **known}
+    priors |= {"p_init": np.eye(len(names))[0], **known}
     return bda.Model(names, transitions, {"cases": bda.Binomial(bda.Prevalence("I"), 0.5)}, population, priors)
 
 
@@ -55,8 +60,8 @@ def test_derived_values_match_those_worked_by_hand(transitions, expected):
 
 
 def test_an_infection_that_never_ends_has_no_reproduction_number():
-    assert not has_reproduction_number(build([INFECT], params={"beta": 1}))
-    assert has_reproduction_number(build([INFECT, RECOVER]))
+    assert "R0" not in derived(build([INFECT], params={"beta": 1}), {"beta": 1.0})
+    assert "R0" in derived(build([INFECT, RECOVER]), PARAMS)
 
 
 def test_a_known_zero_leaves_out_what_it_makes_infinite_even_under_jit():
@@ -84,9 +89,30 @@ def test_strata_match_the_eigenvalue(mixing, double):
 
 def test_the_number_follows_the_counts_and_the_segment():
     model = build([T("S", "I", bda.Piecewise([1], ["beta", 0.002]), "I"), T("I", "R", bda.Piecewise([2], ["mu", 0]))])
-    counts = np.array([[50, 10, 40], [50, 10, 40], [50, 10, 40], [0, 10, 90]])
-    over_time = jax.jit(jax.vmap(reproduction_number, (None, None, 0, 0)))
-    assert np.asarray(over_time(model, PARAMS, counts, np.array([0, 1, 2, 2]))) == pytest.approx([1, 0.2, np.inf, 0])
+    counts = np.array([[50, 10, 40], [50, 10, 40], [50, 10, 40], [0, 10, 90]])[:, None]
+    over_time = jax.jit(jax.vmap(reproduction.reproduction_number, (None, None, 0, 0)))
+    found = over_time(compile_model(model), PARAMS, counts, np.array([0, 1, 2, 2]))
+    assert np.asarray(found) == pytest.approx([1, 0.2, np.inf, 0])
+
+
+@pytest.mark.parametrize(("start", "expected"), [(-1, (2, 2)), (0, (12, 4)), (0.5, (12, 4)), (1, (4, 4))])
+def test_the_rates_in_force_at_the_start_are_the_ones_used(start, expected):
+    infection, recovery = bda.Piecewise([0, 1], ["beta", 0.03, "beta"]), bda.Piecewise([0], ["mu", 0.25])
+    model = build([T("S", "I", infection, "I"), T("I", "R", recovery)])
+    system, reports = line_up(model, bda.Data([2, 3], [1, 1], start))
+    found = jax.jit(reproduction.derived)(system, PARAMS, reports.spans.period[0])
+    assert (found["R0"], found["period_I"]) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("kind", ["dense", "ring", "two camps"])
+def test_many_strata_match_the_eigenvalue(kind):
+    rng, strata = np.random.default_rng(0), np.arange(100)
+    apart, sizes = np.abs(strata - strata[:, None]), rng.integers(20, 200, 100)
+    links = {"dense": apart >= 0, "ring": np.isin(apart, [0, 1, 99]), "two camps": apart % 2 == 1}[kind]
+    mixing = links * rng.uniform(0.5, 1, links.shape)
+    model = build([T("S", "I", "beta", "I", mixing), RECOVER], {f"g{g}": size for g, size in enumerate(sizes)})
+    radius = np.abs(np.linalg.eigvals(0.01 * sizes[:, None] * mixing / 0.5)).max()
+    assert jax.jit(derived)(model, PARAMS)["R0"] == pytest.approx(radius, rel=1e-6)
 
 
 def test_extreme_rates_give_finite_values_and_lower_for_a_gpu():
@@ -103,5 +129,5 @@ def test_a_stratum_that_mixes_with_no_one_is_never_infected():
     initial = {"open": {"S": 9, "I": 1}, "sealed": {"S": 5}}
     streams = {"cases": bda.Poisson(bda.Prevalence("I"), 1.0)}
     model = bda.Model(["S", "I", "R"], transitions, streams, {"open": 10, "sealed": 5}, {"beta": 0.2}, initial)
-    np.testing.assert_allclose(rates(model, {}), [[0.2, 0.5, 0.0, 0.5]])
+    np.testing.assert_allclose(compile_model(model).contact(np.ones((2, 3))), [[2, 1], [0, 1]])
     np.testing.assert_allclose(derived(model, {})["R0"], 0.2 * 10 / 0.5)

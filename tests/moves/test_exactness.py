@@ -1,5 +1,7 @@
 """Every move, against the exact posterior and in Geweke's joint-distribution test."""
 
+import types
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,17 +11,21 @@ from harness import Bench
 from monte_carlo import LIMIT, z_score
 from oracle import TAIL
 
+from jaxbda.filtering import linear_noise
+from jaxbda.model import pools
+from jaxbda.moves import retime
 from jaxbda.numerics import rng as random
 
-QUICK = [("sirs", "subject"), ("sir", "subject by rejection"), ("everything", "subject")]
-QUICK += [("everything", "block"), ("sis_incidence", "block"), ("everything", "joint"), ("latent", "retime")]
+QUICK = [("everything", "subject"), ("everything", "block"), ("sir", "joint"), ("seir", "retime")]
 # No subject alone can move between strata in an exact total: the kernels add blocks for that, and are tested whole.
 REDUCIBLE = [("exact_total_of_strata", "subject")]
 # Between them these have every feature, alone or combined. The numbers are seeds of random models.
 NAMES = ["sir", "seir", "sirs", "negbin", "sis_incidence", "branches", "streams", "custom", "exact"]
 NAMES += ["exact_total_of_strata", "everything", 0, 1]
 ALL = [(name, move) for name in NAMES for move in ("subject", "block", "joint")]
-ALL += [("sirs", "subject by rejection"), ("branches", "subject by rejection"), ("seir", "retime")]
+ALL += [(name, "subject by rejection") for name in ("sir", "sirs", "branches")] + [("latent", "retime")]
+IN_PATCHES = [("villages", move) for move in ("subject", "block", "joint")]
+IN_PATCHES += [("everything", "joint"), ("latent", "retime")]
 
 
 def example_of(name):
@@ -43,8 +49,8 @@ def path_scores(bench):
     return {"counts": chain_scores(bench.run(free=False)["counts"], bench.example.smoothed(bench.truth()))}
 
 
-def posterior_scores(bench):
-    draws, scores = bench.run(free=True), {}
+def posterior_scores(bench, **lengths):
+    draws, scores = bench.run(free=True, **lengths), {}
     for name, exact in bench.example.posterior().items():
         scores[name] = chain_scores(draws[name], exact.mean, exact.mean_error)
         scores[f"{name}, low tail"] = chain_scores(draws[name] < exact.low, TAIL, exact.low_error)
@@ -56,15 +62,28 @@ def too_far(scores):
     return {name: np.round(z, 1) for name, z in scores.items() if not (np.abs(z) < LIMIT).all()}
 
 
-@pytest.mark.parametrize(
-    ("name", "move"), QUICK + [pytest.param(*case, marks=pytest.mark.slow) for case in ALL if case not in QUICK]
-)
-def test_move_is_exact(name, move):
+def assert_exact(name, move):
     bench = Bench(example_of(name), move)
     assert not too_far(geweke_scores(bench))
     if (name, move) not in REDUCIBLE:
         assert not too_far(path_scores(bench))
         assert not too_far(posterior_scores(bench))
+
+
+@pytest.mark.parametrize(
+    ("name", "move"), QUICK + [pytest.param(*case, marks=pytest.mark.slow) for case in ALL if case not in QUICK]
+)
+def test_move_is_exact(name, move):
+    assert_exact(name, move)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "move"), IN_PATCHES)
+def test_move_is_exact_in_the_forms_for_many_strata(name, move, monkeypatch):
+    """The oracle cannot hold many, so a patch is made smaller than the few that it can."""
+    monkeypatch.setattr(pools, "PATCH", len(EXAMPLES[name].study.strata) - 1)
+    monkeypatch.setattr(linear_noise, "LARGEST_BLOCK", 0)
+    assert_exact(name, move)
 
 
 @pytest.mark.slow
@@ -73,22 +92,21 @@ def test_the_mix_passes_gewekes_test(name):
     assert not too_far(geweke_scores(Bench(EXAMPLES[name], "mix")))
 
 
-@pytest.mark.parametrize(
-    "move", ["subject", *(pytest.param(move, marks=pytest.mark.slow) for move in ("block", "joint", "retime"))]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("move", ["subject", "block", "joint", "retime"])
 def test_the_tests_fail_without_the_metropolis_hastings_ratio(move, monkeypatch):
-    def careless(rng, ratio):
-        if move == "retime" and jnp.ndim(ratio) == 0:  # the blocks that run beside it keep theirs
-            return metropolis(rng, ratio)
+    def careless(rng, ratio, metropolis=random.metropolis):
         return metropolis(rng, jnp.where(jnp.isfinite(ratio), 0, ratio))
 
-    metropolis = random.metropolis
-    monkeypatch.setattr(random, "metropolis", careless)
+    if move == "retime":  # the blocks that run beside it keep theirs
+        monkeypatch.setattr(retime, "random", types.SimpleNamespace(**vars(random) | {"metropolis": careless}))
+    else:
+        monkeypatch.setattr(random, "metropolis", careless)
     jax.clear_caches()
     try:
         bench = Bench(EXAMPLES["latent" if move == "retime" else "sir"], move)
         assert too_far(geweke_scores(bench))
         assert too_far(path_scores(bench))
-        assert too_far(posterior_scores(bench))
+        assert too_far(posterior_scores(bench, steps=100))  # the parameters show it least
     finally:
         jax.clear_caches()

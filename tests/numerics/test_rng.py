@@ -1,3 +1,5 @@
+import types
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,7 @@ from monte_carlo import LIMIT, assert_mean
 from scipy import special, stats
 
 from jaxbda.numerics import rng as random
+from jaxbda.numerics.generators import SplitMix, Xoshiro
 
 SIZE = 20_000
 LEVEL = 2 * stats.norm.sf(LIMIT)
@@ -18,18 +21,19 @@ def draws(sampler, *args, size=SIZE):
     return jax.tree.map(np.asarray, values)
 
 
-def generator(*words):
-    return random.Rng(*np.array(words, np.uint32))
-
-
 def assert_independent_uniforms(first, second):
     cells = np.histogram2d(first, second, 8, [[0, 1], [0, 1]])[0]
     assert stats.chisquare(cells.ravel()).pvalue > LEVEL
 
 
 def test_reference_outputs_of_xoshiro128_plus_plus():
-    _, words = lax.scan(lambda rng, _: random.bits(rng), generator(1, 2, 3, 4), length=8)
+    _, words = lax.scan(lambda rng, _: rng.bits(), Xoshiro(*np.array([1, 2, 3, 4], np.uint32)), length=8)
     assert words.tolist() == [641, 1573767, 3222811527, 3517856514, 836907274, 4247214768, 3867114732, 1355841295]
+
+
+def test_reference_outputs_of_splitmix64():
+    _, words = lax.scan(lambda rng, _: rng.bits(), SplitMix(np.uint64(1234567)), length=3)
+    assert words.tolist() == [6457827717110365317, 3203168211198807973, 9817491932198370423]
 
 
 @both_precisions
@@ -76,10 +80,11 @@ def test_categorical(weights):
 
 
 @both_precisions
-@pytest.mark.parametrize("word", [0, 2**32 - 1])
+@pytest.mark.parametrize("word", [0, -1])
 def test_extreme_words_stay_inside_the_support(word, _):
-    rng = generator(0, 1, 1, word)
-    assert random.bits(rng)[1] == word
+    rng = types.SimpleNamespace(
+        bits=lambda: (None, jnp.array(word, int).astype(jax.dtypes.canonicalize_dtype(np.uint64)))
+    )
     assert 0 < random.uniform(rng)[1] < 1
     assert random.below(rng, 1000)[1] == (999 if word else 0)
     for repeats in (1, 5):
@@ -99,7 +104,8 @@ def test_metropolis():
     assert_mean(accepted, exact)
 
 
-def test_forks_of_one_generator_are_independent_and_repeatable():
+@both_precisions
+def test_forks_of_one_generator_are_independent_and_repeatable(_):
     rng, labels = random.seed(jax.random.key(0)), jnp.arange(-1, SIZE - 1)
     forks = jax.vmap(random.fork, (None, 0))(rng, labels)
     moved, first = random.uniform(forks)
@@ -108,11 +114,12 @@ def test_forks_of_one_generator_are_independent_and_repeatable():
     assert_independent_uniforms(first, random.uniform(moved)[1])
 
 
-def test_forks_and_splits_are_independent_of_their_parent():
+@both_precisions
+def test_forks_and_splits_are_independent_of_their_parent(_):
     def family(rng):
         forked = random.fork(rng, 0)
         rng, child = random.split(rng)
-        return random.bits(rng)[0], [random.uniform(member)[1] for member in (rng, child, forked)]
+        return rng.bits()[0], [random.uniform(member)[1] for member in (rng, child, forked)]
 
     parent, child, forked = draws(family)
     for pair in [(parent, child), (parent, forked), (child, forked), (forked[::2], forked[1::2])]:

@@ -174,11 +174,11 @@ def test_a_model_used_in_float32_loses_no_precision_in_float64():
 
     @jax.jit
     def constants():
-        problem = bda.kernel(model, data)._problem
-        return problem.model._network.contact(jnp.ones(6)), problem.reports.times * jnp.ones(())
+        system, reports = bda.kernel(model, data)._problem.target
+        return system.contact(jnp.ones((2, 3))), reports.times[: len(data.times)] * jnp.ones(())
 
     with jax.enable_x64(False):
         constants()
     contact, times = constants()
-    np.testing.assert_allclose(contact[0], 1.2 * 1.2, rtol=1e-15)
+    np.testing.assert_allclose(contact[0, 0], 1.2 * 1.2, rtol=1e-15)
     np.testing.assert_array_equal(times, data.times)

@@ -1,5 +1,7 @@
 import json
+from dataclasses import replace
 
+import equinox as eqx
 import h5netcdf
 import jax
 import numpy as np
@@ -11,6 +13,7 @@ from examples import EXAMPLES
 from fits import FORMAT_1, SIR, assembled, assert_same_draws, awkward_fit, awkward_model, fit_sir, shared_fit
 
 import jaxbda as bda
+from jaxbda.model.compile import compile_model
 from jaxbda.results.declaration import declare, difference, rebuild
 from jaxbda.storage import netcdf
 from jaxbda.storage.snapshot import Snapshot, snapshot_of
@@ -64,13 +67,13 @@ def test_extending_gives_the_draws_of_a_longer_run(path):
     assert short.samples["beta"].shape == (2, 70)
 
 
-@pytest.mark.parametrize("change", ["nothing left", "a setting", "a leaf"])
+@pytest.mark.parametrize("change", ["nothing left", "a later layout", "a leaf"])
 def test_another_samplers_fit_opens_but_cannot_go_on(change, path):
     fit = shared_fit()
     facts, arrays = snapshot_of(fit._sampler)
     snapshot = {
         "nothing left": Snapshot({}, {}),
-        "a setting": Snapshot(facts | {"settings": facts["settings"] | {"novel": 1}}, arrays),
+        "a later layout": Snapshot(facts | {"layout": facts["layout"] + 1}, arrays),
         "a leaf": Snapshot(facts, arrays | {"novel": np.zeros((0, 2), bool)}),
     }[change]
     netcdf.write(path, fit._record, snapshot)
@@ -153,7 +156,7 @@ def test_every_example_is_declared(name):
     if name in ("lognormal", "custom", "everything"):
         assert rebuild(declaration) is None
     else:
-        assert rebuild(declaration)._network == model._network
+        assert eqx.tree_equal(*(replace(compile_model(m), priors={}) for m in (rebuild(declaration), model)))
         assert difference(declaration, rebuild(declaration)) is None
 
 

@@ -12,11 +12,8 @@ from jaxbda.numerics.arrays import is_traced
 _MOST = 0.7  # a holiday or a lost report does not hide the pattern
 
 
-def warn_of_regular_blanks(emissions: Mapping[str, Reporting], data: Data, stacklevel: int = 3) -> None:
-    """A blank's cases are unseen, so a weekly total after six blank days would be fitted as one day's count.
-
-    By default the warning points at the caller of the function that calls this one.
-    """
+def warn_of_regular_blanks(emissions: Mapping[str, Reporting], data: Data, stacklevel: int = 2) -> None:
+    """A blank's cases are unseen, so a weekly total after six blank days would be fitted as one day's count."""
     for name, emission in emissions.items():
         counts = data.counts.get(name, data.counts.get(DEFAULT_STREAM) if len(emissions) == 1 else None)
         if counts is None or not isinstance(emission.of, Incidence) or is_traced((counts, data.times, data.start)):

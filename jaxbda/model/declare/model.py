@@ -2,22 +2,23 @@
 
 import numbers
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from jaxbda.model.declare.emissions import Emission, Reporting
+from jaxbda.model.declare.emissions import Reporting
 from jaxbda.model.declare.known import known_value
 from jaxbda.model.declare.naming import Frozen, listed, position
 from jaxbda.model.declare.prior_forms import as_prior
 from jaxbda.model.declare.prior_tree import PriorTree
 from jaxbda.model.declare.priors import P_INIT, Use, check_priors, emission_uses, is_free
-from jaxbda.model.declare.transitions import Params, Term, Transition, term_at
-from jaxbda.model.network import Network, build_network
+from jaxbda.model.declare.references import check_references
+from jaxbda.model.declare.transitions import Params, Term, Transition, breaks_of, terms_at
 
 
 class Model(eqx.Module):
@@ -32,8 +33,8 @@ class Model(eqx.Module):
             includes `"p_init"`, the probabilities of starting in each compartment.
         initial: The known counts at the start, as `{compartment: count}` or `{stratum: {compartment: count}}`.
 
-    The priors' hyperparameters are the pytree's leaves. Everything else is static: a change to it, or a
-    new function object as a rate, compiles the sampler again.
+    The priors' hyperparameters are the pytree's leaves. Other compartments, transitions or kinds of stream
+    compile the sampler again, and so does a new function object as a rate.
     """
 
     compartments: tuple[str, ...] = eqx.field(static=True)
@@ -42,10 +43,10 @@ class Model(eqx.Module):
     population: int | Mapping[str, int] = eqx.field(static=True)
     initial: Mapping[str, Any] | None = eqx.field(static=True)
     priors: dict[str, Any]
-    _network: Network = eqx.field(static=True, repr=False)
     _conjugate: Mapping[str, type] = eqx.field(static=True, repr=False)
-    # [segment][channel]: those with no contacts and a known rate of 0, which decides what is derived even under jit
-    _idle: tuple[tuple[bool, ...], ...] = eqx.field(static=True, repr=False)
+    # The rates' names and functions that are known to be 0, and in which strata. That decides what is derived, and
+    # under jit the priors no longer tell.
+    _zeros: Mapping[Term, tuple[bool, ...]] = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -66,11 +67,13 @@ class Model(eqx.Module):
         else:
             self.population = whole_number(population, "population", 1)
             sizes = (self.population,)
-        self._network = build_network(self.compartments, self.strata, sizes, self.transitions, self.emissions)
+        check_references(self.compartments, self.strata, self.transitions, self.emissions)
         self.initial = None if initial is None else _checked_initial(initial, self.compartments, self.strata, sizes)
         self.priors = PriorTree({name: as_prior(name, prior, self.strata) for name, prior in priors.items()})
         self._conjugate = Frozen(check_priors(self.priors, uses(self), len(sizes), self.compartments))
-        self._idle = tuple(map(tuple, ((known_rates(self) == 0) & self._network.spontaneous).tolist()))
+        symbols = dict.fromkeys(term for term in rate_terms(self).flat if not isinstance(term, float))
+        zeros = {symbol: np.broadcast_to(known_value(symbol, self.priors) == 0, len(sizes)) for symbol in symbols}
+        self._zeros = Frozen({symbol: tuple(where.tolist()) for symbol, where in zeros.items() if where.any()})
 
     @property
     def strata(self) -> tuple[str, ...]:
@@ -78,86 +81,58 @@ class Model(eqx.Module):
         return tuple(self.population) if isinstance(self.population, Mapping) else ()
 
 
+def check_model(model: Any, order: str) -> None:
+    if not isinstance(model, Model):
+        raise TypeError(f"model is a {type(model).__name__}. Give a bda.Model; the order is {order}.")
+
+
+def sizes_of(model: Model) -> list[int]:
+    return list(model.population.values()) if isinstance(model.population, Mapping) else [model.population]
+
+
 def free_names(model: Model) -> list[str]:
     return [name for name, prior in model.priors.items() if is_free(prior)]
 
 
-def with_known(model: Model, params: Params) -> dict[str, Array]:
+def with_known(priors: Mapping[str, Any], params: Params) -> dict[str, Array]:
     """The given parameters, together with the known ones that they do not replace."""
-    known = {name: jnp.asarray(prior, float) for name, prior in model.priors.items() if not is_free(prior)}
+    known = {name: jnp.asarray(prior, float) for name, prior in priors.items() if not is_free(prior)}
     return {**known, **params}
 
 
-def rate_terms(model: Model) -> list[list[Term]]:
-    """[segment][channel]."""
-    network = model._network
-    return [
-        [term_at(transition, time, g, model.strata) for g in range(network.strata) for transition in model.transitions]
-        for time in (-np.inf, *network.breaks)
-    ]
+def all_breaks(model: Model) -> list[float]:
+    return sorted(set().union(*(breaks_of(transition.rate) for transition in model.transitions)))
 
 
-def rates(model: Model, params: Params) -> Float[Array, "segments channels"]:
-    values, width = with_known(model, params), len(model.transitions)
-    return jnp.array([[_value(term, values, j // width) for j, term in enumerate(row)] for row in rate_terms(model)])
-
-
-def known_rates(model: Model) -> np.ndarray:
-    """[segments, channels], on the host: NaN where a rate is not known."""
-    width = len(model.transitions)
-    return np.array([[known_for(model, term, j // width) for j, term in enumerate(row)] for row in rate_terms(model)])
-
-
-def known_for(model: Model, term: Term, stratum: int) -> float:
-    value = known_value(term, model.priors)
-    return float(value[stratum] if value.ndim else value)
-
-
-def emission_values(model: Model, params: Params) -> list[dict[str, Array]]:
-    """For each stream, what its emission's methods take as `values`."""
-    values = with_known(model, params)
-    return [
-        values
-        if isinstance(emission, Emission)
-        else {field: _value(term, values, stratum_of(model, emission)) for field, term in emission._terms().items()}
-        for emission in model.emissions.values()
-    ]
-
-
-def stratum_of(model: Model, emission: Reporting) -> int:
-    return 0 if emission.of.stratum is None else model.strata.index(emission.of.stratum)
-
-
-def start_probabilities(model: Model, params: Params) -> Float[Array, "strata compartments"]:
-    return jnp.broadcast_to(with_known(model, params)[P_INIT], (model._network.strata, len(model.compartments)))
+def rate_terms(model: Model) -> np.ndarray:
+    """[transitions, periods, strata]. A *period* is the time between two breaks."""
+    openings, strata = (-np.inf, *all_breaks(model)), model.strata
+    return np.array(
+        [[terms_at(transition, time, strata) for time in openings] for transition in model.transitions], object
+    )
 
 
 def known_start(model: Model) -> np.ndarray:
-    """The count of each state, for a model that has `initial`."""
+    """[strata, compartments], for a model that has `initial`."""
     assert model.initial is not None
     by_stratum = [model.initial[stratum] for stratum in model.strata] or [model.initial]
-    return np.array([counts.get(name, 0) for counts in by_stratum for name in model.compartments], float)
+    return np.array([[counts.get(name, 0) for name in model.compartments] for counts in by_stratum], float)
 
 
 def uses(model: Model) -> list[Use]:
-    """Every place where the model needs a value."""
+    """Every way in which the model needs a value, each with the first place that does."""
     found = [
-        Use(term, "rate", f"the rate of {model.transitions[j % len(model.transitions)].label}", dist.Gamma, True)
-        for row in rate_terms(model)
-        for j, term in enumerate(row)
+        Use(term, "rate", f"the rate of {transition.label}", dist.Gamma, True)
+        for transition, terms in zip(model.transitions, rate_terms(model), strict=True)
+        for term in dict.fromkeys(terms.flat)
     ]
     for name, emission in model.emissions.items():
         found += emission_uses(name, emission)
-    return found + [Use(P_INIT, "start", "the start", dist.Dirichlet, True)] * (model.initial is None)
-
-
-def term_value(term: Term, values: Params) -> Float[Array, "*strata"]:
-    return jnp.asarray(values[term] if isinstance(term, str) else term(values) if callable(term) else term, float)
-
-
-def _value(term: Term, values: Params, stratum: int) -> Float[Array, ""]:
-    value = term_value(term, values)
-    return value[stratum] if value.ndim else value
+    found += [Use(P_INIT, "start", "the start", dist.Dirichlet, True)] * (model.initial is None)
+    first: dict[Use, Use] = {}
+    for use in found:
+        first.setdefault(replace(use, where=""), use)
+    return list(first.values())
 
 
 def _check_parts(compartments: Any, transitions: Any, emissions: Any, priors: Any) -> None:

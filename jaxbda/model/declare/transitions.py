@@ -1,5 +1,6 @@
 """Transitions and their rates, as the user writes them."""
 
+import bisect
 import numbers
 from collections.abc import Callable, Mapping, Sequence, Sized
 from dataclasses import dataclass
@@ -115,17 +116,24 @@ def breaks_of(rate: Any) -> set[float]:
     return set().union(*map(breaks_of, rate.values())) if isinstance(rate, Mapping) else set()
 
 
-def term_at(transition: Transition, time: float, stratum: int, strata: tuple[str, ...]) -> Term:
-    """What the rate comes down to for one stratum, from a time until the next break."""
-    rate = transition.rate if transition.mixing is None or any(transition.mixing[stratum]) else 0.0
-    while isinstance(rate, Piecewise | Mapping):
-        if isinstance(rate, Piecewise):
-            rate = rate.values[np.searchsorted(rate.breaks, time, side="right")]
-        elif strata and set(rate) == set(strata):
-            rate = rate[strata[stratum]]
-        else:
+def terms_at(transition: Transition, time: float, strata: tuple[str, ...]) -> list[Term]:
+    """What the rate comes down to in each stratum, from a time until the next break."""
+    everyone = set(strata)
+
+    def in_force(rate: Any) -> Any:
+        while isinstance(rate, Piecewise):
+            rate = rate.values[bisect.bisect_right(rate.breaks, time)]
+        if isinstance(rate, Mapping) and not (strata and set(rate) == everyone):
             raise ValueError(
                 f"The rate of {transition.label} is given for {list(rate)}, but the strata are {list(strata)}. "
                 "Give one rate for each stratum of population."
             )
-    return rate
+        return rate
+
+    def of_stratum(rate: Any, g: int) -> Term:
+        while isinstance(rate, Mapping):
+            rate = in_force(rate[strata[g]])
+        return rate if transition.mixing is None or any(transition.mixing[g]) else 0.0
+
+    shared = in_force(transition.rate)
+    return [of_stratum(shared, g) for g in range(max(len(strata), 1))]

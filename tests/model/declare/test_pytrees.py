@@ -5,8 +5,12 @@ import numpyro.distributions as dist
 import pytest
 
 import jaxbda as bda
-from jaxbda.model.declare.model import rates
+from jaxbda.model.compile import compile_model
 from jaxbda.model.reports import line_up
+
+
+def rates(model, params):
+    return compile_model(model).evaluate(params).rates
 
 
 def model_with(a):
@@ -15,8 +19,8 @@ def model_with(a):
 
 
 def summary(model, data):
-    recovery = rates(model, {"beta": 1.0, "gamma": 1.0})[0, 1]
-    return model.priors["beta"].mean + recovery + line_up(model, data).counts.sum()
+    recovery = rates(model, {"beta": 1.0, "gamma": 1.0, "rho": 1.0, "p_init": np.eye(3)[0]})[0, 0, 1]
+    return model.priors["beta"].mean + recovery + jnp.nansum(line_up(model, data).reports.counts)
 
 
 def test_new_hyperparameters_and_counts_keep_structure_and_types():

@@ -7,8 +7,10 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from compilations import compilations
-from examples import EXAMPLES, random_example
+from examples import EXAMPLES, Example, random_example
 from monte_carlo import assert_matches_posterior
+from oracle import Stream
+from scipy import stats
 
 import jaxbda as bda
 from jaxbda.epidemic.events import resized
@@ -43,11 +45,11 @@ def test_tau_leaping_with_short_leaps_is_close_to_exact():
 def test_a_table_that_grows_gives_the_draws_of_one_that_never_filled(moves):
     example = EXAMPLES["sirs"]
     problem = pose(example.model(), example.data(), moves, subjects_per_step=15 if moves == "paper" else None)
-    roomy = start_run(KEY, problem, example.data(), 4, 20, 1, "auto")
+    roomy = start_run(KEY, problem, 4, 20, 1, "auto")
     capacity = 2 ** int(max(chain.state.path.events.size for chain in roomy.chains)).bit_length()
 
     def cramp(chain):
-        events = jax.device_get(resized(problem.model._network, chain.state.path.events, capacity))
+        events = jax.device_get(resized(problem.target.system, chain.state.path.events, capacity))
         return chain._replace(state=chain.state._replace(path=chain.state.path._replace(events=events)))
 
     problem = problem._replace(settings=replace(problem.settings, capacity=capacity))
@@ -59,20 +61,22 @@ def test_a_table_that_grows_gives_the_draws_of_one_that_never_filled(moves):
 
 
 @pytest.mark.float32
-def test_new_data_and_priors_compile_nothing_and_leave_the_settings_alone():
+def test_new_data_priors_and_populations_compile_nothing_and_leave_the_settings_alone():
     example = EXAMPLES["sir"]
     model, data = example.model(), example.data()
     fit = bda.fit(KEY, model, data, num_samples=3000)
     assert_matches_posterior(fit.samples, example)
     assert fit.samples["beta"].dtype == np.float64 and not jax.config.jax_enable_x64
 
-    other_model = bda.sir(model.population, model.priors | {"mu": dist.Gamma(3, 5)})
-    other_data = bda.Data(data.times * 1.5, [1, 2, np.nan, 3, 1, 0])
+    other_model = bda.sir(13, model.priors | {"mu": dist.Gamma(3, 5)})
+    other_data = bda.Data([*data.times * 1.5, 9], [1, 2, np.nan, 3, 1, 0, 0])
     with compilations() as compiled:
         first = bda.fit(KEY, other_model, other_data, num_samples=50, num_warmup=30)
         again = bda.fit(KEY, other_model, other_data, num_samples=50, num_warmup=30, chain_method="sequential")
     assert not compiled
     np.testing.assert_array_equal(first.samples["beta"], again.samples["beta"])
+    assert first.curves.hidden.shape == (4, 50, 7, 1) and (first.curves.counts.sum(-1) == 13).all()
+    assert first.curves.times[-1] == 9 and first.histories().subject.nunique() == 13
 
 
 @pytest.mark.parametrize(
@@ -93,3 +97,28 @@ def test_bad_arguments_are_refused_before_anything_compiles(options, message):
     with compilations() as compiled, pytest.raises((ValueError, TypeError), match=message):
         bda.fit(**arguments)
     assert not compiled
+
+
+@slow
+def test_an_emission_that_numpyro_refuses_at_a_count_of_zero():
+    def negative_binomial(report, count, p):
+        size = np.maximum(p["rho"] * count, 1e-300)
+        return np.where(count == 0, report == 0, stats.nbinom.pmf(report, size, 0.5))
+
+    study = EXAMPLES["incidence"].study
+    example = Example(replace(study, streams={"cases": Stream(negative_binomial, ["I"])}), EXAMPLES["incidence"].truth)
+    base = EXAMPLES["incidence"].model()
+    emission = bda.Emission(bda.Prevalence("I"), lambda n, p: dist.GammaPoisson(p["rho"] * n, 1.0))
+    fit = bda.fit(
+        KEY, bda.sir(10, base.priors, initial=base.initial, emission=emission), example.data(), num_samples=3000
+    )
+    assert_matches_posterior(fit.samples, example)
+    assert np.isfinite(fit.forecast(KEY, [20]).counts["cases"]).all() and "posterior_predictive" in fit.to_arviz()
+
+
+@slow
+def test_a_start_whose_prior_is_not_a_plain_dirichlet():
+    example = EXAMPLES["sir"]
+    twice = dist.Dirichlet(np.tile(example.model().priors["p_init"].concentration, (2, 1)))
+    priors = example.model().priors | {"p_init": dist.MixtureSameFamily(dist.Categorical(np.array([0.3, 0.7])), twice)}
+    assert_matches_posterior(bda.fit(KEY, bda.sir(10, priors), example.data(), num_samples=4000).samples, example)

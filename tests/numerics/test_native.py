@@ -3,7 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxbda.numerics.device import native, per_chain
+from jaxbda.numerics.native import native
+from jaxbda.numerics.programs import per_chain
 
 FUNCTIONS = {
     "sum": lambda x, unused: (x * x).sum(0),

@@ -34,8 +34,8 @@ def checked_params(model: Model, params: Mapping[str, Any]) -> dict[str, Array]:
             raise ValueError(f"params[{name!r}] has shape {value.shape}. Give it the shape of its prior, {shape}.")
     if not is_traced((values, model)):
         with jax.ensure_compile_time_eval():
-            everything = with_known(model, values)
-            for use in dict.fromkeys(uses(model)):
+            everything = with_known(model.priors, values)
+            for use in uses(model):
                 if isinstance(use.term, str):
                     check_range(f"params[{use.term!r}]", np.asarray(everything[use.term]), use)
                 elif callable(use.term) and use.role != "distribution":

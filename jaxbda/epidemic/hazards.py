@@ -1,0 +1,121 @@
+"""Each channel's hazard as events go by, in the form that Gillespie's method needs: their sum, and a choice among them.
+
+A few strata are one vector, worked out afresh at each event. Many are cut into patches, and an event renews only the
+sums of its own patch and of those whose pools it feeds.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxbda.epidemic.dynamics import Dynamics, Vectors
+from jaxbda.model.pools import Mixing, in_patches
+from jaxbda.model.system import Channels, System
+from jaxbda.numerics import rng as random
+from jaxbda.numerics.arrays import Index, Real, add_at, matvec, pick, put
+from jaxbda.numerics.rng import Rng
+
+
+class Choice(NamedTuple):
+    channel: Index
+    total: Real  # of the tilted hazards
+    excess: Real  # of that, over the true hazards' total
+
+
+class Few(NamedTuple):
+    system: System
+    dynamics: Dynamics
+    rates: Channels
+    tilted: Channels
+
+    def open(self, x: Vectors) -> Vectors:
+        return x
+
+    def choose(self, rng: Rng, x: Vectors) -> tuple[Rng, Choice]:
+        pressure = self.dynamics.pressure(self.system, x)
+        hazards = self.tilted * pressure
+        rng, channel = random.categorical(rng, hazards.ravel())
+        return rng, Choice(channel, hazards.sum(), jnp.sum((self.tilted - self.rates) * pressure))
+
+    def fire(self, x: Vectors, channel: Index) -> Vectors:
+        stratum, transition = self.system.decode(channel)
+        return add_at(x, stratum, pick(self.dynamics.jumps, transition))
+
+    def close(self, x: Vectors) -> Vectors:
+        return x
+
+
+class _Patched(NamedTuple):
+    x: Float[Array, "patches width size"]
+    total: Float[Array, " size"]
+    levels: dict[int, Float[Array, "patches width"]]  # for each transition with a mixing matrix
+    sums: Float[Array, "patches 2 transitions"]  # tilted and in excess, without the factor that everyone shares
+
+
+class Many(NamedTuple):
+    system: System
+    dynamics: Dynamics
+    rates: Float[Array, "patches 2 transitions width"]  # tilted and in excess
+
+    def open(self, x: Vectors) -> _Patched:
+        weighted, width = matvec(self.dynamics.contacts, x), self.system.patch
+        levels = {t: in_patches(pool.levels(weighted[:, t]), width) for t, pool in self._mixed().items()}
+        state = _Patched(jnp.moveaxis(in_patches(x.T, width), 0, -1), x.sum(0), levels, self.rates[..., 0])
+        return lax.fori_loop(0, len(self.rates), lambda patch, state: self._renew(state, patch), state)
+
+    def choose(self, rng: Rng, state: _Patched) -> tuple[Rng, Choice]:
+        network, levels = self.system.network, matvec(self.dynamics.contacts, state.total)
+        is_shared = ~network.spontaneous & [t not in self._mixed() for t in range(network.transitions)]
+        tilted, excess = state.sums.sum(0) * jnp.where(is_shared, levels, 1.0)
+        rng, transition = random.categorical(rng, tilted)
+        rng, patch = random.categorical(rng, pick(state.sums[:, 0].T, transition))
+        rng, member = random.categorical(rng, pick(self._terms(state, patch)[0], transition))
+        channel = (patch * self.system.patch + member) * network.transitions + transition
+        return rng, Choice(channel, tilted.sum(), excess.sum())
+
+    def fire(self, state: _Patched, channel: Index) -> _Patched:
+        stratum, transition = self.system.decode(channel)
+        jump, (patch, member) = pick(self.dynamics.jumps, transition), jnp.divmod(stratum, self.system.patch)
+        state = state._replace(x=add_at(state.x, (patch, member), jump), total=state.total + jump)
+        for t, pool in self._mixed().items():
+            state = self._feed(
+                state, t, pool, stratum, pick(self.dynamics.jumps @ self.dynamics.contacts[t], transition)
+            )
+        return self._renew(state, patch)
+
+    def close(self, state: _Patched) -> Vectors:
+        return state.x.reshape(-1, self.dynamics.size)[: self.system.strata]
+
+    def _mixed(self) -> dict[int, Mixing]:
+        return {t: pool for t, pool in enumerate(self.system.pools) if isinstance(pool, Mixing)}
+
+    def _feed(self, state: _Patched, t: int, pool: Mixing, stratum: Index, change: Real) -> _Patched:
+        contacts, (patches, weights) = self.dynamics.contacts[t], pool.columns.row(stratum)
+        rounding = pool.weakest * contacts[contacts > 0].min() / 2  # less than any one subject gives
+
+        def feed(link: Index, state: _Patched) -> _Patched:
+            patch = pick(patches, link)
+            level = pick(state.levels[t], patch) + change * pick(weights, link)
+            levels = put(state.levels[t], patch, jnp.where(level < rounding, 0.0, level))
+            return self._renew(state._replace(levels=state.levels | {t: levels}), patch)
+
+        return lax.fori_loop(0, jnp.where(change == 0, 0, len(patches)), feed, state)
+
+    def _terms(self, state: _Patched, patch: Index) -> Float[Array, "2 transitions width"]:
+        x, levels = pick(state.x, patch), jax.tree.map(lambda level: pick(level, patch), state.levels)
+        pressure = [x[:, source] * levels.get(t, 1.0) for t, source in enumerate(self.dynamics.source.tolist())]
+        return pick(self.rates, patch) * jnp.stack(pressure)
+
+    def _renew(self, state: _Patched, patch: Index) -> _Patched:
+        return state._replace(sums=put(state.sums, patch, self._terms(state, patch).sum(-1)))
+
+
+def hazards_of(system: System, dynamics: Dynamics, rates: Channels, tilted: Channels) -> Few | Many:
+    if system.strata <= system.patch:
+        return Few(system, dynamics, rates, tilted)
+    return Many(
+        system, dynamics, jnp.moveaxis(in_patches(jnp.stack([tilted.T, (tilted - rates).T]), system.patch), 2, 0)
+    )

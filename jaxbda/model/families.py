@@ -1,0 +1,147 @@
+"""The distributions of a report given the count behind it.
+
+The built-in densities are written out because the sampler lives on their edges, where NumPyro's are
+approximate or NaN: a detection of exactly 1, and a hidden count of 0.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxbda.model.declare import emissions
+from jaxbda.model.declare.transitions import Params
+from jaxbda.numerics.arrays import log_gamma, smallest, times_log
+
+Counts = Float[Array, "*reports"]
+
+
+@dataclass(frozen=True)
+class Family:
+    """Its methods take the report `y`, the hidden count `n` and `values`: the detection and the dispersion, or for
+    a user's own emission all the parameters."""
+
+    def log_density(self, y: Counts, n: Counts, values: Params) -> Counts:
+        """Finite: where `n` cannot give `y`, the density at the nearest count that can."""
+        raise NotImplementedError
+
+    def violation(self, y: Counts, n: Counts, values: Params) -> Counts:
+        """How far `n` is from a count that can give `y`."""
+        return ((n == 0) & (y > 0)).astype(float)
+
+    def odds(self, y: Counts, n: Counts, values: Params, softness: Array) -> Counts:
+        """The likelihood at n + 1 over that at n, where each unit of violation costs a factor `softness`."""
+        gain = self.log_density(y, n + 1, values) - self.log_density(y, n, values)
+        return jnp.exp(gain + jnp.log(softness) * (self.violation(y, n + 1, values) - self.violation(y, n, values)))
+
+    def moments(self, n: Counts, values: Params) -> tuple[Counts, Counts]:
+        raise NotImplementedError
+
+    def sample(self, key: PRNGKeyArray, n: Counts, values: Params) -> Counts:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Binomial(Family):
+    def log_density(self, y: Counts, n: Counts, values: Params) -> Counts:
+        detection = values["detection"]
+        missed = jnp.where(detection == 1, 0.0, jnp.maximum(n - y, 0.0))
+        ways = log_gamma(y + missed + 1) - log_gamma(missed + 1) - log_gamma(y + 1)
+        return ways + times_log(y, detection) + missed * jnp.log1p(-jnp.where(missed == 0, 0.0, detection))
+
+    def violation(self, y: Counts, n: Counts, values: Params) -> Counts:
+        return jnp.where(values["detection"] == 1, jnp.abs(y - n), jnp.maximum(y - n, 0.0))
+
+    def odds(self, y: Counts, n: Counts, values: Params, softness: Array) -> Counts:
+        miss = 1 - values["detection"]
+        return jnp.where(n < y, 1 / softness, jnp.where(miss == 0, softness, miss * (n + 1) / (n + 1 - y)))
+
+    def moments(self, n: Counts, values: Params) -> tuple[Counts, Counts]:
+        mean = values["detection"] * n
+        return mean, mean * (1 - values["detection"])
+
+    def sample(self, key: PRNGKeyArray, n: Counts, values: Params) -> Counts:
+        return jax.random.binomial(key, n, values["detection"])
+
+
+@dataclass(frozen=True)
+class Poisson(Family):
+    def log_density(self, y: Counts, n: Counts, values: Params) -> Counts:
+        mean = values["detection"] * (n + self.violation(y, n, values))
+        return times_log(y, mean) - mean - log_gamma(y + 1)
+
+    def moments(self, n: Counts, values: Params) -> tuple[Counts, Counts]:
+        return values["detection"] * n, values["detection"] * n
+
+    def sample(self, key: PRNGKeyArray, n: Counts, values: Params) -> Counts:
+        return jax.random.poisson(key, values["detection"] * n).astype(float)
+
+
+@dataclass(frozen=True)
+class NegativeBinomial(Family):
+    def log_density(self, y: Counts, n: Counts, values: Params) -> Counts:
+        mean, size = values["detection"] * (n + self.violation(y, n, values)), values["dispersion"]
+        ways = _log_rising_over_power(size, y) - log_gamma(y + 1)
+        return ways + times_log(y, mean) - (size + y) * jnp.log1p(mean / size)
+
+    def moments(self, n: Counts, values: Params) -> tuple[Counts, Counts]:
+        mean = values["detection"] * n
+        return mean, mean + mean**2 / values["dispersion"]
+
+    def sample(self, key: PRNGKeyArray, n: Counts, values: Params) -> Counts:
+        mixing_key, count_key = jax.random.split(key)
+        spread = jax.random.gamma(mixing_key, values["dispersion"], jnp.shape(n)) / values["dispersion"]
+        return jax.random.poisson(count_key, values["detection"] * n * spread).astype(float)
+
+
+def _log_rising_over_power(size: Array, y: Counts) -> Counts:
+    """log Γ(size + y) - log Γ(size) - y log size, which for a large size is lost in the rounding of its parts."""
+    large = (size + y - 0.5) * jnp.log1p(y / size) - y - y / (12 * size * (size + y))
+    return jnp.where(size > 1e3, large, log_gamma(size + y) - log_gamma(size) - y * jnp.log(size))
+
+
+@dataclass(frozen=True)
+class Custom(Family):
+    """Call it only under `jit`: NumPyro refuses concrete arguments on their edge, such as a mean of 0."""
+
+    distribution: Callable[[Counts, Params], dist.Distribution]
+
+    def log_prob(self, y: Counts, n: Counts, values: Params) -> Counts:
+        distribution = self.distribution(n, values)
+        log_prob = distribution.log_prob(y)
+        undefined = jnp.where((n == 0) & (y == 0), 0.0, -jnp.inf)
+        return jnp.where(distribution.support(y), jnp.where(jnp.isnan(log_prob), undefined, log_prob), -jnp.inf)
+
+    def log_density(self, y: Counts, n: Counts, values: Params) -> Counts:
+        log_prob = self.log_prob(y, n, values)
+        return jnp.where(log_prob > -jnp.inf, log_prob, 0.0)
+
+    def violation(self, y: Counts, n: Counts, values: Params) -> Counts:
+        distance = jnp.abs(y - self.moments(n, values)[0])
+        return jnp.where(self.log_prob(y, n, values) > -jnp.inf, 0.0, 1 + distance)
+
+    def moments(self, n: Counts, values: Params) -> tuple[Counts, Counts]:
+        """They only shape proposals, so a distribution without them is taken to be near Poisson(n)."""
+        try:
+            distribution = self.distribution(n, values)
+            moments: Any = distribution.mean, distribution.variance
+        except NotImplementedError:
+            moments = n, n
+        mean, variance = (jnp.where(jnp.abs(moment) < 1 / smallest(), moment, n) for moment in moments)
+        return mean, variance
+
+    def sample(self, key: PRNGKeyArray, n: Counts, values: Params) -> Counts:
+        distribution = self.distribution(jnp.asarray(n).astype(int), values)  # NumPyro's binomial draws need integers
+        return jnp.broadcast_to(jnp.asarray(distribution.sample(key), float), jnp.shape(n))
+
+
+def family_of(emission: emissions.Reporting) -> Family:
+    if isinstance(emission, emissions.Emission):
+        return Custom(emission.distribution)
+    if isinstance(emission, emissions.Binomial):
+        return Binomial()
+    return Poisson() if isinstance(emission, emissions.Poisson) else NegativeBinomial()

@@ -1,0 +1,118 @@
+"""Streams of reports, gathered into kinds: those of a kind differ only in their stratum and their terms.
+
+Arrays over streams have the kinds side by side, which need not be the user's order.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jaxbda.model.declare.transitions import Params
+from jaxbda.model.families import Family
+from jaxbda.model.terms import Terms
+from jaxbda.numerics.arrays import Flag, Index, matvec, pick
+
+Streams = Float[Array, "*reports streams"]
+
+
+class Kind(eqx.Module):
+    family: Family = eqx.field(static=True)
+    prevalence: tuple[bool, ...] = eqx.field(static=True)  # the compartments that it counts
+    incidence: tuple[bool, ...] = eqx.field(static=True)  # or the transitions
+    first: int = eqx.field(static=True)  # the position of its first stream
+    terms: dict[str, Terms]  # the detection and the dispersion of each stream
+    strata: Int[Array, " streams"] | None  # None for a lone stream that counts them all
+    slots: Int[Array, " strata"] | None  # the inverse: each stratum's stream, or -1
+
+    @property
+    def width(self) -> int:
+        return 1 if self.strata is None else len(self.strata)
+
+    @property
+    def columns(self) -> slice:
+        return slice(self.first, self.first + self.width)
+
+    def slot_of(self, stratum: Index) -> tuple[Index, Flag]:
+        """Which of its streams counts a stratum, and whether any does."""
+        slot = jnp.zeros((), int) if self.slots is None else pick(self.slots, stratum)
+        return jnp.maximum(slot, 0), slot >= 0
+
+    def counted(self, counts: Float[Array, "... compartments"], new: Float[Array, "... transitions"]) -> Array:
+        weights, values = (self.incidence, new) if any(self.incidence) else (self.prevalence, counts)
+        return matvec(np.array([weights], float), values)[..., 0]
+
+    def by_stream(self, values: Float[Array, "... strata"]) -> Streams:
+        if self.strata is None:
+            return values.sum(-1, keepdims=True)
+        return values.at[..., self.strata].get(mode="promise_in_bounds")
+
+    def by_stratum(self, values: Streams, otherwise: float) -> Float[Array, "... strata"]:
+        """For a kind that has strata, the inverse of `by_stream`."""
+        assert self.slots is not None
+        found = jnp.asarray(values).at[..., jnp.maximum(self.slots, 0)].get(mode="promise_in_bounds")
+        return jnp.where(self.slots >= 0, found, otherwise)
+
+
+class Emitter(eqx.Module):
+    """Some streams of one kind, at given values of the parameters."""
+
+    family: Family = eqx.field(static=True)
+    width: int = eqx.field(static=True)
+    terms: dict[str, Float[Array, " width"]]
+    params: Params  # all of them, for a user's own emission
+
+    def of_stream(self, slot: Index) -> "Emitter":
+        return Emitter(self.family, 1, {name: pick(x, slot)[None] for name, x in self.terms.items()}, self.params)
+
+
+Emitters = tuple[Emitter, ...]
+
+
+def _by_kind(emitters: Emitters, method: Callable[..., Any], *arrays: Streams) -> Any:
+    """`method(family, *arrays, values)` on each kind's streams."""
+    ends = np.cumsum([emitter.width for emitter in emitters]).tolist()
+    results = [
+        method(emitter.family, *(x[..., end - emitter.width : end] for x in arrays), emitter.terms or emitter.params)
+        for emitter, end in zip(emitters, ends, strict=True)
+    ]
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=-1), *results)
+
+
+def _reported(emitters: Emitters, method: Callable[..., Any], y: Streams, *rest: Streams, otherwise: float) -> Streams:
+    missing = jnp.isnan(y)
+    return jnp.where(missing, otherwise, _by_kind(emitters, method, jnp.where(missing, 0.0, y), *rest))
+
+
+def violations(emitters: Emitters, y: Streams, n: Streams) -> Streams:
+    """How far each hidden count `n` is from one that can give its report `y`."""
+    return _reported(emitters, lambda family, *rest: family.violation(*rest), y, n, otherwise=0.0)
+
+
+def log_emission(emitters: Emitters, y: Streams, n: Streams, softness: Any = 0.0) -> Streams:
+    """Each report's log likelihood. A `softness` above 0 makes a violation cost that factor, and not everything."""
+    density = _reported(emitters, lambda family, *rest: family.log_density(*rest), y, n, otherwise=0.0)
+    violation = violations(emitters, y, n)
+    return density + jnp.where(violation > 0, violation * jnp.log(softness), 0.0)
+
+
+def emission_odds(emitters: Emitters, y: Streams, n: Streams, softness: Float[Array, " streams"]) -> Streams:
+    """The factor by which one more in the hidden count changes the softened likelihood."""
+
+    def odds(family: Family, y: Streams, n: Streams, softness: Array, values: Params) -> Streams:
+        return family.odds(y, n, values, softness)
+
+    return _reported(emitters, odds, y, n, softness, otherwise=1.0)
+
+
+def emission_moments(emitters: Emitters, n: Streams) -> tuple[Streams, Streams]:
+    return _by_kind(emitters, lambda family, *rest: family.moments(*rest), n)
+
+
+def sample_reports(key: PRNGKeyArray, emitters: Emitters, n: Streams) -> Streams:
+    keys = iter(jax.random.split(key, len(emitters)))
+    return _by_kind(emitters, lambda family, *rest: family.sample(next(keys), *rest), n)

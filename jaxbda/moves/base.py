@@ -1,0 +1,165 @@
+"""The shape that every move has.
+
+    tuning = move.init(target, estimate)
+    rng, state, info = move.step(rng, target, state, tuning, context)    in each step, `tuning.repeats` times over
+    tuning = move.adapt(target, tuning, window)                          after each window of warm-up
+    move.gain(...) / move.cost(...)                                      decides `tuning.repeats`
+
+A move itself is a frozen dataclass of the few settings that fix a shape. Its tuning is a named tuple of numbers, so
+changing that compiles nothing.
+"""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxbda.epidemic.events import Path, without_labels
+from jaxbda.epidemic.grid import curve_grid
+from jaxbda.epidemic.tally import Tally, tally
+from jaxbda.model.coordinates import Position, is_count
+from jaxbda.model.reports import Target
+from jaxbda.numerics.arrays import Flag, Index, Real
+from jaxbda.numerics.rng import Rng
+
+Tuning = Any  # a move's own named tuple, with a field `repeats`
+
+
+class State(NamedTuple):
+    params: dict[str, Array]
+    path: Path
+    log_likelihood: Real  # PMMH's estimate; no other move keeps a density between steps
+    survey: Tally | None = None  # the path's tally on the curves' grid, once something has needed it
+
+    def moved(self, params: dict[str, Array], path: Path) -> "State":
+        return State(params, path, self.log_likelihood)
+
+    def surveyed(self, target: Target) -> tuple["State", Tally]:
+        survey = self.survey or tally(target.system, curve_grid(target), without_labels(self.path))
+        return self._replace(survey=survey), survey
+
+
+class Context(NamedTuple):
+    """What a step asks of all its moves."""
+
+    fixed: ArrayLike  # leave the parameters as they are
+    step_sizes: Position  # for a move that updates the parameters between its repeats
+    warming: ArrayLike = False  # measure what `adapt` needs, even at some cost
+    refinement: ArrayLike = 1.0  # the factor on a move's number of cells, with which warm-up tries a rival grid
+    starting: ArrayLike = False  # the chain has no path yet
+
+
+class Info(NamedTuple):
+    acceptance: Real  # its mean probability; 0 if the move did not run
+    overflow: Flag  # a proposal did not fit its table: the step is void, and must be redone with more room
+    measured: Any = ()  # any more that `adapt` needs the mean of
+
+
+class Estimate(NamedTuple):
+    """The posterior as far as it is known."""
+
+    mean: Position
+    covariance: Float[Array, "dimensions *dimensions"]  # only its diagonal, unless some move `needs_covariance`
+    events: Real
+
+
+class Window(NamedTuple):
+    """What a window of warm-up showed of one move, over all chains."""
+
+    number: Index
+    estimate: Estimate
+    info: Info  # the means on the present grids and on the rival ones, along a first axis of 2
+    refinement: Real  # of the rival grids
+    moved: Position  # the mean squared jump in a step over twice the variance, which is 1 less the autocorrelation
+    jitter: Position  # the same for one update of the parameters given the path
+
+
+@dataclass(frozen=True)
+class Move:
+    name: ClassVar[str]
+    reported_as: ClassVar[str | None] = None  # "path" or "joint": whose acceptance in a draw is this move's
+    needs_identities: ClassVar[bool] = False
+    needs_covariance: ClassVar[bool] = False
+    can_start: ClassVar[bool] = False  # it proposes whole paths, so a chain that has none can take the first possible
+    overhead: ClassVar[float] = 0.0  # what a step pays for running it at all, in repeats
+    # For each window, the efficiency below which the move is dropped, as a share of the best move's. The last holds
+    # from then on. A move with none does not compete, and keeps the repeats that `init` gave it.
+    cutoffs: ClassVar[tuple[float, ...]] = ()
+
+    def init(self, target: Target, estimate: Estimate) -> Tuning:
+        raise NotImplementedError
+
+    def step(self, rng: Rng, target: Target, state: State, tuning: Tuning, context: Context) -> tuple[Rng, State, Info]:
+        """With no repeats it changes nothing, and costs next to nothing."""
+        raise NotImplementedError
+
+    def adapt(self, target: Target, tuning: Tuning, window: Window) -> Tuning:
+        return tuning
+
+    def cost(self, target: Target, tuning: Tuning, events: Real) -> Array:
+        """Nominal nanoseconds for one repeat, fitted roughly to one CPU core. Only ratios matter much."""
+        raise NotImplementedError
+
+    def gain(self, target: Target, tuning: Tuning, window: Window) -> Real:
+        """By how much one repeat lowers the slowest parameter's log autocorrelation."""
+        return decay(target, window.moved, tuning.repeats)
+
+    def repeated(self, target: Target, tuning: Tuning, repeats: Index, events: Real) -> Tuning:
+        """The tuning with the repeats that warm-up allots."""
+        return tuning._replace(repeats=repeats)
+
+    def blank_info(self, target: Target) -> Info:
+        return Info(jnp.zeros(()), jnp.array(False))
+
+    def describe(self, tuning: Tuning) -> dict[str, dict[str, Any]]:
+        """For `fit.moves`. Where several moves name the same one, their `per_step` add up."""
+        return {self.name: {"per_step": tuning.repeats}}
+
+
+class Repeats(NamedTuple):
+    """The tuning of a move that has nothing else to tune."""
+
+    repeats: Index
+
+
+def slowest(target: Target, moved: Position) -> Real:
+    return jnp.min(moved, where=~is_count(target.system), initial=1.0)
+
+
+def decay(target: Target, moved: Position, repeats: Index) -> Real:
+    return -jnp.log1p(-jnp.clip(slowest(target, moved), 0.0, 0.8)) / jnp.maximum(repeats, 1)
+
+
+def refined(target: Target, cells: Real, refinement: ArrayLike, most: int) -> Real:
+    fewest = target.reports.spans.size
+    return jnp.minimum(jnp.maximum(jnp.maximum(cells, fewest) * refinement, fewest), most)
+
+
+def acceptance_at(spread: Array) -> Array:
+    """2Φ(-spread), the acceptance under a Gaussian log ratio with a standard deviation of 2 spread. Pólya's
+    approximation is near enough, and far less to compile than the error function and its inverse."""
+    return 1 - jnp.sqrt(-jnp.expm1(-2 / jnp.pi * spread**2))
+
+
+def spread_at(acceptance: Array) -> Array:
+    return jnp.sqrt(-jnp.pi / 2 * jnp.log(acceptance * (2 - acceptance)))
+
+
+def sizes_near(size: Index, least: ArrayLike, most: ArrayLike) -> Float[Array, " choices"]:
+    """What one window may change a size to."""
+    return jnp.clip(jnp.round(size * 2 ** jnp.linspace(-2, 2, 33)), least, most)
+
+
+def best_choice(choices: Float[Array, " choices"], worth: Float[Array, "2 choices"]) -> tuple[Index, Index]:
+    """The grid to go on with, and its best choice. The rival must win clearly, since both are noisy."""
+    grid = (worth[1].max() > 1.12 * worth[0].max()).astype(int)
+    return grid, choices[jnp.argmax(worth[grid])].astype(int)
+
+
+def merged(descriptions: list[dict[str, dict[str, Any]]]) -> dict[str, dict[str, Any]]:
+    """Several moves' descriptions as one, with the updates of the parameters last."""
+    whole: dict[str, dict[str, Any]] = {}
+    for name, settings in (item for description in descriptions for item in description.items()):
+        whole[name] = settings | {"per_step": settings["per_step"] + whole.pop(name, {}).get("per_step", 0)}
+    return whole

@@ -1,0 +1,1 @@
+"""The block move: many subjects redrawn at once."""

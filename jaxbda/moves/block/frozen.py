@@ -1,0 +1,59 @@
+"""The law from which a block's members are proposed: independent chains, weighted by their effect on the others."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxbda.ctmc.expm import transition_matrices
+from jaxbda.ctmc.skeleton import Legs, multiply_legs
+from jaxbda.epidemic.grid import Grid
+from jaxbda.epidemic.tally import Tally
+from jaxbda.model.system import Channels, Counts, System
+from jaxbda.numerics.arrays import Index, Real, matvec, smallest, times_log
+
+_CONTACT_FLOOR = 0.02  # subjects: lets the block infect itself where no one else can
+_STRONGEST_PULL = 2.0
+
+
+class Frozen(NamedTuple):
+    hazards: Float[Array, "cells strata transitions"]
+    pull: Float[Array, "cells strata compartments"]  # the log weight of spending a cell in a compartment
+    matrices: Float[Array, "strata cells n n"]
+    legs: Legs  # of the weighted matrices, for each stratum
+
+    def log_density(self, own: Tally) -> Real:
+        """Of the members' histories, from their tally without contacts."""
+        density = jnp.sum(times_log(own.events, self.hazards) - self.hazards * own.exposure)
+        return density + jnp.sum(self.pull * (own.counts[1:] + own.counts[:-1])) / 2
+
+
+def freeze(
+    system: System,
+    grid: Grid,
+    rates: Float[Array, "periods strata transitions"],
+    counts: Counts,
+    events: Channels,
+    size: Index,
+) -> Frozen:
+    """From the others' counts at the knots and events in the cells alone, or the move would not be reversible."""
+    network, average = system.network, (counts[1:] + counts[:-1]) / 2
+    rates = rates[grid.period] if len(system.breaks) else rates
+    scale, strongest = system.population / jnp.maximum(system.population - size, 1), system.strongest_contact()
+    contact = system.contact(scale * average) + system.own_contact() + _CONTACT_FLOOR * strongest
+    hazards = rates * contact
+
+    # To first order, a contact makes the others' infections likelier, and their escapes less likely.
+    expected = hazards * network.at_risk(average) * grid.durations[:, None, None]
+    effect = system.fed((events - expected) / jnp.maximum(contact + strongest / 2, smallest()))
+    pull = jnp.clip(matvec(network.contacts.T, effect), -_STRONGEST_PULL, _STRONGEST_PULL)
+
+    def of_stratum(both: tuple[Array, Array]) -> tuple[Array, Legs]:
+        matrices, half = (
+            transition_matrices(network.rate_matrix(both[0]), grid.durations, grid.size),
+            jnp.exp(both[1] / 2),
+        )
+        return matrices, multiply_legs(half[:, :, None] * matrices * half[:, None, :], grid.ends)
+
+    return Frozen(hazards, pull, *lax.map(of_stratum, (hazards.swapaxes(0, 1), pull.swapaxes(0, 1))))

@@ -1,0 +1,216 @@
+"""Blocks as a move of their own, and as what exact counts add to the paper's sampler."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike
+
+from jaxbda.epidemic.events import without_labels
+from jaxbda.epidemic.grid import corner_grid, scaled_grid
+from jaxbda.epidemic.subjects import relabel
+from jaxbda.filtering.visits import FIRM
+from jaxbda.model import families
+from jaxbda.model.reports import Target
+from jaxbda.model.system import System, Values
+from jaxbda.moves.base import (
+    Context,
+    Estimate,
+    Info,
+    Move,
+    Repeats,
+    State,
+    Window,
+    acceptance_at,
+    best_choice,
+    decay,
+    refined,
+    sizes_near,
+    slowest,
+    spread_at,
+)
+from jaxbda.moves.block.redraw import BlockSize, Tallied, redraw_block
+from jaxbda.moves.parameters import update_cost, update_parameters
+from jaxbda.numerics import rng as random
+from jaxbda.numerics.arrays import Flag, Index, Real, select
+from jaxbda.numerics.rng import Rng
+
+MOST_CELLS = 128  # that warm-up may choose, besides one for each report and break
+MOST_MEMBERS = 1024
+
+_TRADING_SHARE = 0.25  # of the blocks, where counts are exact
+_MOST_TRADERS = 6
+
+
+class BlockTuning(NamedTuple):
+    repeats: Index
+    size: Index
+    cells: Real
+    acceptance: Real  # that warm-up expects at this size
+
+
+class _Progress(NamedTuple):
+    rng: Rng
+    params: dict[str, Array]
+    tallied: Tallied
+    accepted: Real
+    counted: Real
+    overflow: Flag
+
+
+@dataclass(frozen=True)
+class Block(Move):
+    """Each block is followed by an update of the parameters."""
+
+    capacity: int  # members
+
+    name = "block"
+    reported_as = "path"
+    cutoffs = (0.0, 0.02)
+
+    def largest(self, system: System) -> Index:
+        return jnp.clip(system.population // 2, 2, jnp.minimum(system.population, self.capacity)).astype(int)
+
+    def init(self, target: Target, estimate: Estimate) -> BlockTuning:
+        size = jnp.clip(target.system.population // 16, 2, self.largest(target.system)).astype(int)
+        tuning = BlockTuning(size, size, jnp.array(MOST_CELLS / 2, float), jnp.zeros(()))
+        return tuning._replace(repeats=jnp.clip(2e6 / self.cost(target, tuning, estimate.events), 1, 30).astype(int))
+
+    def step(
+        self, rng: Rng, target: Target, state: State, tuning: BlockTuning, context: Context
+    ) -> tuple[Rng, State, Info]:
+        system = target.system
+        grid = scaled_grid(target.reports, refined(target, tuning.cells, context.refinement, MOST_CELLS), MOST_CELLS)
+
+        def redraw(_: Index, now: _Progress) -> _Progress:
+            rng, values, trading = now.rng, system.evaluate(now.params), jnp.array(False)
+            size = BlockSize(tuning.size, self.capacity, jnp.array(FIRM, float))
+            if may_be_exact(system):
+                rng, u = random.uniform(rng)
+                rng, traders = _traders(rng, system)
+                trading = _is_exact(values) & (u < _TRADING_SHARE)
+                size = select(trading, traders._replace(capacity=self.capacity), size)
+            rng, tallied, info = redraw_block(rng, target, values, grid, now.tallied, size)
+            rng, params, _ = update_parameters(rng, target, now.params, tallied.totals, context)
+            accepted = now.accepted + jnp.where(trading, 0.0, info.acceptance)
+            return _Progress(rng, params, tallied, accepted, now.counted + ~trading, now.overflow | info.overflow)
+
+        # Without blocks there is no need for the pass over the events.
+        tallied = Tallied.of(system, grid._replace(ends=grid.ends * (tuning.repeats > 0)), state.path)
+        first = _Progress(rng, state.params, tallied, jnp.zeros(()), jnp.zeros(()), jnp.array(False))
+        last = lax.fori_loop(0, tuning.repeats, redraw, first)
+        info = Info(last.accepted / jnp.maximum(last.counted, 1), last.overflow)
+        return last.rng, state.moved(last.params, last.tallied.path), info
+
+    def adapt(self, target: Target, tuning: BlockTuning, window: Window) -> BlockTuning:
+        """The most subjects redrawn for the cost, where the spread of the log ratio grows as the size to the 3/4."""
+        cells = refined(target, tuning.cells, jnp.stack([1.0, window.refinement]), MOST_CELLS)
+        spread = spread_at(jnp.clip(window.info.acceptance, 0.005, 0.99))
+        sizes = sizes_near(tuning.size, 1, self.largest(target.system))
+
+        def acceptance(spread: Array, size: Array) -> Array:
+            return acceptance_at(spread * (size / tuning.size) ** 0.75)
+
+        # The parameters stand still during a block, so a large share of the population is worth less than its size.
+        useful = sizes / (1 + sizes / (0.2 * target.system.population))
+        cost = self.cost(target, tuning._replace(size=sizes, cells=cells[:, None]), window.estimate.events)
+        grid, size = best_choice(sizes, useful * acceptance(spread[:, None], sizes) / cost)
+        return BlockTuning(tuning.repeats, size, cells[grid], acceptance(spread[grid], size))
+
+    def cost(self, target: Target, tuning: BlockTuning, events: Real) -> Array:
+        (system, reports), network = target, target.system.network
+        cells, each = jnp.maximum(tuning.cells, reports.spans.size), events / system.population
+        matrices = system.strata * (
+            cells * (100 + 6 * network.compartments**3) + 40 * (MOST_CELLS + len(reports.times))
+        )
+        walked = cells * (1 if network.longest_history is None else each / reports.size)
+        member = reports.size * (15 + 7 * network.compartments) + 150 * each + 25 * walked
+        passes = 45 * (0.85 + network.contacts.size / 40 + 0.5 * (system.strata > 1)) * events
+        return 10_000 + matrices + passes + tuning.size * member + update_cost(target)
+
+    def gain(self, target: Target, tuning: BlockTuning, window: Window) -> Real:
+        """The parameters jitter about a path even if it stands still. Where little else shows, rely on the rule that
+        redrawing everyone once is worth a parameter's variance given the path, over its whole variance. And no block
+        is worth much more than the share of the subjects that it redraws."""
+        redrawn = tuning.size * tuning.acceptance / target.system.population
+        least = 0.5 * slowest(target, window.jitter) * redrawn
+        seen = decay(target, window.moved - jnp.minimum(window.jitter, 0.25), tuning.repeats)
+        return jnp.clip(seen, least, jnp.minimum(30 * least, 2 * redrawn))
+
+    def repeated(self, target: Target, tuning: BlockTuning, repeats: Index, events: Real) -> BlockTuning:
+        """On a cycle the filter gives up on paths with absurdly many events, so blocks must go on."""
+        return tuning._replace(repeats=jnp.maximum(repeats, int(target.system.network.longest_history is None)))
+
+    def describe(self, tuning: BlockTuning) -> dict[str, dict[str, Any]]:
+        repeats = {"per_step": tuning.repeats}
+        return {self.name: repeats | {"size": tuning.size, "cells": tuning.cells}, "parameters": repeats}
+
+
+@dataclass(frozen=True)
+class Trade(Move):
+    """No subject alone can change what it adds to an exact count. So a few trade places in it, and the events are
+    dealt out afresh."""
+
+    subjects: int  # that the paper's move redraws in a step
+
+    name = "trade"
+    needs_identities = True
+
+    def init(self, target: Target, estimate: Estimate) -> Repeats:
+        return Repeats(jnp.array(1 + int(_TRADING_SHARE * self.subjects), int))
+
+    def step(
+        self, rng: Rng, target: Target, state: State, tuning: Repeats, context: Context
+    ) -> tuple[Rng, State, Info]:
+        system, grid, values = target.system, corner_grid(target.reports), target.system.evaluate(state.params)
+
+        def trade(_: Index, carry: tuple[Rng, Tallied, Flag]) -> tuple[Rng, Tallied, Flag]:
+            rng, size = _traders(carry[0], system)
+            rng, tallied, info = redraw_block(rng, target, values, grid, carry[1], size)
+            return rng, tallied, carry[2] | info.overflow
+
+        def trades() -> tuple[Rng, Any, Flag]:
+            first = rng, Tallied.of(system, grid, without_labels(state.path)), jnp.array(False)
+            later, tallied, overflow = lax.fori_loop(0, tuning.repeats, trade, first)
+            return *relabel(later, system, tallied.path, len(state.path.first)), overflow  # type: ignore[arg-type]
+
+        needed = (tuning.repeats > 0) & _is_exact(values)
+        rng, path, overflow = lax.cond(needed, trades, lambda: (rng, state.path, jnp.array(False)))
+        return rng, state.moved(state.params, path), Info(jnp.zeros(()), overflow)
+
+    def cost(self, target: Target, tuning: Repeats, events: Real) -> Array:
+        return 10_000 + 45 * events
+
+    def describe(self, tuning: Repeats) -> dict[str, dict[str, Any]]:
+        return {}
+
+
+def may_be_exact(system: System) -> bool:
+    """A user's own emission may be, for all that we can tell."""
+
+    def may_be_one(terms: Any) -> bool:
+        return terms.known is not None or any(symbol not in system.free for symbol in terms.symbols)
+
+    return any(
+        isinstance(kind.family, families.Custom)
+        or (isinstance(kind.family, families.Binomial) and may_be_one(kind.terms["detection"]))
+        for kind in system.kinds
+    )
+
+
+def _is_exact(values: Values) -> Flag:
+    exact: list[ArrayLike] = [
+        jnp.any(emitter.terms["detection"] == 1)
+        if isinstance(emitter.family, families.Binomial)
+        else isinstance(emitter.family, families.Custom)
+        for emitter in values.emitters
+    ]
+    return jnp.any(jnp.array(exact))
+
+
+def _traders(rng: Rng, system: System) -> tuple[Rng, BlockSize]:
+    """A size and a softness at which one member can drop out of an exact count and another take its place."""
+    rng, extra = random.below(rng, _MOST_TRADERS - 1)
+    rng, u = random.uniform(rng)
+    return rng, BlockSize(jnp.minimum(2 + extra, Block(_MOST_TRADERS).largest(system)), _MOST_TRADERS, 0.02**u)

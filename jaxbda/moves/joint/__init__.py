@@ -1,0 +1,1 @@
+"""New parameters together with a whole new path, by particle MCMC."""

@@ -1,0 +1,63 @@
+"""Work on other threads. XLA releases the interpreter's lock, so they use every core and Ctrl-C is seen at once."""
+
+import contextlib
+import queue
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, wait
+from typing import Any
+
+import jax
+
+from jaxbda.numerics.device import force_lockstep
+from jaxbda.numerics.machine import usable_cores
+
+# JAX keeps these for each thread apart.
+_SETTINGS: tuple[Any, ...] = (
+    jax.enable_x64,
+    jax.default_device,
+    jax.numpy_rank_promotion,
+    jax.numpy_dtype_promotion,
+    force_lockstep,
+)
+_POLL = 0.2  # seconds: on Windows an endless wait cannot be interrupted
+
+
+def in_background(jobs: Sequence[Callable[[], Any]]) -> list[Future]:
+    """Start the jobs under the caller's JAX settings. The threads are daemons, so that an exit need not wait."""
+    settings = [(setting, setting.value) for setting in _SETTINGS]
+    futures: list[Future] = [Future() for _ in jobs]
+    waiting: queue.SimpleQueue = queue.SimpleQueue()
+    for pair in zip(jobs, futures, strict=True):
+        waiting.put(pair)
+
+    def work() -> None:
+        with contextlib.ExitStack() as stack, contextlib.suppress(queue.Empty):
+            for setting, value in settings:
+                stack.enter_context(setting(value))
+            while True:
+                job, future = waiting.get_nowait()
+                if future.set_running_or_notify_cancel():
+                    try:
+                        future.set_result(job())
+                    except BaseException as error:
+                        future.set_exception(error)
+
+    for _ in range(min(len(jobs), usable_cores())):
+        threading.Thread(target=work, daemon=True).start()
+    return futures
+
+
+def result_of(future: Future) -> Any:
+    while not future.done():
+        wait([future], _POLL)
+    return future.result()
+
+
+def on_threads(jobs: Sequence[Callable[[], Any]]) -> list[Any]:
+    futures = in_background([lambda job=job: jax.block_until_ready(job()) for job in jobs])  # type: ignore[misc]
+    try:
+        return [result_of(future) for future in futures]
+    finally:
+        for future in futures:
+            future.cancel()

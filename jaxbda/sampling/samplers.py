@@ -1,0 +1,50 @@
+"""The moves behind each choice of `moves`. A new move is a line here."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxbda.model.coordinates import is_count
+from jaxbda.model.system import System
+from jaxbda.moves.base import Move
+from jaxbda.moves.block.move import MOST_MEMBERS, Block, Trade, may_be_exact
+from jaxbda.moves.joint.move import MOST_DIMENSIONS, PMMH, Joint
+from jaxbda.moves.paired import Paired
+from jaxbda.moves.parameters import Parameters
+from jaxbda.moves.retime import MOST_SUBJECTS, Retime, silent_transitions
+from jaxbda.moves.subject import Subject
+
+_RETIMING_SHARE = 0.6  # of the blocks' work
+_SUBJECTS_PER_ROUND = 25  # a detection near 1 moves only a little at each update, so it needs many
+
+
+def auto(system: System, room: int) -> list[Move | bool]:
+    blocks: Move = Block(min(room // 2, MOST_MEMBERS))
+    if len(silent_transitions(system)) and np.max(system.sizes) <= MOST_SUBJECTS:
+        blocks = Paired(blocks, Retime(min(room, MOST_SUBJECTS)), _RETIMING_SHARE)
+    return [
+        blocks,
+        len(is_count(system)) <= MOST_DIMENSIONS and Joint(),
+        Parameters(),
+    ]
+
+
+def paper(
+    system: System, room: int, subjects_per_step: int | None = None, bridge: str = "uniformization"
+) -> list[Move | bool]:
+    rounds = 1 if subjects_per_step else min(max(int(system.population) // (2 * _SUBJECTS_PER_ROUND), 4), 20)
+    subjects = subjects_per_step or rounds * _SUBJECTS_PER_ROUND
+    return [
+        Subject(subjects, rounds, bridge),
+        may_be_exact(system) and Trade(subjects),
+        Parameters(),
+    ]
+
+
+def pmmh(system: System, room: int, particles: int | None = None, leaps: int | None = None) -> list[Move | bool]:
+    return [PMMH(particles or PMMH.most_particles, particles is not None, leaps)]
+
+
+# Each takes the model, a padded size that holds its population, and the user's options. A move that does not apply
+# is False.
+SAMPLERS: dict[str, Callable[..., list[Move | bool]]] = {"auto": auto, "paper": paper, "pmmh": pmmh}

@@ -1,0 +1,54 @@
+import _thread
+import gc
+import signal
+import threading
+import weakref
+
+import jax
+import numpy as np
+import pytest
+from compilations import compilations
+
+from jaxbda.numerics import programs
+from jaxbda.numerics.programs import per_chain, program
+
+
+def test_a_program_compiles_once_for_each_shape_and_precision():
+    double = program(lambda x: 2 * x)
+    with compilations() as compiled:
+        assert double(np.ones(2)).sum() == 4 and double(np.zeros(2)).dtype == np.float64
+        double(np.ones(3))
+        with jax.enable_x64(False):
+            assert double(np.ones(3)).dtype == np.float32
+    assert sum("lambda" in name for name in compiled) == 3
+
+
+def test_a_program_long_out_of_use_is_freed(monkeypatch):
+    monkeypatch.setattr(programs, "_KEPT", 2)
+    monkeypatch.setattr(programs, "_programs", type(programs._programs)())
+    add = per_chain(lambda x: x + 1)
+    add(np.ones(1))
+    executable = weakref.ref(next(iter(programs._programs.values())).result())
+    for size in (2, 3):
+        add(np.ones(size))
+    gc.collect()
+    assert executable() is None and len(programs._programs) == 2
+
+
+def test_ctrl_c_is_seen_while_a_program_compiles_and_the_work_is_not_lost(monkeypatch):
+    may_finish, compile_now = threading.Event(), programs._compile
+
+    def compile_slowly(*args):
+        _thread.interrupt_main()
+        assert may_finish.wait(60), "the caller was not let go"
+        return compile_now(*args)
+
+    monkeypatch.setattr(programs, "_compile", compile_slowly)
+    triple, handler = program(lambda x: 3 * x), signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            triple(np.ones(()))
+    finally:
+        signal.signal(signal.SIGINT, handler)
+    may_finish.set()
+    assert triple(np.ones(())) == 3

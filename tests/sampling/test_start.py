@@ -1,0 +1,82 @@
+"""Counts that the model can give, however unlikely, get a start."""
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from examples import EXAMPLES
+
+import jaxbda as bda
+from jaxbda.sampling import run
+from jaxbda.sampling.problem import pose
+from jaxbda.sampling.start import no_start_error
+
+KEY, TIMES = jax.random.key(0), np.arange(1.0, 15) * 7
+slow = pytest.mark.slow
+ONSET, ILL = bda.Incidence("E", "I"), bda.Prevalence("I")
+STREAMS = {
+    "noisy incidence": {"cases": bda.NegativeBinomial(ONSET, "rho", 5.0)},
+    "exact incidence": {"cases": bda.Binomial(ONSET, 1.0), "removed": bda.Poisson(bda.Incidence("I", "R"), "rho")},
+    "exact prevalence": {"ill": bda.Binomial(ILL, 1.0), "cases": bda.Binomial(ONSET, "rho")},
+}
+
+
+def seir(streams, rates, priors, waning):
+    beta, gamma, mu = rates
+    transitions = [bda.Transition("S", "E", beta, "I"), bda.Transition("E", "I", gamma), bda.Transition("I", "R", mu)]
+    transitions += [bda.Transition("R", "S", 0.02)] * waning
+    return bda.Model(list("SEIR"), transitions, STREAMS[streams], 200, priors, {"S": 198, "I": 2})
+
+
+def unlikely_counts(seed, streams, waning):
+    """From rates that jump about by factors of thousands: outbreaks stall for months, and then explode."""
+    rng = np.random.default_rng(seed)
+    rates = [bda.Piecewise(TIMES[1::3], list(scale * 10 ** rng.uniform(-4, 1, 6))) for scale in (0.01, 0.3, 0.1)]
+    model = seir(streams, rates, {"rho": 0.9}, waning)
+    return bda.simulate(jax.random.key(seed), model, {}, TIMES, 0).data
+
+
+@pytest.mark.parametrize(
+    ("streams", "waning"),
+    [
+        ("noisy incidence", False),
+        *(pytest.param(name, False, marks=slow) for name in ("exact incidence", "exact prevalence")),
+        pytest.param("exact incidence", True, marks=slow),
+    ],
+)
+def test_possible_counts_get_a_start(streams, waning):
+    priors = {
+        "beta": dist.Gamma(20, 1e4),
+        "gamma": dist.Gamma(20, 50),
+        "mu": dist.Gamma(20, 80),
+        "rho": dist.Beta(2, 2),
+    }
+    model, lost = seir(streams, ["beta", "gamma", "mu"], priors, waning), []
+    for seed in range(25):
+        kernel = bda.kernel(model, unlikely_counts(seed, streams, waning))
+        state = kernel.init(KEY)
+        if state.status != bda.Status.OK or not np.isfinite(kernel.log_density(state)):
+            lost.append(seed)
+    assert not lost
+
+
+@pytest.mark.parametrize("steps", [run._STARTING_STEPS, pytest.param(0, marks=slow)], ids=["by steps", "thoroughly"])
+def test_chains_start_apart_on_possible_paths(steps, monkeypatch):
+    monkeypatch.setattr(run, "_STARTING_STEPS", steps)
+    if steps:
+        monkeypatch.setattr(run, "_find_start", lambda *_: pytest.fail("The steps were not enough."))
+    example = EXAMPLES["sir"]
+    chains = run.start_run(KEY, pose(example.model(), example.data(), "auto"), 4, 0, 1, "auto").chains
+    assert len({float(chain.state.params["beta"]) for chain in chains}) == 4
+    for _, (_, (start, ((time, channel, _), size), _), status, *_), _ in chains:
+        change = np.where(channel[:size] == 0, 1, -1) * (time[:size] <= example.data().times[:, None])
+        assert status == bda.Status.OK and (start[0, 1] + change.sum(1) >= example.reports["cases"]).all()
+
+
+def test_a_search_that_fails_does_not_blame_the_data():
+    model, data = EXAMPLES["sir"].model(), EXAMPLES["sir"].data()
+    problem = pose(model, data, "auto")
+    state = run.blank_start(problem)[0].state
+    params = {name: np.asarray(value, float) for name, value in EXAMPLES["sir"].truth.items()}
+    message = str(no_start_error(problem, model, data, state._replace(params=params)))
+    assert "count of 2 in the stream 'cases' at time 0" in message and "does not show that the data are" in message
