@@ -12,7 +12,7 @@ from jaxbda.epidemic.events import Events, Rows, append
 from jaxbda.epidemic.hazards import hazards_of
 from jaxbda.model.system import Channels, System
 from jaxbda.numerics import rng as random
-from jaxbda.numerics.arrays import Index, Real, add_at, just_after, matvec, one_hot, peek, pick, smallest
+from jaxbda.numerics.arrays import Index, Real, add_at, just_after, matvec, one_hot, pick, smallest
 from jaxbda.numerics.rng import Rng
 
 
@@ -49,7 +49,8 @@ class _Progress(NamedTuple):
     state: Any  # of the hazards
     log_weight: Real
     events: Events | None
-    elapsed: Real
+    channel: Index  # of the next event
+    elapsed: Real  # until it
     turns: Index
 
 
@@ -59,20 +60,19 @@ def gillespie(system: System, dynamics: Dynamics, particle: Particle, cell: Cell
     duration, earliest, most = cell.end - cell.begin, just_after(cell.begin), most_events_in_a_cell(system)
 
     def event(now: _Progress) -> _Progress:
-        rng, wait = random.exponential(now.rng)
-        state, (rng, choice) = peek(lambda state: hazards.choose(rng, state), now.state)
-        wait /= choice.total
-        happens, events = now.elapsed + wait < duration, now.events
-        log_weight = now.log_weight + jnp.minimum(wait, duration - now.elapsed) * choice.excess
-        log_weight -= jnp.where(happens, pick(cell.log_tilt.ravel(), choice.channel), 0.0)
+        """Fire the event that the last turn chose, and choose the next. So the counts never wait for its time."""
+        state, is_real, events = hazards.fire(now.state, now.channel), now.turns > 0, now.events
+        log_weight = now.log_weight - jnp.where(is_real, pick(cell.log_tilt.ravel(), now.channel), 0.0)
         if events is not None:
-            time = jnp.clip(cell.begin + now.elapsed + wait, earliest, cell.end)
-            events = append(events, Rows(time, choice.channel), happens)
-        state = hazards.fire(state, jnp.where(happens, choice.channel, system.channels))
-        return _Progress(rng, state, log_weight, events, now.elapsed + wait, now.turns + 1)
+            events = append(events, Rows(jnp.clip(cell.begin + now.elapsed, earliest, cell.end), now.channel), is_real)
+        rng, wait = random.exponential(now.rng)
+        rng, choice = hazards.choose(rng, state)
+        wait /= choice.total
+        log_weight += jnp.minimum(wait, duration - now.elapsed) * choice.excess
+        return _Progress(rng, state, log_weight, events, choice.channel, now.elapsed + wait, now.turns + 1)
 
-    rng, x, log_weight, events = particle
-    first = _Progress(rng, hazards.open(x), log_weight, events, jnp.zeros(()), jnp.zeros((), int))
+    (rng, x, log_weight, events), null = particle, jnp.array(system.channels, int)
+    first = _Progress(rng, hazards.open(x), log_weight, events, null, jnp.zeros(()), jnp.zeros((), int))
     last = lax.while_loop(lambda now: (now.elapsed < duration) & (now.turns <= most), event, first)
     log_weight = jnp.where(last.elapsed >= duration, last.log_weight, -jnp.inf)
     return Particle(last.rng, hazards.close(last.state), log_weight, last.events)

@@ -128,6 +128,20 @@ def finite(values: Array, otherwise: ArrayLike = 0.0) -> Array:
     return jnp.where(jnp.isfinite(values), values, otherwise)
 
 
+def inline_log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The logarithm of a positive normal number, to its last digit or two. XLA's own calls the C library in float64,
+    which takes a fifth of the time of an event."""
+    if x.dtype != jnp.float64:
+        return jnp.log(x)
+    root_half = np.float64(0.5**0.5).view(np.int64).item()
+    bits = lax.bitcast_convert_type(x, jnp.int64) - root_half
+    mantissa = lax.bitcast_convert_type((bits & (2**52 - 1)) + root_half, jnp.float64)  # from √½ to √2
+    ratio, series = (mantissa - 1) / (mantissa + 1), jnp.zeros(())
+    for power in range(17, 0, -2):  # of 2 artanh(ratio)
+        series = 2 / power + ratio**2 * series
+    return ratio * series + (bits >> 52) * np.log(2).item()
+
+
 def log_gamma(x: ArrayLike) -> Float[Array, "..."]:
     """log Γ(x) for x > 0 by Stirling's series at x + 8: ten times faster than `lax.lgamma` on one number."""
     x = jnp.asarray(x, float)

@@ -60,12 +60,12 @@ def _call_whole(function: Callable[..., Result], args: Any, result_shapes: Any) 
 
 # Anything else, such as a sort in a user's emission, may need XLA's runtime.
 _NATIVE_PRIMITIVES = frozenset(
-    """abs add add_any and argmax argmin broadcast_in_dim ceil clamp closed_call concatenate cond convert_element_type
-    copy cos custom_jvp_call digamma div dynamic_slice dynamic_update_slice eq erf erfc exp expm1 floor gather ge gt
-    integer_pow iota is_finite jit le le_to lgamma log log1p logistic lt lt_to max min mul ne neg not
-    optimization_barrier or pad pow reduce_and reduce_or reduce_prod rem reshape rev round rsqrt scan select_n
-    shift_left shift_right_arithmetic shift_right_logical sign sin slice split sqrt square squeeze stack stop_gradient
-    sub tanh tile transpose unstack while xor""".split()  # noqa: SIM905
+    """abs add add_any and argmax argmin bitcast_convert_type broadcast_in_dim ceil clamp closed_call concatenate
+    cond convert_element_type copy cos custom_jvp_call digamma div dynamic_slice dynamic_update_slice eq erf
+    erfc exp expm1 floor gather ge gt integer_pow iota is_finite jit le le_to lgamma log log1p logistic lt
+    lt_to max min mul ne neg not optimization_barrier or pad pow reduce_and reduce_or reduce_prod rem reshape
+    rev round rsqrt scan select_n shift_left shift_right_arithmetic shift_right_logical sign sin slice split
+    sqrt square squeeze stack stop_gradient sub tanh tile transpose unstack while xor""".split()  # noqa: SIM905
 )
 
 

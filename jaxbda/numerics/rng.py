@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt32
 
-from jaxbda.numerics.arrays import Flag, Index, Real
+from jaxbda.numerics.arrays import Flag, Index, Real, inline_log
 from jaxbda.numerics.generators import SplitMix, Xoshiro
 
 Rng = SplitMix | Xoshiro
@@ -57,7 +57,7 @@ def uniform(rng: Rng) -> tuple[Rng, Real]:
 
 def exponential(rng: Rng) -> tuple[Rng, Real]:
     rng, u = uniform(rng)
-    return rng, -jnp.log(u)
+    return rng, -inline_log(u)
 
 
 def normal(rng: Rng) -> tuple[Rng, Real]:

@@ -3,7 +3,6 @@
 Everything here runs inside `jax.enable_x64(True)`.
 """
 
-import functools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -18,8 +17,7 @@ from jaxbda.model.coordinates import Position
 from jaxbda.numerics import rng as random
 from jaxbda.numerics.arrays import padded
 from jaxbda.numerics.programs import light_program, per_chain
-from jaxbda.numerics.threads import on_threads
-from jaxbda.sampling.chains import map_chains, resolve, running_at_once
+from jaxbda.sampling.chains import map_chains, running_at_once
 from jaxbda.sampling.limits import check_table
 from jaxbda.sampling.loop import Plan, Stretch, blank_draws, run_steps
 from jaxbda.sampling.mode import Mode, blank_mode, find_mode
@@ -64,14 +62,7 @@ def start_run(key: PRNGKeyArray, problem: Problem, num_chains: int, num_warmup: 
     entropy = np.asarray(jax.random.key_data(key)).tolist()
     keys = np.random.SeedSequence(entropy).generate_state(6 * num_chains).reshape(num_chains, 3, 2)
     is_small, running = problem.settings.capacity <= _SMALL_TABLE, running_at_once(method, num_chains)
-
-    def approximate() -> list[tuple[Mode, Chain, Adaptation]]:
-        return jax.device_get(map_chains(method, _approximate, sized(problem, 1), list(keys[:, :2])))
-
-    if is_small and resolve(method) == "threads":
-        found, _ = on_threads([approximate, functools.partial(_compile_steps, problem)])
-    else:
-        found = approximate()
+    found = jax.device_get(map_chains(method, _approximate, sized(problem, 1), list(keys[:, :2])))
     modes, chains, _ = zip(*found, strict=True)
     _, best, adaptation = found[np.argmin([mode.loss for mode in modes])]
     roomy = problem if is_small else _with_room(problem, 3 * max(float(mode.events) for mode in modes), running)
@@ -206,13 +197,6 @@ def _blank_start(problem: Problem) -> tuple[Chain, Adaptation]:
     state, adaptation = state_at(problem, blank_mode(problem.target.system))
     key = np.zeros(2, np.uint32)
     return Chain(key, as_carried(random.seed(key), problem, state), no_sums(problem, adaptation.estimate)), adaptation
-
-
-def _compile_steps(problem: Problem) -> None:
-    """Takes no steps, but has them compiled while another core searches for the start."""
-    chain, adaptation = blank_start(problem)
-    _run_stretch((problem, _plan(0, 0, 1, 0, adaptation.estimate.mean)), chain)
-    _adapt(problem, chain.state.tuning, adaptation, chain.sums, np.array(1))
 
 
 _adapt = light_program(adapt)

@@ -21,7 +21,8 @@ from jaxbda.sampling.steps import advance
 
 WINDOWS = 10
 
-_DECAYS = (0.4, 0.6)  # the least and the most that a step aims to take from the slowest log autocorrelation
+_DECAYS = (0.36, 0.6)  # the least and the most that a step aims to take from the slowest log autocorrelation
+_LEAST_USEFUL_DECAY = 0.2  # at which the default run has an ESS of 400
 _CHEAP_WORK = (3e5, 1.5e6)  # nominal nanoseconds: a step takes the first in any case, and the second to aim higher
 _WORK_PER_CHAIN = 2.4e10  # a hard posterior gets this, spread over its draws
 _MOST_WORK = (5e6, 4e7)  # within these bounds for each
@@ -161,7 +162,7 @@ def _share_work(problem: Problem, tuning: Tunings, adaptation: Adaptation, num_s
     unit, gain = jnp.sum(costs * is_best), jnp.sum(gains * is_best)
 
     decay = jnp.clip(_CHEAP_WORK[1] * gain / unit, *_DECAYS)
-    allowance = jnp.clip(_MOVES_PER_CHAIN / num_samples, 1, 6) * (6 * gain > _DECAYS[0] / 2)
+    allowance = jnp.clip(_MOVES_PER_CHAIN / num_samples, 1, 6) * (6 * gain > _LEAST_USEFUL_DECAY)
     most = jnp.maximum(jnp.clip(_WORK_PER_CHAIN / num_samples, *_MOST_WORK) - unit, allowance * unit)
     ramp = jnp.clip((number + 1) / WINDOWS, 0.3, 1.0)  # early steps teach as much for less
     work = jnp.clip(decay / gain * unit, _CHEAP_WORK[0], most) * ramp

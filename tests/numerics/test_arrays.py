@@ -52,3 +52,10 @@ def test_just_after_is_later_by_next_to_nothing(_):
     assert (gaps > 0).all()
     assert (gaps <= 2 * (arrays.epsilon() * jnp.abs(times) + arrays.smallest())).all()
     assert jnp.square(arrays.smallest()) > 0
+
+
+def test_the_inline_logarithm_agrees_with_numpys():
+    x = np.concatenate(
+        [np.random.default_rng(0).random(10_000), np.logspace(-300, 300, 999), 1 - 2.0 ** -np.arange(1, 53)]
+    )
+    np.testing.assert_allclose(jax.jit(arrays.inline_log)(x), np.log(x), rtol=2e-15)

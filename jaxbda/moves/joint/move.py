@@ -83,7 +83,7 @@ class Joint(Move):
         cells, size = jnp.maximum(tuning.cells, reports.spans.size), members * Dynamics.of(system).size
         guide = cells * system.strata / members * (400 + 15 * size**3)
         per_event = 0.85 + system.network.contacts.size / 40 + (min(system.strata, 2 * system.patch) - 1) / 1.5
-        particle = per_event * 28 * events + system.strata * (60 + size * system.network.transitions) * cells
+        particle = per_event * 22 * events + system.strata * (100 + size * system.network.transitions) * cells
         return 5_000 + guide + tuning.particles * (particle + 220 * reports.size * reports.counts.shape[1])
 
     def gain(self, target: Target, tuning: JointTuning, window: Window) -> Real:
@@ -163,7 +163,7 @@ def _shares(target: Target, events: Float[Array, " reports"], cells: Real) -> Fl
     """The best number of particles goes as the root of a leg's noise over its cost. Legs with few events are the
     cheapest, and if anything the noisiest."""
     reports = target.reports
-    overhead = 8 * reports.counts.shape[1] + 3 * target.system.strata * cells / reports.size  # in events
+    overhead = 8 * reports.counts.shape[1] + 5 * target.system.strata * cells / reports.size  # in events
     costs = jnp.where(jnp.arange(len(events)) < reports.size, events + overhead, 0.0)
     shares = (events + overhead) ** -0.65
     return shares * costs.sum() / jnp.sum(shares * costs)
