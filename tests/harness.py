@@ -16,7 +16,7 @@ from jaxbda.epidemic.simulate import draw_start
 from jaxbda.epidemic.subjects import relabel
 from jaxbda.epidemic.tally import tally, totals
 from jaxbda.filtering.particle_filter import ParticleFilter, StateSpaceModel
-from jaxbda.filtering.visits import FIRM
+from jaxbda.filtering.visits import FIRM, Softness
 from jaxbda.model.coordinates import dimensions, to_position
 from jaxbda.model.reports import line_up
 from jaxbda.model.streams import sample_reports
@@ -56,7 +56,7 @@ def _blocks(rng, target, state, setting):
 
     def move(turn, carry):
         rng, size = random.below(carry[0], Block(ROOM).largest(system))
-        size = BlockSize(size + 1, ROOM, jnp.where(turn % 2, FIRM, 0.3))
+        size = BlockSize(size + 1, ROOM, Softness(jnp.where(turn % 2, FIRM.factor, 0.3)))
         return redraw_block(rng, target, system.evaluate(state.params), grid, carry[1], size)[:2]
 
     return state._replace(path=lax.fori_loop(0, 6, move, (rng, Tallied.of(system, grid, state.path)))[1].path)

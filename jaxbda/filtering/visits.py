@@ -21,8 +21,15 @@ from jaxbda.numerics.rng import Rng
 Hidden = Float[Array, "reports kinds"]
 Visits = Int[Array, " reports+1"]  # a subject's compartment at the start and at each report
 
-FIRM = 1e-12  # a softness at which impossible counts are all but never proposed
-_AMBIGUOUS_SOFTNESS = 0.3
+
+class Softness(NamedTuple):
+    """What each unit by which a count is impossible costs a proposal, as a factor."""
+
+    factor: ArrayLike = 1e-12  # at which such counts are all but never proposed
+    least_if_ambiguous: ArrayLike = 0.3
+
+
+FIRM = Softness()
 
 
 def _implied(system: System) -> tuple[np.ndarray, np.ndarray]:
@@ -74,7 +81,7 @@ class OwnStreams(NamedTuple):
         return implied * self.present
 
     def redraw_visits(
-        self, rng: Rng, others: Hidden, first: Index, legs: Float[Array, "reports n n"], softness: ArrayLike = FIRM
+        self, rng: Rng, others: Hidden, first: Index, legs: Float[Array, "reports n n"], softness: Softness = FIRM
     ) -> tuple[Rng, Visits, Flag]:
         """New visits for the subject that now starts in `first`, by FFBS, and whether any were possible."""
         (system, reports), (adds, ambiguous) = self.target, _implied(self.target.system)
@@ -91,7 +98,7 @@ class OwnStreams(NamedTuple):
 
 
 def miscount(
-    system: System, emitters: Emitters, y: Streams, true: Streams, implied: Streams, softness: ArrayLike = FIRM
+    system: System, emitters: Emitters, y: Streams, true: Streams, implied: Streams, softness: Softness = FIRM
 ) -> Real:
     """The log of the true likelihood over the one that `redraw_visits` used, for a path that is possible."""
     ambiguous = np.repeat(_implied(system)[1], [emitter.width for emitter in emitters])
@@ -99,5 +106,5 @@ def miscount(
     return jnp.sum(jnp.where(ambiguous, log_emission(emitters, y, true, 1.0) - proposed, 0.0))
 
 
-def _softened(ambiguous: np.ndarray, softness: ArrayLike) -> Float[Array, " streams"]:
-    return jnp.where(ambiguous, jnp.maximum(softness, _AMBIGUOUS_SOFTNESS), softness)
+def _softened(ambiguous: np.ndarray, softness: Softness) -> Float[Array, " streams"]:
+    return jnp.where(ambiguous, jnp.maximum(*softness), softness.factor)

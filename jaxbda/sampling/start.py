@@ -22,6 +22,7 @@ from jaxbda.epidemic.grid import Grid, scaled_grid
 from jaxbda.filtering.guide import build_guide
 from jaxbda.filtering.linear_noise import LinearNoise
 from jaxbda.filtering.particle_filter import ParticleFilter, StateSpaceModel
+from jaxbda.filtering.visits import Softness
 from jaxbda.model.coordinates import Position, to_position
 from jaxbda.model.declare.data import Data
 from jaxbda.model.declare.model import Model
@@ -210,7 +211,8 @@ def _mend(rng: Rng, problem: Problem, grid: Grid, values: Values, path: Path, fi
         among = _suspect_strata(target, values, now.tallied) | (now.idle % 4 == 3)
         largest = jnp.minimum(block.largest(target.system), jnp.ceil(jnp.sum(among * target.system.sizes) / 2) + 1)
         members = jnp.minimum((largest + 1.0) ** u**0.5, jnp.sum(among * target.system.sizes)).astype(int)
-        size = BlockSize(members, block.capacity, jnp.exp(-1 - firmness * v), among)
+        factor = jnp.exp(-1 - firmness * v)  # for ambiguous streams too, since here no ratio has to stay moderate
+        size = BlockSize(members, block.capacity, Softness(factor, factor), among)
         rng, tallied, info = redraw_block(rng, target, values, grid, now.tallied, size)
         left = faults(values, target.reports, tallied.totals)
         return _Mending(rng, tallied, left, jnp.where(left < now.faults, 0, now.idle + 1), info.overflow)

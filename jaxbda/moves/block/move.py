@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike
 from jaxbda.epidemic.events import without_labels
 from jaxbda.epidemic.grid import corner_grid, scaled_grid
 from jaxbda.epidemic.subjects import relabel
-from jaxbda.filtering.visits import FIRM
+from jaxbda.filtering.visits import Softness
 from jaxbda.model import families
 from jaxbda.model.reports import Target
 from jaxbda.model.system import System, Values
@@ -85,7 +85,7 @@ class Block(Move):
 
         def redraw(_: Index, now: _Progress) -> _Progress:
             rng, values, trading = now.rng, system.evaluate(now.params), jnp.array(False)
-            size = BlockSize(tuning.size, self.capacity, jnp.array(FIRM, float))
+            size = BlockSize(tuning.size, self.capacity)
             if may_be_exact(system):
                 rng, u = random.uniform(rng)
                 rng, traders = _traders(rng, system)
@@ -213,4 +213,6 @@ def _traders(rng: Rng, system: System) -> tuple[Rng, BlockSize]:
     """A size and a softness at which one member can drop out of an exact count and another take its place."""
     rng, extra = random.below(rng, _MOST_TRADERS - 1)
     rng, u = random.uniform(rng)
-    return rng, BlockSize(jnp.minimum(2 + extra, Block(_MOST_TRADERS).largest(system)), _MOST_TRADERS, 0.02**u)
+    return rng, BlockSize(
+        jnp.minimum(2 + extra, Block(_MOST_TRADERS).largest(system)), _MOST_TRADERS, Softness(0.02**u)
+    )

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxbda.ctmc.bridges import Crossing, uniformization
 from jaxbda.ctmc.skeleton import leg_bounds, state_after
@@ -18,7 +18,7 @@ from jaxbda.epidemic.grid import Grid
 from jaxbda.epidemic.jumps import can_bridge, recorder
 from jaxbda.epidemic.subjects import Subjects, deal, draw_subjects
 from jaxbda.epidemic.tally import Tally, Totals, hidden_counts, tally, totals
-from jaxbda.filtering.visits import FIRM, Hidden, OwnStreams, Visits, any_ambiguous, miscount
+from jaxbda.filtering.visits import FIRM, Hidden, OwnStreams, Softness, Visits, any_ambiguous, miscount
 from jaxbda.model.reports import Target
 from jaxbda.model.streams import Streams
 from jaxbda.model.system import System, Values
@@ -48,7 +48,7 @@ class Tallied(NamedTuple):
 class BlockSize(NamedTuple):
     members: Index
     capacity: int  # the most that it can be
-    softness: ArrayLike = FIRM  # a larger one lets members trade places in an exact count
+    softness: Softness = FIRM  # a larger one lets members trade places in an exact count
     among: Bool[Array, " strata"] | None = None  # the strata to draw from, which must not depend on the path in a chain
 
 
@@ -155,7 +155,7 @@ class _Sweep(NamedTuple):
 
 @native
 def _sweep(
-    first: _Sweep, target: Target, values: Values, frozen: Frozen, members: Subjects, softness: ArrayLike
+    first: _Sweep, target: Target, values: Values, frozen: Frozen, members: Subjects, softness: Softness
 ) -> _Sweep:
     """Gibbs updates of the members' visits, each seeing the others' latest. Their random order makes it reversible."""
 
