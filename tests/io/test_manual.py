@@ -15,9 +15,9 @@ DECLARING, FITTING = re.findall(r"```python\n(.*?)```", PAGE.partition("## Regio
 @pytest.mark.filterwarnings("error")
 def test_the_streams_are_the_model_s():
     exec(DECLARING, page := {})
-    reports = line_up(page["regions"], page["data"])
-    assert reports.counts.sum(axis=0).tolist() == [98, 54]
-    assert (reports.start, *reports.times) == tuple(range(0, 43, 7))
+    _, reports = line_up(page["regions"], page["data"])
+    assert reports.counts[: reports.size].sum(axis=0).tolist() == [98, 54]
+    assert (reports.begin, *reports.times[: reports.size]) == tuple(range(0, 43, 7))
 
 
 @pytest.mark.slow
