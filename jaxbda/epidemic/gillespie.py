@@ -61,7 +61,8 @@ def gillespie(system: System, dynamics: Dynamics, particle: Particle, cell: Cell
 
     def event(now: _Progress) -> _Progress:
         """Fire the event that the last turn chose, and choose the next. So the counts never wait for its time."""
-        state, is_real, events = hazards.fire(now.state, now.channel), now.turns > 0, now.events
+        state: Any = hazards.fire(now.state, now.channel)
+        is_real, events = now.turns > 0, now.events
         log_weight = now.log_weight - jnp.where(is_real, pick(cell.log_tilt.ravel(), now.channel), 0.0)
         if events is not None:
             events = append(events, Rows(jnp.clip(cell.begin + now.elapsed, earliest, cell.end), now.channel), is_real)
