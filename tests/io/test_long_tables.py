@@ -46,7 +46,8 @@ def test_a_stratified_model_takes_the_streams():
     emissions = {name: bda.Poisson(bda.Prevalence("I", name), 1.0) for name in COUNTS}
     start = {name: {"S": 40, "I": 10} for name in COUNTS}
     model = bda.Model(["S", "I"], [bda.Transition("S", "I", 0.1)], emissions, dict.fromkeys(COUNTS, 50), {}, start)
-    assert line_up(model, read(LONG, by="parish")).counts.T.tolist() == list(COUNTS.values())
+    _, reports = line_up(model, read(LONG, by="parish"))
+    assert reports.counts[: reports.size].T.tolist() == list(COUNTS.values())
 
 
 def test_labels_match_however_they_are_typed():

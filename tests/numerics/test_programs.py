@@ -1,6 +1,4 @@
-import _thread
 import gc
-import signal
 import threading
 import weakref
 
@@ -9,7 +7,7 @@ import numpy as np
 import pytest
 from compilations import compilations
 
-from jaxbda.numerics import programs
+from jaxbda.numerics import programs, threads
 from jaxbda.numerics.programs import per_chain, program
 
 
@@ -36,19 +34,20 @@ def test_a_program_long_out_of_use_is_freed(monkeypatch):
 
 
 def test_ctrl_c_is_seen_while_a_program_compiles_and_the_work_is_not_lost(monkeypatch):
-    may_finish, compile_now = threading.Event(), programs._compile
+    may_finish, compile_now, compiled = threading.Event(), programs._compile, []
 
     def compile_slowly(*args):
-        _thread.interrupt_main()
         assert may_finish.wait(60), "the caller was not let go"
-        return compile_now(*args)
+        compiled.append(compile_now(*args))
+        return compiled[-1]
+
+    def press_ctrl_c(*_):
+        raise KeyboardInterrupt  # not the signal itself, which would reach the test runner
 
     monkeypatch.setattr(programs, "_compile", compile_slowly)
-    triple, handler = program(lambda x: 3 * x), signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        with pytest.raises(KeyboardInterrupt):
-            triple(np.ones(()))
-    finally:
-        signal.signal(signal.SIGINT, handler)
+    triple = program(lambda x: 3 * x)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(threads, "wait", press_ctrl_c)
+        triple(np.ones(()))
     may_finish.set()
-    assert triple(np.ones(())) == 3
+    assert triple(np.ones(())) == 3 and len(compiled) == 1
