@@ -10,8 +10,8 @@ import oracle
 from jax import lax
 from scipy.special import softmax
 
-from jaxbda.epidemic.events import without_labels
-from jaxbda.epidemic.grid import corner_grid, scaled_grid
+from jaxbda.epidemic.events import Path, empty, without_labels
+from jaxbda.epidemic.grid import corner_grid, curve_grid, scaled_grid
 from jaxbda.epidemic.simulate import draw_start
 from jaxbda.epidemic.subjects import relabel
 from jaxbda.epidemic.tally import tally, totals
@@ -32,7 +32,7 @@ from jaxbda.numerics.native import native
 from jaxbda.numerics.programs import per_chain
 from jaxbda.sampling.problem import default_capacity, problem_of
 from jaxbda.sampling.state import ChainState, Problem
-from jaxbda.sampling.steps import advance
+from jaxbda.sampling.steps import Occasion, Survey, advance
 
 CHAINS = 500
 ROOM = 16  # subjects
@@ -46,7 +46,7 @@ class Setting(NamedTuple):
 
 def _subjects(rng, target, state, setting, bridge):
     move, (rng, path) = Subject(10, bridge=bridge), relabel(rng, target.system, state.path, ROOM)
-    _, state, _ = move.step(rng, target, state._replace(path=path), move.init(target, None), setting.context)
+    _, state, _ = move.step(rng, target, state._replace(path=path), Repeats(jnp.array(10)), setting.context)
     return state._replace(path=without_labels(state.path))
 
 
@@ -63,8 +63,10 @@ def _blocks(rng, target, state, setting):
 
 
 def _joint(rng, target, state, setting):
-    move = Joint(most_particles=8)
+    """Half of its proposals are screened."""
+    move, state = Joint(most_particles=8), state._replace(log_likelihood=jnp.array(jnp.nan))
     doses = {"repeats": jnp.array(3), "particles": jnp.array(5), "cells": jnp.array(12.0)}
+    doses |= {"screen_steps": jnp.array(3), "screen_cells": jnp.array(8.0), "steps": jnp.array([1.0, 0.6])}
     shares = jnp.resize(jnp.array([1.0, 0.4, 1.6, 0.2, 1.2]), len(target.reports.times))
     tuning = move.init(target, setting.estimate)._replace(shares=shares, **doses)
     return move.step(rng, target, state, tuning, setting.context._replace(warming=True))[1]  # which adds redraws
@@ -77,12 +79,18 @@ def _retimings(rng, target, state, setting):
 
 
 def _mix(rng, target, state, setting):
-    """A whole step of `moves="auto"`, with every move in it."""
+    """Whole steps of `moves="auto"`: one with every move in it, and then some in which the joint move runs alone, on
+    the estimate of the likelihood that it has kept."""
     problem, tuning = setting.problem, {}
     for move in problem.settings.moves:
         first = move.init(target, setting.estimate)
-        tuning[move.name] = move.repeated(target, first, jnp.minimum(first.repeats, 2), setting.estimate.events)
-    chain = advance(rng, problem, ChainState(state.params, state.path, jnp.zeros((), int), tuning, jnp.zeros(())))[0]
+        tuning[move.name] = first._replace(repeats=jnp.array(1.5 if move.name == "joint" else 0.3))
+    chain = ChainState(state.params, state.path, jnp.zeros((), int), tuning, jnp.array(jnp.nan))
+
+    def step(turn, carry):
+        return advance(random.fork(rng, turn), problem, *carry, Occasion(jnp.array([0.9, 0.2, 0.6, 0.8])[turn]))[:2]
+
+    chain = lax.fori_loop(0, 4, step, (chain, Survey.blank(problem, chain)))[0]
     return state._replace(params=chain.params, path=chain.path)
 
 
@@ -90,7 +98,9 @@ def _then_parameters(move):
     def both(rng, target, state, setting):
         rng, other = random.split(rng)
         tuning = WalkTuning(jnp.array(1), setting.context.step_sizes)
-        return Parameters().step(rng, target, move(other, target, state, setting), tuning, setting.context)[1]
+        state = move(other, target, state, setting)
+        state = state._replace(survey=tally(target.system, curve_grid(target), state.path))
+        return Parameters().step(rng, target, state, tuning, setting.context)[1]
 
     return both
 
@@ -113,8 +123,9 @@ def filtered_path(key, target, params, particles):
     values = system.evaluate(params)
     model = StateSpaceModel(values, draw_start(start_key, system, values), None)
     particle_filter = ParticleFilter(target, corner_grid(target.reports), particles, 48)
-    _, log_likelihood, ancestry = particle_filter.run(random.seed(filter_key), model)
-    return particle_filter.replay(model, ancestry, default_capacity(system, ROOM)), log_likelihood
+    log_likelihood, ancestry, _ = particle_filter.run(random.seed(filter_key), model)[1]
+    blank = Path(model.start, empty(system, default_capacity(system, ROOM)))
+    return particle_filter.replay(model, ancestry, blank), log_likelihood
 
 
 @per_chain

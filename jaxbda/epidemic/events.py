@@ -69,6 +69,16 @@ def seal(system: System, events: Events) -> Events:
     return append(events, null_row(system, events.rows.subject is not None), keep=False)
 
 
+def cleared_after(system: System, events: Events, old_size: Index) -> Events:
+    """A table that was written over one of `old_size` events, without what is left of those."""
+    null = null_row(system, events.rows.subject is not None)
+    if lockstep():
+        return events._replace(rows=select(jnp.arange(events.capacity) < events.size, events.rows, null))
+    end = jnp.minimum(jnp.maximum(old_size, events.size + 1), events.capacity)
+    first = jnp.minimum(events.size, events.capacity - 1)
+    return events._replace(rows=lax.fori_loop(first, end, lambda row, rows: put_row(rows, row, null), events.rows))
+
+
 def without_labels(path: Path) -> Path:
     return Path(path.start, Events(path.events.rows._replace(subject=None), path.events.size))
 

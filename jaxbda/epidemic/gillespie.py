@@ -23,6 +23,7 @@ class Particle(NamedTuple):
     x: Vectors
     log_weight: Real
     events: Events | None = None
+    fired: Any = 0  # events in the present cell
 
 
 class Cell(NamedTuple):
@@ -57,7 +58,8 @@ class _Progress(NamedTuple):
 def gillespie(system: System, dynamics: Dynamics, particle: Particle, cell: Cell) -> Particle:
     """Gillespie's direct method at `rates * exp(log_tilt)`, weighted so that it stands for `rates`."""
     hazards = hazards_of(system, dynamics, cell.rates, cell.rates * jnp.exp(cell.log_tilt))
-    duration, earliest, most = cell.end - cell.begin, just_after(cell.begin), most_events_in_a_cell(system)
+    duration, earliest = cell.end - cell.begin, just_after(cell.begin)
+    most = most_events_in_a_cell(system) - particle.fired
 
     def event(now: _Progress) -> _Progress:
         """Fire the event that the last turn chose, and choose the next. So the counts never wait for its time."""
@@ -72,11 +74,13 @@ def gillespie(system: System, dynamics: Dynamics, particle: Particle, cell: Cell
         log_weight += jnp.minimum(wait, duration - now.elapsed) * choice.excess
         return _Progress(rng, state, log_weight, events, choice.channel, now.elapsed + wait, now.turns + 1)
 
-    (rng, x, log_weight, events), null = particle, jnp.array(system.channels, int)
+    (rng, x, log_weight, events, fired), null = particle, jnp.array(system.channels, int)
     first = _Progress(rng, hazards.open(x), log_weight, events, null, jnp.zeros(()), jnp.zeros((), int))
     last = lax.while_loop(lambda now: (now.elapsed < duration) & (now.turns <= most), event, first)
     log_weight = jnp.where(last.elapsed >= duration, last.log_weight, -jnp.inf)
-    return Particle(last.rng, hazards.close(last.state), log_weight, last.events)
+    return Particle(
+        last.rng, hazards.close(last.state), log_weight, last.events, fired + jnp.maximum(last.turns - 1, 0)
+    )
 
 
 def tau_leap(system: System, dynamics: Dynamics, particle: Particle, cell: Cell) -> Particle:
@@ -88,7 +92,7 @@ def tau_leap(system: System, dynamics: Dynamics, particle: Particle, cell: Cell)
     chances = -jnp.expm1(-exits * (cell.end - cell.begin)) * hazards / exits
 
     def fire(channel: Index, carry: tuple[Particle, Array]) -> tuple[Particle, Float[Array, " transitions"]]:
-        ((rng, x, log_weight, events), fired), (stratum, transition) = carry, system.decode(channel)
+        ((rng, x, log_weight, events, _), fired), (stratum, transition) = carry, system.decode(channel)
         settled = pick(rivals, transition) * (jnp.arange(transitions) < transition)
         left, own = pick(at_risk, stratum, transition) - jnp.sum(settled * fired), pick(chances, stratum)
         rng, number = _binomial(rng, left, pick(own, transition) / jnp.maximum(1 - jnp.sum(settled * own), smallest()))

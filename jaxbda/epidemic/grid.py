@@ -2,13 +2,16 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxbda.model.reports import Reports, Target
 from jaxbda.model.system import System
 from jaxbda.numerics.arrays import Index, Real, pick, smallest
-from jaxbda.numerics.device import running_sum
+from jaxbda.numerics.device import lockstep, running_sum
 
 
 class Grid(NamedTuple):
@@ -45,15 +48,21 @@ def even_grid(reports: Reports, per_span: ArrayLike, capacity: int) -> Grid:
     return _subdivide(reports, jnp.where((spans.first <= index) & (index < spans.size), per_span, 0), capacity)
 
 
-def scaled_grid(reports: Reports, wanted: ArrayLike, most: int, taper: float = 0.0) -> Grid:
+def scaled_grid(reports: Reports, wanted: ArrayLike, most: int, taper: float = 0.0, untapered: int = 0) -> Grid:
     """About `wanted` cells of about equal length, in arrays that can hold `most`.
 
-    With a `taper` they shorten evenly through each span: at 1, from twice their mean length to nothing.
+    With a `taper` they shorten evenly through each span: at 1, from twice their mean length to nothing. The last
+    `untapered` of each span keep the mean length.
     """
     lengths = corner_grid(reports).durations
     share = jnp.minimum(wanted, most) * lengths / jnp.maximum(reports.end - reports.begin, smallest())
     cells = jnp.where(lengths > 0, jnp.maximum(jnp.round(share), 1), 0).astype(int)
-    return _subdivide(reports, cells, most + len(lengths), taper)
+    return _subdivide(reports, cells, most + len(lengths), taper, untapered)
+
+
+def most_cells(target: Target) -> int:
+    """In a filter's grid, besides one for each report and break. The guide's memory goes with cells times strata."""
+    return max(512, 4 * len(target.reports.times)) if target.system.strata <= 64 else 64
 
 
 def curve_cells(system: System) -> int:
@@ -67,21 +76,39 @@ def curve_grid(target: Target) -> Grid:
     return even_grid(target.reports, jnp.maximum(cells // spans.size, 1), max(cells, len(spans.period)))
 
 
+def curve_ends(target: Target) -> np.ndarray:
+    """That grid's knot at each report. The target must be as `line_up` made it, and not traced since."""
+    spans = target.reports.spans
+    per_span = max(curve_cells(target.system) // int(spans.size), 1)
+    return per_span * (np.asarray(spans.closing)[: int(target.reports.size)] + 1 - int(spans.first))
+
+
 def curve_knots(target: Target) -> int:
-    """How many of that grid's knots are in use. The target must be as `line_up` made it, and not traced since."""
+    """How many of its knots are in use, likewise."""
     spans = int(target.reports.spans.size)
     return max(curve_cells(target.system) // spans, 1) * (spans - int(target.reports.spans.first)) + 1
 
 
-def _subdivide(reports: Reports, cells: Int[Array, " spans"], capacity: int, taper: float = 0.0) -> Grid:
-    spans, before, knot = reports.spans, running_sum(cells), jnp.arange(capacity + 1)
-    span = jnp.minimum(jnp.searchsorted(before[1:], knot, side="right"), len(cells) - 1)
+def _subdivide(
+    reports: Reports, cells: Int[Array, " spans"], capacity: int, taper: float = 0.0, untapered: int = 0
+) -> Grid:
+    spans, before = reports.spans, running_sum(cells)
 
-    def at(values: Array, index: Array = span) -> Array:
-        return jnp.asarray(values).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    def knot_at(knot: Index, span: Index) -> tuple[Real, Index]:
+        place, number, opening = knot - pick(before, span), jnp.maximum(pick(cells, span), 1), pick(spans.corners, span)
+        fraction = place / number * (1 + taper * jnp.maximum(1 - place / jnp.maximum(number - untapered, 1), 0))
+        time = opening + fraction * (pick(spans.corners, span + 1) - opening)
+        return jnp.where(knot < before[-1], time, reports.end), pick(spans.period, span)
 
-    fraction = (knot - at(before)) / jnp.maximum(at(cells), 1)
-    if taper:
-        fraction *= 1 + taper * (1 - fraction)
-    knots = jnp.where(knot < before[-1], at(spans.corners) + fraction * at(corner_grid(reports).durations), reports.end)
-    return Grid(knots, at(spans.period)[:-1], at(before, spans.closing + 1))
+    def next_knot(span: Index, knot: Index) -> tuple[Index, tuple[Real, Index]]:
+        span = lax.while_loop(lambda s: (s < len(cells) - 1) & (pick(before, s + 1) <= knot), lambda s: s + 1, span)
+        return span, knot_at(knot, span)
+
+    knots = jnp.arange(capacity + 1)
+    if lockstep():
+        times, period = jax.vmap(knot_at)(knots, jnp.searchsorted(before[1:], knots, side="right"))
+    else:
+        times, period = lax.scan(next_knot, jnp.zeros((), int), knots)[1]
+    return Grid(
+        times, period[:-1], before.at[spans.closing + 1].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    )

@@ -1,21 +1,22 @@
 """Each channel's hazard as events go by, in the form that Gillespie's method needs: their sum, and a choice among them.
 
-A few strata are one vector, worked out afresh at each event. Many are cut into patches, and an event renews only the
-sums of its own patch and of those whose pools it feeds.
+One stratum's are worked out afresh at each event. A few strata are one vector, whose pools' levels are kept up to date.
+Many are cut into patches, and an event renews only the sums of its own patch and of those whose pools it feeds.
 """
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxbda.epidemic.dynamics import Dynamics, Vectors
 from jaxbda.model.pools import Mixing, in_patches
 from jaxbda.model.system import Channels, System
 from jaxbda.numerics import rng as random
-from jaxbda.numerics.arrays import Index, Real, add_at, matvec, pick, put
+from jaxbda.numerics.arrays import Index, Real, add_at, matvec, one_hot, pick, put
 from jaxbda.numerics.rng import Rng
 
 
@@ -25,7 +26,7 @@ class Choice(NamedTuple):
     excess: Real  # of that, over the true hazards' total
 
 
-class Few(NamedTuple):
+class One(NamedTuple):
     system: System
     dynamics: Dynamics
     rates: Channels
@@ -41,11 +42,50 @@ class Few(NamedTuple):
         return rng, Choice(channel, hazards.sum(), jnp.sum((self.tilted - self.rates) * pressure))
 
     def fire(self, x: Vectors, channel: Index) -> Vectors:
-        stratum, transition = self.system.decode(channel)
-        return add_at(x, stratum, pick(self.dynamics.jumps, transition))
+        return x + pick(self.dynamics.jumps, channel)
 
     def close(self, x: Vectors) -> Vectors:
         return x
+
+
+class _Columns(NamedTuple):
+    x: Float[Array, "size strata"]
+    levels: dict[int, Float[Array, " strata"]]  # for each transition that needs a contact
+
+
+class Few(NamedTuple):
+    system: System
+    dynamics: Dynamics
+    tilted: Float[Array, "transitions strata"]
+    excess: Float[Array, "transitions strata"]
+
+    def open(self, x: Vectors) -> _Columns:
+        levels = self.dynamics.contact(self.system, x)
+        return _Columns(x.T, {t: levels[:, t] for t, pool in enumerate(self.system.pools) if pool is not None})
+
+    def choose(self, rng: Rng, state: _Columns) -> tuple[Rng, Choice]:
+        pressure = [
+            state.x[source] * state.levels.get(t, 1.0) for t, source in enumerate(self.dynamics.source.tolist())
+        ]
+        hazards = [rates * each for rates, each in zip(self.tilted, pressure, strict=True)]
+        excess = sum(rates * each for rates, each in zip(self.excess, pressure, strict=True))
+        totals = sum(hazards[1:], hazards[0])
+        rng, stratum = random.categorical(rng, totals)
+        rng, transition = random.categorical(rng, jnp.stack([pick(each, stratum) for each in hazards]))
+        return rng, Choice(stratum * len(hazards) + transition, totals.sum(), jnp.sum(excess))
+
+    def fire(self, state: _Columns, channel: Index) -> _Columns:
+        (stratum, transition), levels = self.system.decode(channel), {}
+        for t, level in state.levels.items():
+            pool, contacts = self.system.pools[t], self.dynamics.contacts[t]
+            weights, weakest = (pool.columns.row(stratum)[1][0], pool.weakest) if isinstance(pool, Mixing) else (1, 1)
+            level += weights * pick(self.dynamics.jumps @ contacts, transition)
+            levels[t] = _without_rounding(level, weakest, contacts)
+        jump = pick(self.dynamics.jumps, transition)[:, None] * one_hot(stratum, self.system.strata)
+        return _Columns(state.x + jump, levels)
+
+    def close(self, state: _Columns) -> Vectors:
+        return state.x.T
 
 
 class _Patched(NamedTuple):
@@ -94,12 +134,11 @@ class Many(NamedTuple):
 
     def _feed(self, state: _Patched, t: int, pool: Mixing, stratum: Index, change: Real) -> _Patched:
         contacts, (patches, weights) = self.dynamics.contacts[t], pool.columns.row(stratum)
-        rounding = pool.weakest * contacts[contacts > 0].min() / 2  # less than any one subject gives
 
         def feed(link: Index, state: _Patched) -> _Patched:
             patch = pick(patches, link)
             level = pick(state.levels[t], patch) + change * pick(weights, link)
-            levels = put(state.levels[t], patch, jnp.where(level < rounding, 0.0, level))
+            levels = put(state.levels[t], patch, _without_rounding(level, pool.weakest, contacts))
             return self._renew(state._replace(levels=state.levels | {t: levels}), patch)
 
         return lax.fori_loop(0, jnp.where(change == 0, 0, len(patches)), feed, state)
@@ -113,9 +152,16 @@ class Many(NamedTuple):
         return state._replace(sums=put(state.sums, patch, self._terms(state, patch).sum(-1)))
 
 
-def hazards_of(system: System, dynamics: Dynamics, rates: Channels, tilted: Channels) -> Few | Many:
+def _without_rounding(level: Array, weakest: ArrayLike, contacts: np.ndarray) -> Array:
+    """0 where a running sum is less than any one subject gives."""
+    return jnp.where(level < weakest * contacts[contacts > 0].min() / 2, 0.0, level)
+
+
+def hazards_of(system: System, dynamics: Dynamics, rates: Channels, tilted: Channels) -> One | Few | Many:
+    if system.strata == 1:
+        return One(system, dynamics, rates, tilted)
     if system.strata <= system.patch:
-        return Few(system, dynamics, rates, tilted)
+        return Few(system, dynamics, tilted.T, (tilted - rates).T)
     return Many(
         system, dynamics, jnp.moveaxis(in_patches(jnp.stack([tilted.T, (tilted - rates).T]), system.patch), 2, 0)
     )

@@ -102,7 +102,7 @@ def _count_events(
     def cross(particle: Particle, cell: Index) -> tuple[Particle, Channels]:
         (begin, end), own = grid.bounds(cell), pick(rates, pick(grid.period, cell))
         end = jnp.where(particle.log_weight == 0, end, begin)
-        particle = gillespie(system, dynamics, particle, Cell(begin, end, own, jnp.zeros_like(own)))
+        particle = gillespie(system, dynamics, particle._replace(fired=0), Cell(begin, end, own, jnp.zeros_like(own)))
         return particle, particle.x[:, -transitions:]
 
     particle, so_far = lax.scan(cross, Particle(rng, dynamics.start(start), jnp.zeros(())), jnp.arange(grid.capacity))

@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxbda.ctmc.skeleton import leg_bounds
 from jaxbda.epidemic.dynamics import Dynamics, Vectors
 from jaxbda.epidemic.grid import Grid
+from jaxbda.filtering.forcing import Forcing, forcible_kinds
 from jaxbda.filtering.linear_noise import (
     LinearNoise,
     NominalPath,
@@ -19,8 +20,9 @@ from jaxbda.filtering.linear_noise import (
     kalman_filter,
     strata_in_a_block,
 )
+from jaxbda.model.reports import Target
 from jaxbda.model.system import Channels, Counts, System
-from jaxbda.numerics.arrays import Index, Real, inverse, matmul, matvec, pick, put, put_row, row_of, transposed
+from jaxbda.numerics.arrays import Index, Real, Tree, inverse, matmul, matvec, pick, put, put_row, row_of, transposed
 from jaxbda.numerics.native import native
 
 _PASSES = 2
@@ -51,15 +53,23 @@ class Guide(NamedTuple):
     pull: Affine  # in each cell, the gain in log likelihood from one more event of each channel
     ahead: Quadratic  # just after each report
 
-    def log_tilt(self, cell: Index, x: Vectors) -> Channels:
+    def log_tilt(self, dynamics: Dynamics, cell: Index, x: Vectors) -> Channels:
         """About log(1 + pull), which moves the mean as far as the Gaussian asks, and bounded both ways."""
-        pull = row_of(self.pull, cell).at(x).reshape(len(x), -1)
+        centre, value, slope = row_of(self.pull, cell)
+        pull = (value + matvec(slope, _offset(dynamics, x, centre))).reshape(len(x), -1)
         return jnp.where(pull > 0, pull / (1 + pull / 2), jnp.maximum(pull, _LOWEST_LOG_TILT))
 
-    def log_twist(self, report: Index, x: Vectors) -> Real:
+    def log_twist(self, dynamics: Dynamics, report: Index, x: Vectors) -> Real:
         centre, gradient, curvature = row_of(self.ahead, report)
-        offset = x.reshape(centre.shape) - centre
+        offset = _offset(dynamics, x, centre)
         return jnp.sum(offset * (gradient - matvec(curvature, offset) / 2))
+
+
+def _offset(dynamics: Dynamics, x: Vectors, centre: Vector) -> Vector:
+    """x less the centre, measured along the square root of each compartment's count. A small count's noise goes with
+    its root, so on that scale a Gaussian holds much further."""
+    x, lasting = x.reshape(centre.shape), np.resize(dynamics.lasting > 0, centre.shape[-1])
+    return (x - centre) * jnp.where(lasting, 2 / (1 + jnp.sqrt((x + 1) / (centre + 1))), 1.0)
 
 
 @native
@@ -96,14 +106,14 @@ def _filter_backward(model: LinearNoise, nominal: NominalPath, guide: Guide) -> 
     """The guide, written over the given one, and the mean of each cell's end given its start and all later reports."""
     lasting, (blocks, size) = model.lasting, nominal.cells.shape[1:]
 
-    def cross(c: Index, now: _Backward) -> _Backward:
+    def cross(c: Index, now: _Backward, unseen: ArrayLike) -> _Backward:
         cell, later = model.cell(c, pick(nominal.cells, c)), now.later
         damping = inverse(jnp.eye(size) + matmul(later.curvature, cell.noise))
         # The expected gradient at the cell's end is `gradient - bend (x - centre)`.
         gradient = matvec(damping, later.gradient - matvec(later.curvature, cell.after - later.centre))
         bend = matmul(damping, matmul(later.curvature, cell.slope))
         curvature = matmul(transposed(cell.slope), bend)
-        pull = Affine(cell.centre, matvec(cell.effects, gradient), -matmul(cell.effects, bend))
+        pull = Affine(cell.centre, matvec(cell.effects - unseen, gradient), -matmul(cell.effects - unseen, bend))
         onward = Affine(cell.centre, cell.after + matvec(cell.noise, gradient), cell.slope - matmul(cell.noise, bend))
         return _Backward(
             Quadratic(cell.centre, matvec(transposed(cell.slope), gradient), (curvature + transposed(curvature)) / 2),
@@ -114,15 +124,24 @@ def _filter_backward(model: LinearNoise, nominal: NominalPath, guide: Guide) -> 
     def leg_back(done: Index, now: _Backward) -> _Backward:
         leg, (centre, gradient, curvature) = model.reports.size - 1 - done, now.later
         before = ahead = Quadratic(centre * lasting, gradient * lasting, curvature * np.outer(lasting, lasting))
-        for observation in model.observations(leg, pick(nominal.hidden, leg)):
+        for observation in model.observations(model.linear_reports(leg, pick(nominal.hidden, leg))):
             before = _with_report(before, observation)
         now = _Backward(before, now.guide._replace(ahead=put_row(now.guide.ahead, leg, _sane(ahead))), now.onward)
-        first, end = leg_bounds(model.grid.ends, leg)
-        return lax.fori_loop(0, end - first, lambda k, now: cross(end - 1 - k, now), now)
+        (first, end), unseen = leg_bounds(model.grid.ends, leg), _unseen(model, leg)
+        return lax.fori_loop(0, end - first, lambda k, now: cross(end - 1 - k, now, unseen * (k == 0)), now)
 
     flat = Quadratic(jnp.zeros((blocks, size)), jnp.zeros((blocks, size)), jnp.zeros((blocks, size, size)))
     onward = Affine(*(jnp.zeros((model.grid.capacity, *part.shape)) for part in flat))
     return lax.fori_loop(0, model.reports.size, leg_back, _Backward(flat, guide, onward))[1:]
+
+
+def _unseen(model: LinearNoise, leg: Index) -> ArrayLike:
+    """Where a last cell's detected events are forced, the tilt is for the others: what they do not add to a report."""
+    if not forcible_kinds(model.system):
+        return 0.0
+    forcing = Forcing.of(Target(model.system, model.reports), model.grid, model.values, leg)
+    counted = np.kron(np.eye(model.members), model.dynamics.jumps[:-1] * (1 - model.dynamics.lasting))
+    return model.in_blocks(forcing.on_channels(forcing.active))[..., None] * counted
 
 
 def _with_report(ahead: Quadratic, observation: Observation) -> Quadratic:
@@ -137,7 +156,7 @@ def _with_report(ahead: Quadratic, observation: Observation) -> Quadratic:
     )
 
 
-def _sane(parts: NamedTuple) -> NamedTuple:
+def _sane(parts: Tree) -> Tree:
     return jax.tree.map(lambda part: jnp.where(jnp.abs(part) < _ABSURD, part, 0.0), parts)
 
 

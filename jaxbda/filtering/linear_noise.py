@@ -15,11 +15,12 @@ from jaxtyping import Array, Float
 from jaxbda.ctmc.skeleton import leg_bounds
 from jaxbda.epidemic.dynamics import Dynamics, Vectors
 from jaxbda.epidemic.grid import Grid
+from jaxbda.model.families import log_count_density
 from jaxbda.model.pools import Everyone
-from jaxbda.model.reports import Reports
+from jaxbda.model.reports import Reports, Target
 from jaxbda.model.streams import Streams, emission_moments
 from jaxbda.model.system import Channels, Counts, System, Values
-from jaxbda.numerics.arrays import Index, matmul, matvec, pick, put, transposed
+from jaxbda.numerics.arrays import Index, Real, finite, matmul, matvec, pick, put, put_row, transposed
 from jaxbda.numerics.native import native
 
 Vector = Float[Array, "blocks size"]
@@ -30,6 +31,7 @@ LARGEST_BLOCK = 16  # entries of a vector
 _FEWEST = 0.5  # with fewer in a state, the approximation would have no noise left with which to grow
 _STIFFEST = 1.5  # hazard times duration, above which the explicit integrator is unstable
 _ROUNDING = 0.25  # a report's least variance
+_OUTLYING = 15.0  # a report's log density below minus this counts for less and less
 
 
 class LinearCell(NamedTuple):
@@ -49,6 +51,10 @@ class LinearReport(NamedTuple):
     surprise: Array  # the report less that mean
     slope: Array
     precision: Array  # 0 where nothing was reported
+
+    @property
+    def rounding(self) -> Array:
+        return _ROUNDING * self.slope**2
 
 
 class Observation(NamedTuple):
@@ -148,13 +154,15 @@ class LinearNoise(NamedTuple):
             self.in_blocks(centre), self.in_blocks(after), matmul(drift, halfway) + identity, noise, effects
         )
 
-    def observations(self, report: Index, hidden: Streams) -> list[Observation]:
+    def linear_reports(self, report: Index, hidden: Streams) -> LinearReport:
         y, centre = pick(self.reports.counts, report), jnp.maximum(hidden, _FEWEST)
         step = 1 + centre / 100
         (mean, further), (variance, _) = emission_moments(self.values.emitters, jnp.stack([centre, centre + step]))
-        slope = (further - mean) / step
-        precision = jnp.where(jnp.isnan(y), 0.0, 1 / (variance + _ROUNDING * slope**2 + 1e-6))
-        linear, found = LinearReport(centre, jnp.where(jnp.isnan(y), 0.0, y) - mean, slope, precision), []
+        linear = LinearReport(centre, jnp.where(jnp.isnan(y), 0.0, y) - mean, (further - mean) / step, variance)
+        return linear._replace(precision=jnp.where(jnp.isnan(y), 0.0, 1 / (variance + linear.rounding + 1e-6)))
+
+    def observations(self, linear: LinearReport) -> list[Observation]:
+        found = []
         for kind, row in zip(self.system.kinds, self.dynamics.observe(self.system), strict=True):
             parts, is_total = (part[kind.columns] for part in linear), kind.strata is None
             parts = (part[None] if is_total else self.in_blocks(kind.by_stratum(part, 0.0)) for part in parts)
@@ -163,10 +171,23 @@ class LinearNoise(NamedTuple):
         return found
 
 
+class Predicted(NamedTuple):
+    """Each report, from those before it."""
+
+    error: Streams  # 0 where nothing was reported
+    variance: Streams  # 1 there
+    dispersion: Streams  # the variance over the mean, without what the approximation adds at low counts
+
+    def log_likelihood(self, y: Streams) -> Real:
+        """With heavy tails, so that a report which the approximation cannot follow does not decide everything."""
+        cost = -log_count_density(y, y - self.error, self.dispersion)
+        cost = jnp.where(cost > _OUTLYING, _OUTLYING * (1 + jnp.log(cost / _OUTLYING)), cost)
+        return -jnp.sum(jnp.where(jnp.isnan(y), 0.0, cost))
+
+
 class Filtered(NamedTuple):
     nominal: NominalPath
-    errors: Float[Array, "reports rows"]  # of each report's prediction from those before it
-    variances: Float[Array, "reports rows"]  # of those errors; 1 where nothing was reported
+    predicted: Predicted
 
 
 class _Gaussian(NamedTuple):
@@ -187,23 +208,32 @@ def kalman_filter(model: LinearNoise, start: Counts) -> Filtered:
         return _Gaussian(mean, covariance), put(path, c, x)
 
     def follow(leg: Index, carry: tuple[_Gaussian, Filtered]) -> tuple[_Gaussian, Filtered]:
-        belief, ((path, hidden), errors, variances) = carry
+        belief, ((path, hidden), predicted) = carry
         belief, path = lax.fori_loop(*leg_bounds(grid.ends, leg), predict, (belief, path))
-        predictions = []
-        for observation in model.observations(leg, model.hidden(belief.mean)):
+        linear, predictions = model.linear_reports(leg, model.hidden(belief.mean)), []
+        for kind, observation in zip(model.system.kinds, model.observations(linear), strict=True):
             belief, prediction = _update(belief, observation)
-            predictions.append(prediction)
+            predictions.append(prediction if kind.strata is None else tuple(map(kind.by_stream, prediction)))
         error, variance = (jnp.concatenate(parts) for parts in zip(*predictions, strict=True))
+        mean = pick(model.reports.counts, leg) - jnp.minimum(error, linear.surprise)
+        dispersion = jnp.maximum(variance - linear.rounding, variance / 2) / jnp.maximum(finite(mean), 1e-6)
         x = model.within_bounds(belief.mean)
         nominal = NominalPath(path, put(hidden, leg, model.hidden(x)))
-        filtered = Filtered(nominal, put(errors, leg, error), put(variances, leg, variance))
+        filtered = Filtered(nominal, put_row(predicted, leg, Predicted(error, variance, dispersion)))
         return _Gaussian(x * lasting, belief.covariance * np.outer(lasting, lasting)), filtered
 
-    x = model.in_blocks(model.dynamics.start(start))
-    rows = len(grid.ends), sum(1 if kind.strata is None else model.system.strata for kind in model.system.kinds)
-    nominal = NominalPath(jnp.zeros((grid.capacity, *x.shape)), jnp.zeros(model.reports.counts.shape))
-    first = _Gaussian(x, jnp.zeros((*x.shape, x.shape[1]))), Filtered(nominal, jnp.zeros(rows), jnp.ones(rows))
-    return lax.fori_loop(0, model.reports.size, follow, first)[1]
+    x, none = model.in_blocks(model.dynamics.start(start)), jnp.zeros(model.reports.counts.shape)
+    blank = Filtered(NominalPath(jnp.zeros((grid.capacity, *x.shape)), none), Predicted(none, none + 1, none + 1))
+    return lax.fori_loop(0, model.reports.size, follow, (_Gaussian(x, jnp.zeros((*x.shape, x.shape[1]))), blank))[1]
+
+
+def cells_needed(target: Target, values: Values, start: Counts) -> Real:
+    """For the mean to be accurate against the noise, which takes more where counts are large."""
+    (system, reports), sizes = target, target.system.sizes[:, None]
+    reach = system.contact(sizes * jnp.ones(system.network.compartments)) * system.network.at_risk(start / sizes)
+    pace = jnp.max(values.rates * jnp.where(system.network.spontaneous, 1.0, reach))
+    fineness = jnp.clip(finite(reports.counts).max() ** (1 / 6) / 2, 1.2, 6.0)
+    return finite(pace * (reports.end - reports.begin) * fineness)
 
 
 def _update(belief: _Gaussian, observation: Observation) -> tuple[_Gaussian, tuple[Array, Array]]:

@@ -5,8 +5,9 @@
     log likelihood += log mean w
     a = resample(w)
 
-Given a reference trajectory it is conditional SMC. It stores no events: each particle's random numbers follow from its
-leg and its slot, so the slots of one particle's ancestors are enough to replay its path.
+A guided filter also forces the events that a low or precise report counts. Given a reference trajectory it is
+conditional SMC. It stores no events: each particle's random numbers follow from its leg and its slot, so the slots of
+one particle's ancestors are enough to replay its path.
 """
 
 from typing import NamedTuple
@@ -17,15 +18,16 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxbda.ctmc.skeleton import leg_bounds
 from jaxbda.epidemic.dynamics import Dynamics, Vectors
-from jaxbda.epidemic.events import Path, empty, seal
+from jaxbda.epidemic.events import Events, Path, cleared_after
 from jaxbda.epidemic.gillespie import Cell, Particle, Simulator, gillespie, most_events_in_a_cell
 from jaxbda.epidemic.grid import Grid
 from jaxbda.epidemic.tally import Tally
+from jaxbda.filtering.forcing import Forcing, Quota, forcible_kinds
 from jaxbda.filtering.guide import Guide
 from jaxbda.filtering.resampling import resample
 from jaxbda.model.reports import Target
 from jaxbda.model.streams import log_emission
-from jaxbda.model.system import Counts, Values
+from jaxbda.model.system import Channels, Counts, Values
 from jaxbda.numerics import rng as random
 from jaxbda.numerics.arrays import Flag, Index, Real, matvec, pick, put, row_of, select, zeros_like
 from jaxbda.numerics.device import map_first
@@ -47,27 +49,40 @@ class Ancestry(NamedTuple):
     slots: Int[Array, " reports"]
 
 
+class Estimated(NamedTuple):
+    log_likelihood: Real  # the log of an unbiased estimate
+    ancestry: Ancestry  # of a particle drawn by weight
+    ess: Float[Array, " reports"]  # the effective number of particles at each; NaN after all have died
+
+
+class Walked(NamedTuple):
+    """A particle at the end of a leg, before it is shown the reports."""
+
+    x: Vectors
+    log_weight: Real
+    quota: Quota | None  # if any events can be forced
+
+
 class Reference(NamedTuple):
     """A given path, as the particle that would have simulated it. The filter ignores it unless `active`."""
 
     active: Flag
-    x: Float[Array, "reports strata size"]
-    log_weights: Float[Array, " reports"]
+    legs: Walked
 
 
-class _Particles(NamedTuple):
-    x: Float[Array, "particles strata size"]
-    log_twists: Float[Array, " particles"]
-    log_weights: Float[Array, " particles"]
+class _Parent(NamedTuple):
+    x: Vectors
+    log_twist: Real
 
 
 class _Sweep(NamedTuple):
     leg: Index
     rng: Rng
     log_likelihood: Real
-    particles: _Particles
-    ancestors: Int[Array, " particles"]
+    parents: _Parent  # of each slot
+    particles: tuple[_Parent, Float[Array, " particles"]]  # of the last leg, and their log weights
     genealogy: Int[Array, "reports particles"]  # the ancestors after each leg
+    ess: Float[Array, " reports"]
     reference_slot: Index
 
 
@@ -81,47 +96,57 @@ class ParticleFilter(NamedTuple):
     simulator: Simulator = gillespie
     softness: ArrayLike = 0.0
 
-    def run(self, rng: Rng, model: StateSpaceModel, reference: Reference | None = None) -> tuple[Rng, Real, Ancestry]:
-        """The log of an unbiased estimate of the reports' likelihood, and a particle drawn by weight."""
+    def run(self, rng: Rng, model: StateSpaceModel, reference: Reference | None = None) -> tuple[Rng, Estimated]:
         (system, reports), dynamics = self.target, Dynamics.of(self.target.system)
         sizes = jnp.broadcast_to(self.num_particles, len(reports.times))
         rng, base = random.split(rng)
         rng, reference_slot = random.below(rng, sizes[0])
         conditional = jnp.array(False) if reference is None else reference.active
 
-        def propagate(now: _Sweep, slot: Index) -> _Particles:
-            parent = row_of(now.particles, pick(now.ancestors, slot))
-            is_reference, (first, end) = conditional & (slot == now.reference_slot), leg_bounds(self.grid.ends, now.leg)
+        def propagate(now: _Sweep, forcing: Forcing | None, slot: Index) -> tuple[_Parent, Real]:
+            parent, is_reference = row_of(now.parents, slot), conditional & (slot == now.reference_slot)
             particle = Particle(_slot_rng(base, now.leg, slot), parent.x, jnp.zeros(()))
             is_idle = is_reference | (slot >= pick(sizes, now.leg))
-            _, x, log_weight, _ = self._walk(model, particle, first, jnp.where(is_idle, first, end))
+            particle, quota = self._walk(model, particle, now.leg, forcing, is_idle)
+            walked = Walked(particle.x, particle.log_weight, quota)
             if reference is not None:
-                x, log_weight = select(
-                    is_reference, row_of((reference.x, reference.log_weights), now.leg), (x, log_weight)
-                )
-            y, hidden = pick(reports.counts, now.leg), dynamics.hidden(system, x)
-            log_twist = jnp.zeros(()) if model.guide is None else model.guide.log_twist(now.leg, x)
-            log_weight += log_emission(model.values.emitters, y, hidden, self.softness).sum()
-            log_weight += log_twist - parent.log_twists
-            return _Particles(x * dynamics.lasting, log_twist, jnp.where(jnp.isnan(log_weight), -jnp.inf, log_weight))
+                walked = select(is_reference, row_of(reference.legs, now.leg), walked)
+            seen = model.values.emitters, pick(reports.counts, now.leg), dynamics.hidden(system, walked.x)
+            log_twist = jnp.zeros(()) if model.guide is None else model.guide.log_twist(dynamics, now.leg, walked.x)
+            log_weight = walked.log_weight + log_twist - parent.log_twist
+            if forcing is None or walked.quota is None:
+                log_weight += log_emission(*seen, self.softness).sum()
+            else:
+                log_weight += forcing.log_emission(*seen, walked.quota, self.softness)
+            child = _Parent(walked.x * dynamics.lasting, log_twist)
+            return child, jnp.where(jnp.isnan(log_weight), -jnp.inf, log_weight)
 
         def advance(now: _Sweep) -> _Sweep:
-            both = pick(sizes, now.leg), pick(sizes, now.leg + 1)
-            particles = map_first(lambda slot: propagate(now, slot), both[0], blank)
-            rng, increment, ancestors, slot = resample(
-                now.rng, particles.log_weights, both, conditional, now.reference_slot
+            both, forcing = (pick(sizes, now.leg), pick(sizes, now.leg + 1)), self._forcing(model, now.leg)
+            children, log_weights = map_first(lambda slot: propagate(now, forcing, slot), both[0], now.particles)
+            rng, drawn = resample(now.rng, log_weights, both, conditional, now.reference_slot)
+            return _Sweep(
+                now.leg + 1,
+                rng,
+                now.log_likelihood + drawn.log_mean_weight,
+                map_first(lambda slot: row_of(children, pick(drawn.ancestors, slot)), both[1], now.parents),
+                (children, log_weights),
+                put(now.genealogy, now.leg, drawn.ancestors),
+                put(now.ess, now.leg, drawn.ess),
+                drawn.reference,
             )
-            genealogy = put(now.genealogy, now.leg, ancestors)
-            return _Sweep(now.leg + 1, rng, now.log_likelihood + increment, particles, ancestors, genealogy, slot)
 
-        zero, slots = jnp.zeros(()), jnp.zeros(self.capacity, jnp.int16)
-        one = _Particles(dynamics.start(model.start), zero, zero)
-        blank = zeros_like(one, self.capacity)._replace(log_weights=jnp.full(self.capacity, -jnp.inf, float))
-        particles, genealogy = blank._replace(x=put(blank.x, 0, one.x)), zeros_like(slots, len(reports.times))
+        zero, unseen = jnp.zeros(()), jnp.full(len(reports.times), jnp.nan, float)
+        founder, genealogy = (
+            _Parent(dynamics.start(model.start), zero),
+            jnp.zeros((len(sizes), self.capacity), jnp.int16),
+        )
+        parents = map_first(lambda _: founder, sizes[0], zeros_like(founder, self.capacity))
+        particles = zeros_like((founder, zero), self.capacity)
         last = lax.while_loop(
             lambda now: (now.leg < reports.size) & (now.log_likelihood > -jnp.inf),
             advance,
-            _Sweep(jnp.zeros((), int), rng, zero, particles, slots, genealogy, reference_slot),
+            _Sweep(jnp.zeros((), int), rng, zero, parents, particles, genealogy, unseen, reference_slot),
         )
 
         def trace_back(slot: Index, leg: Index) -> tuple[Index, Index]:
@@ -130,50 +155,84 @@ class ParticleFilter(NamedTuple):
 
         rng, survivor = random.below(last.rng, pick(sizes, last.leg))
         _, line = lax.scan(trace_back, survivor, jnp.arange(len(reports.times)), reverse=True)
-        return rng, last.log_likelihood, Ancestry(base, line)
+        return rng, Estimated(last.log_likelihood, Ancestry(base, line), last.ess)
 
-    def replay(self, model: StateSpaceModel, ancestry: Ancestry, rows: int) -> Path:
-        system, dynamics = self.target.system, Dynamics.of(self.target.system)
+    def replay(self, model: StateSpaceModel, ancestry: Ancestry, old: Path, is_wanted: ArrayLike = True) -> Path:
+        """The particle's path, written over the old one. If it is not wanted, the old one at no cost."""
+        (system, reports), dynamics = self.target, Dynamics.of(self.target.system)
 
         def follow(leg: Index, particle: Particle) -> Particle:
             rng = _slot_rng(ancestry.rng, leg, pick(ancestry.slots, leg))
             particle = particle._replace(rng=rng, x=particle.x * dynamics.lasting)
-            return self._walk(model, particle, *leg_bounds(self.grid.ends, leg))
+            return self._walk(model, particle, leg, self._forcing(model, leg))[0]
 
-        first = Particle(ancestry.rng, dynamics.start(model.start), jnp.zeros(()), empty(system, rows))
-        return Path(model.start, seal(system, lax.fori_loop(0, self.target.reports.size, follow, first).events))
+        table = old.events._replace(size=jnp.where(is_wanted, 0, old.events.size))
+        first = Particle(ancestry.rng, dynamics.start(model.start), jnp.zeros(()), table)
+        events = lax.fori_loop(0, reports.size * is_wanted, follow, first).events
+        return Path(jnp.where(is_wanted, model.start, old.start), cleared_after(system, events, old.events.size))
 
-    def as_reference(self, model: StateSpaceModel, tallied: Tally, active: Flag) -> Reference:
-        """From a path's tally on this filter's grid."""
-        system, dynamics = self.target.system, Dynamics.of(self.target.system)
+    def as_reference(self, rng: Rng, model: StateSpaceModel, events: Events, tallied: Tally) -> Walked:
+        """A path's legs, from its tally on this filter's grid."""
+        (system, reports), dynamics = self.target, Dynamics.of(self.target.system)
 
-        def cross(c: Index, carry: tuple[Vectors, Real]) -> tuple[Vectors, Real]:
-            (x, log_weight), fired = carry, pick(tallied.so_far, c + 1) - pick(tallied.so_far, c)
-            cell = self._cell(model, c, x)
-            expected = cell.rates * pick(tallied.exposure, c)
-            log_weight += jnp.sum((jnp.exp(cell.log_tilt) - 1) * expected - fired * cell.log_tilt)
-            reachable = fired.sum() <= most_events_in_a_cell(system)
-            return x + matvec(dynamics.jumps[:-1].T, fired), jnp.where(reachable, log_weight, -jnp.inf)
+        def fired_in(c: Index) -> Channels:
+            return pick(tallied.so_far, c + 1) - pick(tallied.so_far, c)
 
-        def follow(x: Vectors, leg: Index) -> tuple[Vectors, tuple[Vectors, Real]]:
-            first, end = leg_bounds(self.grid.ends, leg)
-            x, log_weight = lax.fori_loop(first, jnp.where(active, end, first), cross, (x, jnp.zeros(())))
-            return x * dynamics.lasting, (x, log_weight)
+        def follow(x: Vectors, leg: Index) -> tuple[Vectors, Walked]:
+            (first, end), forcing = leg_bounds(self.grid.ends, leg), self._forcing(model, leg)
 
-        return Reference(active, *lax.scan(follow, dynamics.start(model.start), jnp.arange(len(self.grid.ends)))[1])
+            def cross(c: Index, now: Walked) -> Walked:
+                cell, free, log_weight, quota = self._cell(model, c, now.x), fired_in(c), now.log_weight, None
+                x = now.x + matvec(dynamics.jumps[:-1].T, free)
+                log_weight = jnp.where(free.sum() <= most_events_in_a_cell(system), log_weight, -jnp.inf)
+                if forcing is not None:
+                    row, is_last = pick(tallied.so_far, c).sum().astype(int), c == end - 1
+                    rows = row, row + free.sum().astype(int) * is_last
+                    retraced = forcing.retrace(random.fork(rng, c), cell, (now.x, x), events, rows)
+                    cell, free = forcing.undetected(cell, now.x, is_last), free - retraced.forced
+                    log_weight, quota = log_weight + jnp.where(is_last, retraced.log_weight, 0.0), retraced.quota
+                excess = (jnp.exp(cell.log_tilt) - 1) * cell.rates * pick(tallied.exposure, c)
+                return Walked(x, log_weight + jnp.sum(excess - jnp.where(free > 0, free * cell.log_tilt, 0.0)), quota)
+
+            walked = lax.fori_loop(first, end, cross, Walked(x, jnp.zeros(()), self._no_quota(forcing)))
+            return walked.x * dynamics.lasting, walked
+
+        return lax.scan(follow, dynamics.start(model.start), jnp.arange(len(reports.times)))[1]
+
+    def _forcing(self, model: StateSpaceModel, leg: Index) -> Forcing | None:
+        if model.guide is None or not forcible_kinds(self.target.system):
+            return None
+        return Forcing.of(self.target, self.grid, model.values, leg)
+
+    def _no_quota(self, forcing: Forcing | None) -> Quota | None:
+        return None if forcing is None else Quota(*zeros_like((forcing.detection, forcing.detection)))
 
     def _cell(self, model: StateSpaceModel, cell: Index, x: Vectors) -> Cell:
         rates = pick(model.values.rates, pick(self.grid.period, cell))
-        log_tilt = jnp.zeros_like(rates) if model.guide is None else model.guide.log_tilt(cell, x)
+        log_tilt = (
+            jnp.zeros_like(rates)
+            if model.guide is None
+            else model.guide.log_tilt(Dynamics.of(self.target.system), cell, x)
+        )
         return Cell(*self.grid.bounds(cell), rates, log_tilt)
 
-    def _walk(self, model: StateSpaceModel, particle: Particle, first: Index, end: Index) -> Particle:
-        system, dynamics = self.target.system, Dynamics.of(self.target.system)
+    def _walk(
+        self,
+        model: StateSpaceModel,
+        particle: Particle,
+        leg: Index,
+        forcing: Forcing | None,
+        is_idle: ArrayLike = False,
+    ) -> tuple[Particle, Quota | None]:
+        system, (first, end) = self.target.system, leg_bounds(self.grid.ends, leg)
 
-        def cross(cell: Index, particle: Particle) -> Particle:
-            return self.simulator(system, dynamics, particle, self._cell(model, cell, particle.x))
+        def cross(c: Index, carry: tuple[Particle, Quota | None]) -> tuple[Particle, Quota | None]:
+            particle, cell = carry[0]._replace(fired=0), self._cell(model, c, carry[0].x)
+            if forcing is None:
+                return self.simulator(system, Dynamics.of(system), particle, cell), None
+            return forcing.cross(particle, cell, c == end - 1, self.softness)
 
-        return lax.fori_loop(first, end, cross, particle)
+        return lax.fori_loop(first, jnp.where(is_idle, first, end), cross, (particle, self._no_quota(forcing)))
 
 
 def _slot_rng(base: Rng, leg: Index, slot: Index) -> Rng:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxbda.fitting.driver import drive
+from jaxbda.fitting.effort import with_more_effort
 from jaxbda.fitting.progress import open_bar
 from jaxbda.fitting.result import Fit, checked
 from jaxbda.model.declare.data import Data
@@ -20,7 +21,7 @@ from jaxbda.sampling.chains import CHAIN_METHODS
 from jaxbda.sampling.kernel import DEFAULT_WARMUP
 from jaxbda.sampling.limits import check_run
 from jaxbda.sampling.problem import checked_option, one_of, pose, warn_of_doubts
-from jaxbda.sampling.run import start_run
+from jaxbda.sampling.run import Run, start_run
 from jaxbda.sampling.start import no_start_error
 from jaxbda.sampling.state import Status
 from jaxbda.storage.checkpoint import Checkpoint
@@ -48,7 +49,9 @@ def fit(
 ) -> Fit:
     """Sample the exact posterior of the parameters and the hidden epidemic, in float64.
 
-    It warns if R-hat is high or the ESS low. Ctrl-C after warm-up returns the draws so far.
+    Under moves="auto", and with 2,000 draws or more in all, it works on until the ESS is 400 and R-hat 1.01, if that
+    is within reach. It warns if they fall short, or if the model is far from the data. Ctrl-C after warm-up returns
+    the draws so far.
 
     Args:
         num_samples: Draws kept for each chain. The sampler chooses how much work lies between two of them.
@@ -99,5 +102,9 @@ def fit(
                 if chain.state.status == Status.NO_START:
                     raise no_start_error(run.problem, model, data, chain.state)
             check_run(run.problem, num_chains, num_samples, chain_method, run.problem.settings.capacity)
-            record, run = drive(record, run, num_samples, chain_method, bar, file)
-    return checked(Fit(record, model, run), num_samples)
+            unfinished: tuple[Record, Run] | None = record, run
+            while unfinished:
+                record, run = drive(*unfinished, num_samples, chain_method, bar, file)
+                result, is_whole = Fit(record, model, run), run.num_samples == num_samples
+                unfinished = with_more_effort(record, run, result._summary) if is_whole else None
+    return checked(result, num_samples)

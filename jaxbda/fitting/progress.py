@@ -1,7 +1,10 @@
 """One bar for all the chains, which move in step."""
 
+import contextlib
 import sys
+import time
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -9,7 +12,36 @@ import jax
 from jaxbda.sampling.run import Run
 
 
-def open_bar(progress: bool | None, steps: int) -> Any:
+class Bar:
+    """Steps differ greatly in their work, so the time left goes by the work that warm-up foresees, and not by them."""
+
+    def __init__(self, display: Any) -> None:
+        self._display, self._seconds, self._work = display, 0.0, 0.0
+        self._last: tuple[float, float] | None = None  # the time, and the cost of the steps under way
+
+    def start_at(self, run: Run, num_samples: int) -> None:
+        self._display.total, self._display.n, self._last = run.last_step(num_samples), run.steps, None
+        self._display.refresh()
+
+    def show(self, run: Run) -> None:
+        """The first stretch is not timed, since it may have had to compile."""
+        display, now, learnt = self._display, time.monotonic(), run.adaptation
+        if display.disable:
+            return
+        if self._last:
+            self._seconds = 0.95 * self._seconds + now - self._last[0]
+            self._work = 0.95 * self._work + (run.steps - display.n) * self._last[1]
+            warming = max(run.num_warmup - run.steps, 0)
+            left = warming * learnt.step_cost + (display.total - run.steps - warming) * learnt.sampling_cost
+            display.set_postfix_str(f"{display.format_interval(left * self._seconds / self._work)} left", refresh=False)
+        self._last = now, float(learnt.step_cost)
+        stage = "warm-up" if run.steps < run.num_warmup else "sampling further" if run.dropped else "sampling"
+        display.set_description(stage, refresh=False)
+        display.update(run.steps - display.n)
+
+
+@contextlib.contextmanager
+def open_bar(progress: bool | None, steps: int) -> Iterator[Bar]:
     if progress not in (None, True, False):
         raise ValueError(f"progress is {progress!r}. Give True, False or None.")
     with warnings.catch_warnings():
@@ -17,20 +49,11 @@ def open_bar(progress: bool | None, steps: int) -> Any:
         from tqdm.auto import tqdm
 
     shown = (_is_watched() if progress is None else progress) and jax.process_index() == 0
-    return tqdm(total=steps, desc="compiling", unit="step", disable=not shown, dynamic_ncols=True, miniters=1)
-
-
-def start_at(bar: Any, run: Run) -> None:
-    """Leave the compilation, and any steps taken before, out of the estimate of the time left."""
-    if not bar.disable:
-        bar.initial = bar.n = bar.last_print_n = run.steps
-        bar.unpause()
-        bar.refresh()
-
-
-def show(bar: Any, run: Run) -> None:
-    bar.set_description("warm-up" if run.steps < run.num_warmup else "sampling", refresh=False)
-    bar.update(run.steps - bar.n)
+    layout = "{l_bar}{bar}| {n_fmt}/{total_fmt} [{elapsed}{postfix}]"
+    with tqdm(
+        total=steps, desc="compiling", bar_format=layout, disable=not shown, dynamic_ncols=True, miniters=1
+    ) as display:
+        yield Bar(display)
 
 
 def _is_watched() -> bool:

@@ -22,11 +22,12 @@ from jaxbda.model.reports import Target, line_up
 from jaxbda.numerics.programs import numpy_rules
 from jaxbda.results.declaration import difference, rebuild
 from jaxbda.results.groups import as_arviz
+from jaxbda.results.misfit import misfit
 from jaxbda.results.paths import labelled_path
 from jaxbda.results.per_draw import replicate_reports, reproduction_curve
 from jaxbda.results.prediction import Prediction, forecast_from
 from jaxbda.results.record import Arrays, Record
-from jaxbda.results.summary import doubts, summarise
+from jaxbda.results.summary import doubts, pinning, summarise
 from jaxbda.sampling.chains import CHAIN_METHODS
 from jaxbda.sampling.limits import check_run
 from jaxbda.sampling.problem import one_of
@@ -72,7 +73,7 @@ class Fit:
         return self._kept.curves
 
     @property
-    def moves(self) -> dict[str, dict[str, int]]:
+    def moves(self) -> dict[str, dict[str, float]]:
         """The moves that ran after warm-up, each with its settings."""
         return {name: dict(move) for name, move in self._record.moves.items()}
 
@@ -122,7 +123,7 @@ class Fit:
                 else restore(self._sampler, self._target, self._record.request)
             )
             check_run(run.problem, len(run.chains), total, chain_method, run.problem.settings.capacity)
-            with open_bar(progress, run.num_warmup + total * run.thin) as bar:
+            with open_bar(progress, run.last_step(total)) as bar:
                 record, run = drive(self._record, run, total, chain_method, bar)
         return checked(Fit(record, self._model, run), total)
 
@@ -176,14 +177,14 @@ def load(path: str | os.PathLike, model: Model | None = None) -> Fit:
 
 
 def checked(fit: Fit, wanted: int) -> Fit:
-    """The fit, after a warning to its caller if it was cut short or has not converged."""
+    """The fit, after warnings to its caller: it was cut short, the model is wrong, or it has not converged."""
+    assert isinstance(fit._sampler, Run)
     if (drawn := fit._kept.shape[1]) < wanted:
-        warnings.warn(
-            f"Interrupted with {drawn} of {wanted} draws for each chain. "
-            f"Draw the rest with fit.extend({wanted - drawn}).",
-            stacklevel=4,
-        )
-    elif message := doubts(fit._summary, drawn):
+        rest = f"Draw the rest with fit.extend({wanted - drawn})."
+        messages: list[str | None] = [f"Interrupted with {drawn} of {wanted} draws for each chain. {rest}"]
+    else:
+        messages = [misfit(fit._record, fit._sampler), pinning(fit._kept), doubts(fit._summary, drawn)]
+    for message in filter(None, messages):
         warnings.warn(message, stacklevel=4)
     return fit
 

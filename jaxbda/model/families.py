@@ -104,6 +104,16 @@ def _log_rising_over_power(size: Array, y: Counts) -> Counts:
     return jnp.where(size > 1e3, large, log_gamma(size + y) - log_gamma(size) - y * jnp.log(size))
 
 
+def log_count_density(y: Counts, mean: Counts, dispersion: Counts) -> Counts:
+    """Of a count of which only the mean and the variance over the mean are known: a negative binomial where that is
+    above 1, and below it Efron's double Poisson, roughly normalised."""
+    mean, narrowing = jnp.maximum(mean, 1e-3), jnp.minimum(dispersion, 1.0)
+    values = {"detection": mean, "dispersion": mean / jnp.maximum(dispersion - 1, 1e-9)}
+    half_deviance = times_log(y, y / mean) - y + mean
+    narrower = (1 - 1 / narrowing) * half_deviance - y / (2 * y + 1) * jnp.log(narrowing)
+    return NegativeBinomial().log_density(y, jnp.ones(()), values) + narrower
+
+
 @dataclass(frozen=True)
 class Custom(Family):
     """Call it only under `jit`: NumPyro refuses concrete arguments on their edge, such as a mean of 0."""

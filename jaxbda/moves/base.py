@@ -6,7 +6,8 @@
     move.gain(...) / move.cost(...)                                      decides `tuning.repeats`
 
 A move itself is a frozen dataclass of the few settings that fix a shape. Its tuning is a named tuple of numbers, so
-changing that compiles nothing.
+changing that compiles nothing. The repeats are a *dose*, which need not be whole: `step` is handed the whole number
+that falls to this step, so that a dose of 0.25 runs once in four steps.
 """
 
 from dataclasses import dataclass
@@ -15,12 +16,11 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxbda.epidemic.events import Path, without_labels
-from jaxbda.epidemic.grid import curve_grid
-from jaxbda.epidemic.tally import Tally, tally
+from jaxbda.epidemic.events import Path
+from jaxbda.epidemic.tally import Tally
 from jaxbda.model.coordinates import Position, is_count
 from jaxbda.model.reports import Target
-from jaxbda.numerics.arrays import Flag, Index, Real
+from jaxbda.numerics.arrays import Flag, Index, Real, smallest
 from jaxbda.numerics.rng import Rng
 
 Tuning = Any  # a move's own named tuple, with a field `repeats`
@@ -29,15 +29,11 @@ Tuning = Any  # a move's own named tuple, with a field `repeats`
 class State(NamedTuple):
     params: dict[str, Array]
     path: Path
-    log_likelihood: Real  # PMMH's estimate; no other move keeps a density between steps
-    survey: Tally | None = None  # the path's tally on the curves' grid, once something has needed it
+    log_likelihood: Real  # the particle filter's estimate; NaN once another move has made it out of date
+    survey: Tally | None = None  # the path's tally on the curves' grid, for a move that `needs_survey`
 
     def moved(self, params: dict[str, Array], path: Path) -> "State":
         return State(params, path, self.log_likelihood)
-
-    def surveyed(self, target: Target) -> tuple["State", Tally]:
-        survey = self.survey or tally(target.system, curve_grid(target), without_labels(self.path))
-        return self._replace(survey=survey), survey
 
 
 class Context(NamedTuple):
@@ -47,7 +43,7 @@ class Context(NamedTuple):
     step_sizes: Position  # for a move that updates the parameters between its repeats
     warming: ArrayLike = False  # measure what `adapt` needs, even at some cost
     refinement: ArrayLike = 1.0  # the factor on a move's number of cells, with which warm-up tries a rival grid
-    starting: ArrayLike = False  # the chain has no path yet
+    insistence: ArrayLike = 1.0  # the factor on its particles, which grows while a chain has no path
 
 
 class Info(NamedTuple):
@@ -62,6 +58,12 @@ class Estimate(NamedTuple):
     mean: Position
     covariance: Float[Array, "dimensions *dimensions"]  # only its diagonal, unless some move `needs_covariance`
     events: Real
+    cells: ArrayLike = 64.0  # that the linear-noise approximation needs
+
+    @property
+    def variance(self) -> Position:
+        own = self.covariance if self.covariance.ndim == 1 else jnp.sum(self.covariance * jnp.eye(len(self.mean)), 1)
+        return jnp.maximum(own, smallest())
 
 
 class Window(NamedTuple):
@@ -69,9 +71,11 @@ class Window(NamedTuple):
 
     number: Index
     estimate: Estimate
-    info: Info  # the means on the present grids and on the rival ones, along a first axis of 2
+    info: Info  # the means over the steps in which it ran, on the present grids and the rival ones: a first axis of 2
+    runs: Real  # the number of such steps
+    repeats: Real  # in one of them
     refinement: Real  # of the rival grids
-    moved: Position  # the mean squared jump in a step over twice the variance, which is 1 less the autocorrelation
+    moved: Position  # the mean squared jump in such a step over twice the variance, which is 1 less the autocorrelation
     jitter: Position  # the same for one update of the parameters given the path
 
 
@@ -81,8 +85,10 @@ class Move:
     reported_as: ClassVar[str | None] = None  # "path" or "joint": whose acceptance in a draw is this move's
     needs_identities: ClassVar[bool] = False
     needs_covariance: ClassVar[bool] = False
+    needs_survey: ClassVar[bool] = False  # and leaves the path as it is
+    keeps_likelihood: ClassVar[bool] = False  # the state's estimate of it, up to date
     can_start: ClassVar[bool] = False  # it proposes whole paths, so a chain that has none can take the first possible
-    overhead: ClassVar[float] = 0.0  # what a step pays for running it at all, in repeats
+    overhead: ClassVar[float] = 0.0  # what a step pays for running it beside other moves, in repeats
     # For each window, the efficiency below which the move is dropped, as a share of the best move's. The last holds
     # from then on. A move with none does not compete, and keeps the repeats that `init` gave it.
     cutoffs: ClassVar[tuple[float, ...]] = ()
@@ -103,11 +109,11 @@ class Move:
 
     def gain(self, target: Target, tuning: Tuning, window: Window) -> Real:
         """By how much one repeat lowers the slowest parameter's log autocorrelation."""
-        return decay(target, window.moved, tuning.repeats)
+        return decay(target, window.moved, window.repeats)
 
-    def repeated(self, target: Target, tuning: Tuning, repeats: Index, events: Real) -> Tuning:
-        """The tuning with the repeats that warm-up allots."""
-        return tuning._replace(repeats=repeats)
+    def least_dose(self, target: Target) -> float:
+        """However little it gains."""
+        return 0.0
 
     def blank_info(self, target: Target) -> Info:
         return Info(jnp.zeros(()), jnp.array(False))
@@ -120,14 +126,14 @@ class Move:
 class Repeats(NamedTuple):
     """The tuning of a move that has nothing else to tune."""
 
-    repeats: Index
+    repeats: Real
 
 
 def slowest(target: Target, moved: Position) -> Real:
     return jnp.min(moved, where=~is_count(target.system), initial=1.0)
 
 
-def decay(target: Target, moved: Position, repeats: Index) -> Real:
+def decay(target: Target, moved: Position, repeats: Real) -> Real:
     return -jnp.log1p(-jnp.clip(slowest(target, moved), 0.0, 0.8)) / jnp.maximum(repeats, 1)
 
 
@@ -151,9 +157,11 @@ def sizes_near(size: Index, least: ArrayLike, most: ArrayLike) -> Float[Array, "
     return jnp.clip(jnp.round(size * 2 ** jnp.linspace(-2, 2, 33)), least, most)
 
 
-def best_choice(choices: Float[Array, " choices"], worth: Float[Array, "2 choices"]) -> tuple[Index, Index]:
-    """The grid to go on with, and its best choice. The rival must win clearly, since both are noisy."""
-    grid = (worth[1].max() > 1.12 * worth[0].max()).astype(int)
+def best_choice(
+    choices: Float[Array, " choices"], worth: Float[Array, "2 choices"], margin: ArrayLike = 1.12
+) -> tuple[Index, Index]:
+    """The grid to go on with, and its best choice. The rival must win by a margin, since both are noisy."""
+    grid = (worth[1].max() > margin * worth[0].max()).astype(int)
     return grid, choices[jnp.argmax(worth[grid])].astype(int)
 
 

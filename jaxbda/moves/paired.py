@@ -8,14 +8,14 @@ from jaxtyping import Array
 
 from jaxbda.model.reports import Target
 from jaxbda.moves.base import Context, Estimate, Info, Move, State, Tuning, Window, merged
-from jaxbda.numerics.arrays import Index, Real
+from jaxbda.numerics.arrays import Real
 from jaxbda.numerics.rng import Rng
 
 
 class PairedTuning(NamedTuple):
-    repeats: Index  # the leader's
+    repeats: Real  # the leader's
     leader: Tuning
-    follower: Tuning
+    follower: Tuning  # whose repeats are for each of the leader's
 
 
 @dataclass(frozen=True)
@@ -32,20 +32,20 @@ class Paired(Move):
 
     def init(self, target: Target, estimate: Estimate) -> PairedTuning:
         leader = self.leader.init(target, estimate)
-        tuning = PairedTuning(leader.repeats, leader, self.follower.init(target, estimate))
-        return self.repeated(target, tuning, leader.repeats, estimate.events)
+        return self._paired(target, leader, self.follower.init(target, estimate), estimate.events)
 
     def step(
         self, rng: Rng, target: Target, state: State, tuning: PairedTuning, context: Context
     ) -> tuple[Rng, State, Info]:
         leader = tuning.leader._replace(repeats=tuning.repeats)
-        follower = tuning.follower._replace(repeats=tuning.follower.repeats * (tuning.repeats > 0))
+        follower = tuning.follower._replace(repeats=jnp.ceil(tuning.follower.repeats * tuning.repeats).astype(int))
         rng, state, info = self.leader.step(rng, target, state, leader, context)
         rng, state, other = self.follower.step(rng, target, state, follower, context)
         return rng, state, info._replace(overflow=info.overflow | other.overflow)
 
     def adapt(self, target: Target, tuning: PairedTuning, window: Window) -> PairedTuning:
-        return tuning._replace(leader=self.leader.adapt(target, tuning.leader, window))
+        leader = self.leader.adapt(target, tuning.leader._replace(repeats=tuning.repeats), window)
+        return self._paired(target, leader, tuning.follower, window.estimate.events)
 
     def cost(self, target: Target, tuning: PairedTuning, events: Real) -> Array:
         return (1 + self.share) * self.leader.cost(target, tuning.leader, events)
@@ -53,14 +53,17 @@ class Paired(Move):
     def gain(self, target: Target, tuning: PairedTuning, window: Window) -> Real:
         return self.leader.gain(target, tuning.leader, window)
 
-    def repeated(self, target: Target, tuning: PairedTuning, repeats: Index, events: Real) -> PairedTuning:
-        leader = self.leader.repeated(target, tuning.leader, repeats, events)
-        work = self.share * leader.repeats * self.leader.cost(target, leader, events)
-        following = jnp.ceil(work / self.follower.cost(target, tuning.follower, events)).astype(int)
-        return PairedTuning(leader.repeats, leader, self.follower.repeated(target, tuning.follower, following, events))
+    def least_dose(self, target: Target) -> float:
+        return self.leader.least_dose(target)
 
     def blank_info(self, target: Target) -> Info:
         return self.leader.blank_info(target)
 
     def describe(self, tuning: PairedTuning) -> dict[str, dict[str, Any]]:
-        return merged([self.leader.describe(tuning.leader), self.follower.describe(tuning.follower)])
+        leader = self.leader.describe(tuning.leader._replace(repeats=tuning.repeats))
+        follower = self.follower.describe(tuning.follower._replace(repeats=tuning.follower.repeats * tuning.repeats))
+        return merged([leader, follower])
+
+    def _paired(self, target: Target, leader: Tuning, follower: Tuning, events: Real) -> PairedTuning:
+        each = self.share * self.leader.cost(target, leader, events) / self.follower.cost(target, follower, events)
+        return PairedTuning(leader.repeats, leader, follower._replace(repeats=each))

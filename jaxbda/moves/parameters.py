@@ -31,26 +31,29 @@ _BEST_ACCEPTANCE = 0.44
 
 
 class WalkTuning(NamedTuple):
-    repeats: Index  # 0 or 1
+    repeats: Real  # at most 1
     step_sizes: Position
 
 
 @dataclass(frozen=True)
 class Parameters(Move):
     name = "parameters"
+    needs_survey = True
 
     def init(self, target: Target, estimate: Estimate) -> WalkTuning:
         size = dimensions(target.system, walked_names(target.system))
-        return WalkTuning(jnp.ones((), int), jnp.full(size, 2 / jnp.sqrt(estimate.events + 4)))
+        return WalkTuning(jnp.ones(()), jnp.full(size, 2 / jnp.sqrt(estimate.events + 4)))
 
     def step(
         self, rng: Rng, target: Target, state: State, tuning: WalkTuning, context: Context
     ) -> tuple[Rng, State, Info]:
-        state, survey = state.surveyed(target)
-        summed = totals(target.system, curve_grid(target), survey)
-        context = context._replace(fixed=context.fixed | (tuning.repeats == 0))
-        rng, params, acceptance = update_parameters(rng, target, state.params, summed, context)
-        return rng, state._replace(params=params), self.blank_info(target)._replace(measured=acceptance)
+        def update() -> tuple[Rng, dict[str, Array], Position]:
+            summed = totals(target.system, curve_grid(target), state.survey)  # type: ignore[arg-type]
+            return update_parameters(rng, target, state.params, summed, context)
+
+        blank = self.blank_info(target)
+        rng, params, acceptance = lax.cond(tuning.repeats > 0, update, lambda: (rng, state.params, blank.measured))
+        return rng, state._replace(params=params), blank._replace(measured=acceptance)
 
     def adapt(self, target: Target, tuning: WalkTuning, window: Window) -> WalkTuning:
         """A Gaussian walk accepts (2 / π) arctan(2 sd / step) of its proposals."""
@@ -59,7 +62,7 @@ class Parameters(Move):
         return tuning._replace(step_sizes=tuning.step_sizes * factor)
 
     def cost(self, target: Target, tuning: WalkTuning, events: Real) -> Array:
-        return update_cost(target) + 30 * events
+        return jnp.array(update_cost(target), float)
 
     def blank_info(self, target: Target) -> Info:
         size = dimensions(target.system, walked_names(target.system))

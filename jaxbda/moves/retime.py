@@ -53,7 +53,7 @@ class Retime(Move):
     name = "retime"
 
     def init(self, target: Target, estimate: Estimate) -> Repeats:
-        return Repeats(jnp.ones((), int))
+        return Repeats(jnp.ones(()))
 
     def step(
         self, rng: Rng, target: Target, state: State, tuning: Repeats, context: Context

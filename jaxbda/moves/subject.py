@@ -162,7 +162,7 @@ class Subject(Move):
     needs_identities = True
 
     def init(self, target: Target, estimate: Estimate) -> Repeats:
-        return Repeats(jnp.array(self.subjects, int))
+        return Repeats(jnp.array(self.subjects, float))
 
     def step(
         self, rng: Rng, target: Target, state: State, tuning: Repeats, context: Context

@@ -1,6 +1,6 @@
-"""Compiled programs: made once, on a thread of their own, and forgotten when they have long been out of use.
+"""Compiled programs: made once, on a thread of their own, and shelved when they fall out of use.
 
-`jax.jit` would keep every program for good, and Python sees no Ctrl-C while it compiles one.
+`jax.jit` would keep every program for good, at over 100 MB for a sampler, and Python sees no Ctrl-C while it compiles.
 """
 
 import collections
@@ -10,9 +10,10 @@ import functools
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+from jax.experimental.serialize_executable import deserialize_and_load, serialize
 from jax.extend.core import get_opaque_trace_state
 
 from jaxbda.numerics.arrays import fresh
@@ -20,8 +21,9 @@ from jaxbda.numerics.device import chosen_device, lockstep, platform
 from jaxbda.numerics.native import MUST_ASK, Arguments, Result, may_go_native
 from jaxbda.numerics.threads import in_background, result_of
 
-_KEPT = 16  # programs; a fit takes three or four
-_programs: collections.OrderedDict[Any, Future] = collections.OrderedDict()
+_LOADED = 2  # programs that stay so when a new one is compiled; the rest take a few MB each, and a second to load
+_KEPT = 48  # programs; a fit takes three or four
+_programs: collections.OrderedDict[Any, "_Program"] = collections.OrderedDict()
 _lock = threading.RLock()
 
 with jax.core.eval_context():
@@ -80,19 +82,46 @@ def _compiled(function: Callable[..., Any], args: Any, optimise: bool) -> Callab
     types = tuple((jax.typeof(leaf), leaf.sharding if getattr(leaf, "committed", False) else None) for leaf in leaves)
     key = function, structure, types, jax.enable_x64.value, lockstep(), chosen_device()
     with _lock:
-        if key not in _programs:
+        if (known := _programs.get(key)) is None:
+            _make_room()
             # JAX ties what it remembers of a trace to the function, so it gets one that is soon gone.
             lowered = jax.jit(functools.wraps(function)(lambda *args: function(*args))).lower(*fresh(args))
-            (_programs[key],) = in_background([functools.partial(_compile, lowered, optimise)])
-            while len(_programs) > _KEPT:
-                _programs.popitem(last=False)
+            build = functools.partial(_compile, lowered, optimise)
+            known = _Program(in_background([build])[0], build if jax.config.jax_compilation_cache_dir else None)
+        future = known.loaded or in_background([known.load])[0]  # type: ignore[list-item]
+        _programs[key] = _Program(future, known.load)
         _programs.move_to_end(key)
-        future = _programs[key]
     try:
         return result_of(future)
     except Exception:
         _programs.pop(key, None)
         raise
+
+
+class _Program(NamedTuple):
+    """An executable that came from a shelf, or from JAX's persistent cache, loses its code if it is serialised again.
+    So it keeps the way in which it was loaded."""
+
+    loaded: Future | None
+    load: Callable[[], Any] | None
+
+
+def _make_room() -> None:
+    while len(_programs) >= _KEPT:
+        _programs.popitem(last=False)
+    for key, (future, load) in list(_programs.items())[:-_LOADED]:
+        if future and future.done() and not future.exception() and (load := load or _shelved(future.result())):
+            _programs[key] = _Program(None, load)
+
+
+def _shelved(compiled: Any) -> Callable[[], Any] | None:
+    """The bytes never leave this process, so loading them runs nothing that was not compiled here."""
+    with contextlib.suppress(ValueError, NotImplementedError, jax.errors.JaxRuntimeError):
+        devices = compiled.runtime_executable().local_devices()
+        if len(devices) == 1 and jax.process_count() == 1:
+            where: Any = {"backend": devices[0].client, "execution_devices": devices}
+            return functools.partial(deserialize_and_load, *serialize(compiled), **where)
+    return None
 
 
 def _compile(lowered: Any, optimise: bool) -> Any:

@@ -48,6 +48,12 @@ def join_paths(parts: Sequence[Paths]) -> Paths:
     return jax.tree.map(lambda *arrays: np.concatenate(arrays, axis=int(arrays[0].ndim > 1)), *parts)
 
 
+def some_paths(paths: Paths, draws: np.ndarray) -> Paths:
+    """Those of the given draws, which are in order."""
+    is_kept = np.repeat(np.isin(np.arange(paths.size.shape[1]), draws), paths.size.sum(0))
+    return jax.tree.map(lambda array: array[:, draws] if array.ndim > 1 else array[is_kept], paths)
+
+
 def labelled_path(system: System, paths: Paths, chain: int, draw: int) -> Path:
     """One path. Identities that the sampler had no need of are dealt now, the same way each time."""
     size = int(paths.size[chain, draw])

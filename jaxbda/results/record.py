@@ -12,7 +12,7 @@ from jaxbda.model.reproduction import infected_compartments
 from jaxbda.model.system import System
 from jaxbda.moves.base import merged
 from jaxbda.results.declaration import Declaration
-from jaxbda.results.paths import Paths, join_paths, last_paths, packed
+from jaxbda.results.paths import Paths, join_paths, last_paths, packed, some_paths
 from jaxbda.sampling.run import Run
 from jaxbda.sampling.state import Draw
 
@@ -45,7 +45,7 @@ class Record:
     declaration: Declaration
     data: Data
     request: dict[str, Any]  # the arguments of `fit` that decide the draws
-    moves: dict[str, dict[str, int]]
+    moves: dict[str, dict[str, float]]
     kept: Kept | None = None  # during warm-up
 
     @property
@@ -77,6 +77,20 @@ def with_draws(record: Record, run: Run) -> Record:
         paths=paths,
     )
     return replace(record, kept=_following(earlier, kept) if earlier else kept)
+
+
+def thinned(record: Record, number: int) -> Record:
+    """With that many of its draws, evenly spaced and ending with the last."""
+    kept = record.kept
+    assert kept is not None
+    chosen = np.arange(1, number + 1) * kept.shape[1] // number - 1
+
+    def pick(arrays: Any) -> Any:
+        return {name: array[:, chosen] for name, array in arrays.items()}
+
+    curves = Curves(kept.curves.times, **pick({name: getattr(kept.curves, name) for name in Curves._fields[1:]}))
+    paths = some_paths(kept.paths, chosen) if record.request["keep_paths"] else kept.paths
+    return replace(record, kept=Kept(pick(kept.samples), pick(kept.outcomes), pick(kept.stats), curves, paths))
 
 
 def _following(earlier: Kept, later: Kept) -> Kept:
@@ -119,7 +133,11 @@ def _end_to_end(*arrays: Any) -> Any:
     return np.concatenate(arrays, axis=1)
 
 
-def _moves(run: Run) -> dict[str, dict[str, int]]:
+def _moves(run: Run) -> dict[str, dict[str, float]]:
     tuning = run.chains[0].state.tuning
     moves = merged([move.describe(tuning[move.name]) for move in run.problem.settings.moves])
-    return {name: {key: int(value) for key, value in move.items()} for name, move in moves.items() if move["per_step"]}
+    return {name: {key: _rounded(x) for key, x in move.items()} for name, move in moves.items() if move["per_step"]}
+
+
+def _rounded(value: Any) -> float:
+    return int(value) if value >= 10 or value % 1 == 0 else float(f"{value:.2g}")

@@ -12,6 +12,7 @@ from jaxbda.results.record import Kept
 
 HIGHEST_R_HAT = 1.01
 LOWEST_ESS = 400
+_DRAWS_TO_MOVE = 500
 LEVELS = {"median": 0.5, "lower_95": 0.025, "upper_95": 0.975}
 
 
@@ -55,6 +56,21 @@ def doubts(summary: pd.DataFrame, num_samples: int) -> str | None:
             "the data may not tell some parameters apart."
         )
     return f"The draws cannot be trusted yet: {'; '.join(faults)}. {advice}"
+
+
+def pinning(kept: Kept) -> str | None:
+    """A warning, if each chain has kept much the same hidden epidemic. The parameters then only jitter about it."""
+    if kept.shape[1] < _DRAWS_TO_MOVE or kept.stats["joint_acceptance"].mean() > 0.02:
+        return None
+    fired = np.asarray(kept.curves.transitions).sum(3)
+    features = np.concatenate([fired[:, :, -1], fired.mean(2)], axis=-1)
+    if not any(ess(feature) < 10 * len(feature) for feature in np.moveaxis(features, -1, 0)):
+        return None
+    return (
+        "The hidden epidemic hardly moved, and it pins the parameters: their intervals are probably too narrow, "
+        "whatever R-hat says. No move that changes both together works on this model and these data. That is most "
+        "often because the reports are noisier than the model allows, for which try bda.NegativeBinomial."
+    )
 
 
 def _worst(name: object, count: int) -> str:

@@ -25,12 +25,13 @@ from jaxbda.numerics import rng as random
 from jaxbda.numerics.arrays import Index, Real, fresh, is_traced, select
 from jaxbda.numerics.programs import numpy_rules, per_chain, program
 from jaxbda.numerics.rng import Rng, check_key
+from jaxbda.sampling.doses import Stage
 from jaxbda.sampling.loop import Plan, Stretch, blank_draws, run_steps
 from jaxbda.sampling.mode import find_mode
 from jaxbda.sampling.problem import pose, warn_of_doubts
 from jaxbda.sampling.start import find_start, no_start_error, state_at
 from jaxbda.sampling.state import ChainState, Problem, Status, StepInfo
-from jaxbda.sampling.steps import advance, as_carried, labelled
+from jaxbda.sampling.steps import Occasion, Survey, advance, as_carried, labelled, out_of_date
 from jaxbda.sampling.warmup import Adaptation, Watch, adapt, no_sums, window_ends
 
 DEFAULT_WARMUP = 400
@@ -189,7 +190,9 @@ def _init(key: PRNGKeyArray, problem: Problem) -> State:
 
 
 def _stepped(key: PRNGKeyArray, problem: Problem, state: State, fixed: bool) -> tuple[State, StepInfo]:
-    chain, draw, _ = advance(random.seed(key), problem, state.chain, fixed)
+    """The caller may have changed the state, so no estimate of its likelihood is trusted."""
+    (rng, phase), chain = random.uniform(random.seed(key)), out_of_date(problem, state.chain)
+    chain, _, draw, _ = advance(rng, problem, chain, Survey.blank(problem, chain), Occasion(0.999 * phase, fixed))
     return State(*labelled(random.seed(key), problem, chain), state.adaptation), draw.info
 
 
@@ -227,13 +230,13 @@ def _run(rng: Rng, problem: Problem, chain: ChainState, adaptation: Adaptation, 
         watch = Watch(jnp.where(warming, number, -1), adaptation.estimate.mean)
         plan = Plan(firsts[number], count, jnp.where(warming, 1, lengths.thin), watch)
         now = run_steps(rng, problem, now._replace(sums=first.sums), plan)
-        adapted = adapt(problem, now.state.tuning, adaptation, now.sums, rows)
+        adapted = adapt(problem, now.state.tuning, adaptation, now.sums, Stage(number, len(ends), rows))
         tuning, adaptation = select(warming & (lengths.num_warmup >= 10), adapted, (now.state.tuning, adaptation))
         return now._replace(state=now.state._replace(tuning=tuning)), adaptation
 
-    chain = as_carried(rng, problem, chain)
+    chain = as_carried(rng, problem, out_of_date(problem, chain))
     first = Stretch(chain, no_sums(problem, adaptation.estimate), blank_draws(rng, problem, chain, rows))
-    adaptation = adaptation._replace(windows=jnp.zeros((), int), weight=jnp.ones(()))
+    adaptation = adaptation._replace(windows=jnp.zeros((), int))
     (chain, _, draws), adaptation = lax.fori_loop(0, len(ends) + 1, stretch, (first, adaptation))
     return Draws(draws.samples, draws.curves, draws.info, State(*labelled(rng, problem, chain), adaptation))
 

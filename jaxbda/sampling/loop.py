@@ -10,8 +10,8 @@ from jaxbda.numerics import rng as random
 from jaxbda.numerics.arrays import Index, put_row, zeros_like
 from jaxbda.numerics.rng import Rng
 from jaxbda.sampling.state import ChainState, Draw, Problem
-from jaxbda.sampling.steps import describe, labelled
-from jaxbda.sampling.warmup import Sums, Watch, watched_step
+from jaxbda.sampling.steps import Survey, advance, describe, labelled
+from jaxbda.sampling.warmup import Sums, Watch, occasion_of, with_step
 
 
 class Plan(NamedTuple):
@@ -30,13 +30,14 @@ class Stretch(NamedTuple):
 def run_steps(rng: Rng, problem: Problem, first: Stretch, plan: Plan) -> Stretch:
     """The draws fill the first rows of those given."""
 
-    def step(done: Index, now: Stretch) -> Stretch:
-        number = plan.first_step + done
-        own = random.fork(rng, number)
-        state, draw, sums = watched_step(own, problem, now.state, now.sums, plan.watch, number)
-        return Stretch(state, sums, put_row(now.draws, done // plan.thin, _kept(own, problem, state, draw)))
+    def step(done: Index, carry: tuple[Stretch, Survey]) -> tuple[Stretch, Survey]:
+        (now, survey), number = carry, plan.first_step + done
+        own, occasion = random.fork(rng, number), occasion_of(number, plan.watch.window)
+        taken = advance(own, problem, now.state, survey, occasion)
+        draws = put_row(now.draws, done // plan.thin, _kept(own, problem, taken.chain, taken.draw))
+        return Stretch(taken.chain, with_step(problem, now.sums, taken, occasion, plan.watch), draws), taken.survey
 
-    return lax.fori_loop(0, plan.draws * plan.thin, step, first)
+    return lax.fori_loop(0, plan.draws * plan.thin, step, (first, Survey.blank(problem, first.state)))[0]
 
 
 def blank_draws(rng: Rng, problem: Problem, state: ChainState, rows: int) -> Draw:

@@ -9,8 +9,8 @@ import optax
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxbda.epidemic.grid import scaled_grid
-from jaxbda.filtering.linear_noise import LinearNoise, kalman_filter
+from jaxbda.epidemic.grid import Grid, most_cells, scaled_grid
+from jaxbda.filtering.linear_noise import LinearNoise, cells_needed, kalman_filter
 from jaxbda.model.coordinates import constrain, dimensions, joint_names, log_start, unconstrain
 from jaxbda.model.declare.priors import P_INIT
 from jaxbda.model.reports import Target
@@ -35,7 +35,7 @@ from jaxbda.numerics.rng import Rng
 
 Point = Float[Array, " searched"]
 
-_CELLS = 64
+_FEWEST_CELLS = 48
 _RESTARTS = 3
 _GUESSES = 40
 _ADAM_STEPS = 30
@@ -52,6 +52,7 @@ class Mode(NamedTuple):
     covariance: Float[Array, "searched searched"]
     loss: Real
     events: Real  # expected there
+    cells: Real  # that the approximation needs there
 
 
 def ties(system: System) -> np.ndarray:
@@ -69,7 +70,7 @@ def ties(system: System) -> np.ndarray:
 
 def blank_mode(system: System) -> Mode:
     size = int(ties(system).max(initial=-1)) + 1
-    return Mode(jnp.zeros(size), jnp.eye(size), jnp.zeros(()), jnp.zeros(()))
+    return Mode(jnp.zeros(size), jnp.eye(size), *jnp.zeros(3))
 
 
 def unpack(system: System, point: Point) -> tuple[dict[str, Array], Counts, Real]:
@@ -92,6 +93,7 @@ def unpack(system: System, point: Point) -> tuple[dict[str, Array], Counts, Real
 class _Fit(NamedTuple):
     loss: Real
     events: Real
+    cells: Real
     errors: Float[Array, " reported"]
     variances: Float[Array, " reported"]
 
@@ -100,6 +102,7 @@ class _Expansion(NamedTuple):
     point: Point
     loss: Real
     events: Real
+    cells: Real
     gradient: Point
     information: Float[Array, "searched searched"]
 
@@ -110,6 +113,7 @@ class _Search(NamedTuple):
     best: _Expansion
     adam: Any
     damping: Real
+    cells: Real
 
 
 @native
@@ -121,51 +125,62 @@ def find_mode(rng: Rng, target: Target) -> Mode:
 
     def improve(step: Index, now: _Search) -> _Search:
         descending, scoring = step >= _GUESSES, step >= _GUESSES + _ADAM_STEPS
-        here = expand(now.point, descending)
-        better = (here.loss < now.best.loss) | (step == _GUESSES)  # which only adds the best guess's derivatives
+        # Each of those begins at the best point so far, on a grid that suits it, and losses compare only on one grid.
+        begins = (step == _GUESSES) | (step == _GUESSES + _ADAM_STEPS)
+        point, cells = select(begins, (now.best.point, now.best.cells), (now.point, now.cells))
+        here = expand(point, cells, descending)
+        better = (here.loss < now.best.loss) | begins
         best, (update, moments) = select(better, here, now.best), adam.update(here.gradient, now.adam)
         damping = jnp.where(scoring, now.damping * jnp.where(better, 0.3, 8.0), 1.0)
         scored = best.point - matvec(inverse(best.information + damping * np.eye(size)), best.gradient)
         rng, guessed = guess(now.rng)
-        point = jnp.where(descending & (here.loss < jnp.inf), now.point + update, best.point)
-        point = jnp.where(step < _GUESSES - 1, guessed, jnp.where(scoring, scored, point))
-        return _Search(rng, point, best, select(descending & ~scoring, moments, now.adam), damping)
+        point = jnp.where(descending & (here.loss < jnp.inf), point + update, best.point)
+        point = jnp.where(descending, jnp.where(scoring, scored, point), guessed)
+        return _Search(rng, point, best, select(descending & ~scoring, moments, now.adam), damping, cells)
 
     def restart(_: Index, carry: tuple[Rng, _Expansion]) -> tuple[Rng, _Expansion]:
-        first = _Search(carry[0], nowhere.point, nowhere, adam.init(nowhere.point), jnp.ones(()))
+        first = _Search(
+            carry[0], nowhere.point, nowhere, adam.init(nowhere.point), jnp.ones(()), 2.0 * target.reports.size
+        )
         last = lax.fori_loop(0, _GUESSES + _ADAM_STEPS + _SCORING_STEPS if size else 1, improve, first)
         return last.rng, select(last.best.loss < carry[1].loss, last.best, carry[1])
 
-    nowhere = _Expansion(jnp.zeros(size), jnp.array(jnp.inf, float), jnp.zeros(()), jnp.zeros(size), jnp.eye(size))
+    zero = jnp.zeros(())
+    nowhere = _Expansion(jnp.zeros(size), zero + jnp.inf, zero, zero, jnp.zeros(size), jnp.eye(size))
     _, best = lax.fori_loop(0, _RESTARTS if target.system.strata <= _MOST_STRATA_APART else 1, restart, (rng, nowhere))
     covariance = inverse(best.information)
-    return Mode(best.point, (covariance + covariance.T) / 2, best.loss, best.events)
+    return Mode(best.point, (covariance + covariance.T) / 2, best.loss, best.events, best.cells)
 
 
 def _expander(target: Target, size: int) -> Any:
     """The loss at a point and, if asked, its gradient and expected information. Those come from differences, which
     need one copy of the filter, and compile in half the time that its derivative would."""
     system, reports = target
-    grid, step = scaled_grid(reports, _CELLS, _CELLS), 3 * epsilon() ** 0.43
+    step, most = 3 * epsilon() ** 0.43, most_cells(target)
 
     @jax.jit
-    def fit_at(point: Point) -> _Fit:
+    def fit_at(point: Point, grid: Grid) -> _Fit:
         params, start, log_prior = unpack(system, point)
         model = LinearNoise.of(system, reports, grid, system.evaluate(params))
-        nominal, errors, variances = kalman_filter(model, start)
+        nominal, predicted = kalman_filter(model, start)
 
         def expected_events(cell: Index) -> Real:
             pressure = model.dynamics.pressure(system, model.by_stratum(pick(nominal.cells, cell)))
             return jnp.sum(pick(model.values.rates, pick(grid.period, cell)) * pressure) * pick(grid.durations, cell)
 
-        # A heavy tail, so that a report which the approximation cannot follow does not decide the mode.
-        loss = jnp.sum(25 * jnp.log1p(errors**2 / variances / 50) + jnp.log(variances) / 2) - log_prior
-        loss = jnp.where(model.values.in_range, finite(loss, jnp.inf), jnp.inf)
-        return _Fit(loss, sum_first(expected_events, grid.size, grid.capacity), errors.ravel(), variances.ravel())
+        loss = -predicted.log_likelihood(reports.counts) - log_prior
+        return _Fit(
+            jnp.where(model.values.in_range, finite(loss, jnp.inf), jnp.inf),
+            sum_first(expected_events, grid.size, grid.capacity),
+            cells_needed(target, model.values, start),
+            predicted.error.ravel(),
+            predicted.variance.ravel(),
+        )
 
-    def expand(point: Point, derivatives: Array) -> _Expansion:
-        blank = zeros_like(jax.eval_shape(fit_at, point), size + 1)
-        fits = map_first(lambda k: fit_at(point + step * one_hot(k - 1, size)), 1 + size * derivatives, blank)
+    def expand(point: Point, cells: Real, derivatives: Array) -> _Expansion:
+        grid = scaled_grid(reports, jnp.maximum(cells, _FEWEST_CELLS), most)
+        blank = zeros_like(jax.eval_shape(fit_at, point, grid), size + 1)
+        fits = map_first(lambda k: fit_at(point + step * one_hot(k - 1, size), grid), 1 + size * derivatives, blank)
         here, slopes = row_of(fits, 0), jax.tree.map(lambda values: (values[1:] - values[0]) / step, fits)
         parts = [slopes.errors / jnp.sqrt(here.variances), slopes.variances / here.variances / 2**0.5]
         scores = finite(jnp.concatenate(parts, axis=1))
@@ -173,7 +188,7 @@ def _expander(target: Target, size: int) -> Any:
         priors = lax.map(lambda offset: unpack(system, point + offset)[2], offsets)
         bends = finite((2 * priors[0] - priors[1 : size + 1] - priors[size + 1 :]) / _PRIOR_STEP**2)
         information = jnp.sum(scores[:, None] * scores, -1) + np.eye(size) * jnp.maximum(bends, _LEAST_CURVATURE)
-        return _Expansion(point, here.loss, here.events, finite(slopes.loss), information)
+        return _Expansion(point, here.loss, here.events, here.cells, finite(slopes.loss), information)
 
     return expand
 

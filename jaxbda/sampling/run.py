@@ -18,6 +18,7 @@ from jaxbda.numerics import rng as random
 from jaxbda.numerics.arrays import padded
 from jaxbda.numerics.programs import light_program, per_chain
 from jaxbda.sampling.chains import map_chains, running_at_once
+from jaxbda.sampling.doses import Stage, Tunings, competing
 from jaxbda.sampling.limits import check_table
 from jaxbda.sampling.loop import Plan, Stretch, blank_draws, run_steps
 from jaxbda.sampling.mode import Mode, blank_mode, find_mode
@@ -25,11 +26,11 @@ from jaxbda.sampling.problem import default_capacity, room_for
 from jaxbda.sampling.start import find_start, state_at
 from jaxbda.sampling.state import SEARCHING, ChainState, Draw, Problem, Status
 from jaxbda.sampling.steps import as_carried
-from jaxbda.sampling.warmup import Adaptation, Sums, Tunings, Watch, adapt, no_sums, window_ends
+from jaxbda.sampling.warmup import STARTING_STEPS, Adaptation, Sums, Watch, adapt, no_sums, window_ends
 
 _STRETCH_COST = 4e8  # nominal nanoseconds: how often progress shows and an interruption takes effect
+_HANDOVER = 600  # or this for each row of a table, which every stretch copies and tallies
 _SMALL_TABLE = 2**14  # up to this, a table's size depends on the model alone, so new data compile nothing
-_STARTING_STEPS = 12
 
 KeyData = UInt32[Array | np.ndarray, "*keys words"]
 
@@ -50,11 +51,15 @@ class Run:
     steps: int  # taken by each chain, warm-up included
     chains: tuple[Chain, ...]
     adaptation: Adaptation
+    dropped: int = 0  # draws that were thinned out again
     stretches: tuple[Draw, ...] = ()  # the kept draws without their padding, each array [chain, draw, ...]
 
     @property
     def num_samples(self) -> int:
-        return max(self.steps - self.num_warmup, 0) // self.thin
+        return max(self.steps - self.num_warmup, 0) // self.thin - self.dropped
+
+    def last_step(self, num_samples: int) -> int:
+        return self.num_warmup + (num_samples + self.dropped) * self.thin
 
 
 def start_run(key: PRNGKeyArray, problem: Problem, num_chains: int, num_warmup: int, thin: int, method: str) -> Run:
@@ -85,9 +90,9 @@ def _with_paths(
     def some_are_searching() -> bool:
         return any(chain.state.status == SEARCHING for chain in chains)
 
-    for turn in range(_STARTING_STEPS * any(move.can_start for move in problem.settings.moves)):
+    for turn in range(STARTING_STEPS * any(move.can_start for move in problem.settings.moves)):
         if some_are_searching():
-            plan = _plan(turn - _STARTING_STEPS, 1, 1, -1, chains[0].sums.position)
+            plan = _plan(turn - STARTING_STEPS, 1, 1, -1, chains[0].sums.position)
             chains = where_searching([chain for chain, _ in map_chains(method, _run_stretch, (problem, plan), chains)])
     if some_are_searching():
         chains = where_searching(map_chains(method, _find_start, problem, list(zip(keys, modes, chains, strict=True))))
@@ -97,7 +102,7 @@ def _with_paths(
 def continue_run(run: Run, num_samples: int, method: str) -> Iterator[Run]:
     """The run after each further stretch, until each chain has that many draws."""
     ends = window_ends(run.num_warmup)
-    while run.steps < run.num_warmup + num_samples * run.thin:
+    while run.steps < run.last_step(num_samples):
         plan = _next_plan(run, ends, num_samples)
         results = jax.device_get(map_chains(method, _run_stretch, (run.problem, plan), run.chains))
         chains, draws = zip(*results, strict=True)
@@ -112,13 +117,25 @@ def continue_run(run: Run, num_samples: int, method: str) -> Iterator[Run]:
         yield run
 
 
+def with_more_work(run: Run, kept: int) -> Run:
+    """For when the draws have been thinned to `kept`: as much work between two new ones as between two of those."""
+    factor, tuning = run.num_samples / kept, dict(run.chains[0].state.tuning)
+    for move in competing(run.problem):
+        tuning[move.name] = tuning[move.name]._replace(repeats=np.asarray(tuning[move.name].repeats * factor))
+    chains = tuple(chain._replace(state=chain.state._replace(tuning=tuning)) for chain in run.chains)
+    cost: Any = np.asarray(run.adaptation.step_cost * factor)
+    adaptation = run.adaptation._replace(step_cost=cost, sampling_cost=cost)
+    return replace(run, chains=chains, adaptation=adaptation, dropped=run.dropped + run.num_samples - kept)
+
+
 def _next_plan(run: Run, ends: list[int], num_samples: int) -> Plan:
     if run.steps < run.num_warmup:
         left, thin = min(end for end in (*ends, run.num_warmup) if end > run.steps) - run.steps, 1
         window = sum(end <= run.steps for end in ends) if ends else -1
     else:
         left, thin, window = num_samples - run.num_samples, run.thin, -1
-    affordable = max(int(_STRETCH_COST / (thin * run.adaptation.step_cost)), 1)
+    work = max(_STRETCH_COST, _HANDOVER * run.problem.settings.capacity)
+    affordable = max(int(work / (thin * run.adaptation.step_cost)), 1)
     return _plan(run.steps, min(left, _rows(run.problem), affordable), thin, window, run.adaptation.estimate.mean)
 
 
@@ -141,8 +158,9 @@ def _kept(problem: Problem, draws: tuple[Draw, ...], number: int) -> Draw:
 
 def _adapted(run: Run, num_samples: int) -> Run:
     pooled = jax.tree.map(lambda *sums: np.sum(sums, axis=0), *(chain.sums for chain in run.chains))
-    tuning = run.chains[0].state.tuning
-    tuning, adaptation = jax.device_get(_adapt(run.problem, tuning, run.adaptation, pooled, np.array(num_samples)))
+    ends, tuning = window_ends(run.num_warmup), run.chains[0].state.tuning
+    stage = Stage(*np.array([ends.index(run.steps), len(ends), num_samples]))
+    tuning, adaptation = jax.device_get(_adapt(run.problem, tuning, run.adaptation, pooled, stage))
     return replace(run, chains=_retuned(run.chains, tuning), adaptation=adaptation)
 
 

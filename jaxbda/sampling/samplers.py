@@ -24,7 +24,7 @@ def auto(system: System, room: int) -> list[Move | bool]:
         blocks = Paired(blocks, Retime(min(room, MOST_SUBJECTS)), _RETIMING_SHARE)
     return [
         blocks,
-        len(is_count(system)) <= MOST_DIMENSIONS and Joint(),
+        len(is_count(system)) <= MOST_DIMENSIONS and Joint(Joint.most_particles if system.strata <= 64 else 64),
         Parameters(),
     ]
 

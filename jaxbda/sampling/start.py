@@ -40,7 +40,7 @@ from jaxbda.numerics.programs import program
 from jaxbda.numerics.rng import Rng
 from jaxbda.sampling.mode import Mode, ties, unpack
 from jaxbda.sampling.state import SEARCHING, ChainState, Problem, Status
-from jaxbda.sampling.steps import describe
+from jaxbda.sampling.steps import describe, out_of_date
 from jaxbda.sampling.warmup import Adaptation, first_tuning
 
 # For each attempt: how widely to draw the parameters, and the slow rates' events for each subject, or 0 for the true.
@@ -95,8 +95,8 @@ def find_start(rng: Rng, problem: Problem, mode: Mode, state: ChainState) -> Cha
         )
         start = _whole_counts(system, start)
         model = StateSpaceModel(values, start, build_guide(LinearNoise.of(system, target.reports, grid, values), start))
-        rng, _, ancestry = particle_filter.run(now.rng, model)
-        path = particle_filter.replay(model, ancestry, settings.capacity)
+        rng, estimated = particle_filter.run(now.rng, model)
+        path = particle_filter.replay(model, estimated.ancestry, now.path)
         mended = _mend(rng, problem, grid, values, path, jnp.where(pace > 0, 40.0, 12.0))
         status = jnp.where(
             mended.overflow, Status.TABLE_FULL, jnp.where(mended.faults == 0, Status.OK, Status.NO_START)
@@ -107,7 +107,8 @@ def find_start(rng: Rng, problem: Problem, mode: Mode, state: ChainState) -> Cha
     path = Path(state.path.start, empty(system, settings.capacity))
     first = _Attempt(rng, jnp.zeros((), int), state.params, path, none)
     last = lax.while_loop(lambda now: (now.number < len(widths)) & (now.status == Status.NO_START), attempt, first)
-    return state._replace(params=last.params, path=last.path, status=jnp.where(mode.loss < jnp.inf, last.status, none))
+    status = jnp.where(mode.loss < jnp.inf, last.status, none)
+    return out_of_date(problem, state._replace(params=last.params, path=last.path, status=status))
 
 
 def no_start_error(problem: Problem, model: Model, data: Data, state: ChainState) -> ValueError:
@@ -156,8 +157,10 @@ def _estimate(problem: Problem, mode: Mode, root: Array, positions: Float[Array,
     variance = jnp.sum(changes**2, axis=0)
     apart = variance * (np.bincount(places)[places] - 1)  # strata that were searched as one may still differ
     if any(move.needs_covariance for move in problem.settings.moves):
-        return Estimate(positions[0], matmul(changes.T, changes) + jnp.eye(len(places)) * apart, mode.events)
-    return Estimate(positions[0], variance + apart, mode.events)
+        return Estimate(
+            positions[0], matmul(changes.T, changes) + jnp.eye(len(places)) * apart, mode.events, mode.cells
+        )
+    return Estimate(positions[0], variance + apart, mode.events, mode.cells)
 
 
 def _slowed(target: Target, values: Values, pace: Real) -> Values:

@@ -52,7 +52,7 @@ class ChainState(NamedTuple):
     path: Path
     status: Index
     tuning: dict[str, Tuning]  # by the moves' names
-    log_likelihood: Real  # PMMH's estimate
+    log_likelihood: Real  # the particle filter's estimate, or NaN if there is none for this state
 
 
 class StepInfo(NamedTuple):

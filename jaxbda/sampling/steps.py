@@ -2,72 +2,131 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import ArrayLike
 
 from jaxbda.epidemic.curves import curves_of
 from jaxbda.epidemic.density import log_likelihood
-from jaxbda.epidemic.events import without_labels
+from jaxbda.epidemic.events import Path, without_labels
 from jaxbda.epidemic.grid import curve_grid
 from jaxbda.epidemic.subjects import relabel
-from jaxbda.epidemic.tally import totals
+from jaxbda.epidemic.tally import Tally, tally, totals
 from jaxbda.model.coordinates import Position, to_position
+from jaxbda.model.reports import Target
 from jaxbda.model.reproduction import derived
 from jaxbda.moves.base import Context, Info, State
 from jaxbda.moves.parameters import Parameters
 from jaxbda.numerics import rng as random
+from jaxbda.numerics.arrays import Flag, Index, Real, select, zeros_like
 from jaxbda.numerics.native import native
 from jaxbda.numerics.rng import Rng
 from jaxbda.sampling.state import SEARCHING, ChainState, Draw, Problem, Status, StepInfo
+
+_STARTING_REPEATS = 2
+
+
+class Occasion(NamedTuple):
+    """What sets one step apart."""
+
+    phase: Real  # in [0, 1): a move runs floor(dose + phase) times
+    fixed: bool = False  # the parameters stay as they are
+    warming: ArrayLike = False
+    refinement: ArrayLike = 1.0
+    insistence: ArrayLike = 1.0
+
+
+class Survey(NamedTuple):
+    """The path's tally on the curves' grid, which a step that leaves the path alone need not make again."""
+
+    tally: Tally
+    is_current: Flag
+
+    @classmethod
+    def blank(cls, problem: Problem, chain: ChainState) -> "Survey":
+        return cls(zeros_like(jax.eval_shape(_tally, problem.target, chain.path)), jnp.array(False))
 
 
 class Trace(NamedTuple):
     """What warm-up learns from in a step."""
 
+    repeats: dict[str, Index]
     infos: dict[str, Info]
     jumps: dict[str, Position]  # each move's
     position: Position  # at the end
 
 
-def advance(
-    rng: Rng,
-    problem: Problem,
-    chain: ChainState,
-    fixed: bool = False,
-    warming: ArrayLike = False,
-    refinement: ArrayLike = 1.0,
-) -> tuple[ChainState, Draw, Trace]:
-    """With `fixed`, the parameters stay as they are. The new state has identities only if a move needs them."""
+class Step(NamedTuple):
+    chain: ChainState
+    survey: Survey
+    draw: Draw
+    trace: Trace
+
+
+def advance(rng: Rng, problem: Problem, chain: ChainState, survey: Survey, occasion: Occasion) -> Step:
+    """The new state has identities only if a move needs them."""
     (target, settings), alive = problem, chain.status == Status.OK
     walk, starting = chain.tuning.get(Parameters.name), chain.status == SEARCHING
     step_sizes = jnp.zeros(0) if walk is None else walk.step_sizes
-    context = Context(jnp.array(fixed), step_sizes, warming, refinement, starting)
-    state = State(
-        chain.params, chain.path if settings.needs_identities else without_labels(chain.path), chain.log_likelihood
-    )
-    position, infos, jumps = to_position(target.system, state.params, state.path.start), {}, {}
-    for move in settings.moves:
-        tuning = chain.tuning[move.name]
-        tuning = tuning._replace(repeats=tuning.repeats * (alive | (starting & move.can_start)))
-        rng, state, infos[move.name] = native(move.step)(rng, target, state, tuning, context)
-        before, position = position, to_position(target.system, state.params, state.path.start)
-        jumps[move.name] = position - before
+    context = Context(jnp.array(occasion.fixed), step_sizes, *occasion[2:])
+    path = chain.path if settings.needs_identities else without_labels(chain.path)
+    state, is_current = State(chain.params, path, chain.log_likelihood), survey.is_current
+    trace = Trace({}, {}, {}, to_position(target.system, state.params, state.path.start))
 
-    overflow = jnp.array([info.overflow for info in infos.values()]).any()
+    def surveyed(state: State, is_current: Flag) -> State:
+        if state.survey is not None:
+            return state
+        return state._replace(survey=lax.cond(is_current, lambda: survey.tally, lambda: _tally(target, state.path)))
+
+    for move in settings.moves:
+        tuning, estimate = chain.tuning[move.name], state.log_likelihood
+        repeats = jnp.floor(tuning.repeats + occasion.phase).astype(int) * alive
+        repeats = jnp.where(starting & move.can_start, _STARTING_REPEATS, repeats)
+        state = surveyed(state, is_current) if move.needs_survey else state._replace(survey=None)
+        rng, state, info = native(move.step)(rng, target, state, tuning._replace(repeats=repeats), context)
+        if move.keeps_likelihood:  # which changes whenever the path does
+            is_current &= (repeats == 0) | (state.log_likelihood == estimate)
+        else:
+            state = state._replace(log_likelihood=jnp.where(repeats > 0, jnp.nan, estimate))
+            is_current &= move.needs_survey | (repeats == 0)
+        position = to_position(target.system, state.params, state.path.start)
+        trace.repeats[move.name], trace.infos[move.name], trace.jumps[move.name] = (
+            repeats,
+            info,
+            position - trace.position,
+        )
+        trace = trace._replace(position=position)
+
+    overflow = jnp.array([info.overflow for info in trace.infos.values()]).any()
     status = jnp.where(starting & jnp.isfinite(state.log_likelihood), Status.OK.value, chain.status)
-    status = jnp.where(overflow, Status.TABLE_FULL.value, status)
+    status, state = jnp.where(overflow, Status.TABLE_FULL.value, status), surveyed(state, is_current)
     chain = ChainState(state.params, state.path, status, chain.tuning, state.log_likelihood)
-    return chain, _draw(problem, state, status, infos), Trace(infos, jumps, position)
+    chain = select(occasion.warming, out_of_date(problem, chain), chain)  # the filter's grid is about to change
+    return Step(chain, Survey(state.survey, jnp.array(True)), _draw(problem, state, status, trace.infos), trace)  # type: ignore[arg-type]
+
+
+def out_of_date(problem: Problem, chain: ChainState) -> ChainState:
+    """Without its estimate of the likelihood, wherever the next step can make another."""
+    if len(problem.settings.moves) == 1:
+        return chain
+    return chain._replace(log_likelihood=jnp.where(chain.status == SEARCHING, chain.log_likelihood, jnp.nan))
 
 
 def describe(problem: Problem, chain: ChainState) -> Draw:
     """The draw that a state stands for."""
-    return _draw(problem, State(chain.params, chain.path, chain.log_likelihood), chain.status, {})
+    state = State(chain.params, chain.path, chain.log_likelihood, _tally(problem.target, chain.path))
+    return _draw(problem, state, chain.status, {})
+
+
+def _tally(target: Target, path: Path) -> Tally:
+    return tally(target.system, curve_grid(target), without_labels(path))
 
 
 def _draw(problem: Problem, state: State, status: ArrayLike, infos: dict[str, Info]) -> Draw:
-    (target, settings), (system, reports) = problem, problem.target
-    grid, (_, survey) = curve_grid(target), state.surveyed(target)
+    (target, settings), (system, reports), survey = problem, problem.target, state.survey
+    assert survey is not None
+    grid = curve_grid(target)
     density = log_likelihood(system.evaluate(state.params), reports, totals(system, grid, survey))
     density += system.log_prior(state.params, system.free)
     reported = {move.reported_as: infos[move.name].acceptance for move in settings.moves if move.name in infos}

@@ -13,13 +13,14 @@ import numpy as np
 from jaxbda.epidemic.events import Events, Path, Rows
 from jaxbda.moves.base import Estimate, Move, Tuning
 from jaxbda.moves.block.move import Block
-from jaxbda.moves.joint.move import Joint
+from jaxbda.moves.joint.move import PMMH, Joint
 from jaxbda.moves.paired import Paired
 from jaxbda.moves.parameters import Parameters
 from jaxbda.numerics.programs import light_program
+from jaxbda.sampling.doses import Tunings, step_cost
 from jaxbda.sampling.run import Chain, blank_start
 from jaxbda.sampling.state import ChainState, Problem
-from jaxbda.sampling.warmup import Adaptation, Tunings, first_tuning, step_cost
+from jaxbda.sampling.warmup import Adaptation, first_tuning
 
 Arrays = dict[str, Any]
 
@@ -32,7 +33,8 @@ def from_first_layout(problem: Problem, arrays: Arrays) -> tuple[tuple[Chain, ..
     def chain(number: int) -> Chain:
         own = {name: array[number, ...] for name, array in _under("state.", stored).items()}
         params = {name: own[f"params[{name!r}]"] for name in blank.state.params}
-        state = ChainState(params, _path(problem, _under("path.", own)), own["status"], tuning, own["log_evidence"])
+        estimate: Any = own["log_evidence"] if PMMH.name in tuning else np.nan
+        state = ChainState(params, _path(problem, _under("path.", own)), own["status"], tuning, estimate)
         converted = Chain(stored["key"][number], state, blank.sums)
         return jax.tree.map(lambda value, like: np.asarray(value, like.dtype), converted, blank)
 
@@ -64,14 +66,14 @@ def _tuned(problem: Problem, learnt: Arrays, events: Any) -> tuple[Tunings, Adap
     def carried_over(move: Move, tuning: Tuning) -> Tuning:
         if isinstance(move, Paired):
             leader = carried_over(move.leader, tuning.leader)
-            return move.repeated(target, tuning._replace(leader=leader), leader.repeats, events)
+            return tuning._replace(repeats=leader.repeats, leader=leader)
         if isinstance(move, Block):
-            repeats = jnp.maximum(learnt["blocks"], int(Joint.name not in first))
+            repeats = jnp.maximum(learnt["blocks"], float(Joint.name not in first))
             size = jnp.minimum(learnt["block_size"], move.largest(target.system))
             return tuning._make([repeats, size, learnt["block_cells"], learnt["block_acceptance"]])
         if isinstance(move, Joint):
             doses = {"particles": learnt["particles"], "cells": learnt["joint_cells"], "noise": learnt["noise"]}
-            return tuning._replace(repeats=learnt["proposals"], **doses)
+            return tuning._replace(repeats=learnt["proposals"].astype(float), **doses)
         if isinstance(move, Parameters) and tuning.step_sizes.shape == learnt["step_sizes"].shape:
             return tuning._replace(step_sizes=learnt["step_sizes"])
         return tuning
@@ -79,4 +81,6 @@ def _tuned(problem: Problem, learnt: Arrays, events: Any) -> tuple[Tunings, Adap
     tuning = {move.name: carried_over(move, first[move.name]) for move in moves}
     gains = {name: learnt["decays"][int(name == Joint.name)] for name in adaptation.gains}
     cost = step_cost(problem, tuning, events)
-    return tuning, adaptation._replace(windows=learnt["windows"], weight=learnt["weight"], gains=gains, step_cost=cost)
+    return tuning, adaptation._replace(
+        windows=learnt["windows"], weight=learnt["weight"], gains=gains, step_cost=cost, sampling_cost=cost
+    )

@@ -29,7 +29,7 @@ def snapshot_of(run: Run) -> Snapshot:
     facts = {
         "layout": LAYOUT,
         "capacity": run.problem.settings.capacity,
-        "progress": {"num_warmup": run.num_warmup, "thin": run.thin, "steps": run.steps},
+        "progress": {"num_warmup": run.num_warmup, "thin": run.thin, "steps": run.steps, "dropped": run.dropped},
     }
     chains = jax.tree.map(lambda *leaves: np.stack(leaves), *run.chains)
     return Snapshot(facts, _by_path({"chains": chains, "adaptation": run.adaptation}))

@@ -41,7 +41,8 @@ def test_tau_leaping_with_short_leaps_is_close_to_exact():
     assert_matches_posterior(fit.samples, example, min_ess=200)
 
 
-@pytest.mark.parametrize("moves", ["paper", pytest.param("auto", marks=slow)])
+@slow
+@pytest.mark.parametrize("moves", ["paper", "auto"])
 def test_a_table_that_grows_gives_the_draws_of_one_that_never_filled(moves):
     example = EXAMPLES["sirs"]
     problem = pose(example.model(), example.data(), moves, subjects_per_step=15 if moves == "paper" else None)

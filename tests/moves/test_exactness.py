@@ -14,16 +14,19 @@ from oracle import TAIL
 from jaxbda.filtering import linear_noise
 from jaxbda.model import pools
 from jaxbda.moves import retime
+from jaxbda.moves.joint.screen import Screen
 from jaxbda.numerics import rng as random
 
-QUICK = [("everything", "subject"), ("everything", "block"), ("sir", "joint"), ("seir", "retime")]
+QUICK = [("sir", "block"), ("sir", "joint")]
 # No subject alone can move between strata in an exact total: the kernels add blocks for that, and are tested whole.
 REDUCIBLE = [("exact_total_of_strata", "subject")]
 # Between them these have every feature, alone or combined. The numbers are seeds of random models.
 NAMES = ["sir", "seir", "sirs", "negbin", "sis_incidence", "branches", "streams", "custom", "exact"]
 NAMES += ["exact_total_of_strata", "everything", 0, 1]
 ALL = [(name, move) for name in NAMES for move in ("subject", "block", "joint")]
-ALL += [(name, "subject by rejection") for name in ("sir", "sirs", "branches")] + [("latent", "retime")]
+ALL += [(name, "joint") for name in ("counted", "counted_strata", "noisy_incidence")]
+ALL += [(name, "subject by rejection") for name in ("sir", "sirs", "branches")]
+ALL += [("seir", "retime"), ("latent", "retime")]
 IN_PATCHES = [("villages", move) for move in ("subject", "block", "joint")]
 IN_PATCHES += [("everything", "joint"), ("latent", "retime")]
 
@@ -87,9 +90,28 @@ def test_move_is_exact_in_the_forms_for_many_strata(name, move, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["everything", "latent"])
+@pytest.mark.parametrize("name", ["everything", "latent", "counted"])
 def test_the_mix_passes_gewekes_test(name):
     assert not too_far(geweke_scores(Bench(EXAMPLES[name], "mix")))
+
+
+@pytest.mark.slow
+def test_the_screen_is_exact_under_an_approximation_that_is_wrong(monkeypatch):
+    """It is shown twice the reports, so it prefers too large an outbreak, and too firmly."""
+    right = linear_noise.Predicted.log_likelihood
+
+    def wrong(predicted, y):
+        return right(predicted._replace(error=predicted.error + jnp.nan_to_num(y)), 2 * y)
+
+    monkeypatch.setattr(linear_noise.Predicted, "log_likelihood", wrong)
+    assert_exact("sir", "joint")
+
+    def uncorrected(*args, suggest=Screen.suggest):
+        rng, suggestion = suggest(*args)
+        return rng, suggestion._replace(log_ratio=jnp.where(args[-1], 0.0, suggestion.log_ratio))
+
+    monkeypatch.setattr(Screen, "suggest", uncorrected)
+    assert too_far(posterior_scores(Bench(EXAMPLES["sir"], "joint")))
 
 
 @pytest.mark.slow

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pytest
 from compilations import compilations
+from jax.experimental.compilation_cache import compilation_cache
 
 from jaxbda.numerics import programs, threads
 from jaxbda.numerics.programs import per_chain, program
@@ -21,16 +22,36 @@ def test_a_program_compiles_once_for_each_shape_and_precision():
     assert sum("lambda" in name for name in compiled) == 3
 
 
-def test_a_program_long_out_of_use_is_freed(monkeypatch):
-    monkeypatch.setattr(programs, "_KEPT", 2)
+@pytest.fixture(params=[False, True], ids=["alone", "with the persistent cache"])
+def cache(request, tmp_path):
+    settings = {"jax_compilation_cache_dir": str(tmp_path) if request.param else None}
+    settings["jax_persistent_cache_min_compile_time_secs"] = 0.0
+    before = {name: getattr(jax.config, name) for name in settings}
+    for values in (settings, before):
+        for name, value in values.items():
+            jax.config.update(name, value)
+        compilation_cache.reset_cache()
+        if values is settings:
+            yield
+
+
+def test_a_program_out_of_use_is_freed_and_comes_back_without_compiling(monkeypatch, cache):
+    monkeypatch.setattr(programs, "_KEPT", 12)
     monkeypatch.setattr(programs, "_programs", type(programs._programs)())
-    add = per_chain(lambda x: x + 1)
+    add = per_chain(lambda x: {"sum": x + 1})
     add(np.ones(1))
-    executable = weakref.ref(next(iter(programs._programs.values())).result())
-    for size in (2, 3):
+    for others in ((2, 3, 4), (5, 6, 7), (8, 9, 10)):
+        executable = weakref.ref(next(reversed(programs._programs.values())).loaded.result())
+        for size in others:
+            add(np.ones(size))
+        gc.collect()
+        assert executable() is None
+        with compilations() as compiled:
+            result = add(np.ones(1))["sum"]
+        assert not compiled and np.asarray(result) == 2 and result.dtype == np.float64
+    for size in (11, 12, 13, 14):
         add(np.ones(size))
-    gc.collect()
-    assert executable() is None and len(programs._programs) == 2
+    assert len(programs._programs) == 12
 
 
 def test_ctrl_c_is_seen_while_a_program_compiles_and_the_work_is_not_lost(monkeypatch):

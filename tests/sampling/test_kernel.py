@@ -30,7 +30,8 @@ def sample_many(keys, counts, shapes):
     return jax.jit(jax.vmap(one))(keys, counts, shapes)
 
 
-@pytest.mark.parametrize("x64", [False, pytest.param(True, marks=slow)])
+@slow
+@pytest.mark.parametrize("x64", [False, True])
 def test_sample_maps_over_keys_data_and_priors_and_a_failure_spoils_no_other(x64):
     example = EXAMPLES["incidence"]
     counts = np.tile(example.data().counts["cases"], (6, 1))
@@ -136,7 +137,7 @@ def test_a_full_table_stops_its_chain_and_says_so():
         bda.sample(KEY, example.model(), example.data(), moves="paper", capacity=32)
 
 
-@pytest.mark.parametrize("moves", ["auto", "paper"])
+@pytest.mark.parametrize("moves", ["auto", pytest.param("paper", marks=slow)])
 def test_the_vmapped_step_lowers_for_cuda_without_leaving_the_device(moves):
     kernel, keys = (
         bda.kernel(EXAMPLES["everything"].model(), EXAMPLES["everything"].data(), moves),

@@ -36,14 +36,8 @@ def unlikely_counts(seed, streams, waning):
     return bda.simulate(jax.random.key(seed), model, {}, TIMES, 0).data
 
 
-@pytest.mark.parametrize(
-    ("streams", "waning"),
-    [
-        ("noisy incidence", False),
-        *(pytest.param(name, False, marks=slow) for name in ("exact incidence", "exact prevalence")),
-        pytest.param("exact incidence", True, marks=slow),
-    ],
-)
+@slow
+@pytest.mark.parametrize(("streams", "waning"), [*((name, False) for name in STREAMS), ("exact incidence", True)])
 def test_possible_counts_get_a_start(streams, waning):
     priors = {
         "beta": dist.Gamma(20, 1e4),
@@ -60,9 +54,9 @@ def test_possible_counts_get_a_start(streams, waning):
     assert not lost
 
 
-@pytest.mark.parametrize("steps", [run._STARTING_STEPS, pytest.param(0, marks=slow)], ids=["by steps", "thoroughly"])
+@pytest.mark.parametrize("steps", [run.STARTING_STEPS, pytest.param(0, marks=slow)], ids=["by steps", "thoroughly"])
 def test_chains_start_apart_on_possible_paths(steps, monkeypatch):
-    monkeypatch.setattr(run, "_STARTING_STEPS", steps)
+    monkeypatch.setattr(run, "STARTING_STEPS", steps)
     if steps:
         monkeypatch.setattr(run, "_find_start", lambda *_: pytest.fail("The steps were not enough."))
     example = EXAMPLES["sir"]

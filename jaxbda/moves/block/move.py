@@ -44,7 +44,7 @@ _MOST_TRADERS = 6
 
 
 class BlockTuning(NamedTuple):
-    repeats: Index
+    repeats: Real
     size: Index
     cells: Real
     acceptance: Real  # that warm-up expects at this size
@@ -74,8 +74,8 @@ class Block(Move):
 
     def init(self, target: Target, estimate: Estimate) -> BlockTuning:
         size = jnp.clip(target.system.population // 16, 2, self.largest(target.system)).astype(int)
-        tuning = BlockTuning(size, size, jnp.array(MOST_CELLS / 2, float), jnp.zeros(()))
-        return tuning._replace(repeats=jnp.clip(2e6 / self.cost(target, tuning, estimate.events), 1, 30).astype(int))
+        tuning = BlockTuning(jnp.ones(()), size, jnp.array(MOST_CELLS / 2, float), jnp.zeros(()))
+        return tuning._replace(repeats=jnp.clip(2e6 / self.cost(target, tuning, estimate.events), 1, 30) // 1)
 
     def step(
         self, rng: Rng, target: Target, state: State, tuning: BlockTuning, context: Context
@@ -132,19 +132,21 @@ class Block(Move):
     def gain(self, target: Target, tuning: BlockTuning, window: Window) -> Real:
         """The parameters jitter about a path even if it stands still. Where little else shows, rely on the rule that
         redrawing everyone once is worth a parameter's variance given the path, over its whole variance. And no block
-        is worth much more than the share of the subjects that it redraws."""
+        is worth much more than the share of the subjects that it redraws, or nearly as much unless a step redraws
+        enough of them to show it."""
         redrawn = tuning.size * tuning.acceptance / target.system.population
         least = 0.5 * slowest(target, window.jitter) * redrawn
-        seen = decay(target, window.moved - jnp.minimum(window.jitter, 0.25), tuning.repeats)
-        return jnp.clip(seen, least, jnp.minimum(30 * least, 2 * redrawn))
+        seen = decay(target, window.moved - jnp.minimum(window.jitter, 0.25), window.repeats)
+        most = jnp.minimum(30 * least, redrawn * (0.1 + 1.9 * jnp.minimum(redrawn * window.repeats, 1) ** 2))
+        return jnp.minimum(jnp.maximum(seen, least), most)
 
-    def repeated(self, target: Target, tuning: BlockTuning, repeats: Index, events: Real) -> BlockTuning:
+    def least_dose(self, target: Target) -> float:
         """On a cycle the filter gives up on paths with absurdly many events, so blocks must go on."""
-        return tuning._replace(repeats=jnp.maximum(repeats, int(target.system.network.longest_history is None)))
+        return 0.02 * (target.system.network.longest_history is None)
 
     def describe(self, tuning: BlockTuning) -> dict[str, dict[str, Any]]:
         repeats = {"per_step": tuning.repeats}
-        return {self.name: repeats | {"size": tuning.size, "cells": tuning.cells}, "parameters": repeats}
+        return {self.name: repeats | {"size": tuning.size, "cells": tuning.cells // 1}, "parameters": repeats}
 
 
 @dataclass(frozen=True)
@@ -158,7 +160,7 @@ class Trade(Move):
     needs_identities = True
 
     def init(self, target: Target, estimate: Estimate) -> Repeats:
-        return Repeats(jnp.array(1 + int(_TRADING_SHARE * self.subjects), int))
+        return Repeats(jnp.array(1 + int(_TRADING_SHARE * self.subjects), float))
 
     def step(
         self, rng: Rng, target: Target, state: State, tuning: Repeats, context: Context

@@ -4,15 +4,16 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from jaxbda.epidemic.tally import tally
 from jaxbda.filtering.guide import blank_guide, build_guide
 from jaxbda.filtering.linear_noise import LinearNoise
-from jaxbda.filtering.particle_filter import Ancestry, ParticleFilter, StateSpaceModel
-from jaxbda.model.coordinates import Position, from_position, is_count, to_position
+from jaxbda.filtering.particle_filter import Ancestry, Estimated, ParticleFilter, Reference, StateSpaceModel
+from jaxbda.model.coordinates import is_count, to_position
+from jaxbda.model.reports import Target
 from jaxbda.moves.base import Info, State
-from jaxbda.moves.joint.proposal import Proposal, choose_component, log_proposal, propose
+from jaxbda.moves.joint.screen import Point, Screen, Travel, unevaluated
 from jaxbda.moves.parameters import gibbs_for_start
 from jaxbda.numerics import rng as random
 from jaxbda.numerics.arrays import Flag, Index, Real, select
@@ -22,95 +23,111 @@ from jaxbda.numerics.rng import Rng
 class Attempts(NamedTuple):
     """`redraws` proposals of a path alone, and then `proposals` of parameters, starting counts and path."""
 
-    redraws: ArrayLike
-    proposals: ArrayLike
-    fixed: ArrayLike  # the parameters, so that only the starting counts are proposed
-    starting: ArrayLike  # there is no path to weigh, and its likelihood stands at 0
-    guided: bool  # or else plain PMMH: a bootstrap filter, a random walk, and the state's own estimate
+    redraws: Index
+    proposals: Index
+    screened: Real  # the share of the proposals
+    screen_steps: Index
+    steps: Float[Array, " 2"]  # the lengths of a plain proposal, and of one on the screen
 
 
 class Measured(NamedTuple):
-    redraw_acceptance: Real  # which is 1 for a filter without noise
+    redraws: Travel  # all of which a filter without noise accepts
+    plain: Travel
+    screened: Travel
+    screen: Travel
     events: Float[Array, " reports"]  # in each leg of the path that was weighed
+    leg_noise: Float[Array, " reports"]  # the relative variance of a leg's weights, summed over `leg_passes`
+    leg_passes: Float[Array, " reports"]
 
-
-class _Point(NamedTuple):
-    position: Position
-    params: dict[str, Array]
-    log_prior: Real
-    model: StateSpaceModel
+    @classmethod
+    def none(cls, target: Target) -> "Measured":
+        travel, legs = Travel.none(len(is_count(target.system))), jnp.zeros(len(target.reports.times))
+        return cls(travel, travel, travel, travel, legs, legs, legs)
 
 
 class _Candidate(NamedTuple):
-    point: _Point
-    log_likelihood: Real
-    ancestry: Ancestry
+    point: Point
+    model: StateSpaceModel
+    estimated: Estimated
     is_new: Flag
 
 
 class _Progress(NamedTuple):
     rng: Rng
     current: _Candidate
-    redraw_acceptance: Real
-    acceptance: Real
+    measured: Measured
 
 
 def attempt_jointly(
-    rng: Rng, particle_filter: ParticleFilter, state: State, proposal: Proposal, attempts: Attempts
+    rng: Rng, particle_filter: ParticleFilter, screen: Screen, state: State, attempts: Attempts
 ) -> tuple[Rng, State, Info]:
-    """Beside other moves the path has changed since it was last weighed, so a first pass takes it as its reference."""
-    (system, reports), grid, path = particle_filter.target, particle_filter.grid, state.path
-    (redraws, proposals, fixed, starting, guided), counts = attempts, is_count(system)
-    tallied = tally(system, grid, path) if guided else None
+    """Where the state's estimate of the likelihood is out of date, a first pass takes its path as the reference.
 
-    def weigh(rng: Rng, point: _Point, conditional: Flag) -> tuple[Rng, _Candidate]:
-        model, reference = point.model, None
+    Without a screen this is plain PMMH, whose filter has no guide, and whose estimate is never out of date.
+    """
+    (system, reports), grid, path = particle_filter.target, particle_filter.grid, state.path
+    is_guided, turns = screen.grid is not None, attempts.redraws + attempts.proposals
+    is_stale = jnp.isnan(state.log_likelihood) & (turns > 0)
+    tallied = tally(system, grid._replace(ends=grid.ends * is_stale), path) if is_guided else None
+
+    def weigh(rng: Rng, point: Point, conditional: Flag) -> tuple[Rng, _Candidate]:
+        model, reference = StateSpaceModel(point.values, point.start, None), None
         if tallied is not None:
             model = model._replace(guide=build_guide(LinearNoise.of(system, reports, grid, model.values), model.start))
-            reference = particle_filter.as_reference(model, tallied, conditional)
-        rng, estimate, ancestry = particle_filter.run(rng, model, reference)
+            rng, labels = random.split(rng)
+            following = particle_filter._replace(grid=grid._replace(ends=grid.ends * conditional))
+            reference = Reference(conditional, following.as_reference(labels, model, path.events, tallied))
+        rng, estimated = particle_filter.run(rng, model, reference)
         if reference is not None:  # a path that the filter could not have made must not be left by this move either
-            estimate = jnp.where(jnp.isfinite(reference.log_weights.sum()), estimate, jnp.nan)
-        return rng, _Candidate(point._replace(model=model), estimate, ancestry, ~conditional)
+            is_reachable = jnp.isfinite(reference.legs.log_weight.sum())
+            estimated = estimated._replace(log_likelihood=jnp.where(is_reachable, estimated.log_likelihood, jnp.nan))
+        return rng, _Candidate(point, model, estimated, ~conditional)
 
     def attempt(turn: Index, now: _Progress) -> _Progress:
-        weighing, moving, here = turn < 0, turn >= redraws, now.current.point
-        rng, component = choose_component(now.rng, len(counts), local=not guided, counts_only=fixed)
-        rng, position = propose(rng, proposal, component, here.position, counts)
-        params, start, log_prior = from_position(system, state.params, position, fixed)
-        there = _Point(position, params, log_prior, here.model._replace(values=system.evaluate(params), start=start))
-        log_ratio = there.log_prior - here.log_prior
-        log_ratio += log_proposal(proposal, component, there.position, here.position, counts)
-        log_ratio -= log_proposal(proposal, component, here.position, there.position, counts)
-        allowed = ~moving | (jnp.isfinite(log_ratio) & there.model.values.in_range)
-        # In lockstep the filter runs even for a chain whose proposal is not allowed, so it gets a harmless one.
-        point, log_ratio = select(moving & allowed, (there, log_ratio), (here, 0.0))
+        weighing, moving, (here, _, old, _), seen = turn < 0, turn >= attempts.redraws, now.current, now.measured
+        rng, u = random.uniform(now.rng)
+        is_screened = moving & (u < attempts.screened)
+        steps = jnp.where(is_screened, attempts.screen_steps, moving)
+        step = jnp.where(is_screened, attempts.steps[1], attempts.steps[0])
+        rng, (there, log_ratio, travel) = screen.suggest(rng, here, step, steps, is_screened)
 
-        rng, candidate = lax.cond(allowed, lambda: weigh(rng, point, weighing), lambda: (rng, now.current))
-        log_ratio = jnp.where(allowed, log_ratio + candidate.log_likelihood - now.current.log_likelihood, -jnp.inf)
-        rng, accepted, probability = random.metropolis(rng, log_ratio)
-        return _Progress(
-            rng,
-            select(accepted | weighing, candidate, now.current),
-            now.redraw_acceptance + jnp.where(weighing | moving, 0.0, probability / jnp.maximum(redraws, 1)),
-            now.acceptance + jnp.where(moving, probability / jnp.maximum(proposals, 1), 0.0),
+        allowed = log_ratio > -jnp.inf
+        rng, candidate = lax.cond(allowed, lambda: weigh(rng, there, weighing), lambda: (rng, now.current))
+        log_ratio = jnp.where(allowed, log_ratio + candidate.estimated.log_likelihood - old.log_likelihood, -jnp.inf)
+        rng, accepted, acceptance = random.metropolis(rng, log_ratio)
+
+        jump, is_redraw = there.position - here.position, ~weighing & ~moving
+        noise = _weight_variance(candidate.estimated.ess, particle_filter.num_particles)
+        is_measured = is_redraw & jnp.isfinite(noise)
+        seen = Measured(
+            seen.redraws.add(acceptance, jump, is_redraw),
+            seen.plain.add(acceptance, jump, moving & ~is_screened),
+            seen.screened.add(acceptance, jump, is_screened),
+            Travel(*map(jnp.add, seen.screen, travel)),
+            seen.events,
+            seen.leg_noise + jnp.where(is_measured, noise, 0.0),
+            seen.leg_passes + is_measured,
         )
+        return _Progress(rng, select(accepted | weighing, candidate, now.current), seen)
 
-    position, zero = to_position(system, state.params, path.start), jnp.zeros(())
-    model = StateSpaceModel(system.evaluate(state.params), path.start, blank_guide(system, grid) if guided else None)
-    point = _Point(position, state.params, from_position(system, state.params, position, fixed)[2], model)
-    first = _Candidate(point, state.log_likelihood, Ancestry(rng, jnp.zeros(len(grid.ends), int)), jnp.array(False))
-    opening = jnp.where(starting, 0, -1) if guided else 0
-    last = lax.fori_loop(opening, redraws + proposals, attempt, _Progress(rng, first, zero, zero))
+    point = unevaluated(screen.target, to_position(system, state.params, path.start), state.params, path.start)
+    model = StateSpaceModel(point.values, path.start, blank_guide(system, grid) if is_guided else None)
+    none = Measured.none(screen.target)
+    estimated = Estimated(state.log_likelihood, Ancestry(rng, jnp.zeros(len(grid.ends), int)), none.events)
+    first = _Progress(rng, _Candidate(point, model, estimated, jnp.array(False)), none)
+    rng, kept, seen = lax.fori_loop(jnp.where(is_stale & is_guided, -1, 0), turns, attempt, first)
 
-    kept, rows = last.current, path.events.capacity
-    new_path = lax.cond(
-        kept.is_new, lambda: particle_filter.replay(kept.point.model, kept.ancestry, rows), lambda: path
-    )
-    overflow = new_path.events.overflowed
-    params, path = select(overflow, (state.params, path), (kept.point.params, new_path))
+    path = particle_filter.replay(kept.model, kept.estimated.ancestry, path, kept.is_new)
     # A Dirichlet `p_init` was integrated out, so it must be drawn before anything reads it.
-    rng, drawn = gibbs_for_start(last.rng, system, params, path.start)
-    state = State(select(fixed, params, drawn), path, kept.log_likelihood)
-    so_far = jnp.zeros(len(grid.ends)) if tallied is None else tallied.so_far[grid.ends].sum((1, 2))
-    return rng, state, Info(last.acceptance, overflow, Measured(last.redraw_acceptance, jnp.diff(so_far, prepend=0.0)))
+    rng, drawn = gibbs_for_start(rng, system, kept.point.params, path.start)
+    state = State(select(screen.fixed | (turns == 0), kept.point.params, drawn), path, kept.estimated.log_likelihood)
+    if tallied is not None:
+        seen = seen._replace(events=jnp.diff(tallied.so_far[grid.ends].sum((1, 2)), prepend=0.0))
+    acceptance = (seen.plain.acceptance + seen.screened.acceptance) / jnp.maximum(attempts.proposals, 1)
+    return rng, state, Info(acceptance, path.events.overflowed, seen)
+
+
+def _weight_variance(ess: Float[Array, " reports"], particles: Index) -> Float[Array, " reports"]:
+    """Not finite where a leg has one particle, or none was reached. One that holds all the weight understates it."""
+    collapse = jnp.minimum(1 / ess - 1 / particles, 0.9)
+    return -jnp.log1p(-collapse) * particles**2 / (particles - 1)

@@ -3,122 +3,203 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxbda.epidemic.dynamics import Dynamics
 from jaxbda.epidemic.gillespie import gillespie, tau_leap
-from jaxbda.epidemic.grid import even_grid, scaled_grid
+from jaxbda.epidemic.grid import even_grid, most_cells, scaled_grid
+from jaxbda.filtering.forcing import forcible_kinds
 from jaxbda.filtering.linear_noise import strata_in_a_block
 from jaxbda.filtering.particle_filter import ParticleFilter
 from jaxbda.model.coordinates import is_count
 from jaxbda.model.reports import Target
-from jaxbda.model.system import System
-from jaxbda.moves.base import Context, Estimate, Info, Move, State, Window, best_choice, refined, sizes_near, spread_at
+from jaxbda.moves.base import (
+    Context,
+    Estimate,
+    Info,
+    Move,
+    State,
+    Window,
+    acceptance_at,
+    best_choice,
+    refined,
+    sizes_near,
+    slowest,
+    spread_at,
+)
 from jaxbda.moves.joint.attempts import Attempts, Measured, attempt_jointly
-from jaxbda.moves.joint.proposal import Proposal, fit_proposal
-from jaxbda.numerics.arrays import Index, Real
+from jaxbda.moves.joint.proposal import Proposal, crank_nicolson, fit_proposal, random_walk
+from jaxbda.moves.joint.screen import Screen, Travel
+from jaxbda.numerics.arrays import Index, Real, finite, smallest
 from jaxbda.numerics.rng import Rng
 
 MOST_DIMENSIONS = 256  # past which no proposal of all at once is ever accepted
 
-_DEAREST_PASS = 4e7  # nominal nanoseconds
+_FIRST_PASS, _DEAREST_PASS = 5e7, 2e8  # nominal nanoseconds
 _TAPER = 0.8  # the tilt stands still within a cell, which does most harm just before a precise report
+_BEST_ACCEPTANCE = 0.3
+_SCREENED = (0.1, 0.5, 0.88)  # where it does not pay, while that is unknown, and where it does: its tails may be wrong
 
 
 class JointTuning(NamedTuple):
-    repeats: Index  # proposals
+    repeats: Real  # proposals
     particles: Index  # on average, where legs count by their cost
     shares: Float[Array, " reports"]  # of that number, for each leg
+    leg_noise: Float[Array, " reports"]  # the relative variance of each one's weights
     cells: Real
     noise: Real  # the variance of one particle's log likelihood
     proposal: Proposal
+    steps: Float[Array, " 2"]  # the lengths of a plain proposal, and of one on the screen
+    screened: Real  # the share of the proposals
+    screen_steps: Index
+    screen_cells: Real
 
 
 @dataclass(frozen=True)
 class Joint(Move):
-    most_particles: int = 128
+    most_particles: int = 512
 
     name = "joint"
     reported_as = "joint"
     needs_covariance = True
     can_start = True
+    keeps_likelihood = True
     overhead = 1.0  # the pass that weighs the present path
     cutoffs = (0.0, 0.0, 0.05, 0.2, 0.5)  # its least dose is dear, so it is dropped readily, but only once it is tuned
 
     def init(self, target: Target, estimate: Estimate) -> JointTuning:
-        particles = jnp.clip(3e4 / (estimate.events + 1), 1, min(12, self.most_particles)).astype(int)
-        cells = jnp.clip(jnp.sqrt(estimate.events), 16.0, self._most_cells(target.system))
-        shares = jnp.ones(len(target.reports.times))
-        return JointTuning(jnp.array(2, int), particles, shares, cells, jnp.zeros(()), _proposal(target, estimate))
+        reports, most, dimensions = target.reports, most_cells(target), len(estimate.mean)
+        screen_cells, ones = jnp.clip(estimate.cells, 8.0, most), jnp.ones(len(reports.times))
+        cells, reported = (
+            jnp.clip(jnp.maximum(jnp.sqrt(estimate.events), screen_cells / 2), 16.0, most),
+            finite(reports.counts).sum(1),
+        )
+        wanted = jnp.maximum(jnp.clip(3e4 / (estimate.events + 1), 1, 12), jnp.isfinite(reports.counts).sum() / 8)
+        particles = jnp.clip(
+            wanted, 1, jnp.clip(_FIRST_PASS / _particle_cost(target, cells, estimate.events), 1, self.most_particles)
+        )
+        return JointTuning(
+            repeats=jnp.array(2.0, float),
+            particles=particles.astype(int),
+            shares=_shares(target, ones, estimate.events * reported / (reported.sum() + 1), cells),
+            leg_noise=ones,
+            cells=cells,
+            noise=jnp.zeros(()),
+            proposal=_proposal(target, estimate),
+            steps=jnp.full(2, min(2 / max(dimensions, 1) ** 0.5, 1.0), float),
+            screened=jnp.array(_SCREENED[1], float),
+            screen_steps=jnp.array(2 + dimensions, int),
+            screen_cells=screen_cells,
+        )
 
     def step(
         self, rng: Rng, target: Target, state: State, tuning: JointTuning, context: Context
     ) -> tuple[Rng, State, Info]:
-        state = state.moved(state.params, state.path)
-        return lax.cond(
-            tuning.repeats > 0,
-            lambda: attempt_jointly(
-                rng, self._filter(target, tuning, context), state, tuning.proposal, self._attempts(tuning, context)
-            ),
-            lambda: (rng, state, self.blank_info(target)),
-        )
+        redraws = jnp.where(context.warming & (tuning.repeats > 0), 1 + tuning.repeats // 4, 0)
+        screened = jnp.where(context.fixed, 0.0, tuning.screened)
+        attempts = Attempts(redraws, tuning.repeats, screened, tuning.screen_steps, tuning.steps)
+        particle_filter, screen = self._filter(target, tuning, context), self._screen(target, tuning, context)
+        return attempt_jointly(rng, particle_filter, screen, state, attempts)
 
     def adapt(self, target: Target, tuning: JointTuning, window: Window) -> JointTuning:
-        """With a log likelihood of variance v, 2Φ(-√(v/2)) of redraws are accepted, and mixing slows by about eᵛ."""
-        events = window.estimate.events
-        cells = refined(target, tuning.cells, jnp.stack([1.0, window.refinement]), self._most_cells(target.system))
-        noise = 2 * spread_at(jnp.clip(window.info.measured.redraw_acceptance, 0.02, 0.97)) ** 2 * tuning.particles
-        noise *= jnp.where((window.number > 2) & (tuning.noise > 0), jnp.sqrt(tuning.noise / noise[0]), 1.0)
-        sizes = sizes_near(tuning.particles, *self._particle_range(target, tuning, events))
-        cost = self.cost(target, tuning._replace(particles=sizes, cells=cells[:, None]), events)
-        grid, particles = best_choice(sizes, jnp.exp(-noise[:, None] / sizes) / cost)
-        shares = _shares(target, window.info.measured.events.mean(0), cells[grid])
-        proposal = _proposal(target, window.estimate)
-        return JointTuning(tuning.repeats, particles, shares, cells[grid], noise[grid], proposal)
+        seen: Measured = jax.tree.map(lambda by_grid: by_grid.mean(0), window.info.measured)
+        tuning = self._adapt_filter(target, tuning, window, seen)
+        return self._adapt_screen(target, tuning, window, seen)._replace(proposal=_proposal(target, window.estimate))
 
     def cost(self, target: Target, tuning: JointTuning, events: Real) -> Array:
-        (system, reports), members = target, strata_in_a_block(target.system)
-        cells, size = jnp.maximum(tuning.cells, reports.spans.size), members * Dynamics.of(system).size
-        guide = cells * system.strata / members * (400 + 15 * size**3)
-        per_event = 0.85 + system.network.contacts.size / 40 + (min(system.strata, 2 * system.patch) - 1) / 1.5
-        particle = per_event * 22 * events + system.strata * (100 + size * system.network.transitions) * cells
-        return 5_000 + guide + tuning.particles * (particle + 220 * reports.size * reports.counts.shape[1])
+        screening = tuning.screened * (tuning.screen_steps + 1) * _kalman_cost(target, tuning.screen_cells)
+        return self._pass_cost(target, tuning, events) + screening
 
     def gain(self, target: Target, tuning: JointTuning, window: Window) -> Real:
-        """A noisy filter sticks now and then, which costs more than its average jump shows."""
-        steady = jnp.minimum(window.info.measured.redraw_acceptance.mean() / 0.4, 1.0)
-        return steady * jnp.minimum(super().gain(target, tuning, window), window.info.acceptance.mean())
+        """A noisy filter sticks now and then, which costs more than its average jump shows. One that has yet to get the
+        particles that it needs is judged by what it should do with them."""
+        seen: Measured = jax.tree.map(lambda by_grid: by_grid.mean(0), window.info.measured)
+        plain, screened = (_moved(target, travel, window) for travel in (seen.plain, seen.screened))
+        variance, before = tuning.noise / tuning.particles, _mean_acceptance(seen.redraws)
+        expected = acceptance_at(jnp.sqrt(variance / 2))
+        moved = (plain + tuning.screened * (screened - plain)) * jnp.minimum(expected / jnp.maximum(before, 0.02), 3.0)
+        moved = jnp.where((before < 0.1) & (expected > 2 * before), jnp.maximum(moved, 0.3 * expected), moved)
+        return -jnp.log1p(-jnp.minimum(moved, 0.8)) * jnp.exp(-jnp.minimum(variance, 4.0) / 2)
 
     def blank_info(self, target: Target) -> Info:
-        return (
-            super().blank_info(target)._replace(measured=Measured(jnp.zeros(()), jnp.zeros(len(target.reports.times))))
-        )
+        return super().blank_info(target)._replace(measured=Measured.none(target))
 
     def describe(self, tuning: JointTuning) -> dict[str, dict[str, Any]]:
-        return {self.name: {"per_step": tuning.repeats, "particles": tuning.particles, "cells": tuning.cells}}
+        screen = {"screened": tuning.screened, "screen_steps": tuning.screen_steps}
+        return {
+            self.name: {"per_step": tuning.repeats, "particles": tuning.particles, "cells": tuning.cells // 1} | screen
+        }
 
-    def _most_cells(self, system: System) -> int:
-        """Besides one for each report and break. The guide's memory goes with cells times strata."""
-        return 512 if system.strata <= 64 else 64
+    def _adapt_filter(self, target: Target, tuning: JointTuning, window: Window, seen: Measured) -> JointTuning:
+        """With a log likelihood of variance v, 2Φ(-√(v/2)) of redraws are accepted, and mixing slows by about eᵛ."""
+        events, by_grid = window.estimate.events, window.info.measured
+        cells = refined(target, tuning.cells, jnp.stack([1.0, window.refinement]), most_cells(target))
+        acceptance = _mean_acceptance(by_grid.redraws)
+        noise = 2 * spread_at(jnp.clip(acceptance, 0.02, 0.97)) ** 2 * tuning.particles
+        # The spread of the weights misses some of the noise, but tells far more precisely which grid has less.
+        is_seen = jnp.all(by_grid.leg_passes > 0, axis=0)
+        spread = jnp.sum(by_grid.leg_noise / by_grid.leg_passes / tuning.shares, axis=1, where=is_seen)
+        is_telling = (is_seen.sum() > 0.8 * target.reports.size) & (spread.min() > 0)
+        noise = jnp.where(is_telling, spread * jnp.sqrt(jnp.prod(noise / spread)), noise)
+        is_settled = (window.number > 1) & (tuning.noise > 0) & (acceptance[0] > 0.1)
+        noise *= jnp.where(is_settled, (tuning.noise / noise[0]) ** jnp.where(window.number > 4, 0.7, 0.4), 1.0)
+        sizes = sizes_near(tuning.particles, *self._particle_range(target, tuning, events))
+        cost = self.cost(target, tuning._replace(particles=sizes, cells=cells[:, None]), events)
+        grid, particles = best_choice(
+            sizes, jnp.exp(-1.2 * noise[:, None] / sizes) / cost, jnp.where(is_telling, 1.02, 1.15)
+        )
+        learnt = jnp.where(window.number > 2, 0.4, 0.8) * seen.leg_passes / (seen.leg_passes + 0.1)
+        leg_noise = tuning.leg_noise + learnt * (seen.leg_noise / (seen.leg_passes + smallest()) - tuning.leg_noise)
+        shares = _shares(target, leg_noise, seen.events, cells[grid])
+        return tuning._replace(
+            particles=particles, shares=shares, leg_noise=leg_noise, cells=cells[grid], noise=noise[grid]
+        )
+
+    def _adapt_screen(self, target: Target, tuning: JointTuning, window: Window, seen: Measured) -> JointTuning:
+        """After k steps of which each goes a share j of the way to an independent draw, 1 - (1 - j)ᵏ is gone."""
+        noiseless = _mean_acceptance(seen.plain) / jnp.maximum(_mean_acceptance(seen.redraws), 0.1)
+        acceptance = jnp.clip(jnp.stack([noiseless, _mean_acceptance(seen.screen)]), 0.05, 0.8)
+        change = jnp.sqrt(spread_at(jnp.array(_BEST_ACCEPTANCE)) / spread_at(acceptance))
+        steps = jnp.clip(tuning.steps * change, jnp.array([0.3, 0.02]), 2.0)
+
+        filtering, kalman = (
+            self._pass_cost(target, tuning, window.estimate.events),
+            _kalman_cost(target, tuning.screen_cells),
+        )
+        choices, each = sizes_near(tuning.screen_steps, 2, 400), 0.7 * _moved(target, seen.screen, window) + 1e-4
+        worth = -jnp.expm1(-choices * each) / (filtering + choices * kalman)
+        plain, screened = (_moved(target, travel, window) for travel in (seen.plain, seen.screened))
+        pays = screened * filtering > plain * (filtering + (tuning.screen_steps + 1) * kalman)
+        share = jnp.where(window.number < 4, _SCREENED[1], jnp.where(pays, _SCREENED[2], _SCREENED[0]))
+        share = jnp.where(window.number < 8, (share + _SCREENED[1]) / 2, share)
+        return tuning._replace(steps=steps, screened=share, screen_steps=choices[jnp.argmax(worth)].astype(int))
+
+    def _pass_cost(self, target: Target, tuning: JointTuning, events: Real) -> Array:
+        guide, replay = 5 * _kalman_cost(target, tuning.cells), 20 * events
+        return 5_000 + guide + replay + tuning.particles * _particle_cost(target, tuning.cells, events)
 
     def _particle_range(self, target: Target, tuning: JointTuning, events: Real) -> tuple[ArrayLike, ArrayLike]:
         """A small outbreak's posterior has corners with very low counts, where the filter is far noisier than warm-up
         sees on average, and a chain with few particles sticks. Its particles are cheap, too. Where they are dear, a
         hopeless filter must not ask for ever more."""
-        one, two = self.cost(target, tuning._replace(particles=jnp.arange(1, 3)), events)
-        return _fewest_particles(events), jnp.clip(jnp.floor(_DEAREST_PASS / (two - one)), 4, self.most_particles)
+        affordable = jnp.floor(_DEAREST_PASS / _particle_cost(target, tuning.cells, events))
+        return _fewest_particles(events), jnp.clip(affordable, 4, self.most_particles)
 
     def _filter(self, target: Target, tuning: JointTuning, context: Context) -> ParticleFilter:
-        most = self._most_cells(target.system)
-        grid = scaled_grid(target.reports, refined(target, tuning.cells, context.refinement, most), most, _TAPER)
-        by_leg = jnp.clip(jnp.round(tuning.particles * tuning.shares), 1, self.most_particles).astype(int)
+        most = most_cells(target)
+        # Forced events hit a report best in a last cell that is longer than those just before it.
+        cells, untapered = refined(target, tuning.cells, context.refinement, most), bool(forcible_kinds(target.system))
+        grid = scaled_grid(target.reports, cells, most, _TAPER, untapered)
+        by_leg = jnp.clip(
+            jnp.round(tuning.particles * tuning.shares * context.insistence), 1, self.most_particles
+        ).astype(int)
         return ParticleFilter(target, grid, by_leg, self.most_particles)
 
-    def _attempts(self, tuning: JointTuning, context: Context, guided: bool = True) -> Attempts:
-        redraws = jnp.where(context.warming, 1 + tuning.repeats // 4, 0)
-        return Attempts(redraws, tuning.repeats, context.fixed, context.starting, guided)
+    def _screen(self, target: Target, tuning: JointTuning, context: Context) -> Screen:
+        grid = scaled_grid(target.reports, tuning.screen_cells, most_cells(target))
+        return Screen(target, tuning.proposal, crank_nicolson, grid, context.fixed)
 
 
 @dataclass(frozen=True)
@@ -135,11 +216,15 @@ class PMMH(Joint):
 
     def init(self, target: Target, estimate: Estimate) -> JointTuning:
         particles = jnp.array(self.most_particles if self.is_sized else 128, int)
-        return super().init(target, estimate)._replace(repeats=jnp.array(5, int), particles=particles)
+        tuning = super().init(target, estimate)
+        return tuning._replace(repeats=jnp.array(5.0, float), particles=particles, screened=jnp.zeros(()))
 
     def describe(self, tuning: JointTuning) -> dict[str, dict[str, Any]]:
         leaps = {"leaps": self.leaps} if self.leaps else {}
         return {self.name: {"per_step": tuning.repeats, "particles": tuning.particles, **leaps}}
+
+    def _adapt_screen(self, target: Target, tuning: JointTuning, window: Window, seen: Measured) -> JointTuning:
+        return tuning
 
     def _particle_range(self, target: Target, tuning: JointTuning, events: Real) -> tuple[ArrayLike, ArrayLike]:
         return self.most_particles if self.is_sized else _fewest_particles(events), self.most_particles
@@ -151,22 +236,54 @@ class PMMH(Joint):
             target, grid, tuning.particles, self.most_particles, tau_leap if self.leaps else gillespie
         )
 
-    def _attempts(self, tuning: JointTuning, context: Context, guided: bool = False) -> Attempts:
-        return super()._attempts(tuning, context, guided)
+    def _screen(self, target: Target, tuning: JointTuning, context: Context) -> Screen:
+        return Screen(target, tuning.proposal, random_walk, None, context.fixed)
+
+
+def _particle_cost(target: Target, cells: Real, events: Real) -> Array:
+    (system, reports), size = target, strata_in_a_block(target.system) * Dynamics.of(target.system).size
+    choosing = 0 if system.strata == 1 else 1 + system.strata / 8 if system.strata <= system.patch else 24
+    crossing = system.strata * (100 + size * system.network.transitions) * jnp.maximum(cells, reports.spans.size)
+    forced = jnp.sum(jnp.minimum(finite(reports.counts), 10)) * bool(forcible_kinds(system))
+    firing = 22 * (0.85 + system.network.contacts.size / 40 + choosing) * events + 120 * forced
+    return firing + crossing + 220 * reports.size * reports.counts.shape[1]
+
+
+def _kalman_cost(target: Target, cells: Real) -> Array:
+    (system, reports), members = target, strata_in_a_block(target.system)
+    size = members * Dynamics.of(system).size
+    crossing = jnp.maximum(cells, reports.spans.size) * system.strata / members * (80 + 3 * size**3)
+    return 1500 + crossing + 150 * reports.counts.size
+
+
+def _mean_acceptance(travel: Travel) -> Array:
+    return travel.acceptance / (travel.number + smallest())
+
+
+def _moved(target: Target, travel: Travel, window: Window) -> Real:
+    """The share of the way to an independent draw that one proposal goes, which is at most the share accepted."""
+    moved = travel.squared_jumps / (travel.number + smallest()) / (2 * window.estimate.variance)
+    accepted, typical = travel.acceptance * window.runs, moved.sum() / max(len(moved), 1)
+    moved = typical + (moved - typical) * accepted / (accepted + 20)  # the least of many noisy means is too low
+    return jnp.minimum(slowest(target, moved), _mean_acceptance(travel))
 
 
 def _fewest_particles(events: Real) -> Real:
     return jnp.clip(jnp.floor(5e3 / (events + 1)), 1, 12)
 
 
-def _shares(target: Target, events: Float[Array, " reports"], cells: Real) -> Float[Array, " reports"]:
-    """The best number of particles goes as the root of a leg's noise over its cost. Legs with few events are the
-    cheapest, and if anything the noisiest."""
-    reports = target.reports
-    overhead = 8 * reports.counts.shape[1] + 5 * target.system.strata * cells / reports.size  # in events
-    costs = jnp.where(jnp.arange(len(events)) < reports.size, events + overhead, 0.0)
-    shares = (events + overhead) ** -0.65
-    return shares * costs.sum() / jnp.sum(shares * costs)
+def _shares(
+    target: Target, noise: Float[Array, " reports"], events: Float[Array, " reports"], cells: Real
+) -> Float[Array, " reports"]:
+    """The best number of particles goes as the root of a leg's noise over its cost. Noise shows late: a leg whose
+    weights collapse needs variety in those before it, too."""
+    reports, legs = target.reports, jnp.arange(len(events))
+    noise = jnp.where(legs < reports.size, noise, 0.0)
+    later = jnp.pad(noise, (0, 3))
+    noise = 0.5 * noise + 0.25 * later[1:-2] + 0.15 * later[2:-1] + 0.1 * later[3:] + 0.1 * noise.sum() / reports.size
+    costs = events + 8 * reports.counts.shape[1] + 5 * target.system.strata * cells / reports.size  # in events
+    shares = jnp.sqrt((noise + 1e-6) / costs)
+    return shares * jnp.sum(costs, where=legs < reports.size) / jnp.sum(shares * costs, where=legs < reports.size)
 
 
 def _proposal(target: Target, estimate: Estimate) -> Proposal:

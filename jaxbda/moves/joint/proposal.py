@@ -1,7 +1,14 @@
 """Proposals for a joint position, from a distribution fitted in warm-up.
 
-The innovations are logistic: their tails are heavier than a Gaussian's, and their distribution function is
-closed, which gives the exact probability of rounding to each starting count.
+They are Crank-Nicolson steps about a multivariate t with 4 degrees of freedom. With d dimensions, and δ the squared
+distance from the fitted mean in units of the fitted covariance Σ:
+
+    1 / s² ~ Gamma((d + 4) / 2, (4 + δ) / 2)
+    new ~ Normal(mean + √(1 - step²) (old - mean), step² s² Σ)
+
+A step of 1 is all but an independent draw, and a short one is a random walk. Neither is accepted less as d grows, and
+from far out in a tail both reach far. The innovation of a starting count is logistic, whose distribution function is
+closed, which gives the exact probability of rounding to each count.
 """
 
 from typing import NamedTuple
@@ -17,6 +24,7 @@ from jaxbda.numerics import rng as random
 from jaxbda.numerics.arrays import Index, Real, cholesky, inverse, matvec, pick, put
 from jaxbda.numerics.rng import Rng
 
+_FREEDOM = 4.0
 _UNIT_VARIANCE = 3**0.5 / np.pi
 
 
@@ -26,69 +34,82 @@ class Proposal(NamedTuple):
     inverse_root: Float[Array, "dimensions dimensions"]
 
 
-class Component(NamedTuple):
-    """One part of the mixture of proposals: a random walk or an independent draw, `width` times as wide as the fit."""
-
-    is_walk: ArrayLike
-    width: ArrayLike
-    counts_only: ArrayLike  # the parameters, which come first, then stay as they are
-
-
 def fit_proposal(mean: Position, covariance: Float[Array, "dimensions dimensions"], is_count: np.ndarray) -> Proposal:
     if not len(mean):
         return Proposal(mean, covariance, covariance)
     # A count that never changed in warm-up must still be able to.
-    floor = jnp.where(is_count, (0.15 * jnp.exp(-mean)) ** 2, 1e-12) + 1e-5 * jnp.diag(covariance)
+    floor = jnp.where(is_count, (0.15 * jnp.exp(-mean)) ** 2, 1e-12) + 1e-7 * jnp.diag(covariance)
     root = cholesky(covariance + jnp.diag(floor))
     root = jnp.where(jnp.isfinite(root).all(), root, jnp.diag(jnp.sqrt(jnp.abs(jnp.diag(covariance)) + floor)))
     return Proposal(mean, root, inverse(root))
 
 
-def choose_component(rng: Rng, dimensions: int, local: bool, counts_only: ArrayLike) -> tuple[Rng, Component]:
-    """Mostly independent draws. A chain leaves a curved tail only as often as it is proposed, so many are wide."""
-    walk = 2.38 / max(dimensions, 1) ** 0.5
-    if local:
-        return rng, Component(True, 0.9 * walk, counts_only)
-    weights, walks, widths = np.array([(0.45, 0.0, 1.0), (0.2, 0.0, 1.5), (0.1, 0.0, 2.5), (0.25, 1.0, 0.6 * walk)]).T
-    rng, kind = random.categorical(rng, jnp.asarray(weights))
-    return rng, Component(pick(walks > 0, kind), pick(widths, kind), counts_only)
+def crank_nicolson(
+    rng: Rng, proposal: Proposal, position: Position, step: Real, counts: tuple[np.ndarray, ArrayLike]
+) -> tuple[Rng, Position, Real]:
+    """A new position, and the log of the reverse proposal's density over this one's. `counts` says which entries are
+    starting counts, and whether they alone may change. The step varies about the given one."""
+
+    def spread(position: Position) -> Real:
+        return _FREEDOM + jnp.sum(matvec(proposal.inverse_root, position - proposal.mean) ** 2)
+
+    shape, before = (len(position) + _FREEDOM) / 2, spread(position)
+    rng, log_gamma = random.log_gammas(rng, jnp.full(1, shape))
+    rng, u = random.uniform(rng)
+    step, variance = jnp.minimum(step * jnp.exp(2 * u - 1), 1.0), before / 2 * jnp.exp(-log_gamma[0])
+    kernel = _Autoregression(proposal, jnp.sqrt(1 - step**2), step * jnp.sqrt(variance), *counts)
+    rng, new, log_ratio = kernel.propose(rng, position)
+    return rng, new, log_ratio + shape * jnp.log(spread(new) / before) - (spread(new) - before) / (2 * variance)
 
 
-def propose(
-    rng: Rng, proposal: Proposal, component: Component, position: Position, is_count: np.ndarray
-) -> tuple[Rng, Position]:
-    """One coordinate after another, each given those before it as they were rounded."""
-    centre, root = _centre(proposal, component, position), proposal.root * component.width * _UNIT_VARIANCE
-
-    def draw(k: Index, carry: tuple[Rng, Position, Position]) -> tuple[Rng, Position, Position]:
-        rng, means, drawn = carry
-        rng, u = random.uniform(rng)
-        mean, scale = pick(means, k), pick(root, k, k)
-        value = mean + scale * jnp.log(u / (1 - u))
-        unrounded = jnp.where(component.counts_only, pick(position, k), value)
-        value = jnp.where(pick(is_count, k), jnp.log(jnp.floor(jnp.exp(value)) + 0.5), unrounded)
-        return rng, means + pick(root.T, k) * (value - mean) / scale, put(drawn, k, value)
-
-    if not len(position):
-        return rng, position
-    rng, _, drawn = lax.fori_loop(0, len(position), draw, (rng, centre, position))
-    return rng, drawn
+def random_walk(
+    rng: Rng, proposal: Proposal, position: Position, step: Real, counts: tuple[np.ndarray, ArrayLike]
+) -> tuple[Rng, Position, Real]:
+    """As `crank_nicolson`, with the usual scale and no pull towards the mean."""
+    return _Autoregression(proposal, 1.0, 0.9 * 2.38 / max(len(position), 1) ** 0.5, *counts).propose(rng, position)
 
 
-def log_proposal(
-    proposal: Proposal, component: Component, origin: Position, position: Position, is_count: np.ndarray
-) -> Real:
-    width = component.width * _UNIT_VARIANCE
-    scales = jnp.sum(proposal.root * np.eye(len(origin)), axis=1) * width
-    z = matvec(proposal.inverse_root, position - _centre(proposal, component, origin)) / width
-    half_step = jnp.minimum(0.5 * jnp.exp(-position), 1.0)  # the count n stands for [log n, log(n + 1))
-    low = jnp.where(half_step > 0.5, -jnp.inf, z + jnp.log1p(-half_step) / scales)
-    high = z + jnp.log1p(half_step) / scales
-    low, high = jnp.where(is_count, low, z), jnp.where(is_count, high, z)
-    mass = jnp.where(is_count, jnp.log(-jnp.expm1(low - high)), -jnp.log(scales))
-    drawn = jnp.where(component.counts_only, is_count, True)
-    return jnp.sum(jax.nn.log_sigmoid(high) + jax.nn.log_sigmoid(-low) + mass, where=drawn)
+class _Autoregression(NamedTuple):
+    proposal: Proposal
+    persistence: ArrayLike
+    width: ArrayLike
+    is_count: np.ndarray
+    counts_only: ArrayLike  # the parameters, which come first, then stay as they are
 
+    def propose(self, rng: Rng, position: Position) -> tuple[Rng, Position, Real]:
+        """One coordinate after another, each given those before it as they were rounded."""
+        root = self.proposal.root * self.width
 
-def _centre(proposal: Proposal, component: Component, position: Position) -> Position:
-    return jnp.where(component.is_walk, position, proposal.mean)
+        def draw(k: Index, carry: tuple[Rng, Position, Position]) -> tuple[Rng, Position, Position]:
+            (rng, means, drawn), is_count = carry, pick(self.is_count, k)
+            (rng, z), mean, scale = random.normal(rng), pick(means, k), pick(root, k, k)
+            value = jnp.where(self.counts_only, pick(position, k), mean + scale * z)
+            if self.is_count.any():
+                rng, u = random.uniform(rng)
+                count = jnp.floor(jnp.exp(mean) * (u / (1 - u)) ** (scale * _UNIT_VARIANCE))
+                value = jnp.where(is_count, jnp.log(count + 0.5), value)
+            return rng, means + pick(root.T, k) * (value - mean) / scale, put(drawn, k, value)
+
+        if not len(position):
+            return rng, position, jnp.zeros(())
+        rng, _, new = lax.fori_loop(0, len(position), draw, (rng, self._centre(position), position))
+        both = jnp.stack([new, position])
+        forth, back = self._log_density(both[::-1], both)
+        return rng, new, back - forth
+
+    def _centre(self, position: Position) -> Position:
+        return self.proposal.mean + self.persistence * (position - self.proposal.mean)
+
+    def _log_density(self, origin: Float[Array, "2 dimensions"], position: Float[Array, "2 dimensions"]) -> Array:
+        """Up to what both directions share."""
+        z = matvec(self.proposal.inverse_root, position - self._centre(origin)) / self.width
+        densities = jnp.where(self.counts_only, 0.0, -(z**2) / 2)
+        if not self.is_count.any():
+            return densities.sum(1)
+        z, scales = z / _UNIT_VARIANCE, jnp.sum(self.proposal.root * np.eye(len(self.is_count)), axis=1)
+        scales *= self.width * _UNIT_VARIANCE
+        half_step = jnp.minimum(0.5 * jnp.exp(-position), 1.0)  # the count n stands for [log n, log(n + 1))
+        low = jnp.where(half_step > 0.5, -jnp.inf, z + jnp.log1p(-half_step) / scales)
+        high = z + jnp.log1p(half_step) / scales
+        mass = jax.nn.log_sigmoid(high) + jax.nn.log_sigmoid(-low) + jnp.log(-jnp.expm1(low - high))
+        return jnp.where(self.is_count, mass, densities).sum(1)

@@ -1,0 +1,122 @@
+"""Proposals that are screened by the linear-noise approximation: Liu's surrogate transitions.
+
+Metropolis-Hastings steps on the approximate posterior are reversible for it, however many are taken. So their end is a
+proposal whose ratio is the approximate posterior's, inverted, and what is left to accept is the exact likelihood over
+the approximate one, new to old. The approximation decides how often that succeeds, and never the target.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike
+
+from jaxbda.epidemic.grid import Grid
+from jaxbda.filtering.linear_noise import LinearNoise, kalman_filter
+from jaxbda.model.coordinates import Position, from_position, is_count
+from jaxbda.model.reports import Target
+from jaxbda.model.system import Counts, Values
+from jaxbda.moves.joint.proposal import Proposal
+from jaxbda.numerics import rng as random
+from jaxbda.numerics.arrays import Flag, Index, Real, finite, select, zeros_like
+from jaxbda.numerics.rng import Rng
+
+
+class Point(NamedTuple):
+    position: Position
+    params: dict[str, Array]
+    start: Counts
+    values: Values
+
+
+class Travel(NamedTuple):
+    """Sums over some proposals."""
+
+    number: Real
+    acceptance: Real
+    squared_jumps: Position  # expected
+
+    def add(self, acceptance: Real, jump: Position, counts: ArrayLike) -> "Travel":
+        one = Travel(jnp.ones(()), acceptance, acceptance * finite(jump**2))
+        return jax.tree.map(lambda total, term: total + counts * term, self, one)
+
+    @classmethod
+    def none(cls, dimensions: int) -> "Travel":
+        return cls(jnp.zeros(()), jnp.zeros(()), jnp.zeros(dimensions))
+
+
+class Suggestion(NamedTuple):
+    point: Point
+    log_ratio: Real  # all of the Metropolis-Hastings ratio but the exact likelihood's
+    travel: Travel  # of the steps on the approximation
+
+
+class _Walker(NamedTuple):
+    point: Point
+    log_prior: Real
+    log_likelihood: Real  # approximate
+
+
+class _Progress(NamedTuple):
+    rng: Rng
+    walker: _Walker
+    log_ratio: Real
+    travel: Travel
+
+
+class Screen(NamedTuple):
+    target: Target
+    proposal: Proposal
+    propose: Callable[..., Any]
+    grid: Grid | None  # of the approximation, if any proposal is to be screened
+    fixed: ArrayLike  # the parameters, so that only the starting counts are proposed
+
+    def suggest(self, rng: Rng, here: Point, step: Real, steps: Index, is_screened: Flag) -> tuple[Rng, Suggestion]:
+        """That many steps on the approximation or, unscreened, one plain proposal. With none it stays here."""
+        system, counts = self.target.system, (is_count(self.target.system), self.fixed)
+
+        def walk(turn: Index, now: _Progress) -> _Progress:
+            """Turn -1 only finds the densities here."""
+            old, is_first = now.walker, turn < 0
+            rng, position, log_ratio = self.propose(now.rng, self.proposal, old.point.position, step, counts)
+            position = jnp.where(is_first, here.position, position)
+            params, start, log_prior = from_position(system, here.params, position, self.fixed)
+            params = select(is_first, here.params, params)
+            there = Point(position, params, start, system.evaluate(params))
+            log_ratio = jnp.where(is_first, 0.0, log_ratio + log_prior - old.log_prior)
+            is_valid = jnp.isfinite(log_ratio) & there.values.in_range
+            log_likelihood = self._approximate(there, is_screened & is_valid)
+            change = jnp.where(is_valid, log_ratio + log_likelihood - old.log_likelihood, -jnp.inf)
+            rng, accepted, acceptance = random.metropolis(rng, change)
+            moves = is_first | jnp.where(is_screened, accepted, is_valid)
+            outer = jnp.where(is_screened, now.log_ratio + old.log_likelihood - log_likelihood, log_ratio)
+            return _Progress(
+                rng,
+                select(moves, _Walker(there, log_prior, log_likelihood), old),
+                jnp.where(is_first, 0.0, jnp.where(moves, outer, jnp.where(is_screened, now.log_ratio, -jnp.inf))),
+                now.travel.add(acceptance, position - old.point.position, is_screened & ~is_first),
+            )
+
+        zero = jnp.zeros(())
+        first = _Progress(rng, _Walker(here, zero, zero), zero, Travel.none(len(here.position)))
+        last = lax.fori_loop(-1, steps, walk, first)
+        has_moved = (steps == 0) | jnp.any(last.walker.point.position != here.position) | ~is_screened
+        return last.rng, Suggestion(last.walker.point, jnp.where(has_moved, last.log_ratio, -jnp.inf), last.travel)
+
+    def _approximate(self, point: Point, is_needed: Flag) -> Real:
+        if (grid := self.grid) is None:
+            return jnp.zeros(())
+        system, reports = self.target
+
+        def log_likelihood() -> Real:
+            predicted = kalman_filter(LinearNoise.of(system, reports, grid, point.values), point.start).predicted
+            return finite(predicted.log_likelihood(reports.counts), -jnp.inf)
+
+        return lax.cond(is_needed, log_likelihood, lambda: jnp.zeros(()))
+
+
+def unevaluated(target: Target, position: Position, params: dict[str, Array], start: Counts) -> Point:
+    """A point whose values `suggest` has yet to find."""
+    return Point(position, params, start, zeros_like(jax.eval_shape(target.system.evaluate, params)))

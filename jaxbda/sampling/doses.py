@@ -1,0 +1,106 @@
+"""How much of each move a step gets. Work is in nominal nanoseconds, from the moves' own models of their cost."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxbda.moves.base import Move, Tuning
+from jaxbda.moves.parameters import Parameters
+from jaxbda.numerics.arrays import Index, Real
+from jaxbda.sampling.state import Problem
+
+Tunings = dict[str, Tuning]
+
+MOST_WORK = 2.5e11  # for a chain's draws, and only where that should be enough
+
+_DECAYS = (0.33, 1.0)  # the least and the most that a step aims to take from the slowest log autocorrelation
+_ENOUGH_DRAWS = 1000  # for each chain: at the least decay, four such have an ESS near 650
+_CHEAP_WORK = (3e5, 1.5e6)  # a step takes the first in any case, and the second to aim higher
+_USUAL_WORK = 2.4e10  # what a chain's draws may take where less would do, or no more would help
+_USUAL_STEP = (5e6, 4e7)  # within these bounds for each
+_MINOR_SHARE = 0.1  # of the best move's work, for each less efficient one
+_FEWEST_TRIALS = 0.08  # the least dose by which warm-up can judge a move
+
+
+class Stage(NamedTuple):
+    window: Index  # the one that has just ended
+    windows: ArrayLike  # in all
+    num_samples: ArrayLike  # that are to follow
+
+
+def competing(problem: Problem) -> list[Move]:
+    return [move for move in problem.settings.moves if move.cutoffs]
+
+
+def first_doses(problem: Problem, tuning: Tunings, events: Real) -> Tunings:
+    """As each move would have them, unless that is dear."""
+    moves = competing(problem)
+    wanted, costs = (
+        jnp.array(x) for x in ([tuning[move.name].repeats for move in moves], _costs(problem, tuning, events))
+    )
+    return _with_doses(moves, tuning, jnp.clip(3e6 / costs, _FEWEST_TRIALS, wanted))
+
+
+def share_work(
+    problem: Problem, tuning: Tunings, gains: dict[str, Real], events: Real, stage: Stage
+) -> tuple[Tunings, Tunings]:
+    """The doses for the next steps, and those that sampling would have. The move that achieves most for its cost gets
+    most of the work."""
+    moves, costs = competing(problem), jnp.array(_costs(problem, tuning, events))
+    each, overheads = jnp.array([gains[move.name] for move in moves]) + 1e-12, np.array([m.overhead for m in moves])
+    efficiency = each / costs
+    is_best = jnp.arange(len(moves)) == jnp.argmax(efficiency)
+    cutoffs = jnp.array([jnp.array(move.cutoffs)[jnp.minimum(stage.window, len(move.cutoffs) - 1)] for move in moves])
+    is_minor = ~is_best & (efficiency > cutoffs * efficiency.max())
+    work = _work(1 / efficiency.max(), stage.num_samples)
+
+    # A step that runs two moves pays both overheads, however many repeats they have.
+    spare, joining = _MINOR_SHARE * work, overheads * costs + jnp.sum(overheads * costs * is_best)
+    minor = is_minor * jnp.maximum((spare - joining) / costs, spare / (costs + joining))
+    spared = jnp.minimum(jnp.sum(minor * each) / efficiency.max(), work / 2)
+    doses = jnp.where(is_best, (work - spared) / costs, minor)
+    doses = jnp.maximum(doses, np.array([move.least_dose(problem.target) for move in moves]))
+    sampling = _with_doses(moves, tuning, doses)
+    # An update of the parameters would have the joint move weigh the path again.
+    updates = jnp.where(np.array([move.keeps_likelihood for move in moves]), _MINOR_SHARE * doses / 2, 1.0)
+    sampling[Parameters.name] = tuning[Parameters.name]._replace(repeats=jnp.minimum(jnp.sum(updates * is_best), 1.0))
+
+    ramp = jnp.clip((stage.window + 1) / stage.windows, 0.3, 1.0)  # early steps teach as much for less
+    trials = jnp.clip(1e6 / costs, _FEWEST_TRIALS, 0.5) * (is_best | is_minor)
+    warming = _with_doses(moves, tuning, jnp.maximum(doses * ramp / (1 + overheads), trials))
+    warming[Parameters.name] = tuning[Parameters.name]._replace(repeats=jnp.ones(()))
+    return warming, sampling
+
+
+def step_cost(problem: Problem, tuning: Tunings, events: Real, warming: ArrayLike = False) -> Real:
+    moves, cost = problem.settings.moves, jnp.array(60_000.0, float)
+    for move in moves:
+        own = tuning[move.name]
+        others = sum(tuning[other.name].repeats for other in moves if other is not move)
+        extra = move.overhead * (
+            jnp.minimum(jnp.minimum(own.repeats, others), 1.0) + warming * jnp.minimum(own.repeats, 1.0)
+        )
+        cost += (own.repeats + extra) * move.cost(problem.target, own, events)
+    return cost
+
+
+def _work(per_decay: Real, num_samples: ArrayLike) -> Real:
+    """For a step."""
+    wanted = jnp.clip(_CHEAP_WORK[1], _DECAYS[0] * per_decay, _DECAYS[1] * per_decay)
+    needed = _DECAYS[0] * per_decay * _ENOUGH_DRAWS
+    granted = jnp.where(needed < 2 * MOST_WORK, jnp.minimum(needed, MOST_WORK), 0.0)
+    most = jnp.maximum(
+        jnp.clip(_USUAL_WORK / num_samples, *_USUAL_STEP), granted / jnp.maximum(num_samples, _ENOUGH_DRAWS)
+    )
+    return jnp.clip(wanted, _CHEAP_WORK[0], most)
+
+
+def _costs(problem: Problem, tuning: Tunings, events: Real) -> list[Array]:
+    return [move.cost(problem.target, tuning[move.name], events) for move in competing(problem)]
+
+
+def _with_doses(moves: list[Move], tuning: Tunings, doses: Float[Array, " moves"]) -> Tunings:
+    doses = jnp.where(doses > 4, jnp.round(doses), doses)
+    return tuning | {move.name: tuning[move.name]._replace(repeats=doses[k]) for k, move in enumerate(moves)}
