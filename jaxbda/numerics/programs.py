@@ -21,6 +21,7 @@ from jaxbda.numerics.device import chosen_device, lockstep, platform
 from jaxbda.numerics.native import MUST_ASK, Arguments, Result, may_go_native
 from jaxbda.numerics.threads import in_background, result_of
 
+_CACHE = "jax_compilation_cache_dir"
 _LOADED = 2  # programs that stay so when a new one is compiled; the rest take a few MB each, and a second to load
 _KEPT = 48  # programs; a fit takes three or four
 _programs: collections.OrderedDict[Any, "_Program"] = collections.OrderedDict()
@@ -86,8 +87,8 @@ def _compiled(function: Callable[..., Any], args: Any, optimise: bool) -> Callab
             _make_room()
             # JAX ties what it remembers of a trace to the function, so it gets one that is soon gone.
             lowered = jax.jit(functools.wraps(function)(lambda *args: function(*args))).lower(*fresh(args))
-            build = functools.partial(_compile, lowered, optimise)
-            known = _Program(in_background([build])[0], build if jax.config.jax_compilation_cache_dir else None)
+            build, is_cached = functools.partial(_compile, lowered, optimise), jax.config.values[_CACHE]
+            known = _Program(in_background([build])[0], build if is_cached else None)
         future = known.loaded or in_background([known.load])[0]  # type: ignore[list-item]
         _programs[key] = _Program(future, known.load)
         _programs.move_to_end(key)
