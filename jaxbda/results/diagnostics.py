@@ -16,6 +16,8 @@ def ess(draws: np.ndarray) -> float:
     if not _can_be_judged(draws):
         return np.nan
     scores = _normal_scores(_halves(draws))
+    if not np.ptp(scores, axis=1).any():  # chains that stand still, apart, have no autocorrelation to measure
+        return float(len(draws))
     with np.errstate(divide="ignore"):
         steps_per_draw = scores.size / effective_sample_size(scores)
     return float(scores.size / max(steps_per_draw, 1 / np.log10(scores.size)))

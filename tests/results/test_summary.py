@@ -36,6 +36,10 @@ def test_diagnostics_agree_with_arviz(draws):
     assert ess(draws) == pytest.approx(float(arviz.ess(draws)), rel=0.1)
 
 
+def test_chains_that_stand_still_apart_are_worth_a_draw_each():
+    assert ess(np.repeat([[1.0], [2.0], [4.0]], 500, axis=1)) == 3
+
+
 def test_the_summary_has_every_parameter_with_its_prior():
     fit = shared_fit()
     table = fit.summary()
