@@ -45,7 +45,8 @@ def test_each_chain_stands_at_its_last_draw_with_its_moves(file):
     jax.tree.map(np.testing.assert_array_equal, paths, record.kept.paths)
     for name, tuning in run.chains[0].state.tuning.items():
         if name in ("block", "joint", "pmmh", "subject"):
-            assert tuning.repeats == fit.moves.get(name, {"per_step": 0})["per_step"]
+            shown = fit.moves.get(name, {"per_step": 0})["per_step"]
+            assert shown == (tuning.repeats if tuning.repeats % 1 == 0 else float(f"{tuning.repeats:.2g}"))
 
 
 @pytest.mark.parametrize(
