@@ -9,19 +9,22 @@ import numpy as np
 
 from jaxbda.fitting.result import Fit
 from jaxbda.model.declare.data import Data
-from jaxbda.results.labels import entries
+from jaxbda.model.declare.naming import listed
+from jaxbda.results.labels import ends_of, entries
 from jaxbda.results.per_draw import draw_from_prior
 from jaxbda.results.prediction import Prediction, rerun
+from jaxbda.results.record import positives
 from jaxbda.results.summary import quantiles
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-__all__ = ["compartments", "forecast", "predictive", "prior_posterior", "reproduction_number"]
+__all__ = ["compartments", "forecast", "people", "predictive", "prior_posterior", "reproduction_number"]
 
 _PRIOR_DRAWS = 20_000
 _BINS = 30
+_PEOPLE_SHOWN = 60
 _GUIDE_LINE: dict[str, Any] = {"color": "grey", "linestyle": ":", "linewidth": 1, "label": "_nolegend_"}
 _DATE_FORMATS: dict[str, Any] = {  # for ticks that are years, months, days, hours, minutes and seconds apart
     "formats": ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%S.%f"],
@@ -32,7 +35,7 @@ _DATE_FORMATS: dict[str, Any] = {  # for ticks that are years, months, days, hou
 
 def compartments(fit: Fit) -> "Figure":
     """The hidden epidemic. Reports lie over the count that they are of, which exceeds them if some are missed."""
-    declaration, curves, observed = _checked(fit)._record.declaration, fit.curves, fit._record.observed
+    declaration, curves, observed = _checked(fit)._record.declaration, fit.curves, fit._record.totals
     names, strata, emissions = declaration["compartments"], declaration["strata"], declaration["emissions"]
     apart = [
         stream
@@ -94,13 +97,13 @@ def predictive(fit: Fit | Prediction, data: Data | None = None) -> "Figure":
     for panel, (stream, check) in zip(panels, pairs, strict=True):
         _band(panel, clock, clock.times, checks[check][stream], "simulated reports", "C0")
         if data is not None and (stream in data.counts or len(streams) == len(data.counts) == 1):
-            _points(panel, data, data.counts.get(stream, next(iter(data.counts.values()))), "reported")
+            _points(panel, data, positives(data.counts.get(stream, next(iter(data.counts.values())))), "reported")
     return _with_legend(figure)
 
 
 def forecast(fit: Fit, prediction: Prediction) -> "Figure":
     """The data, followed by the reports in a result of `fit.forecast`."""
-    observed = _checked(fit)._record.observed
+    observed = _checked(fit)._record.totals
     if not isinstance(prediction, Prediction) or list(prediction.counts) != list(observed):
         raise TypeError("prediction is not a forecast from this fit. Give the result of fit.forecast(key, times).")
     figure, panels = _panels(list(observed), "reports")
@@ -118,6 +121,38 @@ def reproduction_number(fit: Fit) -> "Figure":
     _band(panel, fit.data, fit.curves.times, values, "R(t)", "C0")
     panel.axhline(1, **_GUIDE_LINE)
     return _with_legend(figure)
+
+
+def people(fit: Fit, who: Any = None) -> "Figure":
+    """People against time, shaded by the probability of each compartment but the first, with their results on top.
+
+    Args:
+        who: Their labels, in the order to show them. By default, the first 60 rows of the table.
+    """
+    states, labels, data = np.asarray(_checked(fit)._occupancy.states), fit._people, fit.data
+    who = list(labels[:_PEOPLE_SHOWN] if who is None else who)
+    if not who or (rows := labels.get_indexer(who)).min() < 0:
+        strangers = listed([label for label in who if label not in labels][:3]) or "nobody"
+        raise ValueError(f"who has {strangers}. Give a list of labels from the index of the table of people.")
+    names, times = fit._record.declaration["compartments"], np.asarray(fit.curves.times)
+    figure, panels = _panels([f"Probability of {name}" for name in names[1:]], "person", (5.0, 1.5 + 0.13 * len(who)))
+    edges = data.to_dates(np.concatenate([times[:1], (times[1:] + times[:-1]) / 2, times[-1:]]))
+    results = {name: y[:, rows] for name, y in fit._record.observed.items() if y.ndim > 1}
+    for c, panel in enumerate(panels, 1):
+        mesh = panel.pcolormesh(
+            edges, np.arange(len(who) + 1) - 0.5, states[:, rows, c].T, cmap="Blues", vmin=0, vmax=1
+        )
+        for s, (name, y) in enumerate(results.items()):
+            for value, word, color, size in ((0, "negative", "0.6", 1.5), (1, "positive", f"C{s + 1}", 4)):
+                (report, row), label = np.nonzero(y == value), _literal(f"{name}: {word}")
+                when = data.to_dates(data.times)[report]
+                panel.plot(when, row, "os^vD"[s % 5], color=color, markersize=size, label=label, clip_on=False)
+        panel.set_yticks(range(len(who)), [_literal(str(label)) for label in who], fontsize=7)
+        panel.set_ylim(len(who) - 0.5, -0.5)
+        _time_axis(panel, data)
+    _with_legend(figure).legends[0].set_title("")
+    figure.colorbar(mesh, ax=panels, shrink=0.5)
+    return figure
 
 
 def _checked(fit: Any) -> Fit:
@@ -197,7 +232,9 @@ def _density(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
 
 def _counted(emission: dict[str, Any]) -> str:
     what = (
-        " + ".join(emission["prevalence"]) if "prevalence" in emission else "new {} → {}".format(*emission["incidence"])
+        " + ".join(emission["prevalence"])
+        if "prevalence" in emission
+        else "new {} → {}".format(*ends_of(*emission["incidence"]))
     )
     return what if emission["stratum"] is None else f"{what} ({emission['stratum']})"
 

@@ -12,7 +12,12 @@ class Steps(NamedTuple):
     values: list
 
 
-def _value(study, term, p, stratum, time=None):
+def _in_force(study, p, time):
+    timed = {name: prior.breaks for name, prior in study.priors.items() if isinstance(prior, Steps)}
+    return p | {name: p[name][sum(time >= b for b in breaks)] for name, breaks in timed.items()}
+
+
+def _value(study, term, p, stratum, time):
     if isinstance(term, Steps):
         return _value(study, term.values[sum(time >= b for b in term.breaks)], p, stratum, time)
     if isinstance(term, dict):
@@ -22,15 +27,17 @@ def _value(study, term, p, stratum, time=None):
     return np.broadcast_to(value, max((x.shape[-1] for x in p.values()), default=1))
 
 
-def report_pmf(study, stream, report, count, p):
+def report_pmf(study, stream, report, count, p, time):
+    time -= 1e-9  # a report sees the values just before it
+    p = _in_force(study, p, time)
     if callable(stream.family):
         return stream.family(report, count, p)
-    detection = _value(study, stream.detection, p, stream.stratum)
+    detection = _value(study, stream.detection, p, stream.stratum, time)
     if stream.family == "Binomial":
         return special.comb(count, report) * detection**report * (1 - detection) ** np.maximum(count - report, 0)
     if stream.family == "Poisson":
         return stats.poisson.pmf(report, detection * count)
-    dispersion = _value(study, stream.dispersion, p, stream.stratum)
+    dispersion = _value(study, stream.dispersion, p, stream.stratum, time)
     return stats.nbinom.pmf(report, dispersion, dispersion / (dispersion + detection * count))
 
 
@@ -44,6 +51,8 @@ class Chain:
         self._cells = list(itertools.product(study.strata, study.compartments))
         self._tallied = [name for name, stream in study.streams.items() if stream.incidence]
         self._limit = 4 * sum(self._sizes) + 8  # of a tally; only a cycle can reach it
+        initial = {None: study.initial or {}} if study.strata == [None] else study.initial or {}
+        self._seeded = np.reshape([initial.get(g, {}).get(c, 0) for g, c in self._cells], (len(self._sizes), -1))
 
         states = [counts + (0,) * len(self._tallied) for counts in self._starts()]
         self.starts, number, links, exposure = len(states), {state: k for k, state in enumerate(states)}, [], []
@@ -60,7 +69,7 @@ class Chain:
         counts, tallies = np.split(np.array(states), [len(self._cells)], axis=1)
         self.counts, self.overflowed = (
             counts.reshape(len(states), len(self._sizes), -1),
-            (tallies == self._limit).any(1),
+            (tallies == self._limit).any(1) | (counts.sum(1) == study.ceiling),
         )
         self.counted = dict(zip(self._tallied, tallies.T, strict=True)) | {
             name: counts @ [c in stream.prevalence and stream.stratum in (None, g) for g, c in self._cells]
@@ -75,7 +84,8 @@ class Chain:
         self._backwards = sparse.hstack(generators, "csr")
         self._forwards = sparse.hstack([generator.T for generator in generators], "csr")
 
-        breaks = sorted({b for flow in study.flows for b in _breaks(flow.rate)})
+        terms = [*(flow.rate for flow in study.flows), *study.priors.values()]
+        breaks = sorted({b for term in terms for b in _breaks(term)})
         edges = [study.times[0] if study.start is None else study.start, *study.times]
         self.intervals = [
             list(itertools.pairwise([begin, *(b for b in breaks if begin < b < end), end]))
@@ -83,20 +93,20 @@ class Chain:
         ]
 
     def _starts(self):
-        study = self.study
-        if study.initial is not None:
-            return [tuple((study.initial if g is None else study.initial[g]).get(c, 0) for g, c in self._cells)]
+        if "p_init" not in self.study.priors:
+            return [tuple(self._seeded.ravel().tolist())]
         splits = [
-            [s for s in itertools.product(range(n + 1), repeat=len(study.compartments)) if sum(s) == n]
-            for n in self._sizes
+            [s for s in itertools.product(range(n + 1), repeat=len(self.study.compartments)) if sum(s) == n]
+            for n in self._sizes - self._seeded.sum(1)
         ]
-        return [sum(parts, ()) for parts in itertools.product(*splits)]
+        return [tuple((self._seeded + parts).ravel().tolist()) for parts in itertools.product(*splits)]
 
     def _exposure(self, state, stratum, flow):
         """What multiplies the rate to give the hazard of the whole population."""
         count, strata = dict(zip(self._cells, state, strict=False)), self.study.strata
         if isinstance(flow.rate, dict) and flow.rate[stratum] == 0:
             return 0.0  # keeps states that nothing leads to out of the chain
+        count[stratum, None] = sum(count.values()) != self.study.ceiling
         if flow.contacts is None:
             return float(count[stratum, flow.source])
         mixing = dict(zip(strata, flow.mixing[strata.index(stratum)], strict=True)) if flow.mixing else {}
@@ -105,8 +115,9 @@ class Chain:
 
     def _jump(self, state, stratum, flow):
         after = list(state)
-        after[self._cells.index((stratum, flow.source))] -= 1
-        after[self._cells.index((stratum, flow.target))] += 1
+        for compartment, change in ((flow.source, -1), (flow.target, 1)):
+            if compartment is not None:
+                after[self._cells.index((stratum, compartment))] += change
         for k, name in enumerate(self._tallied, len(self._cells)):
             stream = self.study.streams[name]
             if tuple(stream.incidence) == (flow.source, flow.target) and stream.stratum in (None, stratum):
@@ -114,21 +125,22 @@ class Chain:
         return tuple(after)
 
     def rates(self, p, time):
+        p = _in_force(self.study, p, time)
         return np.array([_value(self.study, flow.rate, p, stratum, time) for stratum, flow in self.channels])
 
     def concentrations(self):
         return np.array([alpha for _, alpha in self.study.parts("p_init")], float)
 
     def start_groups(self):
-        """The starting counts, summed over the strata if they share one `p_init`."""
-        counts = self.counts[: self.starts]
+        """The starting counts that are drawn, summed over the strata if they share one `p_init`."""
+        counts = self.counts[: self.starts] - self._seeded
         return counts if isinstance(self.study.priors["p_init"], dict) else counts.sum(1, keepdims=True)
 
     def start_probabilities(self, p):
-        if self.study.initial is not None:
+        if "p_init" not in self.study.priors:
             return np.ones(1)
-        counts = self.counts[: self.starts]
-        orders = special.factorial(self._sizes).prod() / special.factorial(counts).prod((1, 2))
+        counts = self.counts[: self.starts] - self._seeded
+        orders = special.factorial(counts[0].sum(1)).prod() / special.factorial(counts).prod((1, 2))
         if "p_init" in p:
             return orders * (p["p_init"][..., 0] ** counts).prod((1, 2))
         alpha, groups = self.concentrations(), self.start_groups()
@@ -150,10 +162,9 @@ class Chain:
         likelihood = np.ones((len(self.counts), 1))
         for name, stream in self.study.streams.items():
             if not np.isnan(report := reports[name][k]):
-                counts = self.counted[name]
-                likelihood = (
-                    likelihood * report_pmf(self.study, stream, report, np.arange(counts.max() + 1)[:, None], p)[counts]
-                )
+                counts, time = self.counted[name], self.study.times[k]
+                pmf = report_pmf(self.study, stream, report, np.arange(counts.max() + 1)[:, None], p, time)
+                likelihood = likelihood * pmf[counts]
         return likelihood
 
     def forward(self, reports, p):

@@ -18,7 +18,12 @@ def beta_binomial(report, count, p):
     return stats.betabinom.pmf(report, count, 5 * p["rho"], 2)
 
 
+def serosurvey(report, count, p):
+    return stats.binom.pmf(report, p["tested"], count / 9)
+
+
 _IN_NUMPYRO = {
+    serosurvey: lambda count, p: dist.Binomial(p["tested"].astype(int), count / 9),
     with_background: lambda count, p: dist.Poisson(p["noise"] + 0.8 * count),
     beta_binomial: lambda count, p: dist.BetaBinomial(5 * p["rho"], 2.0, count),
 }
@@ -69,11 +74,15 @@ class Example:
             reports, hidden = oracle.simulate(self.study, self.truth, rng)
             for name, positions in self.gaps.items():
                 reports[name][positions] = np.nan
-            changes = np.diff(hidden, axis=0).any((1, 2)).sum()
-            seen = all((y > 0).sum() >= 2 and np.nansum(y) >= 3 for y in reports.values())
-            if changes >= 3 and seen and np.nanmax(list(reports.values())) >= self.peak:
+            if self.is_telling(reports, hidden):
                 return reports
         raise AssertionError("This study hardly ever has an outbreak.")
+
+    def is_telling(self, reports, hidden):
+        seen = all((y > 0).sum() >= 2 and np.nansum(y) >= 3 for y in reports.values())
+        return (
+            np.diff(hidden, axis=0).any((1, 2)).sum() >= 3 and seen and np.nanmax(list(reports.values())) >= self.peak
+        )
 
 
 def _rate(rate):
@@ -83,6 +92,8 @@ def _rate(rate):
 
 
 def _prior(prior):
+    if isinstance(prior, Steps):
+        return bda.Piecewise(prior.breaks, [_prior(value) for value in prior.values])
     if isinstance(prior, tuple):
         return getattr(dist, prior[0])(*(np.array(argument, float) for argument in prior[1:]))
     return {stratum: _prior(value) for stratum, value in prior.items()} if isinstance(prior, dict) else prior
@@ -95,7 +106,7 @@ def _emission(stream):
         of = bda.Prevalence(stream.prevalence, stratum=stream.stratum)
     if callable(stream.family):
         return bda.Emission(of, _IN_NUMPYRO[stream.family])
-    return getattr(bda, stream.family)(of, *(t for t in (stream.detection, stream.dispersion) if t is not None))
+    return getattr(bda, stream.family)(of, *(_rate(t) for t in (stream.detection, stream.dispersion) if t is not None))
 
 
 _INFECTION, _RECOVERY = Flow("S", "I", "beta", {"I": 1}), Flow("I", "R", "mu")
@@ -300,6 +311,57 @@ EXAMPLES = {
         population={"young": 3, "old": 2},
         initial={"young": {"S": 2, "I": 1}, "old": {"S": 1, "E": 1}},
         peak=3,
+    ),
+    "periods": _example(  # a report falls on a break of each kind
+        {
+            "beta": Steps([1.1], [gamma_prior(0.3), gamma_prior(0.15)]),
+            "cold": Steps([-1.0, 0.9, 2.0], [5.0, 1.0, 0.5, 1.5]),
+            "rho": Steps([2.0], [("Beta", 4, 4), ("Beta", 9, 2)]),
+            "tested": Steps([1.5], [4, 9]),
+        },
+        {"beta": [0.35, 0.2], "rho": [0.5, 0.85]},
+        flows=[_INFECTION, _RECOVERY._replace(rate=lambda p: 0.4 * p["cold"])],
+        streams={
+            "cases": _NEW,
+            "survey": Stream(serosurvey, ["R"]),
+            "ill": Stream("NegativeBinomial", ["I"], detection=Steps([0.6], [0.3, 0.9]), dispersion="cold"),
+        },
+        gaps={"survey": [0, 2], "ill": [3]},
+        population=8,
+        initial={"S": 6, "I": 2},
+        **_LATER,
+    ),
+    "open": _example(
+        {"births": Steps([1.1], [gamma_prior(0.8, 8.0), gamma_prior(0.5, 8.0)]), "beta": gamma_prior(0.6), "rho": 0.8}
+        | {"p_init": ("Dirichlet", [5, 2])},
+        {"births": [0.9, 0.6], "beta": 0.6, "p_init": [0.7, 0.3]},
+        compartments="SI",
+        flows=[
+            Flow(None, "S", "births"),
+            Flow(None, "I", 0.08, {"S": 1, "I": 1}),
+            _INFECTION,
+            Flow("S", None, 0.4),
+            Flow("I", None, 0.7),
+        ],
+        streams={"born": _NEW._replace(incidence=(None, "S")), "ill": _ILL},
+        gaps={"born": [3]},
+        population=3,
+        initial={"I": 1},
+        ceiling=13,
+        peak=2,
+        **_LATER,
+    ),
+    "open_strata": _example(
+        {"births": {"young": gamma_prior(0.5, 8.0), "old": gamma_prior(0.3, 8.0)}, "mu": gamma_prior(0.9), "rho": 0.8},
+        {"births": [0.6, 0.3], "mu": 0.9},
+        compartments="I",
+        flows=[Flow(None, "I", "births"), Flow(None, "I", 0.15, {"I": 1}, _MIXING), Flow("I", None, "mu")],
+        streams={"deaths": _NEW._replace(incidence=("I", None), detection=1.0), "old": _ILL._replace(stratum="old")},
+        population={"young": 2, "old": 1},
+        initial={"young": {"I": 2}, "old": {"I": 1}},
+        ceiling=11,
+        peak=2,
+        **_LATER,
     ),
     "everything": _example(
         {

@@ -14,7 +14,7 @@ from jaxbda.epidemic.events import Path, empty, without_labels
 from jaxbda.epidemic.grid import corner_grid, curve_grid, scaled_grid
 from jaxbda.epidemic.simulate import draw_start
 from jaxbda.epidemic.subjects import relabel
-from jaxbda.epidemic.tally import tally, totals
+from jaxbda.epidemic.tally import Tallied, tally, totals
 from jaxbda.filtering.particle_filter import ParticleFilter, StateSpaceModel
 from jaxbda.filtering.visits import FIRM, Softness
 from jaxbda.model.coordinates import dimensions, to_position
@@ -22,10 +22,12 @@ from jaxbda.model.reports import line_up
 from jaxbda.model.streams import sample_reports
 from jaxbda.moves.base import Context, Estimate, Repeats, State
 from jaxbda.moves.block.move import Block
-from jaxbda.moves.block.redraw import BlockSize, Tallied, redraw_block
+from jaxbda.moves.block.redraw import BlockSize, redraw_block
 from jaxbda.moves.joint.move import Joint
 from jaxbda.moves.parameters import Parameters, WalkTuning, walked_names
+from jaxbda.moves.people.move import People
 from jaxbda.moves.retime import Retime
+from jaxbda.moves.routes import Routes
 from jaxbda.moves.subject import Subject
 from jaxbda.numerics import rng as random
 from jaxbda.numerics.native import native
@@ -72,6 +74,18 @@ def _joint(rng, target, state, setting):
     return move.step(rng, target, state, tuning, setting.context._replace(warming=True))[1]  # which adds redraws
 
 
+def _people(rng, target, state, setting):
+    """Two people in a sweep, so that a far pool has others to be frozen from."""
+    tuning = People().init(target, setting.estimate)._replace(repeats=jnp.array(4), size=jnp.array(2))
+    return People().step(rng, target, state, tuning, setting.context)[1]
+
+
+def _routes(rng, target, state, setting):
+    """With sweeps after them, since they never change the times."""
+    rng, state, _ = Routes().step(rng, target, state, Repeats(jnp.array(3)), setting.context)
+    return _people(rng, target, state, setting)
+
+
 def _retimings(rng, target, state, setting):
     """With blocks after them, since they never change the other events."""
     rng, state, _ = Retime(ROOM).step(rng, target, state, Repeats(jnp.array(8)), setting.context)
@@ -111,6 +125,8 @@ MOVES = {
     "block": _then_parameters(_blocks),
     "joint": _joint,
     "mix": _mix,
+    "people": _people,
+    "routes": _routes,
     "retime": _retimings,
 }
 
@@ -123,7 +139,7 @@ def filtered_path(key, target, params, particles):
     values = system.evaluate(params)
     model = StateSpaceModel(values, draw_start(start_key, system, values), None)
     particle_filter = ParticleFilter(target, corner_grid(target.reports), particles, 48)
-    log_likelihood, ancestry, _ = particle_filter.run(random.seed(filter_key), model)[1]
+    log_likelihood, ancestry, *_ = particle_filter.run(random.seed(filter_key), model)[1]
     blank = Path(model.start, empty(system, default_capacity(system, ROOM)))
     return particle_filter.replay(model, ancestry, blank), log_likelihood
 
@@ -136,7 +152,7 @@ def describe(target, params, path):
     summed = totals(system, grid, tallied)
     residual = summed.events - system.evaluate(params).rates * summed.exposure
     return {
-        "counts": tallied.counts[grid.ends].reshape(len(grid.ends), -1),
+        "counts": tallied.counts[grid.ends, :, : system.network.inside].reshape(len(grid.ends), -1),
         "start": path.start,
         "hidden": summed.hidden,
         "events": summed.events,

@@ -9,7 +9,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from count_chain import Chain, report_pmf
+from count_chain import Chain, Steps, report_pmf
 from scipy import optimize, special, stats
 
 TAIL = 0.1
@@ -55,7 +55,8 @@ class Marginal(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """A model and its times. A prior is `(family, *arguments)`, a known value, or `{stratum: either}`."""
+    """A model and its times. A prior is `(family, *arguments)`, a known value, `{stratum: either}`, or `Steps`
+    of either."""
 
     compartments: list
     flows: list
@@ -65,6 +66,7 @@ class Study:
     times: list
     initial: dict | None = None
     start: float | None = None
+    ceiling: int | None = None  # at which arrivals stop. It must be all but out of reach.
 
     @property
     def strata(self):
@@ -80,10 +82,12 @@ class Study:
 
     def parts(self, name):
         prior = self.priors[name]
+        if isinstance(prior, Steps):
+            return prior.values
         return [prior[g] for g in self.strata] if isinstance(prior, dict) else [prior]
 
     def joined(self, name, parts):
-        return np.array(parts if isinstance(self.priors[name], dict) else parts[0], float)
+        return np.array(parts if isinstance(self.priors[name], dict | Steps) else parts[0], float)
 
 
 def draw_from_prior(study, rng, size=None):
@@ -106,7 +110,7 @@ def simulate(study, params, rng):
     chain, p = study.chain, _batch_of_one(study, params)
     start = chain.start_probabilities(p)
     state, hidden, reports = rng.choice(len(start), p=start), [], {name: [] for name in study.streams}
-    for pieces in chain.intervals:
+    for pieces, when in zip(chain.intervals, study.times, strict=True):
         for time, end in pieces:
             rates = chain.rates(p, time)[:, 0]
             while (hazards := rates * chain.exposure[:, state]).any():
@@ -116,7 +120,7 @@ def simulate(study, params, rng):
                 state = chain.successor[rng.choice(len(rates), p=hazards / hazards.sum()), state]
         hidden.append(chain.counts[state])
         for name, stream in study.streams.items():
-            pmf = report_pmf(study, stream, np.arange(500)[:, None], chain.counted[name][state], p)[:, 0]
+            pmf = report_pmf(study, stream, np.arange(500)[:, None], chain.counted[name][state], p, when)[:, 0]
             reports[name].append(rng.choice(500, p=pmf / pmf.sum()))
         state = chain.reset[state]
     return {name: np.array(values, float) for name, values in reports.items()}, np.array(hidden)
@@ -154,7 +158,9 @@ def posterior(study, reports, points=512, replicates=16):
         centre, spread = np.average(z, 0, weights), np.cov(z.T, aweights=weights, bias=True) + 0.03 * np.eye(size)
     if study.chain.overflowed.any():
         within = ratio @ study.chain.joint_with_start(reports, p, overflow=False).sum(0)
-        assert within > (1 - 1e-4) * weights.sum(), "The incidence counter's limit is too low for this study."
+        assert within > (1 - 1e-4) * weights.sum(), (
+            "The ceiling or the incidence counter's limit is too low for this study."
+        )
 
     _, p, ratio = propose(points, replicates)
     joint = (ratio * study.chain.joint_with_start(reports, p)).reshape(-1, replicates, points)

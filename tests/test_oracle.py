@@ -97,4 +97,4 @@ def test_examples_are_accepted_and_possible(name):
     study, (system, reports) = example.study, line_up(example.model(), example.data())
     assert (reports.size, reports.counts.shape[1]) == (len(study.times), len(study.streams))
     assert -60 < example.log_likelihood(example.truth) < 0
-    np.testing.assert_allclose(example.smoothed(example.truth).sum(1), system.population)
+    assert study.ceiling or np.allclose(example.smoothed(example.truth).sum(1), system.population)

@@ -16,6 +16,7 @@ from jaxbda.cli.options import POSITIVE, emission_of, model_options
 from jaxbda.cli.parsing import assignments, parse_prior
 from jaxbda.cli.reading import read_file, reading_options
 from jaxbda.cli.strata import initial_of, model_of, pooled, population_of
+from jaxbda.cli.weekly import weekly_priors, weekly_table, with_weekly_r
 from jaxbda.fitting import fit as fitting
 from jaxbda.fitting.result import Fit
 from jaxbda.io.write import csv_bytes
@@ -35,7 +36,7 @@ _PLOTS: dict[str, Callable[[Fit], Any]] = {
     "predictive.png": plots.predictive,
     "reproduction_number.png": plots.reproduction_number,
 }
-_RESULTS = (_FIT, "summary.csv", *_PLOTS, "forecast.csv", "forecast.png")
+_RESULTS = (_FIT, "summary.csv", *_PLOTS, "weekly_r.csv", "forecast.csv", "forecast.png")
 
 
 @click.command()
@@ -50,6 +51,8 @@ _RESULTS = (_FIT, "summary.csv", *_PLOTS, "forecast.csv", "forecast.png")
 )
 @model_options
 @click.option("--prior", "priors", multiple=True, metavar="'mu=Gamma(1,2)'", help="Or a known number; may be repeated.")
+@click.option("--weekly-r", is_flag=True, help="Let R take a random step each week, from R_start.")
+@click.option("--weekly-step", type=click.FloatRange(0, 5, min_open=True), default=0.15, metavar="SD", help="Of log R.")
 @reading_options
 @click.option("--chains", type=POSITIVE, default=4, metavar="N", help="Independent chains.")
 @click.option("--samples", type=POSITIVE, default=1000, metavar="N", help="Draws kept for each chain.")
@@ -76,8 +79,13 @@ def fit(file: Path, out: Path, preset: str, **options: Any) -> int:
         "emission": emission_of(preset, incidence, options["emission"]),
     }
     priors = default_priors(preset, population, pooled(data), **form)
+    priors = weekly_priors(priors) if options["weekly_r"] else priors
     given = assignments(options["priors"], "--prior", priors, "'mu=Gamma(1,2)'")
-    model = model_of(preset, population, priors | {name: parse_prior(given[name], name) for name in given}, **form)
+    priors |= {name: parse_prior(given[name], name) for name in given}
+    model = model_of(
+        preset, population, {"beta" if name == "R_start" else name: x for name, x in priors.items()}, **form
+    )
+    model = with_weekly_r(model, data, options["weekly_step"]) if options["weekly_r"] else model
     with jax.enable_x64(True):  # what is refused should leave no folder behind
         check_run(pose(model, data, "auto"), options["chains"], options["samples"], "auto")
         key = jax.random.key(options["seed"])
@@ -122,6 +130,8 @@ def _products(result: Fit, key: Any, ahead: int) -> dict[str, bytes]:
     products = {"summary.csv": csv_bytes(result.summary())} | {
         name: _png(plot(result)) for name, plot in _PLOTS.items()
     }
+    if "drift" in result.samples:
+        products["weekly_r.csv"] = csv_bytes(weekly_table(result))
     if ahead:
         forecast = result.forecast(key, result.data.times[-1] + _usual_gap(result.data) * np.arange(1, ahead + 1))
         products["forecast.csv"] = csv_bytes(forecast.summary())

@@ -20,19 +20,25 @@ class Curves(NamedTuple):
 
 
 def curves_of(system: System, grid: Grid, counts: Counts, so_far: Channels) -> Curves:
-    return Curves(grid.knots, counts, so_far, hidden_counts(system, counts, so_far, grid.ends))
+    hidden = system.by_users_stream(hidden_counts(system, counts, so_far, grid.ends))
+    return Curves(grid.knots, counts[..., : system.network.inside], so_far, hidden)
+
+
+def condensed(system: System, curves: Curves) -> Curves:
+    """As each of many draws keeps them: people are added up."""
+    if not system.has_people:
+        return curves
+    return curves._replace(
+        counts=curves.counts.sum(1, keepdims=True), transitions=curves.transitions.sum(1, keepdims=True)
+    )
 
 
 def unpadded(target: Target, curves: Curves) -> Curves:
-    """Any number of draws' curves without their padding, and with the streams in the user's order."""
+    """Of any number of draws."""
     knots = curve_knots(target)
     return Curves(
         curves.times[..., :knots],
         curves.counts[..., :knots, :, :],
         curves.transitions[..., :knots, :, :],
-        as_reported(target, curves.hidden),
+        curves.hidden[..., : int(target.reports.size), :],
     )
-
-
-def as_reported(target: Target, streams: Float[Array, "... reports streams"]) -> Float[Array, "... reports streams"]:
-    return streams[..., : int(target.reports.size), target.system.columns]

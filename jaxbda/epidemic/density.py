@@ -15,11 +15,13 @@ def log_events(rates: Float[Array, "periods strata transitions"], totals: Totals
     return jnp.sum(times_log(totals.events, rates) - rates * totals.exposure) + totals.log_contact
 
 
-def log_likelihood(values: Values, reports: Reports, totals: Totals) -> Real:
-    """The density of every subject's history and of the reports."""
-    density = log_events(values.rates, totals) + log_emission(values.emitters, reports.counts, totals.hidden).sum()
+def log_likelihood(values: Values, reports: Reports | None, totals: Totals) -> Real:
+    """The density of every subject's history, and of the reports if they are given."""
+    density = log_events(values.rates, totals)
+    if reports is not None:
+        density += log_emission(values.emitters, reports.counts, totals.hidden).sum()
     if values.start is not None:
-        density += times_log(totals.start, values.start).sum()
+        density += times_log(totals.drawn, values.start).sum()
     return jnp.where(values.in_range & (totals.sourceless == 0) & ~jnp.isnan(density), density, -jnp.inf)
 
 

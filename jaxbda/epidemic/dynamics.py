@@ -31,7 +31,7 @@ class Dynamics:
         """What the filters follow."""
         network = system.network
         matters = network.contacts.any(0) | np.any([kind.prevalence for kind in system.kinds], 0)
-        matters[network.source] = True
+        matters[network.source[~network.arrivals]] = True
         counters = dict.fromkeys(kind.incidence for kind in system.kinds if any(kind.incidence))
         return cls(network, tuple(np.flatnonzero(matters).tolist()), tuple(counters))
 
@@ -39,7 +39,7 @@ class Dynamics:
     def counting(cls, network: Network) -> "Dynamics":
         """Every compartment, and a counter for every transition."""
         counters = np.eye(network.transitions, dtype=bool).tolist()
-        return cls(network, tuple(range(network.compartments)), tuple(map(tuple, counters)))
+        return cls(network, tuple(range(network.inside)), tuple(map(tuple, counters)))
 
     @property
     def size(self) -> int:
@@ -56,9 +56,9 @@ class Dynamics:
         return self.project.sum(1)
 
     @property
-    def source(self) -> np.ndarray:
-        """[transitions]: positions in the vector."""
-        return self.project[:, self.network.source].argmax(0)
+    def leaving(self) -> np.ndarray:
+        """[transitions, size]: 1 at each one's source, which an arrival does not have."""
+        return self.project.T[self.network.source]
 
     @property
     def contacts(self) -> np.ndarray:
@@ -80,7 +80,10 @@ class Dynamics:
         return matvec(self.project, counts)
 
     def at_risk(self, x: Float[Array, "... size"]) -> Float[Array, "... transitions"]:
-        return jnp.stack([x[..., position] for position in self.source.tolist()], axis=-1)
+        return jnp.stack(self.each_at_risk(jnp.moveaxis(x, -1, 0)), axis=-1)
+
+    def each_at_risk(self, x: Float[Array, "size ..."]) -> list[Array]:
+        return [x[row.argmax()] if row.any() else jnp.ones_like(x[0]) for row in self.leaving]
 
     def contact(self, system: System, x: Vectors) -> Channels:
         weighted = matvec(self.contacts, x)

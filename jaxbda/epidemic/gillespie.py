@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -14,6 +15,8 @@ from jaxbda.model.system import Channels, System
 from jaxbda.numerics import rng as random
 from jaxbda.numerics.arrays import Index, Real, add_at, just_after, matvec, one_hot, pick, smallest
 from jaxbda.numerics.rng import Rng
+
+_OUTSIDERS = 1e12  # of whom a binomial share is a Poisson number of arrivals
 
 
 class Particle(NamedTuple):
@@ -39,10 +42,11 @@ Simulator = Callable[[System, Dynamics, Particle, Cell], Particle]
 
 
 def most_events_in_a_cell(system: System) -> Index:
-    """A path that needs more gets weight 0, which is what stops a runaway on a cycle. In float32, so does one whose
-    waits would be lost in the rounding of their sum."""
+    """A path that needs more gets weight 0, which is what stops a runaway on a cycle, or growth without bound. In
+    float32, so does one whose waits would be lost in the rounding of their sum."""
     limit = 2**30 if jnp.result_type(float) == jnp.float64 else 2**21
-    return jnp.minimum(1000 * system.population + 100_000, limit).astype(int)
+    spare = 100_000 if system.network.unborn is None else 2_000_000
+    return jnp.minimum(1000 * system.population + spare, limit).astype(int)
 
 
 class _Progress(NamedTuple):
@@ -85,9 +89,9 @@ def gillespie(system: System, dynamics: Dynamics, particle: Particle, cell: Cell
 
 def tau_leap(system: System, dynamics: Dynamics, particle: Particle, cell: Cell) -> Particle:
     """Multinomial tau-leaping (Bretó and Ionides 2011), which is approximate. It takes no tilt."""
-    transitions, at_risk = system.network.transitions, dynamics.at_risk(particle.x)
-    hazards = cell.rates * dynamics.contact(system, particle.x)
-    rivals = (dynamics.source[:, None] == dynamics.source).astype(float)
+    transitions, crowd = system.network.transitions, jnp.where(system.network.arrivals, _OUTSIDERS, 1.0)
+    at_risk, hazards = dynamics.at_risk(particle.x) * crowd, cell.rates * dynamics.contact(system, particle.x) / crowd
+    rivals = np.maximum(dynamics.leaving @ dynamics.leaving.T, np.eye(transitions))
     exits = jnp.maximum(matvec(rivals, hazards), smallest())
     chances = -jnp.expm1(-exits * (cell.end - cell.begin)) * hazards / exits
 

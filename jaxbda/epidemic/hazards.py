@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxbda.epidemic.dynamics import Dynamics, Vectors
-from jaxbda.model.pools import Mixing, in_patches
+from jaxbda.model.pools import Groups, Mixing, in_patches
 from jaxbda.model.system import Channels, System
 from jaxbda.numerics import rng as random
 from jaxbda.numerics.arrays import Index, Real, add_at, matvec, one_hot, pick, put
@@ -64,9 +64,7 @@ class Few(NamedTuple):
         return _Columns(x.T, {t: levels[:, t] for t, pool in enumerate(self.system.pools) if pool is not None})
 
     def choose(self, rng: Rng, state: _Columns) -> tuple[Rng, Choice]:
-        pressure = [
-            state.x[source] * state.levels.get(t, 1.0) for t, source in enumerate(self.dynamics.source.tolist())
-        ]
+        pressure = [x * state.levels.get(t, 1.0) for t, x in enumerate(self.dynamics.each_at_risk(state.x))]
         hazards = [rates * each for rates, each in zip(self.tilted, pressure, strict=True)]
         excess = sum(rates * each for rates, each in zip(self.excess, pressure, strict=True))
         totals = sum(hazards[1:], hazards[0])
@@ -78,7 +76,7 @@ class Few(NamedTuple):
         (stratum, transition), levels = self.system.decode(channel), {}
         for t, level in state.levels.items():
             pool, contacts = self.system.pools[t], self.dynamics.contacts[t]
-            weights, weakest = (pool.columns.row(stratum)[1][0], pool.weakest) if isinstance(pool, Mixing) else (1, 1)
+            weights, weakest = (pool.column(stratum), pool.weakest) if isinstance(pool, Mixing | Groups) else (1, 1)
             level += weights * pick(self.dynamics.jumps @ contacts, transition)
             levels[t] = _without_rounding(level, weakest, contacts)
         jump = pick(self.dynamics.jumps, transition)[:, None] * one_hot(stratum, self.system.strata)
@@ -91,7 +89,7 @@ class Few(NamedTuple):
 class _Patched(NamedTuple):
     x: Float[Array, "patches width size"]
     total: Float[Array, " size"]
-    levels: dict[int, Float[Array, "patches width"]]  # for each transition with a mixing matrix
+    levels: dict[int, Float[Array, "patches width"]]  # for each transition that has several pools
     sums: Float[Array, "patches 2 transitions"]  # tilted and in excess, without the factor that everyone shares
 
 
@@ -129,23 +127,23 @@ class Many(NamedTuple):
     def close(self, state: _Patched) -> Vectors:
         return state.x.reshape(-1, self.dynamics.size)[: self.system.strata]
 
-    def _mixed(self) -> dict[int, Mixing]:
-        return {t: pool for t, pool in enumerate(self.system.pools) if isinstance(pool, Mixing)}
+    def _mixed(self) -> dict[int, Mixing | Groups]:
+        return {t: pool for t, pool in enumerate(self.system.pools) if isinstance(pool, Mixing | Groups)}
 
-    def _feed(self, state: _Patched, t: int, pool: Mixing, stratum: Index, change: Real) -> _Patched:
-        contacts, (patches, weights) = self.dynamics.contacts[t], pool.columns.row(stratum)
+    def _feed(self, state: _Patched, t: int, pool: Mixing | Groups, stratum: Index, change: Real) -> _Patched:
+        contacts = self.dynamics.contacts[t]
 
         def feed(link: Index, state: _Patched) -> _Patched:
-            patch = pick(patches, link)
-            level = pick(state.levels[t], patch) + change * pick(weights, link)
+            patch, weights = pool.link(stratum, link, self.system.patch)
+            level = pick(state.levels[t], patch) + change * weights
             levels = put(state.levels[t], patch, _without_rounding(level, pool.weakest, contacts))
             return self._renew(state._replace(levels=state.levels | {t: levels}), patch)
 
-        return lax.fori_loop(0, jnp.where(change == 0, 0, len(patches)), feed, state)
+        return lax.fori_loop(0, jnp.where(change == 0, 0, pool.links(stratum)), feed, state)
 
     def _terms(self, state: _Patched, patch: Index) -> Float[Array, "2 transitions width"]:
         x, levels = pick(state.x, patch), jax.tree.map(lambda level: pick(level, patch), state.levels)
-        pressure = [x[:, source] * levels.get(t, 1.0) for t, source in enumerate(self.dynamics.source.tolist())]
+        pressure = [each * levels.get(t, 1.0) for t, each in enumerate(self.dynamics.each_at_risk(x.T))]
         return pick(self.rates, patch) * jnp.stack(pressure)
 
     def _renew(self, state: _Patched, patch: Index) -> _Patched:

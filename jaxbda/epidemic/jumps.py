@@ -23,7 +23,7 @@ def recorder(network: Network, stratum: Index, hazards: Float[Array, " transitio
     """Writes a subject's jump as an event, drawing its transition where several join the same compartments."""
 
     def record(rng: Rng, events: Events, time: Real, source: Index, target: Index) -> tuple[Rng, Events]:
-        if len(set(network.arrows)) == len(network.arrows):
+        if not network.has_routes:
             transition = pick(network.routes.argmax(0), source, target)
         else:
             rng, transition = random.categorical(rng, hazards * pick(network.routes.transpose(1, 2, 0), source, target))

@@ -9,13 +9,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxbda.epidemic.curves import Curves, as_reported, curves_of, unpadded
+from jaxbda.epidemic.curves import Curves, curves_of, unpadded
 from jaxbda.epidemic.dynamics import Dynamics
 from jaxbda.epidemic.gillespie import Cell, Particle, gillespie
 from jaxbda.epidemic.grid import Grid, curve_grid
+from jaxbda.epidemic.tally import hidden_counts
 from jaxbda.model.declare.data import Data
 from jaxbda.model.declare.model import Model, check_model
-from jaxbda.model.declare.transitions import Params
+from jaxbda.model.declare.piecewise import Params
 from jaxbda.model.declare.values import checked_params
 from jaxbda.model.reports import Target, unobserved
 from jaxbda.model.streams import Streams, sample_reports
@@ -25,6 +26,11 @@ from jaxbda.numerics.arrays import Flag, Index, epsilon, is_traced, pick
 from jaxbda.numerics.native import native
 from jaxbda.numerics.programs import is_transformed, numpy_rules, per_chain
 from jaxbda.numerics.rng import Rng, check_key
+
+GROWTH = (
+    "If arrivals make the population grow without bound, add departures or shorten the time: the limit is 2,000,000 "
+    "events, and 1,000 for each subject at the start, between two times of the curves."
+)
 
 
 class Outbreak(NamedTuple):
@@ -52,13 +58,15 @@ def simulate(key: PRNGKeyArray, model: Model, params: Mapping[str, Any], times: 
         results = simulate_from(key, target, checked_params(model, params), None)
     counts, curves, complete = jax.device_get(results) if direct else results
     if not is_traced(complete) and not complete:
+        growth = f" {GROWTH}" * (target.system.network.unborn is not None)
         raise ValueError(
-            f"The rates in {dict(params)} cause too many events to simulate. Check their units against the times."
+            f"The rates in {dict(params)} cause too many events to simulate. "
+            f"Check their units against the times.{growth}"
         )
-    counts, curves = as_reported(target, counts), unpadded(target, curves)
+    counts, curves = counts[: len(clock.times)], unpadded(target, curves)
     if direct and max(np.max(part) for part in curves[1:]) <= 2 / epsilon():  # or else they stay in NumPy's float64
         curves = jax.device_put(curves)
-    streams = {name: counts[:, s] for s, name in enumerate(model.emissions)}
+    streams = dict(zip(model.emissions, target.system.users_streams(counts), strict=True))
     return Outbreak(Data(clock.times, streams, clock.start, epoch=clock._clock), curves, complete)
 
 
@@ -67,20 +75,22 @@ def simulate_from(
     key: PRNGKeyArray, target: Target, params: Params, start: Counts | None
 ) -> tuple[Streams, Curves, Flag]:
     """The reports, the curves and whether they are complete: from given counts, or from the model's start."""
-    system, values = target.system, target.system.evaluate(params)
+    system, network, values = target.system, target.system.network, target.system.evaluate(params)
     start_rng, path_rng, report_rng = (random.fork(random.seed(key), label) for label in range(3))
-    start = draw_start(random.as_key(start_rng), system, values) if start is None else start
+    start = draw_start(random.as_key(start_rng), system, values) if start is None else network.with_outside(start)
     grid = curve_grid(target)
     so_far, complete = _count_events(path_rng, system, grid, values.rates, start)
-    curves = curves_of(system, grid, system.network.counts_after(start, so_far), so_far)
-    complete &= _is_countable(system, grid, so_far)
-    return sample_reports(random.as_key(report_rng), values.emitters, curves.hidden), curves, complete
+    counts, complete = network.counts_after(start, so_far), complete & _is_countable(system, grid, so_far)
+    reports = sample_reports(
+        random.as_key(report_rng), values.emitters, hidden_counts(system, counts, so_far, grid.ends)
+    )
+    return reports, curves_of(system, grid, counts, so_far), complete
 
 
 def draw_start(key: PRNGKeyArray, system: System, values: Values) -> Counts:
-    return (
-        jnp.asarray(system.start) if values.start is None else jax.random.multinomial(key, system.sizes, values.start)
-    )
+    if values.start is None:
+        return jnp.asarray(system.start)
+    return system.start_from(jax.random.multinomial(key, system.to_draw, values.start))
 
 
 def _is_countable(system: System, grid: Grid, so_far: Channels) -> Flag:

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Int
+from jaxtyping import Array, Bool, Int
 
+from jaxbda.epidemic.arrivals import count_arrivals, with_unborn
 from jaxbda.epidemic.events import Events, Path
 from jaxbda.model.system import Counts, System
 from jaxbda.numerics import rng as random
@@ -22,10 +23,21 @@ class Subjects(NamedTuple):
     stratum: Int[Array, " capacity"]
     compartment: Int[Array, " capacity"]
     counts: Counts
+    is_drawn: Bool[Array, " capacity"] | None = None  # whether each one's start is, unless that is so for all or none
 
 
-def draw_subjects(rng: Rng, counts: Counts, size: Index, capacity: int) -> tuple[Rng, Subjects]:
-    """One by one, without replacement: a draw from everyone is repeated if it falls on a subject already taken."""
+def draw_subjects(rng: Rng, system: System, counts: Counts, size: Index, capacity: int) -> tuple[Rng, Subjects]:
+    """From the counts at the start, in all strata or in some."""
+    if system.start is not None or (system.seeded is None and system.network.unborn is None):
+        return _draw_without_replacement(rng, counts, size, capacity)
+    drawn, width = system.network.with_outside(jnp.maximum(system.drawn(counts), 0.0)), counts.shape[1]
+    rng, found = _draw_without_replacement(rng, jnp.concatenate([drawn, counts - drawn], axis=1), size, capacity)
+    counts = found.counts[:, :width] + found.counts[:, width:]
+    return rng, Subjects(size, found.stratum, found.compartment % width, counts, found.compartment < width)
+
+
+def _draw_without_replacement(rng: Rng, counts: Counts, size: Index, capacity: int) -> tuple[Rng, Subjects]:
+    """One by one: a draw from everyone is repeated if it falls on a subject already taken."""
     flat, before = counts.ravel(), running_sum(counts.ravel())
 
     def draw(carry: tuple[Rng, Index, Array, Array]) -> tuple[Rng, Index, Array, Array]:
@@ -98,7 +110,21 @@ def deal(rng: Rng, system: System, events: Events, subjects: Subjects) -> tuple[
 
 
 def relabel(rng: Rng, system: System, path: Path, capacity: int) -> tuple[Rng, Path]:
-    """The same epidemic with all identities drawn afresh, which is a Gibbs step. `capacity` holds the population."""
+    """The same epidemic with all identities drawn afresh, which is a Gibbs step. `capacity` holds the population at
+    the start. Those who arrive are numbered after it."""
     rng, subjects = line_up_subjects(rng, system, path.start, capacity)
-    rng, events = deal(rng, system, path.events, subjects)
+    everyone = subjects if system.network.unborn is None else _with_arrivals(system, subjects, path.events)
+    rng, events = deal(rng, system, path.events, everyone)
     return rng, Path(path.start, events, subjects.compartment)
+
+
+def _with_arrivals(system: System, subjects: Subjects, events: Events) -> Subjects:
+    arrivals, unborn, spare = count_arrivals(system, events), system.network.unborn, (0, events.capacity)
+    later = jnp.arange(len(subjects.stratum) + events.capacity) - subjects.size
+    stratum = jnp.searchsorted(running_sum(arrivals)[1:-1], later, "right") if system.strata > 1 else 0
+    return Subjects(
+        subjects.size + arrivals.sum().astype(int),
+        jnp.where(later < 0, jnp.pad(subjects.stratum, spare), stratum),
+        jnp.where(later < 0, jnp.pad(subjects.compartment, spare), unborn),  # type: ignore[arg-type]
+        with_unborn(system, subjects.counts, arrivals),
+    )

@@ -32,7 +32,7 @@ class Tally(NamedTuple):
 class Totals(NamedTuple):
     """A path's sufficient statistics."""
 
-    start: Counts
+    drawn: Float[Array, "strata inside"]  # the counts at the start, of those who are not known there
     events: Float[Array, "periods strata transitions"]
     exposure: Float[Array, "periods strata transitions"]
     hidden: Streams  # the count behind each report
@@ -73,7 +73,6 @@ def tally(system: System, grid: Grid, path: Path) -> Tally:
     if lockstep() and system.strata <= system.patch:
         return _tally_in_parallel(system, grid, path)
     network, last_row = system.network, jnp.minimum(path.events.size, path.events.capacity)
-    at_risk_jumps = network.jumps[:, network.source]
 
     def add_event(now: _Pass, opening: Real) -> _Pass:
         time, channel, _ = row_at(path.events, now.row)
@@ -87,7 +86,7 @@ def tally(system: System, grid: Grid, path: Path) -> Tally:
             census.add(system, stratum, jump),
             moment.add(system, stratum, jump * elapsed),
             add_at(now.so_far, stratum, one_hot(transition, network.transitions)),
-            add_at(now.late, stratum, pick(at_risk_jumps, transition) * (contact * elapsed - lag)),
+            add_at(now.late, stratum, pick(network.at_risk_jumps, transition) * (contact * elapsed - lag)),
             now.contact if network.spontaneous.all() else now.contact.times(jnp.where(own > 0, own, 1.0)),
             now.sourceless + (own <= 0),
         )
@@ -149,4 +148,17 @@ def totals(system: System, grid: Grid, tallied: Tally) -> Totals:
     else:
         events, exposure = lax.fori_loop(0, grid.size, add_cell, (zeros, zeros))
     hidden = hidden_counts(system, tallied.counts, tallied.so_far, grid.ends)
-    return Totals(tallied.counts[0], events, exposure, hidden, tallied.log_contact, tallied.sourceless)
+    return Totals(system.drawn(tallied.counts[0]), events, exposure, hidden, tallied.log_contact, tallied.sourceless)
+
+
+class Tallied(NamedTuple):
+    """A path, with its tally on a move's grid."""
+
+    path: Path
+    tally: Tally
+    totals: Totals
+
+    @classmethod
+    def of(cls, system: System, grid: Grid, path: Path) -> "Tallied":
+        tallied = tally(system, grid, path)
+        return cls(path, tallied, totals(system, grid, tallied))

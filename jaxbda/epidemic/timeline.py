@@ -69,7 +69,10 @@ def timeline_of(
         exposed = lax.cond(
             (pick(grid.period, c + 1) != period) | (system.strata == 1),
             lambda: all_exposed(c + 1, counts),
-            lambda: now.exposed + pick(weights, other) * pick(rates, period, other) * network.at_risk(jump),
+            lambda: (
+                now.exposed
+                + pick(weights, other) * pick(rates, period, other) * pick(network.at_risk_jumps, transition)
+            ),
         )
         return _Pass(census.add(system, other, jump), counts, exposed, seen, cells)
 

@@ -28,7 +28,7 @@ from jaxbda.epidemic.grid import Grid
 from jaxbda.filtering.quota import Report, draw_forced
 from jaxbda.model import families
 from jaxbda.model.reports import Target
-from jaxbda.model.streams import Emitters, Kind, Streams, log_emission
+from jaxbda.model.streams import Emitters, Kind, Streams, at_report, log_emission
 from jaxbda.model.system import Channels, System, Values
 from jaxbda.numerics import rng as random
 from jaxbda.numerics.arrays import Flag, Index, Real, add_at, just_after, pick, row_of, select
@@ -43,7 +43,7 @@ def forcible_kinds(system: System) -> list[int]:
     """The built-in kinds of incidence. Where several count one transition, one alone is forced: a binomial, if any."""
     claimed, found = np.zeros(system.network.transitions, bool), []
     for number, kind in sorted(enumerate(system.kinds), key=lambda item: not _is_binomial(item[1])):
-        if kind.terms and any(kind.incidence) and not any(claimed & kind.incidence):
+        if kind.terms and not kind.is_personal and any(kind.incidence) and not any(claimed & kind.incidence):
             claimed |= kind.incidence
             found.append(number)
     return found
@@ -80,14 +80,16 @@ class Forcing(NamedTuple):
         (system, reports), (first, end), network = target, leg_bounds(grid.ends, leg), target.system.network
         (opens, closes), rates = grid.bounds(end - 1), pick(values.rates, pick(grid.period, end - 1)).max(0)
         in_last_cell, parts = (closes - opens) / (closes - pick(grid.knots, first)), []
-        for number, (kind, emitter) in enumerate(zip(system.kinds, values.emitters, strict=True)):
+        for number, (kind, emitter) in enumerate(zip(system.kinds, at_report(values.emitters, leg), strict=True)):
             y, detection = pick(reports.counts, leg)[kind.columns], emitter.terms.get("detection", 0.0)
             if _is_binomial(kind):
                 pays = (1 - detection) * y < _FEW_MISSED + in_last_cell * y
             else:
                 counted = np.array(kind.incidence)
                 feeds = network.contacts[counted].any(0) | np.isin(range(network.compartments), network.source[counted])
-                turnover = jnp.sum(rates * (feeds[network.source] & network.spontaneous)) * (closes - opens)
+                turnover = jnp.sum(rates * (feeds[network.source] & network.spontaneous & ~network.arrivals)) * (
+                    closes - opens
+                )
                 pays = (y < _FEW_EVENTS * detection) & (turnover < _STEADY) & (in_last_cell > 0.25)
             active = (number in forcible_kinds(system)) & (end > first) & (detection > 0) & pays
             parts.append(jnp.stack(jnp.broadcast_arrays(active, y, detection, emitter.terms.get("dispersion", 1e6))))

@@ -73,11 +73,12 @@ def _offset(dynamics: Dynamics, x: Vectors, centre: Vector) -> Vector:
 
 
 @native
-def build_guide(model: LinearNoise, start: Counts) -> Guide:
-    """Linearise about the Kalman filter's mean, and then again about the smoothed one."""
+def build_guide(model: LinearNoise, start: Counts, foresight: ArrayLike = 1.0) -> Guide:
+    """Linearise about the Kalman filter's mean, and then again about the smoothed one. With a `foresight` of 0, each
+    leg is guided by its own report alone."""
 
     def refine(_: Index, carry: tuple[NominalPath, Guide]) -> tuple[NominalPath, Guide]:
-        guide, onward = _filter_backward(model, *carry)
+        guide, onward = _filter_backward(model, *carry, foresight)
         return _smooth(model, onward, start, carry[0]), guide
 
     first = kalman_filter(model, start).nominal, blank_guide(model.system, model.grid)
@@ -102,7 +103,9 @@ class _Backward(NamedTuple):
     onward: Affine
 
 
-def _filter_backward(model: LinearNoise, nominal: NominalPath, guide: Guide) -> tuple[Guide, Affine]:
+def _filter_backward(
+    model: LinearNoise, nominal: NominalPath, guide: Guide, foresight: ArrayLike
+) -> tuple[Guide, Affine]:
     """The guide, written over the given one, and the mean of each cell's end given its start and all later reports."""
     lasting, (blocks, size) = model.lasting, nominal.cells.shape[1:]
 
@@ -123,7 +126,9 @@ def _filter_backward(model: LinearNoise, nominal: NominalPath, guide: Guide) -> 
 
     def leg_back(done: Index, now: _Backward) -> _Backward:
         leg, (centre, gradient, curvature) = model.reports.size - 1 - done, now.later
-        before = ahead = Quadratic(centre * lasting, gradient * lasting, curvature * np.outer(lasting, lasting))
+        before = ahead = Quadratic(
+            centre * lasting, gradient * lasting * foresight, curvature * np.outer(lasting, lasting) * foresight
+        )
         for observation in model.observations(model.linear_reports(leg, pick(nominal.hidden, leg))):
             before = _with_report(before, observation)
         now = _Backward(before, now.guide._replace(ahead=put_row(now.guide.ahead, leg, _sane(ahead))), now.onward)

@@ -18,7 +18,7 @@ from jaxbda.epidemic.grid import Grid
 from jaxbda.model.families import log_count_density
 from jaxbda.model.pools import Everyone
 from jaxbda.model.reports import Reports, Target
-from jaxbda.model.streams import Streams, emission_moments
+from jaxbda.model.streams import Streams, at_report, emission_moments
 from jaxbda.model.system import Channels, Counts, System, Values
 from jaxbda.numerics.arrays import Index, Real, finite, matmul, matvec, pick, put, put_row, transposed
 from jaxbda.numerics.native import native
@@ -117,15 +117,16 @@ class LinearNoise(NamedTuple):
         return self.dynamics.hidden(self.system, self.by_stratum(x))
 
     def within_bounds(self, x: Vector) -> Vector:
-        most = jnp.where(self.dynamics.lasting > 0, self.system.sizes[:, None], jnp.inf)
+        most = jnp.where(self.dynamics.lasting > 0, self.system.ceiling, jnp.inf)
         return jnp.clip(x, 0.0, self.in_blocks(most))
 
     def cell(self, cell: Index, x: Vector) -> LinearCell:
         system, dynamics, members, (begin, end) = self.system, self.dynamics, self.members, self.grid.bounds(cell)
-        x, sizes, each = self.by_stratum(x), system.sizes[:, None], np.eye(members)
+        x, sizes, each = self.by_stratum(x), system.ceiling, np.eye(members)
         centre = jnp.where(dynamics.lasting > 0, jnp.clip(x, _FEWEST, sizes), x)
         rates = pick(self.values.rates, pick(self.grid.period, cell))
-        scaled = jnp.minimum(rates * (end - begin), _STIFFEST / dynamics.contact(system, centre))
+        stiffest = jnp.where(system.network.arrivals, jnp.inf, _STIFFEST / dynamics.contact(system, centre))
+        scaled = jnp.minimum(rates * (end - begin), stiffest)
 
         def flows_after(flows: Channels) -> tuple[Vectors, Channels]:
             moved = jnp.clip(centre + matvec(dynamics.jumps[:-1].T, flows), 0.0, sizes)
@@ -140,7 +141,7 @@ class LinearNoise(NamedTuple):
         def spread(by_channel: Channels) -> Array:
             return (scaled * by_channel).reshape(*self.coupling.shape[:3], 1, 1)
 
-        sources = each[:, None, :, None] * np.eye(dynamics.size)[dynamics.source][:, None]
+        sources = each[:, None, :, None] * dynamics.leaving[:, None]
         gradients = spread(dynamics.contact(system, middle)) * sources
         gradients += spread(dynamics.at_risk(middle)) * self.coupling[..., None] * dynamics.contacts[:, None]
 
@@ -157,7 +158,8 @@ class LinearNoise(NamedTuple):
     def linear_reports(self, report: Index, hidden: Streams) -> LinearReport:
         y, centre = pick(self.reports.counts, report), jnp.maximum(hidden, _FEWEST)
         step = 1 + centre / 100
-        (mean, further), (variance, _) = emission_moments(self.values.emitters, jnp.stack([centre, centre + step]))
+        emitters = at_report(self.values.emitters, report)
+        (mean, further), (variance, _) = emission_moments(emitters, jnp.stack([centre, centre + step]))
         linear = LinearReport(centre, jnp.where(jnp.isnan(y), 0.0, y) - mean, (further - mean) / step, variance)
         return linear._replace(precision=jnp.where(jnp.isnan(y), 0.0, 1 / (variance + linear.rounding + 1e-6)))
 
@@ -229,9 +231,10 @@ def kalman_filter(model: LinearNoise, start: Counts) -> Filtered:
 
 def cells_needed(target: Target, values: Values, start: Counts) -> Real:
     """For the mean to be accurate against the noise, which takes more where counts are large."""
-    (system, reports), sizes = target, target.system.sizes[:, None]
-    reach = system.contact(sizes * jnp.ones(system.network.compartments)) * system.network.at_risk(start / sizes)
-    pace = jnp.max(values.rates * jnp.where(system.network.spontaneous, 1.0, reach))
+    (system, reports), sizes, network = target, target.system.sizes[:, None], target.system.network
+    reach = system.contact(sizes * jnp.ones(network.compartments)) * network.at_risk(start / sizes)
+    reach = jnp.where(network.spontaneous, 1.0, reach)
+    pace = jnp.max(values.rates * jnp.where(network.arrivals, 1.0 * ~network.spontaneous, reach))
     fineness = jnp.clip(finite(reports.counts).max() ** (1 / 6) / 2, 1.2, 6.0)
     return finite(pace * (reports.end - reports.begin) * fineness)
 

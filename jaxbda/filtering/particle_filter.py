@@ -26,12 +26,14 @@ from jaxbda.filtering.forcing import Forcing, Quota, forcible_kinds
 from jaxbda.filtering.guide import Guide
 from jaxbda.filtering.resampling import resample
 from jaxbda.model.reports import Target
-from jaxbda.model.streams import log_emission
+from jaxbda.model.streams import at_report, log_emission
 from jaxbda.model.system import Channels, Counts, Values
 from jaxbda.numerics import rng as random
 from jaxbda.numerics.arrays import Flag, Index, Real, matvec, pick, put, row_of, select, zeros_like
 from jaxbda.numerics.device import map_first
 from jaxbda.numerics.rng import Rng
+
+MOST_PARTICLES = 2**15 - 1
 
 
 class StateSpaceModel(NamedTuple):
@@ -53,6 +55,7 @@ class Estimated(NamedTuple):
     log_likelihood: Real  # the log of an unbiased estimate
     ancestry: Ancestry  # of a particle drawn by weight
     ess: Float[Array, " reports"]  # the effective number of particles at each; NaN after all have died
+    increments: Float[Array, " reports"]  # of the log likelihood, twist included
 
 
 class Walked(NamedTuple):
@@ -83,6 +86,7 @@ class _Sweep(NamedTuple):
     particles: tuple[_Parent, Float[Array, " particles"]]  # of the last leg, and their log weights
     genealogy: Int[Array, "reports particles"]  # the ancestors after each leg
     ess: Float[Array, " reports"]
+    increments: Float[Array, " reports"]
     reference_slot: Index
 
 
@@ -96,7 +100,10 @@ class ParticleFilter(NamedTuple):
     simulator: Simulator = gillespie
     softness: ArrayLike = 0.0
 
-    def run(self, rng: Rng, model: StateSpaceModel, reference: Reference | None = None) -> tuple[Rng, Estimated]:
+    def run(
+        self, rng: Rng, model: StateSpaceModel, reference: Reference | None = None, founders: Counts | None = None
+    ) -> tuple[Rng, Estimated]:
+        """`founders` gives each slot a start of its own. Such a particle cannot be replayed."""
         (system, reports), dynamics = self.target, Dynamics.of(self.target.system)
         sizes = jnp.broadcast_to(self.num_particles, len(reports.times))
         rng, base = random.split(rng)
@@ -111,7 +118,11 @@ class ParticleFilter(NamedTuple):
             walked = Walked(particle.x, particle.log_weight, quota)
             if reference is not None:
                 walked = select(is_reference, row_of(reference.legs, now.leg), walked)
-            seen = model.values.emitters, pick(reports.counts, now.leg), dynamics.hidden(system, walked.x)
+            seen = (
+                at_report(model.values.emitters, now.leg),
+                pick(reports.counts, now.leg),
+                dynamics.hidden(system, walked.x),
+            )
             log_twist = jnp.zeros(()) if model.guide is None else model.guide.log_twist(dynamics, now.leg, walked.x)
             log_weight = walked.log_weight + log_twist - parent.log_twist
             if forcing is None or walked.quota is None:
@@ -133,6 +144,7 @@ class ParticleFilter(NamedTuple):
                 (children, log_weights),
                 put(now.genealogy, now.leg, drawn.ancestors),
                 put(now.ess, now.leg, drawn.ess),
+                put(now.increments, now.leg, drawn.log_mean_weight),
                 drawn.reference,
             )
 
@@ -141,12 +153,15 @@ class ParticleFilter(NamedTuple):
             _Parent(dynamics.start(model.start), zero),
             jnp.zeros((len(sizes), self.capacity), jnp.int16),
         )
-        parents = map_first(lambda _: founder, sizes[0], zeros_like(founder, self.capacity))
+        if founders is None:
+            parents = map_first(lambda _: founder, sizes[0], zeros_like(founder, self.capacity))
+        else:
+            parents = _Parent(dynamics.start(founders), jnp.zeros(self.capacity))
         particles = zeros_like((founder, zero), self.capacity)
         last = lax.while_loop(
             lambda now: (now.leg < reports.size) & (now.log_likelihood > -jnp.inf),
             advance,
-            _Sweep(jnp.zeros((), int), rng, zero, parents, particles, genealogy, unseen, reference_slot),
+            _Sweep(jnp.zeros((), int), rng, zero, parents, particles, genealogy, unseen, unseen, reference_slot),
         )
 
         def trace_back(slot: Index, leg: Index) -> tuple[Index, Index]:
@@ -155,7 +170,7 @@ class ParticleFilter(NamedTuple):
 
         rng, survivor = random.below(last.rng, pick(sizes, last.leg))
         _, line = lax.scan(trace_back, survivor, jnp.arange(len(reports.times)), reverse=True)
-        return rng, Estimated(last.log_likelihood, Ancestry(base, line), last.ess)
+        return rng, Estimated(last.log_likelihood, Ancestry(base, line), last.ess, last.increments)
 
     def replay(self, model: StateSpaceModel, ancestry: Ancestry, old: Path, is_wanted: ArrayLike = True) -> Path:
         """The particle's path, written over the old one. If it is not wanted, the old one at no cost."""

@@ -80,11 +80,17 @@ class OwnStreams(NamedTuple):
         implied = adds.reshape(-1, adds.shape[-1]).at[legs].get(mode="promise_in_bounds", wrap_negative_indices=False)
         return implied * self.present
 
+    def opening(self, first: Index, is_drawn: ArrayLike = True) -> Float[Array, " compartments"]:
+        """Where a subject that now starts in `first` may start."""
+        network, start = self.target.system.network, self.values.start
+        known = one_hot(first, network.compartments)
+        return known if start is None else jnp.where(is_drawn, network.with_outside(pick(start, self.stratum)), known)
+
     def redraw_visits(
-        self, rng: Rng, others: Hidden, first: Index, legs: Float[Array, "reports n n"], softness: Softness = FIRM
+        self, rng: Rng, others: Hidden, opening: Array, legs: Float[Array, "reports n n"], softness: Softness = FIRM
     ) -> tuple[Rng, Visits, Flag]:
-        """New visits for the subject that now starts in `first`, by FFBS, and whether any were possible."""
-        (system, reports), (adds, ambiguous) = self.target, _implied(self.target.system)
+        """New visits for the subject, by FFBS, and whether any were possible."""
+        reports, (adds, ambiguous) = self.target.reports, _implied(self.target.system)
         odds = emission_odds(self.emitters, self.reported, others, _softened(ambiguous, softness))
         odds = jnp.clip(odds, smallest(), 1e18)
         counted, uncounted = jnp.minimum(odds, 1.0), jnp.minimum(1 / odds, 1.0)
@@ -92,9 +98,7 @@ class OwnStreams(NamedTuple):
         def weights(leg: Index) -> Array:
             return pick(legs, leg) * jnp.prod(jnp.where(adds > 0, pick(counted, leg), pick(uncounted, leg)), axis=-1)
 
-        start = self.values.start
-        initial = one_hot(first, system.network.compartments) if start is None else pick(start, self.stratum)
-        return ffbs(rng, initial, weights, reports.size, len(reports.times))
+        return ffbs(rng, opening, weights, reports.size, len(reports.times))
 
 
 def miscount(

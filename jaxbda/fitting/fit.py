@@ -13,6 +13,7 @@ from jaxbda.fitting.progress import open_bar
 from jaxbda.fitting.result import Fit, checked
 from jaxbda.model.declare.data import Data
 from jaxbda.model.declare.model import Model, whole_number
+from jaxbda.model.declare.pairing import paired
 from jaxbda.numerics.programs import numpy_rules
 from jaxbda.numerics.rng import check_key
 from jaxbda.results.declaration import declare
@@ -80,6 +81,7 @@ def fit(
         "leaps": leaps,
     }
     with jax.enable_x64(True):
+        model, data = paired(model, data)
         problem = pose(model, data, moves, keep_paths=keep_paths, **options)
         check_run(problem, num_chains, num_samples, chain_method)
         warn_of_doubts(model, data)

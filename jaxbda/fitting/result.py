@@ -17,19 +17,24 @@ from jaxbda.epidemic.histories import history_table
 from jaxbda.fitting.driver import drive
 from jaxbda.fitting.progress import open_bar
 from jaxbda.model.declare.data import Data
-from jaxbda.model.declare.model import Model, whole_number
+from jaxbda.model.declare.model import Model, people_of, whole_number
+from jaxbda.model.declare.pairing import on_clock
 from jaxbda.model.reports import Target, line_up
+from jaxbda.model.reproduction import infected_compartments
 from jaxbda.numerics.programs import numpy_rules
-from jaxbda.results.declaration import difference, rebuild
-from jaxbda.results.groups import as_arviz
+from jaxbda.numerics.rng import check_key
+from jaxbda.results.declaration import difference, people_index, rebuild
+from jaxbda.results.evidence import Evidence, evidence_of
+from jaxbda.results.groups import Checks, as_arviz
 from jaxbda.results.misfit import misfit
 from jaxbda.results.paths import labelled_path
-from jaxbda.results.per_draw import replicate_reports, reproduction_curve
-from jaxbda.results.prediction import Prediction, forecast_from
+from jaxbda.results.per_draw import replicate_reports, report_densities, reproduction_curve
+from jaxbda.results.prediction import Prediction, forecast_from, prior_beside
 from jaxbda.results.record import Arrays, Record
-from jaxbda.results.summary import doubts, pinning, summarise
+from jaxbda.results.summary import doubts, pinning, routes, summarise
 from jaxbda.sampling.chains import CHAIN_METHODS
 from jaxbda.sampling.limits import check_run
+from jaxbda.sampling.per_person import Occupancy
 from jaxbda.sampling.problem import one_of
 from jaxbda.sampling.run import Run
 from jaxbda.storage import netcdf
@@ -84,13 +89,43 @@ class Fit:
         """
         return self._summary.copy()
 
-    def reproduction_number(self) -> np.ndarray:
-        """R(t) as [chain, draw, time], at `curves.times`: from the counts and the rates in force then."""
-        return reproduction_curve(self._target.system, self._kept)
+    def reproduction_number(self, *, by_period: bool = False) -> np.ndarray:
+        """The effective R as [chain, draw, time], at `curves.times`: from the counts and the rates in force then.
+
+        Args:
+            by_period: Give [chain, draw, period] instead: R in a wholly susceptible population, in each period between
+                the breaks of the rates.
+        """
+        return reproduction_curve(self._target.system, self._kept, by_period)
+
+    def state_probabilities(self) -> pd.DataFrame:
+        """For a table of people: a row for each person and time, and the probability of each compartment."""
+        declaration, states = self._record.declaration, np.asarray(self._occupancy.states).swapaxes(0, 1)
+        times = pd.Index(self.data.to_dates(self.curves.times), name="time" if self.data.epoch is None else "date")
+        index = pd.MultiIndex.from_product([self._people, times])
+        return pd.DataFrame(states.reshape(len(index), -1), index, declaration["compartments"], copy=True)
+
+    def infection_probabilities(self) -> pd.Series:
+        """For a table of people: the probability that each was infected at the start, or by the last report."""
+        return pd.Series(np.array(self._occupancy.infected), self._people, name="infected")
+
+    def routes(self) -> pd.DataFrame:
+        """The share of the infections since the start that came by each transition."""
+        network = self._target.system.network
+        infected = infected_compartments(network)
+        return routes(self._record.declaration, self._kept, ~infected[network.source] & infected[network.target])
+
+    @numpy_rules()
+    def evidence(self, key: PRNGKeyArray) -> Evidence:
+        """The log marginal likelihood of the data, as `.log`, with its standard error, as `.error`.
+
+        Of two models for the same data, the difference is the log Bayes factor. It warns if it is not to be believed.
+        """
+        return evidence_of(check_key(key), self._target, self._kept)
 
     def to_arviz(self) -> Any:
         """A `DataTree` under ArviZ 1, or an `InferenceData` before it. The group "curves" holds the hidden epidemic."""
-        return as_arviz(self._record, None if self._model is None else self._replicates)
+        return as_arviz(self._record, None if self._model is None else self._checks)
 
     def histories(self, chain: int = 0, draw: int = -1) -> pd.DataFrame:
         """Every subject's history, with a row for each stay. Any draw but the last needs `keep_paths=True`."""
@@ -99,15 +134,15 @@ class Fit:
         if (among_kept := draw - draws + paths.size.shape[1]) < 0:
             raise ValueError("Only the last draw's histories were kept. Give draw=-1, or fit with keep_paths=True.")
         path = labelled_path(self._target.system, paths, chain, among_kept)
-        return history_table(self._target, self.model.strata, path)
+        return history_table(self._target, self.model, path)
 
     def forecast(self, key: PRNGKeyArray, times: Any, params: Mapping[str, Any] | None = None) -> Prediction:
         """Continue each draw's epidemic from its own state at the last report, and report on it.
 
         Args:
             times: Dates, or numbers on the data's clock. Incidence is counted from the last report.
-            params: Parameters that change at the last report. Each is a value, or a function of one draw's
-                parameters, as in `{"beta": lambda p: p["beta"] / 2}`.
+            params: Parameters that change at the last report. Each is a value, a function of one draw's
+                parameters as they are in force, as in `{"beta": lambda p: p["beta"] / 2}`, or a `Piecewise` of those.
         """
         return forecast_from(key, self.model, self.data, self._kept, times, {} if params is None else params)
 
@@ -155,7 +190,30 @@ class Fit:
 
     @cached_property
     def _replicates(self) -> Arrays:
-        return dict(zip(self.model.emissions, replicate_reports(self._target.system, self._kept), strict=True))
+        return dict(
+            zip(self.model.emissions, np.moveaxis(replicate_reports(self._target, self._kept), -1, 0), strict=True)
+        )
+
+    @cached_property
+    def _checks(self) -> Checks:
+        prior = prior_beside(self.model, self.data, float(self._kept.stats.get("num_events", np.zeros(1)).mean()))
+        return Checks(self._replicates, report_densities(self._target, self._kept), *prior)
+
+    @property
+    def _occupancy(self) -> Occupancy:
+        if self._kept.occupancy is None:
+            raise ValueError(
+                "This needs a population that is a table of people. Subjects who are only counted are all alike: see "
+                "fit.curves, or fit.histories()."
+            )
+        return self._kept.occupancy
+
+    @property
+    def _people(self) -> pd.Index:
+        people = None if self._model is None else people_of(self._model)
+        return (
+            people_index(self._record.declaration) if people is None else people.index.to_flat_index().rename("person")
+        )
 
 
 @numpy_rules()
@@ -171,6 +229,7 @@ def load(path: str | os.PathLike, model: Model | None = None) -> Fit:
     record, snapshot = netcdf.read(as_path(path))
     if record.kept is None:
         raise ValueError(f"{path} is a checkpoint from warm-up, with no draws yet. Run the same fit again to go on.")
+    model = None if model is None else on_clock(model, record.data)
     if model is not None and (part := difference(record.declaration, model)):
         raise ValueError(f"{path} is a fit of another model (see its {part}). Give the model as it was fitted.")
     return Fit(record, rebuild(record.declaration) if model is None else model, snapshot)

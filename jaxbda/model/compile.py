@@ -1,113 +1,177 @@
 """From what the user declared to the arrays that the sampler reads."""
 
+from collections.abc import Mapping
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxbda.model import pools
-from jaxbda.model.declare.emissions import Prevalence, Reporting
-from jaxbda.model.declare.model import Model, all_breaks, known_start, rate_terms, sizes_of
-from jaxbda.model.declare.transitions import Transition
+from jaxbda.model.declare.emissions import Bernoulli, Prevalence, Reporting
+from jaxbda.model.declare.model import (
+    Model,
+    all_breaks,
+    draws_start,
+    known_start,
+    names_read_by,
+    people_of,
+    rate_terms,
+    scope_of,
+    sizes_of,
+)
+from jaxbda.model.declare.naming import Frozen
+from jaxbda.model.declare.piecewise import Piecewise, times_of
+from jaxbda.model.declare.transitions import Transition, breaks_of, in_force
 from jaxbda.model.families import family_of
+from jaxbda.model.neighbours import Neighbours
 from jaxbda.model.network import Network
 from jaxbda.model.reproduction import infections, never_ends
 from jaxbda.model.streams import Kind
 from jaxbda.model.system import Derived, System
-from jaxbda.model.terms import Terms
+from jaxbda.model.terms import Schedule, Terms
 from jaxbda.numerics.arrays import fresh, is_traced, padded
 
 
-def compile_model(model: Model, begin: Any = -np.inf) -> System:
-    """`begin` is when the epidemic starts: the rates then decide whether R0 and each mean period are finite."""
-    network, sizes, breaks, terms = _network(model), sizes_of(model), all_breaks(model), rate_terms(model)
-    patch, spare = min(len(sizes), pools.PATCH), padded(len(breaks) + 1) - len(breaks) - 1
-    terms = np.pad(terms, ((0, 0), (0, spare), (0, 0)), "edge")
+def compile_model(
+    model: Model, begin: Any = -np.inf, times: Any = (-np.inf,), timed: Mapping[str, Piecewise] | None = None
+) -> System:
+    """The model at these times of report.
+
+    Args:
+        begin: When the epidemic starts. The rates then decide whether R0 and each mean period are finite.
+        timed: The breaks of all the parameters that change, in place of the model's own.
+    """
+    network, sizes, scope = _network(model), sizes_of(model), scope_of(model)
+    timed = scope.timed if timed is None else timed
+    breaks, patch = all_breaks(model, timed), min(len(sizes), pools.PATCH)
+    spare = padded(len(breaks) + 1) - len(breaks) - 1
+    terms = np.pad(rate_terms(model, breaks), ((0, 0), (0, spare), (0, 0)), "edge")
     idle = _known_zeros(model, terms) & network.spontaneous
     endless = never_ends(network, idle)
     period = 0 if is_traced(begin) else np.searchsorted(breaks, begin, "right")
-    kinds, columns = _kinds(model, network)
+    kinds, columns = _kinds(model, network, times)
+    known = np.pad(known_start(model), ((0, 0), (0, network.compartments - network.inside)))
     arrays: dict[str, Any] = {
         "sizes": np.array(sizes, float),
-        "start": None if model.initial is None else known_start(model),
+        "start": None if draws_start(model) else known,
+        "seeded": known if draws_start(model) and known.any() else None,
         "breaks": np.array(breaks + [np.inf] * spare, float),
         "endless": endless,
         "columns": columns,
     }
+    found, has_people = tuple(_pool(model, t, patch) for t in model.transitions), scope.people is not None
+    has_r0 = bool(infections(network).any() and not endless[period] and not has_people)
+    periods = _periods(model, network, terms[:, period], idle[period])
     return System(
         network=network,
         conjugate=model._conjugate,
-        derived=Derived(
-            bool(infections(network).any() and not endless[period]), _periods(network, terms[:, period], idle[period])
-        ),
+        derived=Derived(has_r0, tuple((c, shared) for c, shared in periods if shared or not has_people)),
         patch=patch,
-        priors=fresh(model.priors),
-        pools=tuple(_pool(transition, patch) for transition in model.transitions),
+        readings=Frozen({term: reading for term, reading in model._readings.items() if not isinstance(term, float)}),
+        priors=fresh(scope.priors),
+        pools=found,
+        neighbours=Neighbours.of(len(sizes), found, [t.mixing for t in model.transitions]) if has_people else None,
         rates=tuple(map(Terms.of, terms)),
+        by_period=_schedule(timed, np.array([-np.inf, *arrays["breaks"]]), "right"),
+        by_report=_schedule(timed, times, "left"),
         kinds=kinds,
         **arrays,
     )
 
 
 def _network(model: Model) -> Network:
-    names = model.compartments
+    names, transitions = model.compartments, model.transitions
+    gone = len(names)
+    unborn = gone + any(t.target is None for t in transitions)
+    is_fed = any(t.source is None for t in transitions)
+
+    def position(name: str | None, outside: int) -> int:
+        return outside if name is None else names.index(name)
+
     return Network(
         names,
-        tuple((names.index(t.source), names.index(t.target)) for t in model.transitions),
-        tuple(tuple((t.contacts or {}).get(name, 0.0) for name in names) for t in model.transitions),
+        tuple((position(t.source, unborn), position(t.target, gone)) for t in transitions),
+        tuple(
+            (*((t.contacts or {}).get(c, 0.0) for c in names), *[0.0] * (unborn + is_fed - gone)) for t in transitions
+        ),
+        unborn if is_fed else None,
     )
 
 
-def _pool(transition: Transition, patch: int) -> pools.Pool | None:
+def _pool(model: Model, transition: Transition, patch: int) -> pools.Pool | None:
     if transition.contacts is None:
         return None
+    if transition.within is not None and (people := people_of(model)) is not None:
+        return pools.Groups.of(people.groups(transition.within, transition.label))
     return pools.Everyone() if transition.mixing is None else pools.Mixing.of(np.array(transition.mixing), patch)
+
+
+def _schedule(timed: Mapping[str, Piecewise], times: Any, side: str) -> Schedule:
+    periods = {name: _periods_at(times_of(piecewise), times, side) for name, piecewise in timed.items()}
+    return Schedule(Frozen({name: piecewise._axis for name, piecewise in timed.items()}), periods)
+
+
+def _periods_at(breaks: Any, times: Any, side: Any) -> Any:
+    xp: Any = jnp if is_traced(times) else np
+    return xp.searchsorted(xp.array(breaks, float), xp.asarray(times), side=side)
 
 
 def _known_zeros(model: Model, terms: np.ndarray) -> np.ndarray:
     """[periods, strata, transitions]."""
     zero = terms == 0.0
     for symbol, strata in model._zeros.items():
-        zero |= (terms == np.array(symbol, object)) & np.array(strata)
+        zero = zero | (terms == np.array(symbol, object)) & np.array(strata)
     return np.moveaxis(zero, 0, -1)
 
 
-def _periods(network: Network, terms: np.ndarray, idle: np.ndarray) -> tuple[tuple[int, bool], ...]:
-    exits = [network.source == c for c in range(network.compartments)]
-    return tuple(
-        (c, bool((terms[out] == terms[out, :1]).all()))
+def _periods(model: Model, network: Network, terms: np.ndarray, idle: np.ndarray) -> list[tuple[int, bool]]:
+    def are_shared(terms: np.ndarray) -> bool:
+        return bool((terms == terms[:, :1]).all()) and not any(model._readings[x].by_stratum for x in terms[:, 0])
+
+    exits = [network.source == c for c in range(network.inside)]
+    return [
+        (c, are_shared(terms[out]))
         for c, out in enumerate(exits)
         if network.spontaneous[out].all() and not idle[:, out].all(1).any()
-    )
+    ]
 
 
-def _kinds(model: Model, network: Network) -> tuple[tuple[Kind, ...], np.ndarray]:
+def _kinds(model: Model, network: Network, times: Any) -> tuple[tuple[Kind, ...], np.ndarray]:
     """The kinds of stream, and each stream's position among theirs."""
-    emissions, number = list(model.emissions.values()), {name: g for g, name in enumerate(model.strata)}
-    gathered: dict[tuple, dict[int | None, int]] = {}
-    for s, emission in enumerate(emissions):
+    number = {name: g for g, name in enumerate(model.strata)}
+    columns: dict[str, int] = {}
+    gathered: dict[tuple, dict[int | None, str]] = {}
+    for name, emission in model.emissions.items():
         stratum = number.get(emission.of.stratum) if len(number) > 1 else None  # type: ignore[arg-type]
-        key = family_of(emission), *_counted(emission, network), stratum is None, 0
+        key = family_of(emission, names_read_by(model, name)), *_counted(model, emission, network), stratum is None, 0
         while stratum in gathered.setdefault(key, {}):  # a second stream of the same count starts another kind
             key = *key[:-1], key[-1] + 1
-        gathered[key][stratum] = s
+        gathered[key][stratum] = name
 
-    kinds, order = [], list[int]()
+    kinds: list[Kind] = []
     for (family, prevalence, incidence, is_total, _), streams in gathered.items():
-        members = [emissions[s]._terms() for s in streams.values()]
-        terms = {name: Terms.of(np.array([member[name] for member in members], object)) for name in members[0]}
+        members, first = [model.emissions[name] for name in streams.values()], sum(kind.width for kind in kinds)
+        terms = {field: _by_report([x._terms()[field] for x in members], times) for field in members[0]._terms()}
         strata: Any = None
         slots: Any = None
-        if not is_total:
+        if isinstance(members[0], Bernoulli):
+            strata = slots = np.arange(len(sizes_of(model)))
+        elif not is_total:
             strata, slots = np.array(list(streams)), np.full(len(number), -1)
             slots[strata] = np.arange(len(strata))
-        kinds.append(Kind(family, prevalence, incidence, len(order), terms, strata, slots))
-        order += streams.values()
-    return tuple(kinds), np.argsort(order)
+        kinds.append(Kind(family, prevalence, incidence, first, terms, strata, slots))
+        columns |= {name: first + slot for slot, name in enumerate(streams.values())}
+    return tuple(kinds), np.array([columns[name] for name in model.emissions])
 
 
-def _counted(emission: Reporting, network: Network) -> tuple[tuple[bool, ...], tuple[bool, ...]]:
-    of, names = emission.of, network.names
+def _by_report(terms: list[Any], times: Any) -> Terms:
+    breaks = breaks_of(*terms)
+    table = Terms.of(np.array([[in_force(term, time) for term in terms] for time in (-np.inf, *breaks)], object))
+    return table.in_rows(_periods_at(breaks, times, "left")) if breaks else table
+
+
+def _counted(model: Model, emission: Reporting, network: Network) -> tuple[tuple[bool, ...], tuple[bool, ...]]:
+    of, outside = emission.of, (False,) * (network.compartments - network.inside)
     compartments, arrow = (of.compartments, None) if isinstance(of, Prevalence) else ((), (of.source, of.target))
-    return tuple(name in compartments for name in names), tuple(
-        (names[a], names[b]) == arrow for a, b in network.arrows
-    )
+    prevalence = tuple(name in compartments for name in network.names) + outside
+    return prevalence, tuple((t.source, t.target) == arrow for t in model.transitions)

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 from numpyro.distributions import Dirichlet, biject_to
 
+from jaxbda.model.declare.piecewise import Params
 from jaxbda.model.declare.priors import P_INIT
-from jaxbda.model.declare.transitions import Params
 from jaxbda.model.system import Counts, System
 from jaxbda.numerics.arrays import Real, epsilon, log_gamma, select, smallest, times_log
 
@@ -53,8 +53,9 @@ def joint_names(system: System) -> list[str]:
 
 
 def is_count(system: System) -> np.ndarray:
-    """Which entries of a joint position are log(count + 1/2). Each stratum's first compartment takes the rest."""
-    counts = 0 if system.start is not None else system.strata * (system.network.compartments - 1)
+    """Which entries of a joint position are log(count + 1/2), for those whose start is drawn. Each stratum's first
+    compartment takes the rest."""
+    counts = 0 if system.start is not None else system.strata * (system.network.inside - 1)
     return np.arange(-dimensions(system, joint_names(system)), counts) >= 0
 
 
@@ -62,7 +63,7 @@ def to_position(system: System, params: Params, start: Counts) -> Position:
     position = unconstrain(system, params, joint_names(system))
     if system.start is not None:
         return position
-    return jnp.concatenate([position, jnp.log(start[:, 1:].ravel() + 0.5)])
+    return jnp.concatenate([position, jnp.log(system.drawn(start)[:, 1:].ravel() + 0.5)])
 
 
 def from_position(
@@ -74,16 +75,25 @@ def from_position(
     if system.start is not None:
         return dict(params), jnp.asarray(system.start), density
     rest = jnp.floor(jnp.exp(position[dimensions(system, joint_names(system)) :])).reshape(system.strata, -1)
-    start = jnp.concatenate([system.sizes[:, None] - rest.sum(1, keepdims=True), rest], axis=1)
-    density += log_start(system, params, start, fixed)
-    return dict(params), start, jnp.where(jnp.all(start >= 0), density, -jnp.inf)
+    drawn = jnp.concatenate([system.to_draw[:, None] - rest.sum(1, keepdims=True), rest], axis=1)
+    density += log_start(system, params, drawn, fixed)
+    return dict(params), system.start_from(drawn), jnp.where(jnp.all(drawn >= 0), density, -jnp.inf)
 
 
-def log_start(system: System, params: Params, start: Counts, fixed: ArrayLike = False) -> Real:
-    """The prior of the starting counts, up to a constant. A Dirichlet `p_init` is integrated out unless `fixed`."""
-    density = times_log(start, system.start_probabilities(params)).sum()
+def log_start(system: System, params: Params, drawn: Counts, fixed: ArrayLike = False) -> Real:
+    """Of the drawn counts, less `log_start_constant`. Unless `fixed`, a Dirichlet `p_init` is integrated out."""
+    density = times_log(drawn, system.start_probabilities(params)).sum()
     if P_INIT in system.conjugate:
         prior = system.priors[P_INIT]
-        pooled = start if prior.batch_shape else start.sum(0)
+        pooled = drawn if prior.batch_shape else drawn.sum(0)
         density = jnp.where(fixed, density, log_gamma(prior.concentration + pooled).sum())
-    return density - log_gamma(start + 1).sum()
+    return density - log_gamma(drawn + 1).sum()
+
+
+def log_start_constant(system: System) -> Real:
+    constant = log_gamma(system.to_draw + 1).sum()
+    if P_INIT not in system.conjugate:
+        return constant
+    prior = system.priors[P_INIT]
+    total, pooled = prior.concentration.sum(-1), system.to_draw if prior.batch_shape else system.to_draw.sum()
+    return constant + jnp.sum(log_gamma(total) - log_gamma(total + pooled)) - log_gamma(prior.concentration).sum()

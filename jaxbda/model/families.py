@@ -11,11 +11,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
+from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxbda.model.declare import emissions
-from jaxbda.model.declare.transitions import Params
-from jaxbda.numerics.arrays import log_gamma, smallest, times_log
+from jaxbda.model.declare.piecewise import Params
+from jaxbda.numerics.arrays import log_gamma, log_rising_over_power, smallest, times_log
 
 Counts = Float[Array, "*reports"]
 
@@ -69,6 +70,38 @@ class Binomial(Family):
 
 
 @dataclass(frozen=True)
+class Bernoulli(Family):
+    """One person's result. Logarithms are taken of the terms, which are few, and not for each result."""
+
+    def log_density(self, y: Counts, n: Counts, values: Params) -> Counts:
+        return self._chosen(y, n, values, lambda chance: jnp.log(jnp.where(chance > 0, chance, 1.0)))
+
+    def violation(self, y: Counts, n: Counts, values: Params) -> Counts:
+        return self._chosen(y, n, values, lambda chance: (chance <= 0).astype(float))
+
+    def odds(self, y: Counts, n: Counts, values: Params, softness: Array) -> Counts:
+        more, present = (
+            self._chosen(y, count, values, lambda x: jnp.where(x > 0, x, softness)) for count in (n + 1, n)
+        )
+        return more / present
+
+    def moments(self, n: Counts, values: Params) -> tuple[Counts, Counts]:
+        mean = jnp.where(n > 0, values["detection"], values["false_positive"])
+        return mean, mean * (1 - mean)
+
+    def sample(self, key: PRNGKeyArray, n: Counts, values: Params) -> Counts:
+        return (jax.random.uniform(key, jnp.shape(n)) < self.moments(n, values)[0]).astype(float)
+
+    @staticmethod
+    def _chosen(y: Counts, n: Counts, values: Params, function: Callable[[Array], Array]) -> Counts:
+        """The function of each result's probability."""
+        chances = values["detection"], values["false_positive"]
+        parts = lax.optimization_barrier([(function(chance), function(1 - chance)) for chance in chances])
+        counted, uncounted = (jnp.where(y > 0, positive, negative) for positive, negative in parts)
+        return jnp.where(n > 0, counted, uncounted)
+
+
+@dataclass(frozen=True)
 class Poisson(Family):
     def log_density(self, y: Counts, n: Counts, values: Params) -> Counts:
         mean = values["detection"] * (n + self.violation(y, n, values))
@@ -85,7 +118,7 @@ class Poisson(Family):
 class NegativeBinomial(Family):
     def log_density(self, y: Counts, n: Counts, values: Params) -> Counts:
         mean, size = values["detection"] * (n + self.violation(y, n, values)), values["dispersion"]
-        ways = _log_rising_over_power(size, y) - log_gamma(y + 1)
+        ways = log_rising_over_power(size, y) - log_gamma(y + 1)
         return ways + times_log(y, mean) - (size + y) * jnp.log1p(mean / size)
 
     def moments(self, n: Counts, values: Params) -> tuple[Counts, Counts]:
@@ -96,12 +129,6 @@ class NegativeBinomial(Family):
         mixing_key, count_key = jax.random.split(key)
         spread = jax.random.gamma(mixing_key, values["dispersion"], jnp.shape(n)) / values["dispersion"]
         return jax.random.poisson(count_key, values["detection"] * n * spread).astype(float)
-
-
-def _log_rising_over_power(size: Array, y: Counts) -> Counts:
-    """log Γ(size + y) - log Γ(size) - y log size, which for a large size is lost in the rounding of its parts."""
-    large = (size + y - 0.5) * jnp.log1p(y / size) - y - y / (12 * size * (size + y))
-    return jnp.where(size > 1e3, large, log_gamma(size + y) - log_gamma(size) - y * jnp.log(size))
 
 
 def log_count_density(y: Counts, mean: Counts, dispersion: Counts) -> Counts:
@@ -119,6 +146,7 @@ class Custom(Family):
     """Call it only under `jit`: NumPyro refuses concrete arguments on their edge, such as a mean of 0."""
 
     distribution: Callable[[Counts, Params], dist.Distribution]
+    reads: tuple[str, ...] = ()  # of the parameters
 
     def log_prob(self, y: Counts, n: Counts, values: Params) -> Counts:
         distribution = self.distribution(n, values)
@@ -149,9 +177,11 @@ class Custom(Family):
         return jnp.broadcast_to(jnp.asarray(distribution.sample(key), float), jnp.shape(n))
 
 
-def family_of(emission: emissions.Reporting) -> Family:
+def family_of(emission: emissions.Reporting, reads: tuple[str, ...] = ()) -> Family:
     if isinstance(emission, emissions.Emission):
-        return Custom(emission.distribution)
+        return Custom(emission.distribution, reads)
+    if isinstance(emission, emissions.Bernoulli):
+        return Bernoulli()
     if isinstance(emission, emissions.Binomial):
         return Binomial()
     return Poisson() if isinstance(emission, emissions.Poisson) else NegativeBinomial()

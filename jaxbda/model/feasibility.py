@@ -5,17 +5,23 @@ Every check is a necessary condition, so data that pass can still be impossible,
 
 import functools
 from bisect import bisect_left
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from jaxbda.model.compile import compile_model
 from jaxbda.model.declare.data import Data
-from jaxbda.model.declare.emissions import Binomial, Emission, Incidence
+from jaxbda.model.declare.emissions import Bernoulli, Binomial, Emission, Incidence
 from jaxbda.model.declare.known import known_value
-from jaxbda.model.declare.model import Model, all_breaks, known_start, rate_terms
+from jaxbda.model.declare.model import Model, all_breaks, people_of, rate_terms, scope_of
+from jaxbda.model.declare.naming import arrow_name
+from jaxbda.model.declare.piecewise import Piecewise
 from jaxbda.model.declare.priors import P_INIT
+from jaxbda.model.declare.transitions import in_force
 from jaxbda.model.flows import Counted, Flows
+from jaxbda.model.pools import Groups
 from jaxbda.model.reports import stream_counts
 from jaxbda.numerics.arrays import is_traced
 
@@ -25,74 +31,113 @@ def check_feasible(model: Model, data: Data) -> None:
     if is_traced((model, data)):
         return
     evidence = _Evidence(model, data)
-    for stream in range(len(model.emissions)):
-        _check_detection(evidence, stream)
+    counted = [s for s, person in enumerate(evidence.people) if person is None]
+    _check_detection(evidence)
+    for stream in counted:
         _check_population(evidence, stream)
-        _check_start(evidence, stream)
+    _check_start(evidence)
     occupied, can_fire = _reach(evidence)
     _check_sources(evidence, occupied, can_fire)
-    for stream in range(len(model.emissions)):
-        _check_total(evidence, stream)
-    _check_flows(
-        evidence, Flows(evidence.network, evidence.sizes, evidence.counted_by, evidence.most_at_start, can_fire)
-    )
+    if evidence.network.unborn is None:
+        for stream in counted:
+            _check_total(evidence, stream)
+        flows = Flows(evidence.network, evidence.sizes, evidence.counted_by, evidence.most_at_start, can_fire)
+        _check_flows(evidence, flows)
 
 
 class _Evidence:
-    """What the reports say for certain: bounds `least` and `most`, [reports, streams], on the hidden counts."""
+    """What the reports say for certain: bounds `least` and `most`, [reports, streams], on the hidden counts. Each
+    person's results are a stream here."""
 
     def __init__(self, model: Model, data: Data) -> None:
-        system = compile_model(model)
-        self.model, self.data, self.network, self.sizes = model, data, system.network, np.asarray(system.sizes)
-        self.names, self.emissions = list(model.emissions), list(model.emissions.values())
         self.times = np.asarray(data.times, float)
         self.begin = self.times[0] if data.start is None else float(data.start)
-        self.counts = np.column_stack(list(stream_counts(model, data).values())).astype(float)
+        system, scope, counts = compile_model(model), scope_of(model), stream_counts(model, data)
+        self.model, self.data, self.network, self.sizes = model, data, system.network, np.asarray(system.sizes)
+        pairs = [(name, row) for name, y in counts.items() for row in (range(y.shape[1]) if y.ndim > 1 else [None])]
+        self.names, self.people = zip(*pairs, strict=True)
+        self.emissions = [model.emissions[name] for name in self.names]
+        self.counts = np.column_stack(list(counts.values())).astype(float)
         self.counted_by = Counted.of(system)
 
-        known = functools.cache(lambda term: np.broadcast_to(known_value(term, model.priors), system.strata))
-        number = {name: g for g, name in enumerate(model.strata)}
-        self.strata = [None if e.of.stratum is None else number[e.of.stratum] for e in self.emissions]
-        detections = (known(getattr(emission, "detection", np.nan)) for emission in self.emissions)
-        self.detection = np.array([values[g or 0] for values, g in zip(detections, self.strata, strict=True)])
-        terms = np.moveaxis(rate_terms(model), 0, -1)
-        # [periods, strata, transitions]
-        self.running = np.reshape([known(term)[g] != 0 for (_, g, _), term in np.ndenumerate(terms)], terms.shape)
-        self.mixing = [None if t.mixing is None else sparse.csr_array(np.array(t.mixing)) for t in model.transitions]
+        @functools.cache
+        def known(term: Any) -> np.ndarray:
+            value = known_value(term, model._readings[term], scope) if term in model._readings else np.nan
+            return np.broadcast_to(value, system.strata)
 
-        thinned = np.array([isinstance(emission, Binomial) for emission in self.emissions])
-        custom = np.array([isinstance(emission, Emission) for emission in self.emissions])
-        seen = np.nan_to_num(self.counts)
-        self.least = np.where(thinned, seen, (seen > 0) & ~custom)
-        self.most = np.where(thinned & (self.detection == 1) & ~np.isnan(self.counts), seen, np.inf)
-        if model.initial is None:
-            allowed = (known_value(P_INIT, model.priors) != 0) * np.ones(self.network.compartments)
-            self.most_at_start = self.sizes[:, None] * allowed
-        else:
-            self.most_at_start = known_start(model)
+        def by_report(field: str) -> np.ndarray:
+            def column(term: Any, stratum: int) -> Any:
+                if not isinstance(term, Piecewise):
+                    return np.full(len(self.times), known(term)[stratum])
+                return [known(in_force(term, time))[stratum] for time in np.nextafter(self.times, -np.inf)]
+
+            pairs = zip(self.emissions, self.strata, strict=True)
+            return np.column_stack([column(getattr(emission, field, None), g or 0) for emission, g in pairs])
+
+        number = {name: g for g, name in enumerate(model.strata)}
+        self.strata = [number.get(e.of.stratum, row) for e, row in zip(self.emissions, self.people, strict=True)]  # type: ignore[arg-type]
+        self.detection, self.breaks = by_report("detection"), all_breaks(model)
+        terms = np.broadcast_to(
+            rate_terms(model, self.breaks), (len(model.transitions), len(self.breaks) + 1, system.strata)
+        )
+        self.running = np.ones(terms.shape, bool)
+        for term in set(terms[:, :, : len(number) or 1].flat):
+            if (zero := known(term) == 0).any():
+                self.running &= ~((terms == np.array(term, object)) & zero)
+        self.running = np.moveaxis(self.running, 0, -1)  # [periods, strata, transitions]
+        self.levels = [_levels(pool, t.mixing) for pool, t in zip(system.pools, model.transitions, strict=True)]
+
+        thinned, tested, custom = (
+            np.array([isinstance(emission, family) for emission in self.emissions])
+            for family in (Binomial, Bernoulli, Emission)
+        )
+        seen, is_exact = np.nan_to_num(self.counts), (self.detection == 1) & ~np.isnan(self.counts)
+        may_be_false = custom | (tested & (by_report("false_positive") != 0))
+        self.least = np.where(thinned, seen, (seen > 0) & ~may_be_false)
+        self.most = np.where(is_exact & (thinned | (tested & (seen == 0))), seen, np.inf)
+        self.is_start_known, self.most_at_start = system.start is not None, np.asarray(system.start)
+        if not self.is_start_known:
+            allowed = known_value(P_INIT, model._readings[P_INIT], scope) != 0
+            allowed = np.broadcast_to(allowed, (system.strata, self.network.inside))
+            allowed = np.pad(allowed, ((0, 0), (0, self.network.compartments - self.network.inside)))
+            self.most_at_start = np.asarray(
+                system.to_draw[:, None] * allowed + (0 if system.seeded is None else system.seeded)
+            )
 
     def refusal(self, report: int, stream: int, cause: str) -> ValueError:
+        people, row = people_of(self.model), self.people[stream]
+        whose = "" if people is None or row is None else f" for {people.name(row)}"
         return ValueError(
-            f"The stream {self.names[stream]!r} reports {self.counts[report, stream]:.10g} at "
+            f"The stream {self.names[stream]!r} reports {self.counts[report, stream]:.10g}{whose} at "
             f"{self.data.describe_time(self.times[report])}, but {cause}"
         )
 
     def counted(self, stream: int) -> str:
         of = self.emissions[stream].of
-        what = (
-            f"moving {of.source} -> {of.target}" if isinstance(of, Incidence) else f"in {' or '.join(of.compartments)}"
-        )
+        if isinstance(of, Incidence):
+            what = f"moving {arrow_name(of.source, of.target)}"
+        else:
+            what = f"in {' or '.join(of.compartments)}"
         return what if of.stratum is None else f"{what} in the stratum {of.stratum!r}"
 
 
-def _check_detection(evidence: _Evidence, s: int) -> None:
-    for k in np.flatnonzero((evidence.least[:, s] > 0) & (evidence.detection[s] == 0))[:1]:
+def _levels(pool: Any, mixing: Any) -> Callable[[np.ndarray], np.ndarray]:
+    """A pool's `levels`, on the host."""
+    if mixing is not None:
+        return sparse.csr_array(np.array(mixing)).dot
+    if isinstance(pool, Groups):
+        return lambda own: np.bincount(pool.group, own)[pool.group]
+    return lambda own: np.full_like(own, own.sum())
+
+
+def _check_detection(evidence: _Evidence) -> None:
+    for k, s in np.argwhere((evidence.least > 0) & (evidence.detection == 0))[:1]:
         raise evidence.refusal(k, s, "its detection is 0. Give a detection above 0, or a prior for it.")
 
 
 def _check_population(evidence: _Evidence, s: int) -> None:
     of, stratum = evidence.emissions[s].of, evidence.strata[s]
-    if isinstance(of, Incidence):
+    if isinstance(of, Incidence) or evidence.network.unborn is not None:
         return
     size = int(evidence.sizes.sum() if stratum is None else evidence.sizes[stratum])
     whole = "the population" if of.stratum is None else f"the stratum {of.stratum!r}"
@@ -100,14 +145,14 @@ def _check_population(evidence: _Evidence, s: int) -> None:
         raise evidence.refusal(k, s, f"{whole} has only {size} subjects. Correct the count or population.")
 
 
-def _check_start(evidence: _Evidence, s: int) -> None:
-    if evidence.model.initial is None or evidence.begin < evidence.times[0]:
+def _check_start(evidence: _Evidence) -> None:
+    if not evidence.is_start_known or evidence.begin < evidence.times[0]:
         return
-    hidden = (evidence.counted_by.states[[s]] @ evidence.most_at_start.ravel()).item()
-    if not evidence.least[0, s] <= hidden <= evidence.most[0, s]:
-        exact = ", and a detection of 1 misses none" * bool(hidden > evidence.most[0, s])
+    hidden = evidence.counted_by.states @ evidence.most_at_start.ravel()
+    for s in np.flatnonzero((hidden < evidence.least[0]) | (hidden > evidence.most[0]))[:1].tolist():
+        exact = ", and a detection of 1 misses none" * bool(hidden[s] > evidence.most[0, s])
         cause = (
-            f"the process starts then, initial has {hidden:.10g} {evidence.counted(s)}{exact}. "
+            f"the process starts then, initial has {hidden[s]:.10g} {evidence.counted(s)}{exact}. "
             "Make them agree, or give an earlier start with bda.Data(..., start=...)."
         )
         raise evidence.refusal(0, s, cause)
@@ -115,14 +160,11 @@ def _check_start(evidence: _Evidence, s: int) -> None:
 
 def _reach(evidence: _Evidence) -> tuple[np.ndarray, np.ndarray]:
     """The states that can be occupied at each report, and the channels that can fire in the interval before it."""
-    counted, breaks, shape = (
-        evidence.counted_by,
-        all_breaks(evidence.model),
-        (len(evidence.times), len(evidence.sizes), -1),
-    )
+    counted, breaks, shape = evidence.counted_by, evidence.breaks, (len(evidence.times), len(evidence.sizes), -1)
     emptied, barred = (np.reshape((evidence.most == 0) @ table > 0, shape) for table in counted)
     occupied, can_fire = np.zeros_like(emptied), np.zeros_like(barred)
-    now, opens = evidence.most_at_start > 0, evidence.begin
+    now = (evidence.most_at_start > 0) | (np.arange(evidence.network.compartments) == evidence.network.unborn)
+    opens = evidence.begin
     for k, closes in enumerate(evidence.times):
         if opens < closes:
             for period in range(np.searchsorted(breaks, opens, "right"), np.searchsorted(breaks, closes) + 1):
@@ -136,8 +178,7 @@ def _reach(evidence: _Evidence) -> tuple[np.ndarray, np.ndarray]:
 def _spread(evidence: _Evidence, occupied: np.ndarray, running: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     network = evidence.network
     while True:
-        sources = zip((occupied @ network.contacts.T).T, evidence.mixing, strict=True)
-        levels = [np.full_like(own, own.sum()) if mixing is None else mixing @ own for own, mixing in sources]
+        levels = [of(own) for own, of in zip((occupied @ network.contacts.T).T, evidence.levels, strict=True)]
         firing = running & occupied[:, network.source] & (network.spontaneous | (np.column_stack(levels) > 0))
         reached = occupied | (firing @ np.eye(network.compartments, dtype=bool)[network.target])
         if (reached == occupied).all():
@@ -149,7 +190,7 @@ def _check_sources(evidence: _Evidence, occupied: np.ndarray, can_fire: np.ndarr
     possible = occupied @ evidence.counted_by.states.T + can_fire @ evidence.counted_by.channels.T > 0
     for k, s in np.argwhere((evidence.least > 0) & ~possible)[:1]:
         start = "initial" if evidence.model.initial is not None else P_INIT
-        grounds = [f"the zeros in {start}"] if (evidence.most_at_start == 0).any() else []
+        grounds = [f"the zeros in {start}"] if (evidence.most_at_start[:, : evidence.network.inside] == 0).any() else []
         if not evidence.running.all():
             grounds.append("the rates that are 0")
         for j, zero in np.argwhere(evidence.most[: k + 1] == 0)[-1:]:

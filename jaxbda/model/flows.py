@@ -30,7 +30,8 @@ class Counted(NamedTuple):
                 )
                 for kind in system.kinds
             ]
-            return sparse.csr_array(sparse.vstack(parts))[system.columns]
+            stacked = sparse.csr_array(sparse.vstack(parts))
+            return stacked if system.has_people else stacked[system.columns]
 
         return cls(table("prevalence"), table("incidence"))
 

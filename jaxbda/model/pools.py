@@ -1,8 +1,8 @@
 """Whose counts a contact transition feels.
 
 Under each transition a stratum belongs to one *pool*, and a pool's level is a weighted sum over strata. Without a
-mixing matrix everyone is in the same pool. With one, each stratum has its own, and an event feeds only those in which
-its stratum has weight.
+mixing matrix everyone is in the same pool, or each group of people is. With one, each stratum has its own, and an
+event feeds only those in which its stratum has weight.
 """
 
 import equinox as eqx
@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxbda.numerics.arrays import Index, Real, matmul, pick
+from jaxbda.numerics.arrays import Index, Real, matmul, one_hot, pick
+from jaxbda.numerics.device import running_sum
 
 ByStratum = Float[Array, "*batch strata"]
 
@@ -96,5 +97,57 @@ class Mixing(eqx.Module):
     def fed(self, values: ByStratum) -> ByStratum:
         return self.columns.times(values)
 
+    def column(self, stratum: Index) -> Float[Array, " strata"]:
+        """Its weight in each pool, where the strata are one patch."""
+        return self.columns.row(stratum)[1][0]
 
-Pool = Everyone | Mixing
+    def links(self, stratum: Index) -> int:
+        """How many patches have pools that it feeds."""
+        return self.columns.patches.shape[1]
+
+    def link(self, stratum: Index, number: Index, width: int) -> tuple[Index, Float[Array, " width"]]:
+        """One of those patches, and the stratum's weights there."""
+        patches, weights = self.columns.row(stratum)
+        return pick(patches, number), pick(weights, number)
+
+
+class Groups(eqx.Module):
+    """A pool for each group, such as a household, in which its members weigh 1. The methods are those of `Mixing`."""
+
+    group: Int[Array, " strata"]
+    members: Int[Array, " strata"]  # group by group
+    fronts: Int[Array, " strata+1"]  # where each group begins among those
+
+    own = strongest = weakest = 1.0
+
+    @classmethod
+    def of(cls, group: np.ndarray) -> "Groups":
+        members = np.argsort(group, kind="stable")
+        return cls(group, members, np.searchsorted(group[members], np.arange(len(group) + 1)))  # type: ignore[arg-type]
+
+    def totals(self, values: Float[Array, "strata ..."]) -> Float[Array, "strata ..."]:
+        """For each group, and then zeros."""
+        sums = running_sum(jnp.asarray(values).at[self.members].get(mode="promise_in_bounds"))
+        return jnp.diff(sums.at[self.fronts].get(mode="promise_in_bounds"), axis=0)
+
+    def by_stratum(self, totals: Float[Array, "strata ..."]) -> Float[Array, "strata ..."]:
+        return totals.at[self.group].get(mode="promise_in_bounds")
+
+    def levels(self, values: ByStratum) -> ByStratum:
+        return jnp.moveaxis(self.by_stratum(self.totals(jnp.moveaxis(values, -1, 0))), 0, -1)
+
+    def fed(self, values: ByStratum) -> ByStratum:
+        return self.levels(values)
+
+    def column(self, stratum: Index) -> Float[Array, " strata"]:
+        return (self.group == pick(self.group, stratum)).astype(float)
+
+    def links(self, stratum: Index) -> Index:
+        return pick(self.fronts, pick(self.group, stratum) + 1) - pick(self.fronts, pick(self.group, stratum))
+
+    def link(self, stratum: Index, number: Index, width: int) -> tuple[Index, Float[Array, " width"]]:
+        member = pick(self.members, pick(self.fronts, pick(self.group, stratum)) + number)
+        return member // width, one_hot(member % width, width)
+
+
+Pool = Everyone | Mixing | Groups

@@ -1,5 +1,6 @@
 """Data lined up with a model's streams, and padded so that one more report seldom changes a shape."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -8,9 +9,11 @@ from jaxtyping import Array, Float, Int
 
 from jaxbda.model.compile import compile_model
 from jaxbda.model.declare.data import DEFAULT_STREAM, Data
-from jaxbda.model.declare.emissions import Emission, Incidence
-from jaxbda.model.declare.model import Model, check_model
+from jaxbda.model.declare.emissions import Bernoulli, Emission, Incidence
+from jaxbda.model.declare.model import Model, sizes_of
 from jaxbda.model.declare.naming import listed, suggestion
+from jaxbda.model.declare.pairing import on_clock, paired
+from jaxbda.model.declare.piecewise import Piecewise
 from jaxbda.model.system import System
 from jaxbda.numerics.arrays import Index, Real, is_traced, padded
 
@@ -53,17 +56,16 @@ class Target(NamedTuple):
 
 def line_up(model: Model, data: Data) -> Target:
     """A plain array of counts serves a lone stream of any name."""
-    check_model(model, "key, model, data")
-    if not isinstance(data, Data):
-        raise TypeError(f"data is a {type(data).__name__}. Give bda.Data(times, counts) or bda.read_data(file).")
+    model, data = paired(model, data)
     counts = stream_counts(model, data)
     _check_first_interval(model, data, counts)
     return _target(model, data, list(counts.values()))
 
 
-def unobserved(model: Model, clock: Data) -> Target:
-    """The model at the data's times, with nothing reported."""
-    return _target(model, clock, [np.full(len(clock.times), np.nan)] * len(model.emissions))
+def unobserved(model: Model, clock: Data, timed: Mapping[str, Piecewise] | None = None) -> Target:
+    """The model at the data's times, with nothing reported. `timed` is as for `compile_model`."""
+    blanks = [np.full((len(clock.times), *_shape_of_a_report(model, name)), np.nan) for name in model.emissions]
+    return _target(on_clock(model, clock), clock, blanks, timed)
 
 
 def stream_counts(model: Model, data: Data) -> dict[str, Any]:
@@ -82,15 +84,26 @@ def stream_counts(model: Model, data: Data) -> dict[str, Any]:
             f"The data have counts of {name!r}, but the model's streams are {listed(streams)}."
             f"{suggestion(name, streams)} Add an emission for them, or leave them out."
         )
+    for name in streams:
+        if (shape := counts[name].shape[1:]) != (wanted := _shape_of_a_report(model, name)):
+            need = "one count for each time. Results for each person need a bda.Bernoulli emission"
+            if wanted:
+                need = f"a row for each time and a column for each of the {wanted[0]:,} people: see Data.from_results"
+            raise ValueError(f"The counts of {name!r} have shape {(len(data.times), *shape)}. Give {need}.")
     return {name: counts[name] for name in streams}
 
 
-def _target(model: Model, data: Data, columns: list[Any]) -> Target:
+def _shape_of_a_report(model: Model, stream: str) -> tuple[int, ...]:
+    return (len(sizes_of(model)),) if isinstance(model.emissions[stream], Bernoulli) else ()
+
+
+def _target(model: Model, data: Data, columns: list[Any], timed: Mapping[str, Piecewise] | None = None) -> Target:
     xp, size = _namespace((data.times, data.start)), len(data.times)
     begin = data.times[0] if data.start is None else data.start
-    system, spare = compile_model(model, begin), padded(size, _FEWEST_ROWS) - size
+    spare = padded(size, _FEWEST_ROWS) - size
     times = xp.pad(xp.asarray(data.times), (0, spare), "edge")
-    counts = _namespace(columns).stack([columns[s] for s in np.argsort(system.columns)], axis=-1)
+    system = compile_model(model, begin, times, timed)
+    counts = _namespace(columns).column_stack([columns[s] for s in np.argsort(system.columns)])
     counts = _namespace(columns).pad(counts, ((0, spare), (0, 0)), constant_values=np.nan)
 
     breaks = xp.clip(system.breaks, begin, times[-1])
@@ -116,7 +129,7 @@ def _check_first_interval(model: Model, data: Data, counts: dict[str, Any]) -> N
         return
     for name, emission in model.emissions.items():
         first = np.asarray(counts[name])[0]
-        if isinstance(emission.of, Incidence) and first > 0 and not isinstance(emission, Emission):
+        if isinstance(emission.of, Incidence) and not isinstance(emission, Emission | Bernoulli) and first > 0:
             raise ValueError(
                 f"The stream {name!r} reports {first:.10g} new cases at {data.describe_time(data.times[0])}, where "
                 "the process starts. Say when that first interval opens with bda.Data(..., start=...), "

@@ -9,22 +9,22 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxbda.model.declare.transitions import Params
+from jaxbda.model.declare.piecewise import Params
 from jaxbda.model.network import Network
-from jaxbda.model.system import Counts, System, symbol_values
+from jaxbda.model.system import Channels, Counts, System
 from jaxbda.numerics.arrays import Index, Real, epsilon, matmul, matvec, one_hot, pick, smallest
 
 _LARGEST_MATRIX = 64  # rows
 _MOST_GENERATIONS = 2000
 
 
-def reproduction_number(system: System, params: Params, counts: Counts, period: ArrayLike) -> Real:
+def reproduction_number(system: System, rates: Channels, counts: Counts, period: ArrayLike) -> Real:
     """R(t): the spectral radius of the next-generation matrix at these counts, under that period's rates."""
     network = system.network
     infected, infecting = infected_compartments(network), infections(network)
     if not infecting.any():
         return jnp.zeros(())
-    counts, rates = jnp.asarray(counts, float), pick(system.evaluate(params).rates, period)
+    counts, rates = jnp.asarray(counts, float), pick(rates, period)
     identity, entries = np.eye(network.compartments), np.unique(network.target[infecting])
     leaving, entering = identity[network.source][:, infected].T, identity[network.target]
 
@@ -50,17 +50,20 @@ def reproduction_number(system: System, params: Params, counts: Counts, period: 
     return jnp.where(pick(system.endless, period) & (radius > 0), jnp.inf, radius)
 
 
+def basic_reproduction_number(system: System, rates: Channels, period: ArrayLike) -> Real:
+    """As if all who were there at the start were susceptible."""
+    susceptible = np.eye(system.network.compartments)[system.network.source[infections(system.network)].min()]
+    return reproduction_number(system, rates, system.sizes[:, None] * susceptible, period)
+
+
 def derived(system: System, params: Params, period: ArrayLike) -> dict[str, Array]:
     """`R0` and each `period_<compartment>` under one period's rates, but for those that a known 0 makes infinite."""
-    network, found = system.network, {}
+    network, rates, found = system.network, system.evaluate(params).rates, {}
     if system.derived.reproduction_number:
-        susceptible = np.eye(network.compartments)[network.source[infections(network)].min()]
-        found["R0"] = reproduction_number(system, params, system.sizes[:, None] * susceptible, period)
-
-    rates, values = pick(system.evaluate(params).rates, period), symbol_values(system, params)
+        found["R0"] = basic_reproduction_number(system, rates, period)
+    rates = pick(rates, period)
     for c, shared in system.derived.periods:
         exits = np.flatnonzero(network.source == c)
-        shared &= not any(values[symbol].ndim for t in exits for symbol in system.rates[t].symbols)
         mean = 1 / jnp.maximum(sum(rates[:, t] for t in exits), smallest())
         found[f"period_{network.names[c]}"] = mean[0] if shared else mean
     return {name: value for name, value in found.items() if name not in system.priors}
@@ -72,7 +75,8 @@ def infected_compartments(network: Network) -> np.ndarray:
     An infection is over once its subject is susceptible again, even if one from outside can follow.
     """
     # The contact transitions, but for those that act on the infectious, as tracing does.
-    spreading = ~network.spontaneous & ~np.asarray(network.contacts.any(0))[network.source]
+    by_contact = ~network.spontaneous & network.internal
+    spreading = by_contact & ~np.asarray(network.contacts[by_contact].any(0))[network.source]
     susceptible = np.setdiff1d(network.source[spreading], network.target[spreading])
     leads = network.leads(network.spontaneous & ~np.isin(network.source, susceptible))
     return leads[network.target[spreading]].any(0) & leads[:, network.contacts[spreading].any(0)].any(1)
@@ -81,14 +85,14 @@ def infected_compartments(network: Network) -> np.ndarray:
 def infections(network: Network) -> np.ndarray:
     """[transitions]: those by which one subject infects another."""
     infected = infected_compartments(network)
-    return ~network.spontaneous & ~infected[network.source] & infected[network.target]
+    return ~network.spontaneous & network.internal & ~infected[network.source] & infected[network.target]
 
 
 def never_ends(network: Network, idle: np.ndarray) -> np.ndarray:
     """[periods]: whether some stay infectious for good, given the idle channels as [periods, strata, transitions]."""
     infected = infected_compartments(network)
     infectious = infected & network.contacts[infections(network)].any(0)
-    leads = network.leads(network.spontaneous & ~idle)
+    leads = network.leads((network.spontaneous | ~network.internal) & ~idle)
     return ~leads[..., infectious, :][..., ~infected].any(-1).all((1, 2))
 
 

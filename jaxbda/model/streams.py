@@ -4,18 +4,20 @@ Arrays over streams have the kinds side by side, which need not be the user's or
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxbda.model.declare.transitions import Params
-from jaxbda.model.families import Family
-from jaxbda.model.terms import Terms
-from jaxbda.numerics.arrays import Flag, Index, matvec, pick
+from jaxbda.model.declare.piecewise import Params
+from jaxbda.model.families import Bernoulli, Family
+from jaxbda.model.terms import Table, Terms
+from jaxbda.numerics.arrays import Flag, Index, matvec, pick, row_of
 
 Streams = Float[Array, "*reports streams"]
 
@@ -25,7 +27,7 @@ class Kind(eqx.Module):
     prevalence: tuple[bool, ...] = eqx.field(static=True)  # the compartments that it counts
     incidence: tuple[bool, ...] = eqx.field(static=True)  # or the transitions
     first: int = eqx.field(static=True)  # the position of its first stream
-    terms: dict[str, Terms]  # the detection and the dispersion of each stream
+    terms: dict[str, Terms]  # such as the detection, over reports and streams
     strata: Int[Array, " streams"] | None  # None for a lone stream that counts them all
     slots: Int[Array, " strata"] | None  # the inverse: each stratum's stream, or -1
 
@@ -36,6 +38,11 @@ class Kind(eqx.Module):
     @property
     def columns(self) -> slice:
         return slice(self.first, self.first + self.width)
+
+    @property
+    def is_personal(self) -> bool:
+        """Whether it is one stream to the user, with a result for each person."""
+        return isinstance(self.family, Bernoulli)
 
     def slot_of(self, stratum: Index) -> tuple[Index, Flag]:
         """Which of its streams counts a stratum, and whether any does."""
@@ -49,7 +56,7 @@ class Kind(eqx.Module):
     def by_stream(self, values: Float[Array, "... strata"]) -> Streams:
         if self.strata is None:
             return values.sum(-1, keepdims=True)
-        return values.at[..., self.strata].get(mode="promise_in_bounds")
+        return values if self.is_personal else values.at[..., self.strata].get(mode="promise_in_bounds")
 
     def by_stratum(self, values: Streams, otherwise: float) -> Float[Array, "... strata"]:
         """For a kind that has strata, the inverse of `by_stream`."""
@@ -63,21 +70,41 @@ class Emitter(eqx.Module):
 
     family: Family = eqx.field(static=True)
     width: int = eqx.field(static=True)
-    terms: dict[str, Float[Array, " width"]]
+    terms: dict[str, Table]
     params: Params  # all of them, for a user's own emission
+    timed: dict[str, Float[Array, "reports ..."]]  # and in their place, those that change
 
     def of_stream(self, slot: Index) -> "Emitter":
-        return Emitter(self.family, 1, {name: pick(x, slot)[None] for name, x in self.terms.items()}, self.params)
+        terms = {
+            name: lax.dynamic_slice_in_dim(x, slot, 1, 1, allow_negative_indices=False)
+            for name, x in self.terms.items()
+        }
+        return replace(self, width=1, terms=terms)
 
 
 Emitters = tuple[Emitter, ...]
 
 
+def at_report(emitters: Emitters, report: Index) -> Emitters:
+    """For arrays that have no axis of reports."""
+    return tuple(
+        replace(x, terms=row_of(x.terms, report), params={**x.params, **row_of(x.timed, report)}, timed={})
+        for x in emitters
+    )
+
+
 def _by_kind(emitters: Emitters, method: Callable[..., Any], *arrays: Streams) -> Any:
     """`method(family, *arrays, values)` on each kind's streams."""
+
+    def apply(emitter: Emitter, arrays: list[Streams]) -> Any:
+        if not emitter.timed:
+            return method(emitter.family, *arrays, emitter.terms or emitter.params)
+        in_row = jax.vmap(lambda now, rows: method(emitter.family, *rows, {**emitter.params, **now}))
+        return in_row(emitter.timed, jnp.broadcast_arrays(*arrays))
+
     ends = np.cumsum([emitter.width for emitter in emitters]).tolist()
     results = [
-        method(emitter.family, *(x[..., end - emitter.width : end] for x in arrays), emitter.terms or emitter.params)
+        apply(emitter, [x[..., end - emitter.width : end] for x in arrays])
         for emitter, end in zip(emitters, ends, strict=True)
     ]
     return jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=-1), *results)
@@ -114,5 +141,7 @@ def emission_moments(emitters: Emitters, n: Streams) -> tuple[Streams, Streams]:
 
 
 def sample_reports(key: PRNGKeyArray, emitters: Emitters, n: Streams) -> Streams:
-    keys = iter(jax.random.split(key, len(emitters)))
-    return _by_kind(emitters, lambda family, *rest: family.sample(next(keys), *rest), n)
+    def sample(family: Family, labels: Array, n: Streams, values: Params) -> Streams:
+        return family.sample(jax.random.fold_in(key, labels.ravel()[0]), n, values)
+
+    return _by_kind(emitters, sample, jnp.arange(n.size).reshape(n.shape), n)

@@ -4,24 +4,26 @@ A *channel* is a transition in a stratum, numbered `stratum * transitions + tran
 two breaks in the rates.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxbda.model import families
-from jaxbda.model.declare.model import with_known
-from jaxbda.model.declare.priors import P_INIT, is_free
-from jaxbda.model.declare.transitions import Params
+from jaxbda.model.declare.piecewise import Params, Term
+from jaxbda.model.declare.priors import P_INIT
+from jaxbda.model.declare.scope import Reading, is_free, with_known
+from jaxbda.model.neighbours import Neighbours
 from jaxbda.model.network import Network
 from jaxbda.model.pools import Everyone, Mixing, Pool
 from jaxbda.model.streams import Emitter, Emitters, Kind, Streams
-from jaxbda.model.terms import Terms, value_of
+from jaxbda.model.terms import Schedule, Terms
 from jaxbda.numerics.arrays import Flag, Real, log_gamma, matvec, times_log
 
 Counts = Float[Array, "*batch strata compartments"]
@@ -42,15 +44,18 @@ class Values(NamedTuple):
 
     rates: Float[Array, "periods strata transitions"]
     emitters: Emitters
-    start: Counts | None  # each subject's probabilities, unless the start is known
+    start: (
+        Float[Array, "strata inside"] | None
+    )  # the probabilities of each subject who is drawn, unless the start is known
 
     @property
     def in_range(self) -> Flag:
         """Whether every rate and detection makes sense. One that a user's function derives may not."""
         fits = jnp.all((self.rates >= 0) & (self.rates < jnp.inf))
         for emitter in self.emitters:
+            is_chance = isinstance(emitter.family, families.Binomial | families.Bernoulli)
             for value in emitter.terms.values():
-                fits &= jnp.all((value >= 0) & (value <= (1.0 if emitter.family == families.Binomial() else jnp.inf)))
+                fits &= jnp.all((value >= 0) & (value <= (1.0 if is_chance else jnp.inf)))
         return fits
 
 
@@ -59,15 +64,20 @@ class System(eqx.Module):
     conjugate: Mapping[str, type] = eqx.field(static=True)  # the parameters that have a Gibbs step, and their family
     derived: Derived = eqx.field(static=True)
     patch: int = eqx.field(static=True)  # how many strata are worked on as one vector
-    priors: dict[str, Any]
+    readings: Mapping[Term, Reading] = eqx.field(static=True)
+    priors: dict[str, Any]  # over all their periods; and the people's attributes
     sizes: Float[Array, " strata"]
     start: Counts | None  # if it is known
+    seeded: Counts | None  # or the part of it that is, if any; the rest is drawn
     pools: tuple[Pool | None, ...]  # for each transition; None where it needs no contact
+    neighbours: Neighbours | None  # if the strata are people
     breaks: Float[Array, " periods-1"]  # padded with infinity
     rates: tuple[Terms, ...]  # for each transition, over periods and strata
+    by_period: Schedule
+    by_report: Schedule
     endless: Bool[Array, " periods"]  # whether some subjects would stay infectious for good
     kinds: tuple[Kind, ...]
-    columns: Int[Array, " streams"]  # where each of the user's streams lies
+    columns: Int[Array, " streams"]  # where each of the user's streams lies, or begins
 
     @property
     def strata(self) -> int:
@@ -87,6 +97,25 @@ class System(eqx.Module):
         return any(isinstance(pool, Mixing) for pool in self.pools)
 
     @property
+    def has_people(self) -> bool:
+        return self.neighbours is not None
+
+    @property
+    def is_personal(self) -> np.ndarray:
+        """[streams]: which are one person's results."""
+        return np.repeat([kind.is_personal for kind in self.kinds], [kind.width for kind in self.kinds])
+
+    @property
+    def ceiling(self) -> Float[Array, "strata 1"]:
+        """Of a count."""
+        return self.sizes[:, None] + (0.0 if self.network.unborn is None else 1e9)
+
+    @property
+    def to_draw(self) -> Float[Array, " strata"]:
+        """How many subjects have a start that is drawn, if any do."""
+        return self.sizes if self.seeded is None else self.sizes - self.seeded.sum(1)
+
+    @property
     def free(self) -> list[str]:
         return [name for name, prior in self.priors.items() if is_free(prior)]
 
@@ -102,21 +131,20 @@ class System(eqx.Module):
         return jnp.sum(jnp.asarray(times)[..., None] >= self.breaks, axis=-1)
 
     def evaluate(self, params: Params) -> Values:
-        values, params = symbol_values(self, params), with_known(self.priors, params)
-        emitters = tuple(
-            Emitter(
-                kind.family,
-                kind.width,
-                {name: terms.evaluate(values, kind.strata) for name, terms in kind.terms.items()},
-                {} if kind.terms else params,
-            )
-            for kind in self.kinds
-        )
+        params, shape = with_known(self.priors, params), (len(self.breaks) + 1, self.strata)
+        values = self.by_period.values((x for terms in self.rates for x in terms.symbols), self.readings, params)
+        rates = jnp.stack([jnp.broadcast_to(terms.evaluate(values), shape) for terms in self.rates], axis=-1)
         start = self.start_probabilities(params) if self.start is None else None
-        return Values(jnp.stack([terms.evaluate(values) for terms in self.rates], axis=-1), emitters, start)
+        return Values(rates, tuple(self._emitter(kind, params) for kind in self.kinds), start)
 
-    def start_probabilities(self, params: Params) -> Counts:
-        return jnp.broadcast_to(with_known(self.priors, params)[P_INIT], (self.strata, self.network.compartments))
+    def start_probabilities(self, params: Params) -> Float[Array, "strata inside"]:
+        return jnp.broadcast_to(with_known(self.priors, params)[P_INIT], (self.strata, self.network.inside))
+
+    def drawn(self, start: Counts) -> Float[Array, "strata inside"]:
+        return (start if self.seeded is None else start - self.seeded)[:, : self.network.inside]
+
+    def start_from(self, drawn: Float[Array, "strata inside"]) -> Counts:
+        return self.network.with_outside(jnp.asarray(drawn)) + (0.0 if self.seeded is None else self.seeded)
 
     def log_prior(self, params: Params, names: Iterable[str]) -> Real:
         density = jnp.zeros(())
@@ -162,9 +190,34 @@ class System(eqx.Module):
         """What each stream counts, given the counts at a report and the events since the one before."""
         return jnp.concatenate([kind.by_stream(kind.counted(counts, new)) for kind in self.kinds], axis=-1)
 
-    def without_contacts(self) -> "System":
-        weights = ((0.0,) * self.network.compartments,) * self.network.transitions
-        return replace(self, network=replace(self.network, contact_weights=weights), pools=(None,) * len(self.pools))
+    def by_users_stream(self, values: Streams) -> Streams:
+        """In the user's order. People's results are added up."""
+        if not self.has_people:
+            return values[..., self.columns]
+        return jnp.stack([values[..., kind.columns].sum(-1) for kind in self.kinds], axis=-1)
+
+    def users_streams(self, values: Streams) -> list[Array]:
+        """One by one, with a last axis of people for those that have a result for each."""
+        if not self.has_people:
+            return [values[..., column] for column in self.columns]
+        return [values[..., kind.columns if kind.is_personal else kind.first] for kind in self.kinds]
+
+    def without_contacts(self, but: Sequence[bool] | None = None) -> "System":
+        """In which every subject is on its own, even before it arrives, but under the transitions that are marked."""
+        network, kept = self.network, but or [False] * len(self.pools)
+        weights = tuple(tuple(x * keep for x in row) for row, keep in zip(network.contact_weights, kept, strict=True))
+        pools = tuple(pool if keep else None for pool, keep in zip(self.pools, kept, strict=True))
+        return replace(self, network=replace(network, contact_weights=weights, unborn=None), pools=pools)
+
+    def _emitter(self, kind: Kind, params: Params) -> Emitter:
+        if isinstance(kind.family, families.Custom):
+            return Emitter(kind.family, kind.width, {}, params, self.by_report.in_force(params, kind.family.reads))
+        values = self.by_report.values(
+            (x for terms in kind.terms.values() for x in terms.symbols), self.readings, params
+        )
+        strata = None if kind.is_personal else kind.strata
+        terms = {name: terms.evaluate(values, strata) for name, terms in kind.terms.items()}
+        return Emitter(kind.family, kind.width, terms, {}, {})
 
     def _for_pools(self, weight: Any) -> Channels:
         return jnp.stack([jnp.broadcast_to(weight(pool or Everyone()), self.strata) for pool in self.pools], axis=-1)
@@ -177,10 +230,3 @@ def _log_density(prior: dist.Distribution, value: Array) -> Array:
     a, b = jnp.broadcast_arrays(prior.concentration1, prior.concentration0)
     gammas = log_gamma(jnp.stack([a + b, a, b]))
     return times_log(a - 1, value) + times_log(b - 1, 1 - value) + gammas[0] - gammas[1] - gammas[2]
-
-
-def symbol_values(system: System, params: Params) -> dict[Any, Array]:
-    """Every name and function that stands for a rate, a detection or a dispersion, evaluated once."""
-    params = with_known(system.priors, params)
-    tables = [*system.rates, *(terms for kind in system.kinds for terms in kind.terms.values())]
-    return {symbol: value_of(symbol, params) for symbol in dict.fromkeys(s for table in tables for s in table.symbols)}

@@ -1,21 +1,53 @@
-"""A table of terms, such as a transition's rate in each period and stratum, as arrays."""
+"""Tables of terms, such as a transition's rate in each period and stratum, as arrays."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxbda.model.declare.transitions import Params, Term
+from jaxbda.model.declare.piecewise import Params, Term
+from jaxbda.model.declare.scope import Reading, value_of
+
+Table = Float[Array, "#rows #strata"]  # an axis along which nothing changes may have length 1
+
+
+class Schedule(eqx.Module):
+    """Which period of each `Piecewise` prior is in force in each of some rows: the rates' periods, or the reports."""
+
+    axes: Mapping[str, int] = eqx.field(static=True)  # of the periods, in each one's values
+    periods: dict[str, Int[Array, " rows"]]
+
+    def in_force(self, params: Params, names: Iterable[str]) -> dict[str, Array]:
+        """Those of the names that change, with the rows on their first axis."""
+        return {
+            name: jnp.moveaxis(params[name], self.axes[name], 0).at[self.periods[name]].get(mode="promise_in_bounds")
+            for name in names
+            if name in self.axes
+        }
+
+    def values(self, symbols: Iterable[Term], readings: Mapping[Term, Reading], params: Params) -> dict[Term, Table]:
+        """A function is traced once, and mapped over the rows."""
+
+        def table(symbol: Term) -> Table:
+            def in_row(now: Params) -> Array:
+                return jnp.atleast_1d(value_of(symbol, {**params, **now}, readings[symbol]))
+
+            timed = self.in_force(params, readings[symbol].names)
+            return jax.vmap(in_row)(timed) if timed else in_row({})[None]
+
+        return {symbol: table(symbol) for symbol in dict.fromkeys(symbols)}
 
 
 class Terms(eqx.Module):
     """Each entry is a known number, or one of a few names and functions. Those are evaluated once, for all entries."""
 
     symbols: tuple[Term, ...] = eqx.field(static=True)
-    choice: Int[Array, "*shape"]  # among the symbols, or -1
-    known: Float[Array, "*shape"] | None  # None where every entry has a symbol
+    choice: Int[Array, "#rows #strata"]  # among the symbols, or -1
+    known: Table | None  # None where every entry has a symbol
 
     @classmethod
     def of(cls, table: np.ndarray) -> "Terms":
@@ -24,20 +56,17 @@ class Terms(eqx.Module):
         known = np.where(choice < 0, table, 0.0).astype(float) if (choice < 0).any() else None
         return cls(tuple(symbols), choice, known)  # type: ignore[arg-type]
 
-    def evaluate(
-        self, values: Mapping[Term, Array], strata: Int[Array, " last"] | None = None
-    ) -> Float[Array, "*shape"]:
-        """The last axis runs over the given strata, or over all. A symbol's value is one number, or one for each."""
-        table = self.known
+    def in_rows(self, rows: Any) -> "Terms":
+        return jax.tree.map(lambda table: (table if isinstance(rows, np.ndarray) else jnp.asarray(table))[rows], self)
+
+    def evaluate(self, values: Mapping[Term, Table], strata: Int[Array, " columns"] | None = None) -> Table:
+        """The columns are the given strata, or all."""
+        table: Any = self.known
         for k, symbol in enumerate(self.symbols):
             value = values[symbol]
-            value = value[strata] if value.ndim and strata is not None else value
+            value = value[:, strata] if value.shape[1] > 1 and strata is not None else value
             table = value if table is None else jnp.where(self.choice == k, value, table)
-        return jnp.broadcast_to(table, self.choice.shape)  # type: ignore[arg-type]
+        return jnp.asarray(table)
 
-    def where(self, name: str) -> Bool[Array, "*shape"]:
+    def where(self, name: str) -> Bool[Array, "#rows #strata"]:
         return self.choice == self.symbols.index(name)
-
-
-def value_of(symbol: Term, params: Params) -> Float[Array, "*strata"]:
-    return jnp.asarray(symbol(params) if callable(symbol) else params[symbol], float)  # type: ignore[index]

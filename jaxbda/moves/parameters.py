@@ -10,19 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from jaxbda.epidemic.density import log_likelihood
 from jaxbda.epidemic.grid import curve_grid
 from jaxbda.epidemic.tally import Totals, totals
 from jaxbda.model.coordinates import Position, constrain, dimensions, unconstrain
+from jaxbda.model.declare.piecewise import Params
 from jaxbda.model.declare.priors import P_INIT
-from jaxbda.model.declare.transitions import Params
 from jaxbda.model.reports import Target
 from jaxbda.model.system import Counts, System
+from jaxbda.model.terms import Schedule
 from jaxbda.moves.base import Context, Estimate, Info, Move, State, Window
 from jaxbda.numerics import rng as random
-from jaxbda.numerics.arrays import Index, Real, epsilon, one_hot, pick, select, smallest
+from jaxbda.numerics.arrays import Index, Real, add_at, epsilon, one_hot, pick, select, smallest
 from jaxbda.numerics.native import native
 from jaxbda.numerics.rng import Rng
 
@@ -74,10 +75,21 @@ def walked_names(system: System) -> list[str]:
     return [name for name in system.free if name not in system.conjugate]
 
 
+def _walks_streams(system: System) -> bool:
+    """Whether any stream reads a walked parameter."""
+    symbols = [symbol for kind in system.kinds for terms in kind.terms.values() for symbol in terms.symbols]
+    read = {name for symbol in symbols for name in system.readings[symbol].names}
+    return any(not kind.terms for kind in system.kinds) or not read.isdisjoint(walked_names(system))
+
+
 def update_cost(target: Target) -> float:
     system, walked = target.system, dimensions(target.system, walked_names(target.system))
-    density = 300 + 40 * target.reports.counts.size + 10 * system.channels * (len(system.breaks) + 1)
-    return 1000 + (_SWEEPS * walked + (walked > 0)) * density
+    density = (
+        300
+        + np.where(system.is_personal, 4, 40).sum() * len(target.reports.times) * _walks_streams(system)
+        + 10 * system.channels * (len(system.breaks) + 1)
+    )
+    return float(1000 + system.has_people * target.reports.counts.size + (_SWEEPS * walked + (walked > 0)) * density)
 
 
 @native
@@ -96,7 +108,7 @@ def gibbs(rng: Rng, target: Target, params: Params, totals: Totals) -> tuple[Rng
     for name, family in system.conjugate.items():
         prior = system.priors[name]
         if family is dist.Dirichlet:
-            shapes[name] = _start_concentration(system, totals.start)
+            shapes[name] = _start_concentration(system, totals.drawn)
             continue
         events, exposure = _evidence(target, totals, name)
         if family is dist.Beta:
@@ -109,14 +121,14 @@ def gibbs(rng: Rng, target: Target, params: Params, totals: Totals) -> tuple[Rng
 
 def gibbs_for_start(rng: Rng, system: System, params: Params, start: Counts) -> tuple[Rng, dict[str, Array]]:
     """For a Dirichlet `p_init` alone, if there is one."""
-    shapes = {P_INIT: _start_concentration(system, start)} if P_INIT in system.conjugate else {}
+    shapes = {P_INIT: _start_concentration(system, system.drawn(start))} if P_INIT in system.conjugate else {}
     rng, drawn = _draw_conjugates(rng, system, shapes, {})
     return rng, {**params, **drawn}
 
 
-def _start_concentration(system: System, start: Counts) -> Array:
+def _start_concentration(system: System, drawn: Counts) -> Array:
     prior = system.priors[P_INIT]
-    return prior.concentration + (start if prior.batch_shape else start.sum(0))
+    return prior.concentration + (drawn if prior.batch_shape else drawn.sum(0))
 
 
 def _draw_conjugates(rng: Rng, system: System, shapes: Params, rates: Params) -> tuple[Rng, dict[str, Array]]:
@@ -137,20 +149,33 @@ def _draw_conjugates(rng: Rng, system: System, shapes: Params, rates: Params) ->
 
 def _evidence(target: Target, totals: Totals, name: str) -> tuple[Array, Array]:
     """Events and exposure wherever the parameter is a rate; reports and hidden counts wherever it is a detection."""
-    (system, reports), shape = target, target.system.priors[name].shape()
+    (system, reports), shape, axis = target, target.system.priors[name].shape(), target.system.by_period.axes.get(name)
+    has_strata = len(shape) > (axis is not None)
+
+    def gathered(part: Float[Array, "2 rows strata"], schedule: Schedule) -> Array:
+        """In the prior's shape, after the first axis."""
+        part = part if has_strata else part.sum(2)
+        if axis is None:
+            return part.sum(1)
+        periods, rows = schedule.periods[name], part.swapaxes(0, 1)
+        none = jnp.zeros((shape[axis], *rows.shape[1:]))
+        sums = lax.fori_loop(0, len(rows), lambda k, sums: add_at(sums, pick(periods, k), pick(rows, k)), none)
+        return jnp.moveaxis(sums, 0, axis + 1)
 
     def parts() -> Iterable[Array]:
-        """Each is [2, strata], or [2, 1] for a total."""
         for t, terms in enumerate(system.rates):
             if name in terms.symbols:
-                yield jnp.sum(jnp.stack([totals.events[..., t], totals.exposure[..., t]]) * terms.where(name), axis=1)
+                part = jnp.stack([totals.events[..., t], totals.exposure[..., t]]) * terms.where(name)
+                yield gathered(part, system.by_period)
         for kind in system.kinds:
-            if "detection" in kind.terms and name in kind.terms["detection"].symbols:
-                y, hidden = reports.counts[:, kind.columns], totals.hidden[:, kind.columns]
-                seen = jnp.where(jnp.isnan(y), 0.0, jnp.stack([y, hidden])).sum(1) * kind.terms["detection"].where(name)
-                yield seen if kind.strata is None else kind.by_stratum(seen, 0.0)
+            y, trials = reports.counts[:, kind.columns], totals.hidden[:, kind.columns]
+            for field in (field for field, terms in kind.terms.items() if name in terms.symbols):
+                tried = ((trials > 0) == (field == "detection")).astype(float) if kind.is_personal else trials
+                seen = jnp.stack([y * tried if kind.is_personal else y, tried])
+                seen = jnp.where(jnp.isnan(y), 0.0, seen) * kind.terms[field].where(name)
+                yield gathered(kind.by_stratum(seen, 0.0) if has_strata else seen, system.by_report)
 
-    events, exposure = sum(part if shape else part.sum(1) for part in parts())  # type: ignore[misc]
+    events, exposure = sum(parts())  # type: ignore[misc]
     return events, exposure
 
 
@@ -175,7 +200,9 @@ def random_walk(
         along = jnp.where(turn < 0, 0.0, one_hot(turn % size, size))  # turn -1 only finds the present density
         position = now.position + z * pick(step_sizes, turn % size) * along
         moved, density = constrain(system, position, names)
-        density += log_likelihood(system.evaluate({**params, **moved}), reports, totals)
+        density += log_likelihood(
+            system.evaluate({**params, **moved}), reports if _walks_streams(system) else None, totals
+        )
         rng, accepted, probability = random.metropolis(rng, density - now.log_density)
         return _Walk(
             rng,

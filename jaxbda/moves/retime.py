@@ -38,7 +38,10 @@ Transitions = Float[Array, "*rows transitions"]
 
 
 def silent_transitions(system: System) -> np.ndarray:
+    """None where there are arrivals, for whose identities the move has no room."""
     network = system.network
+    if network.unborn is not None:
+        return np.zeros(0, int)
     is_contact = np.asarray(network.contacts.any(0))
     seen = [(network.jumps[:-1] @ kind.prevalence != 0) | kind.incidence for kind in system.kinds]
     return np.flatnonzero(~(is_contact[network.source] | is_contact[network.target] | np.any(seen, 0)))

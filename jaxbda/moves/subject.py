@@ -11,6 +11,7 @@ from jaxtyping import Array, Int
 from jaxbda.ctmc.bridges import BRIDGES, Bridge, Crossing
 from jaxbda.ctmc.expm import transition_matrices
 from jaxbda.ctmc.skeleton import Legs, multiply_legs, sample_skeleton
+from jaxbda.epidemic.arrivals import ByStratum, draw_places, for_one_place, of_arrivals
 from jaxbda.epidemic.events import Events, Path, empty, merge, row_at, split_by, without_labels
 from jaxbda.epidemic.grid import corner_grid
 from jaxbda.epidemic.jumps import can_bridge, recorder
@@ -25,7 +26,8 @@ from jaxbda.model.system import System, Values
 from jaxbda.moves.base import Context, Estimate, Info, Move, Repeats, State
 from jaxbda.moves.parameters import update_parameters
 from jaxbda.numerics import rng as random
-from jaxbda.numerics.arrays import Index, Real, add_at, matvec, one_hot, pick, put
+from jaxbda.numerics.arrays import Flag, Index, Real, add_at, matvec, one_hot, pick, put, select
+from jaxbda.numerics.device import running_sum
 from jaxbda.numerics.native import native
 from jaxbda.numerics.rng import Rng
 
@@ -42,17 +44,19 @@ class History(NamedTuple):
 @native
 def redraw_subject(rng: Rng, target: Target, values: Values, path: Path, move: "Subject") -> tuple[Rng, Path, Info]:
     system, network = target.system, target.system.network
-    rng, subject = random.below(rng, system.population)
-    current, others = _take_out(system, path, subject)
+    rng, chosen = _choose(rng, target, values, path)
+    current, others = _take_out(system, path, chosen)
     streams = OwnStreams.of(target, values, current.stratum)
 
     timeline = timeline_of(target, values.rates, others, current.stratum)
-    grid = timeline.grid
+    grid, timeline = timeline.grid, timeline._replace(hazards=for_one_place(system, timeline.hazards, chosen.vacant))
     matrices = transition_matrices(network.rate_matrix(timeline.hazards), grid.durations, grid.size)
     legs = multiply_legs(matrices, grid.ends)
-    rng, visits, possible = streams.redraw_visits(rng, timeline.hidden, current.first, legs.whole)
+    rng, visits, possible = streams.redraw_visits(
+        rng, timeline.hidden, streams.opening(chosen.first, chosen.is_drawn), legs.whole
+    )
     rng, skeleton = sample_skeleton(rng, legs, grid.ends, visits)
-    possible &= can_bridge(timeline.hazards, grid.durations)
+    possible &= can_bridge(timeline.hazards, grid.durations) & (chosen.vacant > 0)
     blank = current._replace(first=visits[0], events=empty(system, current.events.capacity, labelled=True))
     bridged = timeline._replace(grid=grid._replace(ends=grid.ends * possible))
     rng, proposed = _bridge_cells(rng, network, bridged, legs, skeleton, blank, BRIDGES[move.bridge])
@@ -68,22 +72,60 @@ def redraw_subject(rng: Rng, target: Target, values: Values, path: Path, move: "
     )
 
 
-def _take_out(system: System, path: Path, subject: Index) -> tuple[History, Path]:
+class _Chosen(NamedTuple):
+    subject: Index
+    stratum: Index
+    first: Index
+    is_drawn: Flag  # whether its start is
+    vacant: Real  # for one who waits outside, the places that the others leave
+
+
+def _choose(rng: Rng, target: Target, values: Values, path: Path) -> tuple[Rng, _Chosen]:
+    """One of those who are there at the start, or a place for an arrival, all alike."""
+    system, places = target.system, jnp.zeros(target.system.strata)
+    if system.network.unborn is not None:
+        rng, places = draw_places(rng, target, values)
+    rng, number = random.below(rng, system.population + places.sum())
+    stratum, first = stratum_of(system, number), pick(path.first, number).astype(int)  # type: ignore[arg-type]
+    chosen = _Chosen(number, stratum, first, jnp.array(True), jnp.ones(()))
+    if system.seeded is not None:  # which subjects of a compartment were known to start there is uniform
+        rng, u = random.uniform(rng)
+        chosen = chosen._replace(is_drawn=u * pick(path.start, stratum, first) > pick(system.seeded, stratum, first))
+    if system.network.unborn is None:
+        return rng, chosen
+    return rng, select(number < system.population, chosen, _in_place(system, path.events, places, number))
+
+
+def _in_place(system: System, events: Events, places: ByStratum, number: Index) -> _Chosen:
+    """The arrivals of a stratum hold its first places. Any other has a subject who is new."""
+    before, (_, channel, subject) = system.population + running_sum(places), events.rows
+    assert subject is not None
+    stratum = jnp.sum(before[1:-1] <= number)
+    place, (strata, transition) = number - pick(before, stratum), system.decode(channel)
+    arrived = running_sum(((strata == stratum) & jnp.append(system.network.arrivals, False)[transition]).astype(int))
+    is_held, new = place < arrived[-1], jnp.maximum(subject.max() + 1, system.population.astype(int))
+    vacant = pick(places, stratum) - arrived[-1] + is_held
+    subject = jnp.where(is_held, pick(subject, jnp.sum(arrived[1:] <= place)), new)
+    return _Chosen(subject, stratum, jnp.array(system.network.unborn, int), jnp.array(False), vacant)
+
+
+def _take_out(system: System, path: Path, chosen: _Chosen) -> tuple[History, Path]:
     assert path.first is not None
     # On a cycle a history has no bound, so its room grows with the main table.
     longest, capacity = system.network.longest_history, path.events.capacity
     room = min(capacity, 4 * max(capacity // len(path.first), 8) if longest is None else longest + 1)
-    own, rest = split_by(system, path.events, room, lambda rows: jnp.asarray(rows.subject) == subject)
-    history = History(subject, stratum_of(system, subject), pick(path.first, subject).astype(int), own)
+    own, rest = split_by(system, path.events, room, lambda rows: jnp.asarray(rows.subject) == chosen.subject)
+    history = History(chosen.subject, chosen.stratum, chosen.first, own)
     return history, Path(add_at(path.start, (history.stratum, history.first), -1.0), rest, path.first)
 
 
 def _put_back(system: System, others: Path, history: History) -> Path:
     assert others.first is not None
+    first = jnp.where(history.first < system.network.inside, history.first, pick(others.first, history.subject))
     return Path(
         add_at(others.start, (history.stratum, history.first), 1.0),
         merge(system, history.events, others.events, others.events.capacity),
-        put(others.first, history.subject, history.first),
+        put(others.first, history.subject, first),
     )
 
 
@@ -130,6 +172,9 @@ def _log_weight(streams: OwnStreams, timeline: Timeline, history: History) -> Re
     lent = jnp.asarray(network.contacts.T)[compartments]  # the contact that the subject gives as each cell closes
     contact = timeline.closing_contact + jnp.sum(timeline.closing_weights * lent, axis=1)
     weight += jnp.sum(jnp.log(contact) - grid.durations * jnp.sum(timeline.exposed * lent, axis=1))
+    if network.unborn is not None:  # waiting to arrive costs the proposal a hazard, and the target nothing
+        waited = jnp.clip(own.rows.time[0] - grid.knots[:-1], 0.0, grid.durations)
+        weight += (history.first == network.unborn) * jnp.sum(waited * of_arrivals(system, timeline.hazards))
 
     counts = network.counts_after(one_hot(history.first, network.compartments), so_far)
     new = jnp.diff(so_far, axis=0, prepend=0.0)

@@ -154,6 +154,12 @@ def log_gamma(x: ArrayLike) -> Float[Array, "..."]:
     return (x - 0.5) * jnp.log(y) - y + 0.5 * np.log(2 * np.pi).item() + series - jnp.log(rising)
 
 
+def log_rising_over_power(size: Array, y: Array) -> Float[Array, "..."]:
+    """log Γ(size + y) - log Γ(size) - y log size, which for a large size is lost in the rounding of its parts."""
+    large = (size + y - 0.5) * jnp.log1p(y / size) - y - y / (12 * size * (size + y))
+    return jnp.where(size > 1e3, large, log_gamma(size + y) - log_gamma(size) - y * jnp.log(size))
+
+
 def times_log(x: ArrayLike, y: ArrayLike) -> Float[Array, "..."]:
     """x log y, which is 0, with a finite gradient, wherever x is."""
     return jnp.multiply(x, jnp.log(jnp.where(x == 0, 1.0, y)))

@@ -12,11 +12,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 
 from jaxbda.model.declare.describing import describe_prior
 from jaxbda.model.declare.distributions.mending import as_given, usual_promotion
 from jaxbda.model.declare.distributions.parts import arguments_of
 from jaxbda.model.declare.emissions import (
+    Bernoulli,
     Binomial,
     Emission,
     Incidence,
@@ -25,9 +27,10 @@ from jaxbda.model.declare.emissions import (
     Prevalence,
     Reporting,
 )
-from jaxbda.model.declare.model import Model, free_names, known_start, sizes_of, with_known
-from jaxbda.model.declare.priors import is_free, shape_of
-from jaxbda.model.declare.transitions import Piecewise, Transition
+from jaxbda.model.declare.model import Model, free_names, known_start, people_of, reading_of, scope_of, sizes_of
+from jaxbda.model.declare.piecewise import Piecewise, with_values
+from jaxbda.model.declare.scope import is_free, shape_of, value_of, with_known
+from jaxbda.model.declare.transitions import Transition
 from jaxbda.model.families import Family, family_of
 
 Declaration = dict[str, Any]
@@ -39,25 +42,36 @@ FAMILIES: dict[str, Any] = {
     LogNormal LogUniform Logistic Normal Pareto StudentT Uniform Weibull ExpandedDistribution Independent
     LeftTruncatedDistribution RightTruncatedDistribution TwoSidedTruncatedDistribution""".split()  # noqa: SIM905
 }
-_EMISSIONS = {"Binomial": Binomial, "Poisson": Poisson, "NegativeBinomial": NegativeBinomial}
+_OVER_PERIODS = FAMILIES | {"GaussianRandomWalk": dist.GaussianRandomWalk}  # elsewhere, files have it as code
+_EMISSIONS = {family.__name__: family for family in (Binomial, Poisson, NegativeBinomial, Bernoulli)}
 _CODE = "values_at_probes"
-_SHAPES = ("batch_shape", "reinterpreted_batch_ndims")  # the arguments that are not arrays of floats
+_SHAPES = ("batch_shape", "reinterpreted_batch_ndims", "num_steps")  # the arguments that are not arrays of floats
 _REPORTS, _HIDDEN = (0.0, 1.0, 2.0, 7.0, 60.0, 900.0), (0.0, 1.0, 5.0, 7.0, 100.0, 2000.0)
 
 
 def declare(model: Model, probes: Probes | None = None) -> Declaration:
-    points = functools.cache(lambda: probes or _probes(model))
+    points, scope = functools.cache(lambda: probes or _probes(model)), scope_of(model)
+
+    def at_probes(function: Callable[[Any, Any], Any]) -> Declaration:
+        """Compiled whole: called bit by bit, NumPyro would refuse arguments on their edge, such as a mean of 0."""
+        compiled = jax.jit(lambda point, k: jnp.asarray(function(with_known(scope.priors, point), k), float))
+        arrays = ({name: np.array(value) for name, value in point.items()} for point in points())
+        return {_CODE: [np.asarray(compiled(point, k)).tolist() for k, point in enumerate(arrays)]}
+
+    def in_force(params: dict[str, Any], probe: Any) -> dict[str, Any]:
+        """Each probe is in another period."""
+        timed = scope.timed.items()
+        return params | {name: params[name].take(probe * len(x.breaks) // 3, x._axis) for name, x in timed}
 
     @functools.cache
     def code(function: Callable[[Any], Any]) -> Declaration:
-        """Compiled whole: called bit by bit, NumPyro would refuse arguments on their edge, such as a mean of 0."""
-        compiled = jax.jit(lambda point: jnp.asarray(function(with_known(model.priors, point)), float))
-        arrays = ({name: np.array(value) for name, value in point.items()} for point in points())
-        return {_CODE: [np.asarray(compiled(point)).tolist() for point in arrays]}
+        return at_probes(lambda params, k: value_of(function, in_force(params, k), reading_of(model, function)))
 
     @functools.cache
     def densities(family: Family) -> Declaration:
-        return code(lambda params: family.log_density(jnp.array(_REPORTS), jnp.array(_HIDDEN), params))
+        return at_probes(
+            lambda params, k: family.log_density(jnp.array(_REPORTS), jnp.array(_HIDDEN), in_force(params, k))
+        )
 
     def rate(value: Any) -> Any:
         if isinstance(value, Piecewise):
@@ -68,7 +82,8 @@ def declare(model: Model, probes: Probes | None = None) -> Declaration:
 
     def transition(t: Transition) -> Declaration:
         contacts, mixing = t.contacts and dict(t.contacts), t.mixing and [list(row) for row in t.mixing]
-        return {"source": t.source, "target": t.target, "rate": rate(t.rate), "contacts": contacts, "mixing": mixing}
+        plain = {"source": t.source, "target": t.target, "rate": rate(t.rate), "contacts": contacts, "mixing": mixing}
+        return plain if t.within is None else plain | {"within": t.within}
 
     def emission(e: Reporting) -> Declaration:
         if isinstance(e, Emission):
@@ -77,10 +92,15 @@ def declare(model: Model, probes: Probes | None = None) -> Declaration:
         return {**_counted(e.of), "family": type(family_of(e)).__name__, "terms": terms}
 
     def prior(name: str) -> Any:
-        value = model.priors[name]
-        if _is_listed(as_given(value)):
+        value = scope.priors[name]
+        if _is_listed(as_given(value), _OVER_PERIODS if name in scope.timed else FAMILIES):
             return _plain(as_given(value))
-        return code(lambda params: value.log_prob(params[name]))
+        return at_probes(lambda params, _: value.log_prob(params[name]))
+
+    def parameter(name: str) -> Declaration:
+        plain = {"free": is_free(scope.priors[name]), "shape": list(shape_of(scope.priors[name]))}
+        timed = scope.timed.get(name)
+        return plain if timed is None else plain | {"breaks": list(timed.breaks), "axis": timed._axis}
 
     with jax.enable_x64(True), usual_promotion():
         return {
@@ -88,10 +108,8 @@ def declare(model: Model, probes: Probes | None = None) -> Declaration:
             "strata": [str(stratum) for stratum in model.strata],
             "population": sizes_of(model),
             "initial": _initial(model),
-            "parameters": {
-                name: {"free": is_free(model.priors[name]), "shape": list(shape_of(model.priors[name]))}
-                for name in model.priors
-            },
+            **_people(model),
+            "parameters": {name: parameter(name) for name in model.priors},
             "priors": {name: prior(name) for name in model.priors},
             "transitions": [transition(t) for t in model.transitions],
             "emissions": {name: emission(e) for name, e in model.emissions.items()},
@@ -106,22 +124,33 @@ def rebuild(declaration: Declaration) -> Model | None:
         return None
     strata, sizes, initial = declaration["strata"], declaration["population"], declaration["initial"]
     transitions = [Transition(**{**t, "rate": _rate(t["rate"])}) for t in declaration["transitions"]]
+    population = dict(zip(strata, sizes, strict=True)) if strata else sizes[0]
+    if people := declaration.get("people"):
+        population = pd.DataFrame(people["columns"], people_index(declaration))
+    elif initial:
+        initial = dict(zip(strata, initial, strict=True)) if strata else initial[0]
+
+    def prior(name: str) -> Any:
+        value, form = _prior(declaration["priors"][name]), declaration["parameters"][name]
+        if "breaks" not in form:
+            return value
+        return with_values(Piecewise(form["breaks"], [0] * (len(form["breaks"]) + 1)), value, form["axis"])
+
     with jax.enable_x64(True):
-        return Model(
-            declaration["compartments"],
-            transitions,
-            {name: _emission(emission) for name, emission in declaration["emissions"].items()},
-            dict(zip(strata, sizes, strict=True)) if strata else sizes[0],
-            {name: _prior(prior) for name, prior in declaration["priors"].items()},
-            initial and (dict(zip(strata, initial, strict=True)) if strata else initial[0]),
-        )
+        emissions = {name: _emission(emission) for name, emission in declaration["emissions"].items()}
+        priors = {name: prior(name) for name in declaration["priors"]}
+        return Model(declaration["compartments"], transitions, emissions, population, priors, initial)
+
+
+def people_index(declaration: Declaration) -> pd.Index:
+    return pd.Index(declaration["people"]["index"], name="person")
 
 
 def difference(declaration: Declaration, model: Model) -> str | None:
     """The first part in which a model is not the declared one."""
     given = declare(model)
-    for part in ("compartments", "strata", "population", "initial", "parameters"):
-        if not _same(declaration[part], given[part]):
+    for part in ("compartments", "strata", "population", "people", "initial", "parameters"):
+        if not _same(declaration.get(part), given.get(part)):
             return part
     if declaration["probes"] not in (None, given["probes"]):
         try:
@@ -147,18 +176,35 @@ def _close(one: list, other: list) -> bool:
 
 def _probes(model: Model) -> Probes:
     """Small, middling and large values within each prior's support."""
-    rng = np.random.default_rng(0)
+    rng, priors = np.random.default_rng(0), scope_of(model).priors
 
     def near(centre: float, prior: dist.Distribution) -> Any:
         onto = dist.biject_to(prior.support)
         return np.asarray(onto(centre + rng.uniform(-1, 1, onto.inverse_shape(prior.shape())))).tolist()
 
-    return [{name: near(centre, model.priors[name]) for name in free_names(model)} for centre in (-4, -1, 1, 3)]
+    return [{name: near(centre, priors[name]) for name in free_names(model)} for centre in (-4, -1, 1, 3)]
 
 
-def _initial(model: Model) -> list[dict[str, int]] | None:
-    if model.initial is None:
-        return None
+def _people(model: Model) -> Declaration:
+    """Their labels, and only those columns that the model reads. Groups are stored as numbers."""
+    if (people := people_of(model)) is None:
+        return {}
+    columns = {t.within: people.groups(t.within, t.label).tolist() for t in model.transitions if t.within is not None}
+    columns |= {name: x.tolist() for name, x in scope_of(model).priors.items() if name not in model.priors}
+    if model.initial is not None:
+        columns[model.initial] = [x if isinstance(x, str) else None for x in people.table[model.initial]]
+    labels = people.index.tolist()
+    return {
+        "people": {
+            "index": labels if all(type(x) is int for x in labels) else list(map(str, labels)),
+            "columns": columns,
+        }
+    }
+
+
+def _initial(model: Model) -> list[dict[str, int]] | str | None:
+    if model.initial is None or isinstance(model.initial, str):
+        return model.initial
     by_stratum = known_start(model).astype(int).tolist()
     return [dict(zip(model.compartments, counts, strict=True)) for counts in by_stratum]
 
@@ -170,10 +216,9 @@ def _counted(of: Prevalence | Incidence) -> Declaration:
     return {**what, "stratum": None if of.stratum is None else str(of.stratum)}
 
 
-def _is_listed(prior: Any) -> bool:
-    return not is_free(prior) or (
-        type(prior) in FAMILIES.values() and all(map(_is_listed, arguments_of(prior).values()))
-    )
+def _is_listed(prior: Any, families: Mapping[str, Any]) -> bool:
+    parts = arguments_of(prior).values() if is_free(prior) else ()
+    return not is_free(prior) or (type(prior) in families.values() and all(_is_listed(x, families) for x in parts))
 
 
 def _plain(prior: Any) -> Any:
@@ -187,7 +232,7 @@ def _prior(plain: Any) -> Any:
     if not isinstance(plain, dict):
         return np.array(plain, float)
     arguments = {name: value if name in _SHAPES else _prior(value) for name, value in plain["arguments"].items()}
-    return FAMILIES[plain["family"]](**arguments)
+    return _OVER_PERIODS[plain["family"]](**arguments)
 
 
 def _rate(plain: Any) -> Any:
@@ -204,4 +249,4 @@ def _emission(plain: Declaration) -> Reporting:
         of = Prevalence(plain["prevalence"], plain["stratum"])
     else:
         of = Incidence(plain["incidence"][0], plain["incidence"][1], plain["stratum"])
-    return _EMISSIONS[plain["family"]](of, **plain["terms"])
+    return _EMISSIONS[plain["family"]](of, **{field: _rate(term) for field, term in plain["terms"].items()})

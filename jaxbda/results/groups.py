@@ -2,18 +2,27 @@
 
 import warnings
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
-from jaxbda.results.labels import axes_of
+from jaxbda.results.labels import PERIOD, axes_of, transition_labels
 from jaxbda.results.record import Arrays, Kept, Record
 
 Clock = Callable[[str, np.ndarray], tuple]  # from a dimension and its times to an xarray coordinate
 
 _DRAWS = ("chain", "draw")
 _DIMENSIONS = (*_DRAWS, "time", "stratum", "compartment")
+_OF_PEOPLE = {
+    "first": (*_DRAWS, "person"),
+    "last": (*_DRAWS, "person"),
+    "replicate": (*_DRAWS, "report", "stream"),
+    "log_likelihood": (*_DRAWS, "report", "stream"),
+    "states": ("time", "person", "compartment"),
+    "infected": ("person",),
+}
 
 
 def variable_names(names: Iterable[str]) -> dict[str, str]:
@@ -36,21 +45,37 @@ def _free(name: str, taken: set[str]) -> str:
 
 
 def groups_of(record: Record, clock: Clock) -> dict[str, Any]:
-    groups = {"observed_data": report_group(record, record.observed, clock)}
-    if record.kept is not None:
-        groups["posterior"] = _posterior(record, record.kept)
-        groups["sample_stats"] = _dataset({name: (_DRAWS, values) for name, values in record.kept.stats.items()}, {})
-        groups["curves"] = _curves(record, record.kept, clock)
+    groups, kept = {"observed_data": report_group(record, record.observed, clock)}, record.kept
+    if kept is not None:
+        groups["posterior"] = _parameters(record, {**kept.samples, **kept.outcomes}, clock)
+        groups["sample_stats"] = _dataset({name: (_DRAWS, values) for name, values in kept.stats.items()}, {})
+        groups["curves"] = _curves(record, kept, clock)
+    if kept is not None and kept.people and kept.occupancy:
+        variables = {name: (_OF_PEOPLE[name], x) for name, x in (kept.people | kept.occupancy._asdict()).items()}
+        shared = {name: groups["curves"][name] for name in ("time", "report", "compartment", "stream")}
+        groups["people"] = _dataset(variables, shared | {"person": _labels(record.declaration["people"]["index"])})
     return groups
 
 
 def report_group(record: Record, counts: Arrays, clock: Clock) -> Any:
-    safe = variable_names(counts)
-    variables = {safe[name]: ((*_DRAWS, "time")[-values.ndim :], values) for name, values in counts.items()}
-    return _dataset(variables, {"time": clock("time", np.asarray(record.data.times))})
+    """Of reports, of people's results, or of draws of reports."""
+    safe, axes = variable_names(counts), {1: ("time",), 2: ("time", _free("person", set(counts))), 3: (*_DRAWS, "time")}
+    coordinates: dict[str, Any] = {"time": clock("time", np.asarray(record.data.times))}
+    if any(values.ndim == 2 for values in counts.values()):
+        coordinates[axes[2][1]] = _labels(record.declaration["people"]["index"])
+    return _dataset({safe[name]: (axes[values.ndim], values) for name, values in counts.items()}, coordinates)
 
 
-def as_arviz(record: Record, replicates: Arrays | None) -> Any:
+class Checks(NamedTuple):
+    """What ArviZ's checks and comparisons need, for which the model must be at hand."""
+
+    replicates: Arrays
+    densities: Float[np.ndarray, "chain draw reports streams"]
+    prior: Arrays
+    prior_reports: Arrays | None
+
+
+def as_arviz(record: Record, checks: Checks | None) -> Any:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces its successor
         import arviz
@@ -66,28 +91,55 @@ def as_arviz(record: Record, replicates: Arrays | None) -> Any:
         groups = groups_of(record, clock := as_dates)
     except pd.errors.OutOfBoundsDatetime:  # before 1677, under an xarray that counts only in nanoseconds
         groups = groups_of(record, clock := as_days)
-    if replicates is not None:
-        groups["posterior_predictive"] = report_group(record, replicates, clock)
+    if "people" in groups:  # ArviZ compares like with like, and predictions are of the number who are positive
+        groups["constant_data"], groups["observed_data"] = (
+            groups["observed_data"],
+            report_group(record, record.totals, clock),
+        )
+    if checks is not None:
+        groups["posterior_predictive"] = report_group(record, checks.replicates, clock)
+        groups["log_likelihood"] = _log_likelihood(record, checks.densities, clock)
+        if checks.prior:
+            groups["prior"] = _parameters(record, checks.prior, clock)
+        if checks.prior_reports is not None:
+            groups["prior_predictive"] = report_group(record, checks.prior_reports, clock)
     groups = {name: group.copy(deep=True).assign_attrs(inference_library="jaxbda") for name, group in groups.items()}
     return arviz.InferenceData(**groups) if arviz.__version__.startswith("0.") else xarray.DataTree.from_dict(groups)
 
 
-def _posterior(record: Record, kept: Kept) -> Any:
-    draws, variables = {**kept.samples, **kept.outcomes}, {}
-    coordinates: dict[str, list] = {}
-    names = variable_names(draws)
+def _log_likelihood(record: Record, densities: np.ndarray, clock: Clock) -> Any:
+    """One variable, as `loo` wants: all that is reported at a time. A time with no report is left out."""
+    totals = record.totals
+    group = report_group(record, {next(iter(totals)) if len(totals) == 1 else "reports": densities.sum(-1)}, clock)
+    return group.isel(time=~np.isnan(list(totals.values())).all(0))
+
+
+def _parameters(record: Record, draws: Arrays, clock: Clock) -> Any:
+    variables, names = {}, variable_names(draws)
+    coordinates: dict[str, Any] = {}
     for name, safe in names.items():
-        axes, taken = axes_of(record.declaration, name, draws[name].shape[2:]), {*names.values(), *coordinates}
-        labels = {axis or _free(f"{safe}_dim_{k}", taken): _labels(values) for k, (axis, values) in enumerate(axes)}
-        variables[safe] = (*_DRAWS, *labels), draws[name]
-        coordinates |= labels
+        dimensions, taken = [], {*names.values(), *coordinates}
+        for k, (axis, labels) in enumerate(axes_of(record.declaration, name, draws[name].shape[2:])):
+            if axis == PERIOD:
+                dimension = _free(f"{safe}_period", taken)
+                coordinates[dimension] = clock(dimension, _openings(record, name))
+            else:
+                dimension = _free(axis, set(names.values())) if axis else _free(f"{safe}_dim_{k}", taken)
+                coordinates[dimension] = _labels(labels)
+            dimensions.append(dimension)
+        variables[safe] = (*_DRAWS, *dimensions), draws[name]
     return _dataset(variables, coordinates)
+
+
+def _openings(record: Record, name: str) -> np.ndarray:
+    """When each period opens. The first does so with the data, or a unit of time before its end if that is earlier."""
+    breaks, data = record.declaration["parameters"][name]["breaks"], record.data
+    begin = float(data.times[0] if data.start is None else data.start)
+    return np.array([breaks[0] - 1 if breaks and breaks[0] <= begin else begin, *breaks])
 
 
 def _curves(record: Record, kept: Kept, clock: Clock) -> Any:
     declaration, curves = record.declaration, kept.curves
-    arrows = [f"{transition['source']} -> {transition['target']}" for transition in declaration["transitions"]]
-    arrows = [f"{a} ({arrows[: k + 1].count(a)})" if arrows.count(a) > 1 else a for k, a in enumerate(arrows)]
     variables = {
         "counts": ((*_DRAWS, "time", "stratum", "compartment"), curves.counts),
         "transitions": ((*_DRAWS, "time", "stratum", "transition"), curves.transitions),
@@ -97,7 +149,7 @@ def _curves(record: Record, kept: Kept, clock: Clock) -> Any:
         "time": clock("time", np.asarray(curves.times)),
         "report": clock("report", np.asarray(record.data.times)),
         "compartment": _labels(declaration["compartments"]),
-        "transition": _labels(arrows),
+        "transition": _labels(transition_labels(declaration)),
         "stream": _labels(declaration["emissions"]),
     }
     dataset = _dataset(variables, coordinates)

@@ -1,4 +1,4 @@
-"""What the entries of a vector parameter are called."""
+"""What the entries of a vector parameter, and the transitions, are called."""
 
 from collections.abc import Iterator
 
@@ -7,16 +7,27 @@ import numpy as np
 from jaxbda.model.declare.priors import P_INIT
 from jaxbda.results.declaration import Declaration
 
+PERIOD = "period"
+
 
 def axes_of(declaration: Declaration, name: str, shape: tuple[int, ...]) -> list[tuple[str | None, list]]:
     """For each axis of a parameter, what it runs over, if that is known, and its labels."""
-    strata = declaration["strata"]
+    people, form = declaration.get("people"), declaration["parameters"].get(name, {})
+    what, strata = ("person", people["index"]) if people else ("stratum", declaration["strata"])
     axes: list[tuple[str | None, list]] = [(None, list(range(size))) for size in shape]
-    if name == P_INIT and declaration["initial"] is None:
-        return [("stratum", strata), ("compartment", declaration["compartments"])][-len(shape) :]  # type: ignore[return-value]
-    if strata and shape[:1] == (len(strata),):
-        axes[0] = "stratum", strata
+    if name == P_INIT and _draws_start(declaration):
+        return [(what, strata), ("compartment", declaration["compartments"])][-len(shape) :]  # type: ignore[return-value]
+    if "axis" in form:
+        axes[form["axis"]] = PERIOD, axes[form["axis"]][1]
+    for k in [k for k, (axis, _) in enumerate(axes) if axis is None][:1]:
+        axes[k] = (what, strata) if shape[k] == len(strata) else axes[k]
     return axes
+
+
+def _draws_start(declaration: Declaration) -> bool:
+    if isinstance(initial := declaration["initial"], str):
+        return None in declaration["people"]["columns"][initial]
+    return initial is None or sum(sum(counts.values()) for counts in initial) < sum(declaration["population"])
 
 
 def entries(declaration: Declaration, name: str, values: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
@@ -25,3 +36,13 @@ def entries(declaration: Declaration, name: str, values: np.ndarray) -> Iterator
     for index in np.ndindex(values.shape[2:]):
         labels = ", ".join(str(labels[k]) for (_, labels), k in zip(axes, index, strict=True))
         yield f"{name}[{labels}]" if index else name, values[:, :, *index]
+
+
+def ends_of(source: str | None, target: str | None) -> tuple[str, str]:
+    return "outside" if source is None else source, "outside" if target is None else target
+
+
+def transition_labels(declaration: Declaration) -> list[str]:
+    """Routes between the same compartments are numbered."""
+    arrows = [" -> ".join(ends_of(t["source"], t["target"])) for t in declaration["transitions"]]
+    return [f"{a} ({arrows[: k + 1].count(a)})" if arrows.count(a) > 1 else a for k, a in enumerate(arrows)]

@@ -11,9 +11,9 @@ import jax
 import numpy as np
 from scipy import special
 
-from jaxbda.epidemic.curves import as_reported
 from jaxbda.epidemic.grid import curve_ends
 from jaxbda.model import families
+from jaxbda.results.labels import ends_of
 from jaxbda.results.record import Record
 from jaxbda.sampling.run import Run
 
@@ -31,7 +31,7 @@ def misfit(record: Record, run: Run) -> str | None:
     """A warning, if the model cannot have given the data."""
     if (residuals := _residuals(record, run)) is None:
         return None
-    both, reported = np.hstack(residuals), sum(np.isfinite(y).sum() for y in record.observed.values())
+    both, reported = np.hstack(residuals), sum(np.isfinite(y).sum() for y in record.totals.values())
     # Where chains hardly move, each one's own luck is left in the means.
     freedom = reported + np.count_nonzero(residuals.events) / len(run.chains)
     if np.sum(both**2) < special.chdtri(max(freedom, 1), _FALSE_ALARMS) and np.abs(both).max() < _FAR:
@@ -39,7 +39,9 @@ def misfit(record: Record, run: Run) -> str | None:
     worst = np.argsort(-np.abs(both), axis=None)[:_NAMED]
     places = [_describe(record, run, divmod(k, both.shape[1]), both.flat[k]) for k in worst.tolist()]
     mends = ["a latent period", "a rate that changes over time (bda.Piecewise)"]
-    if any(kind.family != families.NegativeBinomial() for kind in run.problem.target.system.kinds):
+    if any(
+        kind.family != families.NegativeBinomial() and not kind.is_personal for kind in run.problem.target.system.kinds
+    ):
         mends.insert(0, "bda.NegativeBinomial, which allows for noisy reports")
     return (
         "The data are far from anything that this model can do, so its estimates and intervals are not to be relied "
@@ -52,8 +54,10 @@ def _residuals(record: Record, run: Run) -> _Residuals | None:
     if record.kept is None or not sums.steps:
         return None
     target, mean = run.problem.target, jax.tree.map(lambda total: total / sums.steps, sums.expected)
-    y = np.stack(list(record.observed.values()), axis=-1)
-    reports = _deviates(y, as_reported(target, mean.report), as_reported(target, mean.variance))
+    y, is_blank = np.stack(list(record.totals.values()), axis=-1), np.isnan(target.reports.counts)
+    reports = _deviates(
+        y, *(target.system.by_users_stream(x * ~is_blank)[: len(y)] for x in (mean.report, mean.variance))
+    )
 
     ends = curve_ends(target)
     events, hazard = (np.diff(np.cumsum(np.pad(x, ((1, 0), (0, 0))), 0)[np.r_[0, ends]], axis=0) for x in mean[:2])
@@ -74,11 +78,11 @@ def _describe(record: Record, run: Run, place: tuple[int, int], deviate: float) 
     report, column = place
     streams, when = list(record.observed), record.data.describe_time(record.data.times[report])
     if column < len(streams):
-        count, side = record.observed[streams[column]][report], "high" if deviate > 0 else "low"
+        count, side = record.totals[streams[column]][report], "high" if deviate > 0 else "low"
         return f"{streams[column]!r} reports {count:,.0f} at {when}, which is {abs(deviate):.0f} sd too {side}"
-    network = run.problem.target.system.network
-    source, target = (network.names[end] for end in network.arrows[column - len(streams)])
-    counts = ", ".join(f"{name!r}: {y[report]:,.0f}" for name, y in list(record.observed.items())[:3] if y[report] >= 0)
+    transition = record.declaration["transitions"][column - len(streams)]
+    source, target = ends_of(transition["source"], transition["target"])
+    counts = ", ".join(f"{name!r}: {y[report]:,.0f}" for name, y in list(record.totals.items())[:3] if y[report] >= 0)
     return (
         f"the reports at {when}{f' ({counts})' * bool(counts)} need {abs(deviate):.0f} sd "
         f"{'more' if deviate > 0 else 'fewer'} moves from {source} to {target} than the rates give"

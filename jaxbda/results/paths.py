@@ -31,12 +31,19 @@ def packed(system: System, path: Any) -> Paths:
     time, channel, subject = jax.tree.map(lambda column: column.swapaxes(0, 1)[used], path.events.rows)
     offsets = _offsets(system) if path.first is not None else None
     first = None if offsets is None else path.first[..., : len(offsets)] + offsets
-    return Paths(path.start.reshape(*path.events.size.shape, -1), path.events.size, time, channel, subject, first)
+    return Paths(
+        path.start[..., : system.network.inside].reshape(*path.events.size.shape, -1),
+        path.events.size,
+        time,
+        channel,
+        subject,
+        first,
+    )
 
 
 def _offsets(system: System) -> np.ndarray:
     """Each subject's state, less its compartment."""
-    return np.repeat(np.arange(system.strata) * system.network.compartments, np.asarray(system.sizes, int))
+    return np.repeat(np.arange(system.strata) * system.network.inside, np.asarray(system.sizes, int))
 
 
 def last_paths(system: System, paths: Sequence[Path]) -> Paths:
@@ -63,9 +70,11 @@ def labelled_path(system: System, paths: Paths, chain: int, draw: int) -> Path:
         return None if values is None else np.pad(values[begin : begin + size], (0, room - size), constant_values=null)
 
     rows = Rows(column(paths.time, np.inf), column(paths.channel, system.channels), column(paths.subject, -1))
-    path = Path(paths.start[chain, draw].reshape(system.strata, -1), Events(rows, paths.size[chain, draw]))
+    outside = (0, 0), (0, system.network.compartments - system.network.inside)
+    start: Any = np.pad(paths.start[chain, draw].reshape(system.strata, -1), outside)
+    path = Path(start, Events(rows, paths.size[chain, draw]))
     if paths.first is not None:
-        return path._replace(first=paths.first[chain, draw] % system.network.compartments)
+        return path._replace(first=paths.first[chain, draw] % system.network.inside)
     with jax.enable_x64(True):
         subjects = np.zeros(padded(int(system.population), 1024), np.int8)
         return jax.device_get(_relabel(np.array([chain], np.uint32), system, path, subjects))

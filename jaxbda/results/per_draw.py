@@ -10,10 +10,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxbda.model.declare.transitions import Params
+from jaxbda.model.declare.piecewise import Params
 from jaxbda.model.reports import Target
-from jaxbda.model.reproduction import derived, infections, reproduction_number
-from jaxbda.model.streams import sample_reports
+from jaxbda.model.reproduction import basic_reproduction_number, derived, infections, reproduction_number
+from jaxbda.model.streams import log_emission, sample_reports
 from jaxbda.model.system import System
 from jaxbda.numerics import rng as random
 from jaxbda.numerics.programs import per_chain
@@ -52,17 +52,36 @@ def draw_from_prior(key: PRNGKeyArray, target: Target, number: int) -> Arrays:
     return {name: samples[name] for name in dict.fromkeys([*target.system.free, *samples])}
 
 
-def replicate_reports(system: System, kept: Kept) -> list[np.ndarray]:
-    """New reports of each draw's hidden counts, for each stream."""
-    draws = free_params(system, kept.samples), kept.curves.hidden[..., np.argsort(system.columns)]
-    counts = map_draws(_replicate, jax.random.key(0), system, draws, kept.shape)
-    return [counts[..., column] for column in system.columns]
+def replicate_reports(target: Target, kept: Kept) -> np.ndarray:
+    """New reports of each draw's hidden counts, as [chain, draw, report, stream]."""
+    return _given_hidden(_replicate, target, kept) if kept.people is None else kept.people["replicate"]
 
 
-def reproduction_curve(system: System, kept: Kept) -> np.ndarray:
+def report_densities(target: Target, kept: Kept) -> np.ndarray:
+    """Each report's log likelihood given the draw's hidden count, likewise."""
+    return _given_hidden(_densities, target, kept) if kept.people is None else kept.people["log_likelihood"]
+
+
+def _given_hidden(function: Callable[..., Any], target: Target, kept: Kept) -> np.ndarray:
+    (system, reports), hidden = target, np.asarray(kept.curves.hidden)
+    spare = (0, 0), (0, 0), (0, len(reports.times) - hidden.shape[2]), (0, 0)
+    draws = free_params(system, kept.samples), np.pad(hidden[..., np.argsort(system.columns)], spare)
+    return map_draws(function, jax.random.key(0), target, draws, kept.shape)[:, :, : hidden.shape[2], system.columns]
+
+
+def reproduction_curve(system: System, kept: Kept, by_period: bool) -> np.ndarray:
+    if system.has_people:
+        raise ValueError(
+            "A table of people has no one reproduction number, since a small group soon runs out of susceptibles. "
+            "See fit.routes() and fit.infection_probabilities()."
+        )
     if not infections(system.network).any() or (system.endless[0] and not system.derived.reproduction_number):
         raise ValueError("This model has no reproduction number: nobody infects another, or nobody stops doing so.")
-    draws = free_params(system, kept.samples), kept.curves.counts
+    params = free_params(system, kept.samples)
+    if by_period:
+        values = map_draws(_basic_reproduction, jax.random.key(0), system, params, kept.shape)
+        return values[..., : np.isfinite(system.breaks).sum() + 1]
+    draws = params, kept.curves.counts
     return map_draws(_reproduction, jax.random.key(0), (system, kept.curves.times), draws, kept.shape)
 
 
@@ -76,10 +95,20 @@ def _from_prior(key: PRNGKeyArray, target: Target, _: None) -> dict[str, Array]:
     return {**params, **derived(system, params, target.reports.spans.period[0])}
 
 
-def _replicate(key: PRNGKeyArray, system: System, draw: tuple[Params, Array]) -> Array:
-    return sample_reports(key, system.evaluate(draw[0]).emitters, draw[1])
+def _replicate(key: PRNGKeyArray, target: Target, draw: tuple[Params, Array]) -> Array:
+    return sample_reports(key, target.system.evaluate(draw[0]).emitters, draw[1])
+
+
+def _densities(_: PRNGKeyArray, target: Target, draw: tuple[Params, Array]) -> Array:
+    return log_emission(target.system.evaluate(draw[0]).emitters, target.reports.counts, draw[1])
 
 
 def _reproduction(_: PRNGKeyArray, shared: tuple[System, Array], draw: tuple[Params, Array]) -> Array:
     (system, times), (params, counts) = shared, draw
-    return lax.map(lambda knot: reproduction_number(system, params, *knot), (counts, system.period_at(times)))
+    rates, knots = system.evaluate(params).rates, (system.network.with_outside(counts), system.period_at(times))
+    return lax.map(lambda knot: reproduction_number(system, rates, *knot), knots)
+
+
+def _basic_reproduction(_: PRNGKeyArray, system: System, params: Params) -> Array:
+    rates = system.evaluate(params).rates
+    return lax.map(lambda period: basic_reproduction_number(system, rates, period), np.arange(len(rates)))

@@ -1,7 +1,6 @@
 """Simulations with one outbreak for each draw: forecasts, and the prior predictive."""
 
 import warnings
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,20 +10,19 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxbda.epidemic.curves import Curves, as_reported, unpadded
+from jaxbda.epidemic.curves import Curves, condensed, unpadded
 from jaxbda.epidemic.grid import curve_grid
-from jaxbda.epidemic.simulate import simulate_from
+from jaxbda.epidemic.simulate import GROWTH, simulate_from
 from jaxbda.model.compile import compile_model
 from jaxbda.model.declare.data import Data
-from jaxbda.model.declare.model import Model, check_model, free_names, uses, whole_number
-from jaxbda.model.declare.naming import listed, suggestion
-from jaxbda.model.declare.priors import P_INIT, check_range, is_free, shape_of
-from jaxbda.model.declare.transitions import Params
-from jaxbda.model.reports import Target, unobserved
+from jaxbda.model.declare.model import Model, check_model, free_names, sizes_of, whole_number
+from jaxbda.model.declare.piecewise import Params
+from jaxbda.model.reports import Target, line_up, unobserved
 from jaxbda.numerics.programs import numpy_rules
 from jaxbda.numerics.rng import check_key
 from jaxbda.results.per_draw import draw_from_prior, map_draws
 from jaxbda.results.record import Arrays, Kept, on_one_grid
+from jaxbda.results.scenario import scenario_of
 from jaxbda.results.summary import LEVELS, quantiles
 from jaxbda.sampling.limits import check_simulations
 
@@ -35,7 +33,8 @@ class Prediction:
 
     Attributes:
         times: When the reports fall, as numbers on the data's clock.
-        counts: `{stream: [chain, draw, time]}`, with reporting noise.
+        counts: `{stream: [chain, draw, time]}`, with reporting noise. For people's results it is the number who
+            are positive, of those whom the data test, or in a forecast of everyone.
         curves: The hidden epidemics.
         samples: The parameters that each was simulated from.
     """
@@ -74,12 +73,12 @@ def prior_predictive(key: PRNGKeyArray, model: Model, times: Any, num_samples: i
     key, num_samples = check_key(key), whole_number(num_samples, "num_samples", 1)
     check_model(model, "key, model, times")
     clock = times if isinstance(times, Data) else Data(_moments(times), np.zeros(np.shape(_moments(times))))
-    target = unobserved(model, clock)
+    target = _tested_as(model, clock)
     check_simulations(target.system, len(clock.times), num_samples)
     prior_key, outbreak_key = jax.random.split(key)
     samples = draw_from_prior(prior_key, target, num_samples)
     params = {name: samples[name] for name in free_names(model)}
-    return _predict(outbreak_key, model, clock, (1, num_samples), params, None, samples)
+    return _predict(outbreak_key, model, clock, target, (1, num_samples), params, None, samples)
 
 
 @numpy_rules()
@@ -92,16 +91,41 @@ def forecast_from(key: PRNGKeyArray, model: Model, data: Data, kept: Kept, times
         )
     clock = Data(times, np.zeros(times.shape), last, epoch=data._clock)
     check_simulations(compile_model(model), len(times), int(np.prod(kept.shape)))
-    params = {name: kept.samples[name] for name in free_names(model)} | _changed(model, kept, changes)
-    start = np.asarray(kept.curves.counts[:, :, -1])
-    return _predict(key, model, clock, kept.shape, params, start, params)
+    scenario = scenario_of(model, kept, clock, changes)
+    params = {name: kept.samples[name] for name in free_names(model)} | scenario.params
+    target = unobserved(model, clock, scenario.timed)
+    return _predict(key, model, clock, target, kept.shape, params, _state(kept, -1), params)
 
 
 def rerun(model: Model, data: Data, kept: Kept) -> Prediction:
     """A new outbreak over the data's period from each draw's parameters and starting counts."""
     params = {name: kept.samples[name] for name in free_names(model)}
-    start = np.asarray(kept.curves.counts[:, :, 0])
-    return _predict(jax.random.key(1), model, data, kept.shape, params, start, params)
+    return _predict(
+        jax.random.key(1), model, data, _tested_as(model, data), kept.shape, params, _state(kept, 0), params
+    )
+
+
+def prior_beside(model: Model, data: Data, events: float) -> tuple[Arrays, Arrays | None]:
+    """Draws from the prior, fewer where outbreaks are large; and their reports, if those can be simulated."""
+    number = int(np.clip(1e8 / (events + np.sum(sizes_of(model))), 20, 500))
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            prediction = prior_predictive(jax.random.key(0), model, data, number)
+    except ValueError:
+        return draw_from_prior(jax.random.key(0), unobserved(model, data), number), None
+    return prediction.samples, prediction.counts
+
+
+def _state(kept: Kept, end: int) -> np.ndarray:
+    """At the start, for 0, or at the last report, for -1: the counts, or each person's compartment."""
+    return np.asarray(kept.curves.counts[:, :, end]) if kept.people is None else kept.people[("first", "last")[end]]
+
+
+def _tested_as(model: Model, data: Data) -> Target:
+    """With counts that are NaN where a person has no result in the data, if those have any results."""
+    if any(np.ndim(y) > 1 for y in data.counts.values()):
+        return line_up(model, data)
+    return unobserved(model, data)
 
 
 def _moments(times: Any) -> Any:
@@ -109,50 +133,21 @@ def _moments(times: Any) -> Any:
     return [times] if np.ndim(times) == 0 else times
 
 
-def _changed(model: Model, kept: Kept, changes: Any) -> Arrays:
-    if not isinstance(changes, Mapping):
-        raise TypeError(f"params is {changes!r}. Give {{parameter: value}}, or {{parameter: function of a draw}}.")
-    names = [name for name in model.priors if name != P_INIT]
-    known = {name: prior[()] for name, prior in model.priors.items() if not is_free(prior)}
-    changed = {}
-    for name, change in changes.items():
-        if name not in names:
-            raise ValueError(
-                f"params has {name!r}, but a forecast can change {listed(names)}.{suggestion(name, names)}"
-            )
-        shape = shape_of(model.priors[name])
-        if callable(change) and not is_free(change):
-            draws = ({n: values[at].copy() for n, values in kept.samples.items()} for at in np.ndindex(kept.shape))
-            with jax.enable_x64(True):
-                values = [_as_value(name, change(known | draw), shape) for draw in draws]
-            changed[name] = np.reshape(values, kept.shape + shape)
-        else:
-            changed[name] = np.broadcast_to(_as_value(name, change, shape), kept.shape + shape)
-        for use in uses(model):
-            if use.term == name:
-                for extreme in (changed[name].min(), changed[name].max()):
-                    check_range(f"params[{name!r}]", extreme, use)
-    return changed
-
-
-def _as_value(name: str, value: Any, shape: tuple[int, ...]) -> np.ndarray:
-    try:
-        return np.broadcast_to(np.asarray(value, float), shape)
-    except (TypeError, ValueError):
-        wanted = f"a number or an array of shape {shape}" if shape else "a number"
-        raise ValueError(
-            f"params[{name!r}] gives {value!r:.80}. Give {wanted}, or a function like lambda p: p[{name!r}] / 2."
-        ) from None
-
-
 def _predict(
-    key: PRNGKeyArray, model: Model, clock: Data, shape: tuple[int, ...], params: Arrays, start: Any, samples: Arrays
+    key: PRNGKeyArray,
+    model: Model,
+    clock: Data,
+    target: Target,
+    shape: tuple[int, ...],
+    params: Arrays,
+    start: Any,
+    samples: Arrays,
 ) -> Prediction:
-    target = unobserved(model, clock)
     counts, curves, complete = map_draws(_simulate, key, target, (params, start), shape)
-    counts, curves = as_reported(target, counts), on_one_grid(unpadded(target, curves))
+    counts, curves = counts[:, :, : len(clock.times)], on_one_grid(unpadded(target, curves))
     if not complete.all():
         cause = "their rates are out of range, or cause too many events. Check the rates' units against the times."
+        cause += f" {GROWTH}" * (target.system.network.unborn is not None)
         if not complete.any():
             raise ValueError(f"No outbreak could be simulated: {cause}")
         warnings.warn(f"{np.sum(~complete)} of {complete.size} outbreaks are left as NaN: {cause}", stacklevel=4)
@@ -163,10 +158,14 @@ def _predict(
 
 
 def _simulate(key: PRNGKeyArray, target: Target, draw: tuple[Params, Array | None]) -> tuple:
-    params, start = draw
+    (system, reports), (params, start) = target, draw
+    if start is not None and system.has_people:
+        start = jax.nn.one_hot(start, system.network.inside)
 
     def simulate() -> tuple:
-        return simulate_from(key, target, params, start)
+        counts, curves, complete = simulate_from(key, target, params, start)
+        is_untested = jnp.isnan(reports.counts) & system.is_personal & ~jnp.isnan(reports.counts).all()
+        return system.by_users_stream(jnp.where(is_untested, 0.0, counts)), condensed(system, curves), complete
 
     def stand_still() -> tuple:
         counts, curves, complete = jax.tree.map(jnp.zeros_like, jax.eval_shape(simulate))

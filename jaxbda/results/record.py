@@ -13,6 +13,7 @@ from jaxbda.model.system import System
 from jaxbda.moves.base import merged
 from jaxbda.results.declaration import Declaration
 from jaxbda.results.paths import Paths, join_paths, last_paths, packed, some_paths
+from jaxbda.sampling.per_person import Occupancy
 from jaxbda.sampling.run import Run
 from jaxbda.sampling.state import Draw
 
@@ -34,6 +35,8 @@ class Kept(NamedTuple):
     stats: Arrays
     curves: Curves
     paths: Paths
+    people: Arrays | None = None  # the fields of `PeopleDraw`
+    occupancy: Occupancy | None = None  # averaged over all the steps after warm-up
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -53,6 +56,16 @@ class Record:
         """The counts under the names of the model's streams."""
         streams, counts = list(self.declaration["emissions"]), self.data.counts
         return {name: np.asarray(counts[name] if name in counts else next(iter(counts.values()))) for name in streams}
+
+    @property
+    def totals(self) -> Arrays:
+        """Likewise, with people's results as the number who are positive."""
+        return {name: positives(y) for name, y in self.observed.items()}
+
+
+def positives(y: Any) -> np.ndarray:
+    """NaN at a time when nobody has a result. Counts stay as they are."""
+    return np.asarray(y) if np.ndim(y) == 1 else np.where(np.isnan(y).all(1), np.nan, np.nansum(y, 1))
 
 
 def with_draws(record: Record, run: Run) -> Record:
@@ -76,7 +89,18 @@ def with_draws(record: Record, run: Run) -> Record:
         curves=curves,
         paths=paths,
     )
+    if draws.people is not None:
+        people = {
+            name: x[:, :, : len(record.data.times)] if x.ndim == 4 else x for name, x in draws.people._asdict().items()
+        }
+        kept = kept._replace(people=people, occupancy=_occupancy(run, draws.curves.times[0, 0]))
     return replace(record, kept=_following(earlier, kept) if earlier else kept)
+
+
+def _occupancy(run: Run, times: Any) -> Occupancy:
+    sums: Any = jax.tree.map(lambda *parts: np.sum(parts, axis=0), *(chain.sums for chain in run.chains))
+    states, infected = (total / max(sums.steps, 1) for total in sums.occupancy)
+    return Occupancy(states[np.unique(times, return_index=True)[1]], infected)
 
 
 def thinned(record: Record, number: int) -> Record:
@@ -86,11 +110,14 @@ def thinned(record: Record, number: int) -> Record:
     chosen = np.arange(1, number + 1) * kept.shape[1] // number - 1
 
     def pick(arrays: Any) -> Any:
-        return {name: array[:, chosen] for name, array in arrays.items()}
+        return arrays and {name: array[:, chosen] for name, array in arrays.items()}
 
     curves = Curves(kept.curves.times, **pick({name: getattr(kept.curves, name) for name in Curves._fields[1:]}))
     paths = some_paths(kept.paths, chosen) if record.request["keep_paths"] else kept.paths
-    return replace(record, kept=Kept(pick(kept.samples), pick(kept.outcomes), pick(kept.stats), curves, paths))
+    fewer = Kept(
+        pick(kept.samples), pick(kept.outcomes), pick(kept.stats), curves, paths, pick(kept.people), kept.occupancy
+    )
+    return replace(record, kept=fewer)
 
 
 def _following(earlier: Kept, later: Kept) -> Kept:
@@ -105,6 +132,8 @@ def _following(earlier: Kept, later: Kept) -> Kept:
         joined(earlier.stats, later.stats),
         Curves(later.curves.times, *map(_end_to_end, earlier.curves[1:], later.curves[1:])),
         later.paths,
+        earlier.people and later.people and joined(earlier.people, later.people),
+        later.occupancy,
     )
 
 
@@ -120,10 +149,10 @@ def outcomes_of(system: System, curves: Curves) -> Arrays:
     if not infected.any():
         return {}
     counts, fired = (np.asarray(x).sum(3) for x in (curves.counts, curves.transitions))
-    infections = ~infected[network.source] & infected[network.target]
-    infectious = counts[..., infected & network.contacts[infections].any(0)].sum(-1)
+    infections, inside = ~infected[network.source] & infected[network.target], slice(network.inside)
+    infectious = counts[..., (infected & network.contacts[infections].any(0))[inside]].sum(-1)
     return {
-        "final_size": counts[:, :, 0, infected].sum(-1) + fired[:, :, -1, infections].sum(-1),
+        "final_size": counts[:, :, 0, infected[inside]].sum(-1) + fired[:, :, -1, infections].sum(-1),
         "peak_size": infectious.max(-1),
         "peak_time": np.asarray(curves.times)[infectious.argmax(-1)],
     }

@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxbda.results.declaration import Declaration
 from jaxbda.results.diagnostics import FEWEST_DRAWS, ess, r_hat
-from jaxbda.results.labels import entries
+from jaxbda.results.labels import entries, transition_labels
 from jaxbda.results.record import Kept
 
 HIGHEST_R_HAT = 1.01
@@ -24,7 +24,11 @@ def quantiles(values: np.ndarray, levels: list[float]) -> np.ndarray:
 
 def summarise(declaration: Declaration, kept: Kept) -> pd.DataFrame:
     parameters, rows = declaration["parameters"], []
-    known = {name: np.array([[declaration["priors"][name]]]) for name in parameters if not parameters[name]["free"]}
+    known = {
+        name: np.array([[declaration["priors"][name]]])
+        for name, form in parameters.items()
+        if not form["free"] and "breaks" not in form
+    }
     for name, values in {**kept.samples, **kept.outcomes, **known}.items():
         # A free parameter that never moved is no constant: its chain is stuck.
         stuck = name in parameters and values.shape[1] >= FEWEST_DRAWS and (values == values[0, 0]).all()
@@ -75,3 +79,22 @@ def pinning(kept: Kept) -> str | None:
 
 def _worst(name: object, count: int) -> str:
     return f"{name!r}" + (f" (the worst of {count})" if count > 1 else "")
+
+
+def routes(declaration: Declaration, kept: Kept, is_infection: np.ndarray) -> pd.DataFrame:
+    """A draw with no infection has no shares, and is left out."""
+    fired = np.asarray(kept.curves.transitions)[:, :, -1].sum(2)[..., is_infection]
+    if not fired.any():
+        raise ValueError("Nobody is infected in any draw after the start, so there are no routes to compare.")
+    with np.errstate(invalid="ignore"):
+        shares = fired / fired.sum(-1, keepdims=True)
+    index = pd.Index(np.array(transition_labels(declaration))[is_infection], name="route")
+    table = pd.DataFrame(quantiles(shares, list(LEVELS.values())).T, index, list(LEVELS))
+    described = [_route(t) for t, counts in zip(declaration["transitions"], is_infection, strict=True) if counts]
+    return table.assign(mean=np.nanmean(shares, axis=(0, 1)), source=described)[["mean", *LEVELS, "source"]]
+
+
+def _route(transition: Declaration) -> str:
+    if not transition["contacts"]:
+        return "no contact"
+    return ", ".join(transition["contacts"]) + (f" within {transition['within']}" if "within" in transition else "")

@@ -40,7 +40,7 @@ def first_doses(problem: Problem, tuning: Tunings, events: Real) -> Tunings:
     wanted, costs = (
         jnp.array(x) for x in ([tuning[move.name].repeats for move in moves], _costs(problem, tuning, events))
     )
-    return _with_doses(moves, tuning, jnp.clip(3e6 / costs, _FEWEST_TRIALS, wanted))
+    return _with_doses(moves, tuning, jnp.clip(3e6 / costs, np.maximum(_least(problem), _FEWEST_TRIALS), wanted))
 
 
 def share_work(
@@ -61,14 +61,14 @@ def share_work(
     minor = is_minor * jnp.maximum((spare - joining) / costs, spare / (costs + joining))
     spared = jnp.minimum(jnp.sum(minor * each) / efficiency.max(), work / 2)
     doses = jnp.where(is_best, (work - spared) / costs, minor)
-    doses = jnp.maximum(doses, np.array([move.least_dose(problem.target) for move in moves]))
+    doses = jnp.maximum(doses, _least(problem))
     sampling = _with_doses(moves, tuning, doses)
     # An update of the parameters would have the joint move weigh the path again.
     updates = jnp.where(np.array([move.keeps_likelihood for move in moves]), _MINOR_SHARE * doses / 2, 1.0)
     sampling[Parameters.name] = tuning[Parameters.name]._replace(repeats=jnp.minimum(jnp.sum(updates * is_best), 1.0))
 
     ramp = jnp.clip((stage.window + 1) / stage.windows, 0.3, 1.0)  # early steps teach as much for less
-    trials = jnp.clip(1e6 / costs, _FEWEST_TRIALS, 0.5) * (is_best | is_minor)
+    trials = jnp.maximum(jnp.clip(1e6 / costs, _FEWEST_TRIALS, 0.5) * (is_best | is_minor), _least(problem))
     warming = _with_doses(moves, tuning, jnp.maximum(doses * ramp / (1 + overheads), trials))
     warming[Parameters.name] = tuning[Parameters.name]._replace(repeats=jnp.ones(()))
     return warming, sampling
@@ -95,6 +95,10 @@ def _work(per_decay: Real, num_samples: ArrayLike) -> Real:
         jnp.clip(_USUAL_WORK / num_samples, *_USUAL_STEP), granted / jnp.maximum(num_samples, _ENOUGH_DRAWS)
     )
     return jnp.clip(wanted, _CHEAP_WORK[0], most)
+
+
+def _least(problem: Problem) -> np.ndarray:
+    return np.array([move.least_dose(problem.target) for move in competing(problem)])
 
 
 def _costs(problem: Problem, tuning: Tunings, events: Real) -> list[Array]:

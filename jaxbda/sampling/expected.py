@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from jaxbda.epidemic.grid import curve_grid
 from jaxbda.epidemic.tally import Tally, hidden_counts
-from jaxbda.model.declare.transitions import Params
+from jaxbda.model.declare.piecewise import Params
 from jaxbda.model.reports import Target
 from jaxbda.model.streams import Streams, emission_moments
 

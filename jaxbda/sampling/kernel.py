@@ -19,6 +19,7 @@ from jaxbda.epidemic.histories import history_table
 from jaxbda.epidemic.tally import Totals, tally, totals
 from jaxbda.model.declare.data import Data
 from jaxbda.model.declare.model import Model, whole_number
+from jaxbda.model.declare.pairing import paired
 from jaxbda.model.declare.values import checked_params
 from jaxbda.model.reports import Target
 from jaxbda.numerics import rng as random
@@ -86,7 +87,7 @@ class Kernel(eqx.Module):
 
     def histories(self, state: State) -> pd.DataFrame:
         """Every subject's history, with a row for each stay in a compartment. Not for use under `jit`."""
-        return history_table(self._problem.target, self._model.strata, state.path)
+        return history_table(self._problem.target, self._model, state.path)
 
     @numpy_rules()
     def _free(self, state: State, params: Mapping[str, Any] | None) -> dict[str, Array]:
@@ -128,9 +129,10 @@ def kernel(
     """The sampler as pure functions, in the caller's precision. The options are those of `bda.fit`.
 
     `capacity` is the number of rows in the event table. The default holds every possible path unless the model
-    has a cycle; a table that fills stops its chain with `Status.TABLE_FULL`.
+    has a cycle or arrivals; a table that fills stops its chain with `Status.TABLE_FULL`.
     """
     options = {"subjects_per_step": subjects_per_step, "bridge": bridge, "particles": particles, "leaps": leaps}
+    model, data = paired(model, data)
     problem = pose(model, data, moves, capacity, **options)  # type: ignore[arg-type]
     warn_of_doubts(model, data)
     return Kernel(fresh(model), problem)

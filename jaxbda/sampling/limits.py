@@ -4,10 +4,10 @@ import numpy as np
 
 from jaxbda.epidemic.grid import curve_cells
 from jaxbda.model.declare.data import Data
-from jaxbda.model.declare.model import Model, sizes_of
+from jaxbda.model.declare.model import Model, people_of, sizes_of
 from jaxbda.model.reports import Target
 from jaxbda.model.system import System
-from jaxbda.moves.block.move import MOST_CELLS
+from jaxbda.moves.block.move import MOST_CELLS, may_be_exact
 from jaxbda.numerics.machine import machine_memory
 from jaxbda.sampling.chains import running_at_once
 from jaxbda.sampling.state import Problem
@@ -33,8 +33,14 @@ def check_size(model: Model, data: Data) -> None:
             "Fit a shorter period, or add up incidence over longer intervals.",
         ),
         ("compartments", len(model.compartments), 32, "Merge some of them."),
+        ("people", len(people_of(model) or ()), 20_000, "Fit a part of the table, or use strata."),
         ("strata", strata, 10_000, merge),
-        ("strata under a mixing matrix", strata * any(t.mixing is not None for t in model.transitions), 2_000, merge),
+        (
+            "strata under a mixing matrix",
+            len(sizes_of(model)) * any(t.mixing is not None for t in model.transitions),
+            2_000,
+            merge,
+        ),
         ("compartments over all strata", strata * len(model.compartments), 40_000, merge),
     ]
     for what, size, limit, mend in sizes:
@@ -44,8 +50,8 @@ def check_size(model: Model, data: Data) -> None:
 
 def check_table(capacity: int, chains_at_once: int = 1) -> None:
     mend = (
-        "If the model has a cycle, check that the priors keep its rates within reason; "
-        "otherwise model a part of the population."
+        "If the model has a cycle or arrivals, check that the priors keep its rates within reason, and that the "
+        "population cannot grow without bound; otherwise model a part of the population."
     )
     if capacity > MOST_EVENTS:
         raise ValueError(
@@ -97,14 +103,23 @@ def _events_seen(target: Target) -> int:
 def _draw_size(system: System, reports: int) -> int:
     """Nearly all of it is the curves."""
     knots, network = max(reports + len(system.breaks), curve_cells(system)) + 1, system.network
-    return 8 * (
-        knots * (1 + system.strata * network.compartments + system.channels) + 2 * reports * len(system.columns)
+    strata, people = (1, system.strata) if system.has_people else (system.strata, 0)
+    return (
+        8 * (knots * (1 + strata * (network.inside + network.transitions)) + 2 * reports * len(system.columns))
+        + 2 * people
     )
 
 
 def _working_size(target: Target) -> int:
     """The blocks' matrices and tallies, in each cell of each stratum."""
     system, cells = target.system, MOST_CELLS + len(target.reports.spans.period)
+    if system.has_people and not may_be_exact(system):  # which has no blocks
+        return (
+            160
+            * max(curve_cells(system), len(target.reports.spans.period))
+            * system.strata
+            * (system.network.compartments + system.network.transitions)
+        )
     return 8 * cells * system.strata * (6 * system.network.compartments**2 + 16 * system.network.transitions)
 
 

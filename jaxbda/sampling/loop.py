@@ -41,7 +41,7 @@ def run_steps(rng: Rng, problem: Problem, first: Stretch, plan: Plan) -> Stretch
 
 
 def blank_draws(rng: Rng, problem: Problem, state: ChainState, rows: int) -> Draw:
-    return zeros_like(jax.eval_shape(lambda: _kept(rng, problem, state, describe(problem, state))), rows)
+    return zeros_like(jax.eval_shape(lambda: _kept(rng, problem, state, describe(rng, problem, state))), rows)
 
 
 def _kept(rng: Rng, problem: Problem, state: ChainState, draw: Draw) -> Draw:

@@ -19,6 +19,7 @@ from jaxbda.numerics import rng as random
 from jaxbda.numerics.arrays import (
     Index,
     Real,
+    cholesky,
     epsilon,
     finite,
     inverse,
@@ -59,10 +60,14 @@ def ties(system: System) -> np.ndarray:
     """For each entry of a position, its place in a point. Many strata share theirs, which keeps the search small."""
     strata, tied = system.strata, system.strata > _MOST_STRATA_APART
     parts = [
-        (dimensions(system, [name]), system.priors[name].batch_shape[:1] == (strata,)) for name in joint_names(system)
+        (
+            dimensions(system, [name]),
+            system.priors[name].batch_shape[:1] == (strata,) and system.by_period.axes.get(name) != 0,
+        )
+        for name in joint_names(system)
     ]
     places: list[int] = []
-    for size, by_stratum in [*parts, (strata * (system.network.compartments - 1) * (system.start is None), True)]:
+    for size, by_stratum in [*parts, (strata * (system.network.inside - 1) * (system.start is None), True)]:
         own = np.arange(size) % max(size // strata, 1) if tied and by_stratum else np.arange(size)
         places += (max(places, default=-1) + 1 + own).tolist()
     return np.array(places, int)
@@ -83,11 +88,11 @@ def unpack(system: System, point: Point) -> tuple[dict[str, Array], Counts, Real
     allowed = True if P_INIT in system.free else system.start_probabilities(params) > 0
     ratios = jnp.pad(position[dimensions(system, names) :].reshape(system.strata, -1), ((0, 0), (1, 0)))
     shares = jax.nn.softmax(jnp.where(allowed, ratios, -1e3))
-    start = system.sizes[:, None] * shares
+    drawn = system.to_draw[:, None] * shares
     if P_INIT in system.conjugate:
         params[P_INIT] = shares if system.priors[P_INIT].batch_shape else shares.mean(0)
-    log_jacobian = jnp.log(jnp.where(allowed, start, 1.0)).sum()
-    return params, start, density + log_start(system, params, start) + log_jacobian
+    log_jacobian = jnp.log(jnp.where(allowed, jnp.maximum(system.to_draw, 1)[:, None] * shares, 1.0)).sum()
+    return params, system.start_from(drawn), density + log_start(system, params, drawn) + log_jacobian
 
 
 class _Fit(NamedTuple):
@@ -120,6 +125,8 @@ class _Search(NamedTuple):
 def find_mode(rng: Rng, target: Target) -> Mode:
     """From the best of some guesses Adam gets near, and Fisher scoring then follows a large outbreak's ridges."""
     size = int(ties(target.system).max(initial=-1)) + 1
+    if target.system.has_people:
+        return _guess_for_people(rng, target, size)
     adam = optax.adam(optax.linear_schedule(0.3, 0.05, _ADAM_STEPS), b1=0.6, b2=0.9)
     expand, guess = _expander(target, size), _guesser(target)
 
@@ -147,16 +154,42 @@ def find_mode(rng: Rng, target: Target) -> Mode:
 
     zero = jnp.zeros(())
     nowhere = _Expansion(jnp.zeros(size), zero + jnp.inf, zero, zero, jnp.zeros(size), jnp.eye(size))
-    _, best = lax.fori_loop(0, _RESTARTS if target.system.strata <= _MOST_STRATA_APART else 1, restart, (rng, nowhere))
+    _, best = lax.fori_loop(
+        0, _RESTARTS if target.system.strata <= _MOST_STRATA_APART and size <= 24 else 1, restart, (rng, nowhere)
+    )
     covariance = inverse(best.information)
     return Mode(best.point, (covariance + covariance.T) / 2, best.loss, best.events, best.cells)
+
+
+def _guess_for_people(rng: Rng, target: Target, size: int) -> Mode:
+    """One person's counts are nothing like Gaussian, so this is only a point at which every rate is in range."""
+    system, (from_prior, from_data) = target.system, _first_guesses(target)
+
+    def attempt(turn: Index, carry: tuple[Rng, Point, Real]) -> tuple[Rng, Point, Real]:
+        rng, jitter = random.normals(carry[0], size)
+        point = jnp.fmin(from_prior, finite(from_data, jnp.nan)) + jitter * turn / 10
+        params, _, density = unpack(system, point)
+        is_first = system.evaluate(params).in_range & (density > -jnp.inf) & (carry[2] > 0)
+        return rng, *select(is_first, (point, jnp.zeros(())), carry[1:])
+
+    _, point, loss = lax.fori_loop(0, _GUESSES, attempt, (rng, from_prior, jnp.array(jnp.inf, float)))
+    return Mode(point, 0.1 * jnp.eye(size), loss, system.population, jnp.array(_FEWEST_CELLS, float))
+
+
+def _prior_coupling(system: System, size: int) -> Any:
+    """The curvature of the priors between coordinates, as in a random walk. It is taken once, at 0."""
+    if not any(system.priors[name].event_shape for name in joint_names(system)):
+        return None
+    offsets = _PRIOR_STEP * jnp.concatenate([jnp.zeros((1, size)), jnp.eye(size)])
+    table = lax.map(lambda one: lax.map(lambda other: unpack(system, one + other)[2], offsets), offsets)
+    return finite(table[1:, :1] + table[:1, 1:] - table[1:, 1:] - table[0, 0]) * (1 - np.eye(size)) / _PRIOR_STEP**2
 
 
 def _expander(target: Target, size: int) -> Any:
     """The loss at a point and, if asked, its gradient and expected information. Those come from differences, which
     need one copy of the filter, and compile in half the time that its derivative would."""
     system, reports = target
-    step, most = 3 * epsilon() ** 0.43, most_cells(target)
+    step, most, coupling = 3 * epsilon() ** 0.43, most_cells(target), _prior_coupling(system, size)
 
     @jax.jit
     def fit_at(point: Point, grid: Grid) -> _Fit:
@@ -187,14 +220,17 @@ def _expander(target: Target, size: int) -> Any:
         offsets = _PRIOR_STEP * jnp.concatenate([jnp.zeros((1, size)), jnp.eye(size), -jnp.eye(size)])
         priors = lax.map(lambda offset: unpack(system, point + offset)[2], offsets)
         bends = finite((2 * priors[0] - priors[1 : size + 1] - priors[size + 1 :]) / _PRIOR_STEP**2)
-        information = jnp.sum(scores[:, None] * scores, -1) + np.eye(size) * jnp.maximum(bends, _LEAST_CURVATURE)
+        prior = jnp.maximum(bends, _LEAST_CURVATURE) * np.eye(size)
+        if coupling is not None:
+            prior = jnp.where(jnp.isfinite(cholesky(prior + coupling)).all(), prior + coupling, prior)
+        information = jnp.sum(scores[:, None] * scores, -1) + prior
         return _Expansion(point, here.loss, here.events, here.cells, finite(slopes.loss), information)
 
     return expand
 
 
-def _guesser(target: Target) -> Any:
-    """Each coordinate near its prior's mean, or near what would give an outbreak as long as the data."""
+def _first_guesses(target: Target) -> tuple[Point, Point]:
+    """The priors' means; and where it is known, what would give an outbreak as long as the data."""
     (system, reports), names = target, joint_names(target.system)
     pace = 5 / jnp.maximum(reports.end - reports.begin, 1e-9)
     reach = jnp.max(system.contact(system.sizes[:, None] * jnp.ones(system.network.compartments)), axis=0)
@@ -202,18 +238,25 @@ def _guesser(target: Target) -> Any:
     means, paced = {}, {}
     for name in names:
         means[name] = paced[name] = _prior_mean(system.priors[name])
-        if used := [t for t, terms in enumerate(system.rates) if name in terms.symbols]:
+        if used := [
+            t for t, terms in enumerate(system.rates) if name in terms.symbols and not system.network.arrivals[t]
+        ]:
             paced[name] = jnp.broadcast_to(pace / reach[np.array(used)].max(), system.priors[name].shape())
     few = likely = jnp.zeros(0)
     if system.start is None:
         seen = 2 + 2 * finite(reports.counts[0]).max()
-        few = jnp.repeat(jnp.log(jnp.minimum(seen / system.sizes, 0.3)), system.network.compartments - 1)
+        few = jnp.repeat(jnp.log(jnp.minimum(seen / system.sizes, 0.3)), system.network.inside - 1)
         prior = system.priors[P_INIT]
         shares = system.start_probabilities({P_INIT: _prior_mean(prior) if P_INIT in system.free else prior})
         likely = jnp.log((shares[:, 1:] + 1 / system.population) / (shares[:, :1] + 1 / system.population)).ravel()
     searched = np.unique(ties(system), return_index=True)[1]
     from_prior = finite(jnp.concatenate([unconstrain(system, means, names), likely]))[searched]
-    from_data = jnp.concatenate([unconstrain(system, paced, names), few])[searched]
+    return from_prior, jnp.concatenate([unconstrain(system, paced, names), few])[searched]
+
+
+def _guesser(target: Target) -> Any:
+    """Each coordinate near one of its first guesses."""
+    from_prior, from_data = _first_guesses(target)
 
     def guess(rng: Rng) -> tuple[Rng, Point]:
         rng, noise = random.normals(rng, 2 * len(from_prior) + 1)

@@ -6,15 +6,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbda.ctmc.bridges import BRIDGES
+from jaxbda.filtering.particle_filter import MOST_PARTICLES
+from jaxbda.model.coordinates import is_count
 from jaxbda.model.declare.blanks import warn_of_regular_blanks
 from jaxbda.model.declare.data import Data
-from jaxbda.model.declare.model import Model, check_model, whole_number
+from jaxbda.model.declare.model import Model, whole_number
 from jaxbda.model.declare.naming import listed, suggestion
+from jaxbda.model.declare.pairing import paired
 from jaxbda.model.feasibility import check_feasible
 from jaxbda.model.reports import Target, line_up
 from jaxbda.model.system import System
 from jaxbda.model.unread import warn_of_unread
 from jaxbda.moves.base import Move
+from jaxbda.moves.joint.move import MOST_DIMENSIONS
 from jaxbda.numerics.arrays import is_traced, padded
 from jaxbda.sampling.limits import check_size
 from jaxbda.sampling.samplers import SAMPLERS
@@ -23,7 +27,6 @@ from jaxbda.sampling.state import Problem, Settings
 FLOAT32_POPULATION = 2_000
 
 _OPTIONS = {"subjects_per_step": "paper", "bridge": "paper", "particles": "pmmh", "leaps": "pmmh"}
-_MOST_PARTICLES = 2**15 - 1
 _EVENTS_ON_A_CYCLE = 8  # for each subject, at first
 _CHEAP_ROOM = 4096
 
@@ -31,12 +34,14 @@ _CHEAP_ROOM = 4096
 def pose(
     model: Model, data: Data, moves: str, capacity: int | None = None, keep_paths: bool = False, **options: Any
 ) -> Problem:
-    check_model(model, "key, model, data")
+    model, data = paired(model, data)
     check_size(model, data)
     target = line_up(model, data)
     one_of(moves, tuple(SAMPLERS), "moves")
     options = {name: checked_option(name, value, moves) for name, value in options.items() if value is not None}
     _check_precision(target)
+    if moves == "pmmh" and target.system.has_people and len(is_count(target.system)) > MOST_DIMENSIONS:
+        raise ValueError("moves='pmmh' cannot propose the unknown starts of so many people. Use moves='auto'.")
     check_feasible(model, data)
     capacity = None if capacity is None else whole_number(capacity, "capacity", 2)
     return problem_of(target, moves, capacity, bool(keep_paths), **options)
@@ -61,9 +66,9 @@ def room_for(system: System, tight: bool = False) -> int:
 
 
 def default_capacity(system: System, room: int) -> int:
-    """Rows for every event that there can be, and the null row. On a cycle, where there is no such bound, a guess."""
+    """Rows for every event that there can be, and the null row. Where there is no such bound, a guess."""
     longest = system.network.longest_history
-    return _EVENTS_ON_A_CYCLE * max(room, 32) if longest is None else longest * room + 1
+    return longest * room + 1 if longest and system.network.is_bounded else _EVENTS_ON_A_CYCLE * max(room, 32)
 
 
 def one_of(value: Any, choices: tuple[str, ...], name: str) -> str:
@@ -78,8 +83,8 @@ def checked_option(name: str, value: Any, moves: str) -> Any:
             f"{name}={value!r} has no effect under moves={moves!r}. Remove it, or use moves={_OPTIONS[name]!r}."
         )
     value = one_of(value, tuple(BRIDGES), name) if name == "bridge" else whole_number(value, name, 1)
-    if name == "particles" and value > _MOST_PARTICLES:
-        raise ValueError(f"particles is {value}. Give at most {_MOST_PARTICLES}.")
+    if name == "particles" and value > MOST_PARTICLES:
+        raise ValueError(f"particles is {value}. Give at most {MOST_PARTICLES}.")
     return value
 
 

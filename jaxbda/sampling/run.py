@@ -147,7 +147,9 @@ def _plan(first_step: int, draws: int, thin: int, window: int, mean: Position) -
 def _rows(problem: Problem) -> int:
     """How many draws a stretch has room for. It depends on shapes alone."""
     (system, reports), settings = problem
-    size = system.channels * max(len(reports.spans.period), 64) + settings.capacity * settings.keep_paths
+    size = (system.network.transitions if system.has_people else system.channels) * max(
+        len(reports.spans.period), 64
+    ) + settings.capacity * settings.keep_paths
     return max(min(2**18 // size, 128), 1)
 
 
@@ -175,7 +177,7 @@ def _with_room(problem: Problem, events: float, chains_at_once: int) -> Problem:
     system, settings = problem.target.system, problem.settings
     capacity = padded(int(max(events, min(settings.capacity, _SMALL_TABLE))))
     most = default_capacity(system, room_for(system, settings.needs_identities))
-    if system.network.longest_history is not None and 2 * capacity > most:
+    if system.network.is_bounded and 2 * capacity > most:
         capacity = most
     check_table(capacity, chains_at_once)
     return sized(problem, capacity)

@@ -11,28 +11,31 @@ very unlikely, the search goes on under rates so slow that nobody moves unless a
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxbda.epidemic.density import faults
-from jaxbda.epidemic.events import Path, empty
-from jaxbda.epidemic.grid import Grid, scaled_grid
+from jaxbda.epidemic.events import Path, empty, without_labels
+from jaxbda.epidemic.grid import Grid, corner_grid, scaled_grid
+from jaxbda.epidemic.tally import Tallied
 from jaxbda.filtering.guide import build_guide
 from jaxbda.filtering.linear_noise import LinearNoise
 from jaxbda.filtering.particle_filter import ParticleFilter, StateSpaceModel
 from jaxbda.filtering.visits import Softness
 from jaxbda.model.coordinates import Position, to_position
 from jaxbda.model.declare.data import Data
-from jaxbda.model.declare.model import Model
+from jaxbda.model.declare.model import Model, people_of
 from jaxbda.model.reports import Target
 from jaxbda.model.reproduction import infected_compartments
 from jaxbda.model.streams import Streams, violations
 from jaxbda.model.system import Counts, System, Values
 from jaxbda.moves.base import Estimate
-from jaxbda.moves.block.move import MOST_CELLS, MOST_MEMBERS, Block
-from jaxbda.moves.block.redraw import BlockSize, Tallied, redraw_block
+from jaxbda.moves.block.move import MOST_CELLS, MOST_MEMBERS, Block, may_be_exact
+from jaxbda.moves.block.redraw import BlockSize, redraw_block
+from jaxbda.moves.people.move import far, grid_for_people, sweep_people
 from jaxbda.numerics import rng as random
 from jaxbda.numerics.arrays import Flag, Index, Real, cholesky, finite, matmul, one_hot, pick, row_of, smallest
 from jaxbda.numerics.native import native
@@ -40,7 +43,7 @@ from jaxbda.numerics.programs import program
 from jaxbda.numerics.rng import Rng
 from jaxbda.sampling.mode import Mode, ties, unpack
 from jaxbda.sampling.state import SEARCHING, ChainState, Problem, Status
-from jaxbda.sampling.steps import describe, out_of_date
+from jaxbda.sampling.steps import out_of_date
 from jaxbda.sampling.warmup import Adaptation, first_tuning
 
 # For each attempt: how widely to draw the parameters, and the slow rates' events for each subject, or 0 for the true.
@@ -90,14 +93,14 @@ def find_start(rng: Rng, problem: Problem, mode: Mode, state: ChainState) -> Cha
         chosen = jnp.where(pick(candidates.is_valid, now.number), now.number, len(widths) - 1)
         (params, start, *_), pace = row_of(candidates, chosen), pick(paces, now.number)
         values = _slowed(target, system.evaluate(params), pace)
-        particle_filter = ParticleFilter(
-            target, grid, jnp.clip(3e5 / (mode.events + 1), 1, _PARTICLES).astype(int), _PARTICLES, softness=1e-3
-        )
-        start = _whole_counts(system, start)
-        model = StateSpaceModel(values, start, build_guide(LinearNoise.of(system, target.reports, grid, values), start))
-        rng, estimated = particle_filter.run(now.rng, model)
-        path = particle_filter.replay(model, estimated.ancestry, now.path)
-        mended = _mend(rng, problem, grid, values, path, jnp.where(pace > 0, 40.0, 12.0))
+        firmness, start = jnp.where(pace > 0, 40.0, 12.0), _whole_counts(system, start)
+        if system.has_people:
+            mended = _mend_people(now.rng, target, values, Path(start, empty(system, settings.capacity)), firmness)
+            rng, path = mended.rng, mended.tallied.path
+        else:
+            rng, path = _filtered(now.rng, target, grid, StateSpaceModel(values, start, None), now.path, mode.events)
+        if not system.has_people or far(system).any() or may_be_exact(system):
+            mended = _mend(rng, problem, grid, values, path, firmness)
         status = jnp.where(
             mended.overflow, Status.TABLE_FULL, jnp.where(mended.faults == 0, Status.OK, Status.NO_START)
         )
@@ -111,6 +114,16 @@ def find_start(rng: Rng, problem: Problem, mode: Mode, state: ChainState) -> Cha
     return out_of_date(problem, state._replace(params=last.params, path=last.path, status=status))
 
 
+def _filtered(
+    rng: Rng, target: Target, grid: Grid, model: StateSpaceModel, old: Path, events: Real
+) -> tuple[Rng, Path]:
+    particles = jnp.clip(3e5 / (events + 1), 1, _PARTICLES).astype(int)
+    particle_filter = ParticleFilter(target, grid, particles, _PARTICLES, softness=1e-3)
+    model = model._replace(guide=build_guide(LinearNoise.of(*target, grid, model.values), model.start))
+    rng, estimated = particle_filter.run(rng, model)
+    return rng, particle_filter.replay(model, estimated.ancestry, old)
+
+
 def no_start_error(problem: Problem, model: Model, data: Data, state: ChainState) -> ValueError:
     """Says where the search got stuck. Data that are shown to be impossible were refused before it began."""
     in_range, violated = _what_is_wrong(problem, state)
@@ -121,12 +134,12 @@ def no_start_error(problem: Problem, model: Model, data: Data, state: ChainState
             "priors put their weight."
         )
     cause = "has infections with no possible source"
-    for report, stream in np.argwhere(np.asarray(violated)[:, problem.target.system.columns] > 0)[:1]:
-        count = problem.target.reports.counts[report, problem.target.system.columns[stream]]
-        cause = (
-            f"cannot give the count of {count:.10g} in the stream {list(model.emissions)[stream]!r} "
-            f"at {data.describe_time(data.times[report])}"
-        )
+    (system, reports), people = problem.target, people_of(model)
+    faulty_by_stream, by_stream = system.users_streams(jax.device_get(violated)), system.users_streams(reports.counts)
+    for name, faulty, counts in zip(model.emissions, faulty_by_stream, by_stream, strict=True):
+        for at in map(tuple, np.argwhere(faulty > 0)[:1]):
+            what = f"the result of {people.name(at[1])}" if people and at[1:] else f"the count of {counts[at]:.10g}"
+            cause = f"cannot give {what} in the stream {name!r} at {data.describe_time(data.times[at[0]])}"
     return ValueError(
         f"The search for a starting epidemic gave up: the nearest that it found {cause}. That does not show that "
         "the data are impossible, and another key may succeed. Allowing for error makes a start easier to find: "
@@ -136,8 +149,9 @@ def no_start_error(problem: Problem, model: Model, data: Data, state: ChainState
 
 @program
 def _what_is_wrong(problem: Problem, state: ChainState) -> tuple[Flag, Streams]:
-    values, hidden = problem.target.system.evaluate(state.params), describe(problem, state).curves.hidden
-    return values.in_range, violations(values.emitters, problem.target.reports.counts, hidden)
+    (system, reports), values = problem.target, problem.target.system.evaluate(state.params)
+    hidden = Tallied.of(system, corner_grid(reports), without_labels(state.path)).totals.hidden
+    return values.in_range, violations(values.emitters, reports.counts, hidden)
 
 
 def _root(mode: Mode) -> Array:
@@ -172,7 +186,11 @@ def _slowed(target: Target, values: Values, pace: Real) -> Values:
 
 def _whole_counts(system: System, start: Counts) -> Counts:
     """Rounds the infected up, so that the outbreak can begin."""
-    seeds = system.network.contacts.any(0) | infected_compartments(system.network)
+    if system.start is not None:
+        return start
+    network, drawn = system.network, system.drawn(start)
+    seeds = (network.contacts[network.internal].any(0) | infected_compartments(network))[: network.inside]
+    seeds &= not system.has_people  # each of whom would be one
 
     def settle(row_and_size: tuple[Array, Real]) -> Array:
         def nearer(row: Array) -> Array:
@@ -181,7 +199,7 @@ def _whole_counts(system: System, start: Counts) -> Counts:
         row, size = row_and_size
         return lax.while_loop(lambda row: jnp.abs(row.sum() - size) >= 1, nearer, row)
 
-    return lax.map(settle, (jnp.where(seeds, jnp.ceil(start), jnp.round(start)), system.sizes))
+    return system.start_from(lax.map(settle, (jnp.where(seeds, jnp.ceil(drawn), jnp.round(drawn)), system.to_draw)))
 
 
 def _suspect_strata(target: Target, values: Values, tallied: Tallied) -> Bool[Array, " strata"]:
@@ -225,3 +243,20 @@ def _mend(rng: Rng, problem: Problem, grid: Grid, values: Values, path: Path, fi
         rng, tallied, faults(values, target.reports, tallied.totals), jnp.zeros((), int), path.events.overflowed
     )
     return lax.while_loop(lambda now: (now.faults > 0) & (now.idle < _PATIENCE) & ~now.overflow, mend, first)
+
+
+@native
+def _mend_people(rng: Rng, target: Target, values: Values, path: Path, firmness: Real) -> _Mending:
+    """Sweeps over everyone: mostly firm, and now and then softer, to get out of a corner. Faults can rise as well as
+    fall, so every sweep counts against its patience."""
+
+    def mend(now: _Mending) -> _Mending:
+        rng, u = random.uniform(now.rng)
+        softness = jnp.maximum(jnp.exp(-2 - firmness * jnp.where(now.idle % 25 < 20, 1.0, u)), smallest() ** 0.4)
+        rng, tallied, info = sweep_people(rng, target, values, now.tallied, jnp.array(target.system.strata), softness)
+        left = faults(values, target.reports, tallied.totals)
+        return _Mending(rng, tallied, left, now.idle + 1, info.overflow)
+
+    tallied = Tallied.of(target.system, grid_for_people(target), path)
+    first = _Mending(rng, tallied, jnp.array(jnp.inf, float), jnp.zeros((), int), jnp.array(False))
+    return lax.while_loop(lambda now: (now.faults > 0) & (now.idle < _PATIENCE // 4) & ~now.overflow, mend, first)

@@ -12,6 +12,7 @@ from jaxbda.epidemic.events import Path
 from jaxbda.model.reports import Target
 from jaxbda.moves.base import Move, Tuning
 from jaxbda.numerics.arrays import Flag, Index, Real
+from jaxbda.sampling.per_person import PeopleDraw
 
 
 @jax.tree_util.register_static
@@ -70,3 +71,4 @@ class Draw(NamedTuple):
     curves: Curves
     info: StepInfo
     path: Path | None = None
+    people: PeopleDraw | None = None

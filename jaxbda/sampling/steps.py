@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import ArrayLike
 
-from jaxbda.epidemic.curves import curves_of
+from jaxbda.epidemic.curves import condensed, curves_of
 from jaxbda.epidemic.density import log_likelihood
 from jaxbda.epidemic.events import Path, without_labels
 from jaxbda.epidemic.grid import curve_grid
@@ -22,6 +22,7 @@ from jaxbda.numerics import rng as random
 from jaxbda.numerics.arrays import Flag, Index, Real, select, zeros_like
 from jaxbda.numerics.native import native
 from jaxbda.numerics.rng import Rng
+from jaxbda.sampling.per_person import PeopleDraw
 from jaxbda.sampling.state import SEARCHING, ChainState, Draw, Problem, Status, StepInfo
 
 _STARTING_REPEATS = 2
@@ -103,7 +104,7 @@ def advance(rng: Rng, problem: Problem, chain: ChainState, survey: Survey, occas
     status, state = jnp.where(overflow, Status.TABLE_FULL.value, status), surveyed(state, is_current)
     chain = ChainState(state.params, state.path, status, chain.tuning, state.log_likelihood)
     chain = select(occasion.warming, out_of_date(problem, chain), chain)  # the filter's grid is about to change
-    return Step(chain, Survey(state.survey, jnp.array(True)), _draw(problem, state, status, trace.infos), trace)  # type: ignore[arg-type]
+    return Step(chain, Survey(state.survey, jnp.array(True)), _draw(rng, problem, state, status, trace.infos), trace)  # type: ignore[arg-type]
 
 
 def out_of_date(problem: Problem, chain: ChainState) -> ChainState:
@@ -113,27 +114,28 @@ def out_of_date(problem: Problem, chain: ChainState) -> ChainState:
     return chain._replace(log_likelihood=jnp.where(chain.status == SEARCHING, chain.log_likelihood, jnp.nan))
 
 
-def describe(problem: Problem, chain: ChainState) -> Draw:
+def describe(rng: Rng, problem: Problem, chain: ChainState) -> Draw:
     """The draw that a state stands for."""
     state = State(chain.params, chain.path, chain.log_likelihood, _tally(problem.target, chain.path))
-    return _draw(problem, state, chain.status, {})
+    return _draw(rng, problem, state, chain.status, {})
 
 
 def _tally(target: Target, path: Path) -> Tally:
     return tally(target.system, curve_grid(target), without_labels(path))
 
 
-def _draw(problem: Problem, state: State, status: ArrayLike, infos: dict[str, Info]) -> Draw:
+def _draw(rng: Rng, problem: Problem, state: State, status: ArrayLike, infos: dict[str, Info]) -> Draw:
     (target, settings), (system, reports), survey = problem, problem.target, state.survey
     assert survey is not None
     grid = curve_grid(target)
-    density = log_likelihood(system.evaluate(state.params), reports, totals(system, grid, survey))
-    density += system.log_prior(state.params, system.free)
+    values, summed = system.evaluate(state.params), totals(system, grid, survey)
+    density = log_likelihood(values, reports, summed) + system.log_prior(state.params, system.free)
     reported = {move.reported_as: infos[move.name].acceptance for move in settings.moves if move.name in infos}
     acceptances = (reported.get(role, jnp.zeros(())) for role in ("path", "joint"))
     info = StepInfo(*acceptances, density, state.path.events.size, status == Status.TABLE_FULL)  # type: ignore[call-arg, arg-type]
     samples = {**state.params, **derived(system, state.params, reports.spans.period[0])}
-    return Draw(samples, curves_of(system, grid, survey.counts, survey.so_far), info)
+    people = PeopleDraw.of(rng, target, values, survey, summed.hidden) if system.has_people else None
+    return Draw(samples, condensed(system, curves_of(system, grid, survey.counts, survey.so_far)), info, None, people)
 
 
 def labelled(rng: Rng, problem: Problem, chain: ChainState) -> ChainState:

@@ -16,6 +16,7 @@ from jaxbda.moves.parameters import Parameters
 from jaxbda.numerics.arrays import Index, Real, one_hot, select, zeros_like
 from jaxbda.sampling.doses import Stage, Tunings, competing, first_doses, share_work, step_cost
 from jaxbda.sampling.expected import Expected
+from jaxbda.sampling.per_person import Occupancy
 from jaxbda.sampling.state import Problem, Status
 from jaxbda.sampling.steps import Occasion, Step
 
@@ -43,6 +44,7 @@ class Sums(NamedTuple):
     position: Position  # from the estimate's mean
     squares: Float[Array, "dimensions *dimensions"]
     expected: Expected
+    occupancy: Occupancy | None
 
 
 class Adaptation(NamedTuple):
@@ -89,6 +91,7 @@ def no_sums(problem: Problem, estimate: Estimate) -> Sums:
         vector,
         matrix,
         Expected.none(problem.target),
+        Occupancy.none(problem.target) if problem.target.system.has_people else None,
     )
 
 
@@ -109,7 +112,8 @@ def with_step(problem: Problem, sums: Sums, step: Step, occasion: Occasion, watc
 
     moves, events = {name: seen(name) for name in trace.infos}, step.draw.info.num_events
     expected = Expected.of(problem.target, step.chain.params, step.survey.tally)
-    one = Sums(jnp.ones(()), moves, events, position, _square(position, sums.squares), expected)
+    occupancy = None if sums.occupancy is None else Occupancy.of(problem.target, step.survey.tally)
+    one = Sums(jnp.ones(()), moves, events, position, _square(position, sums.squares), expected, occupancy)
     usable = (step.chain.status == Status.OK) & jnp.isfinite(sum(trace.jumps.values(), position)).all()
     return select(usable, jax.tree.map(jnp.add, sums, one), sums)
 
@@ -174,6 +178,8 @@ def _learn_estimate(problem: Problem, adaptation: Adaptation, sums: Sums) -> Ada
     kept = adaptation.weight * jnp.where(adaptation.windows < WINDOWS // 2, 0.45, 0.9)
     dimensions = len(estimate.mean) if estimate.covariance.ndim == 2 else 2
     pull, share = (effective / (effective + jnp.maximum(kept, least) + 1) for least in (dimensions, dimensions**2 / 2))
+    if problem.target.system.has_people:  # whose first estimate is a mere guess, and best forgotten
+        pull, share = (jnp.where(adaptation.windows < 3, 1.0 * (adaptation.windows > 0), x) for x in (pull, share))
     offset = sums.position / steps
     scatter = sums.squares / steps - pull * _square(offset, sums.squares)
     mean, covariance = estimate.mean + pull * offset, estimate.covariance + share * (scatter - estimate.covariance)

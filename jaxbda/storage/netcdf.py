@@ -20,10 +20,11 @@ from jaxbda.model.declare.data import Data
 from jaxbda.results.groups import groups_of, variable_names
 from jaxbda.results.paths import Paths
 from jaxbda.results.record import Arrays, Kept, Record
+from jaxbda.sampling.per_person import Occupancy, PeopleDraw
 from jaxbda.storage.files import open_sealed, replacing, seal
 from jaxbda.storage.snapshot import Snapshot
 
-FORMAT = 1
+FORMAT = 2  # which adds to 1, and changes nothing in it
 
 _PATHS = {  # each field's variable and dimensions
     "start": ("start", ("chain", "draw", "state")),
@@ -128,7 +129,10 @@ def _kept(file: Any, declaration: dict[str, Any]) -> Kept:
         values = file["curves"][name][...].astype(float)
         return values if declaration["strata"] or name in ("time", "hidden") else values[:, :, :, None]
 
-    stats, paths = file["sample_stats"], file["paths"].variables
+    def of_people(fields: tuple[str, ...]) -> Any:
+        return {name: file["people"][name][...] for name in fields} if "people" in file.groups else None
+
+    stats, paths, occupancy = file["sample_stats"], file["paths"].variables, of_people(Occupancy._fields)
     return Kept(
         samples=_named(file, "posterior", "samples"),
         outcomes=_named(file, "posterior", "outcomes"),
@@ -137,6 +141,8 @@ def _kept(file: Any, declaration: dict[str, Any]) -> Kept:
             times=curve("time"), counts=curve("counts"), transitions=curve("transitions"), hidden=curve("hidden")
         ),
         paths=Paths(**{field: paths[name][...] for field, (name, _) in _PATHS.items() if name in paths}),
+        people=of_people(PeopleDraw._fields),
+        occupancy=occupancy and Occupancy(**occupancy),
     )
 
 

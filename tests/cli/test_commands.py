@@ -196,9 +196,7 @@ def test_a_second_process_finds_the_sampler_in_the_cache(shell, tmp_path):
         settings = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache"), "PYTHONHASHSEED": hash_seed}
         command = [sys.executable, "-m", "jaxbda", *shlex.split(f"{FIT} {SMALL} {PRIORS} --overwrite")]
         subprocess.run(command, env=os.environ | settings, check=True)
-        return [
-            sorted((tmp_path / "cache").glob(f"jit__{name}-*")) for name in ("find_mode", "find_start", "run_stretch")
-        ]
+        return [sorted((tmp_path / "cache").glob(f"jit__{name}-*")) for name in ("approximate", "run_stretch")]
 
     first = cached_after("1")
     assert all(first) and cached_after("2") == first

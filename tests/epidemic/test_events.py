@@ -64,7 +64,7 @@ def test_every_subject_has_a_history_that_it_could_have():
         for _, channel, subject in list(zip(*path.events.rows, strict=True))[: path.events.size]:
             assert states[subject] == SOURCE[channel]
             states[subject] = TARGETS[channel]
-        stays = history_table(TARGET, MODEL.strata, path)
+        stays = history_table(TARGET, MODEL, path)
         assert len(stays) == SIZES.sum() + path.events.size
         np.testing.assert_array_equal(stays[stays.exit.isna()].compartment.cat.codes, states % NETWORK.compartments)
 

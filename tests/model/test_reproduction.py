@@ -91,7 +91,7 @@ def test_the_number_follows_the_counts_and_the_segment():
     model = build([T("S", "I", bda.Piecewise([1], ["beta", 0.002]), "I"), T("I", "R", bda.Piecewise([2], ["mu", 0]))])
     counts = np.array([[50, 10, 40], [50, 10, 40], [50, 10, 40], [0, 10, 90]])[:, None]
     over_time = jax.jit(jax.vmap(reproduction.reproduction_number, (None, None, 0, 0)))
-    found = over_time(compile_model(model), PARAMS, counts, np.array([0, 1, 2, 2]))
+    found = over_time(system := compile_model(model), system.evaluate(PARAMS).rates, counts, np.array([0, 1, 2, 2]))
     assert np.asarray(found) == pytest.approx([1, 0.2, np.inf, 0])
 
 

@@ -8,31 +8,35 @@ import numpy as np
 import pytest
 from examples import EXAMPLES, random_example
 from harness import Bench
+from households import HOUSEHOLDS
 from monte_carlo import LIMIT, z_score
 from oracle import TAIL
 
 from jaxbda.filtering import linear_noise
-from jaxbda.model import pools
+from jaxbda.model import neighbours, pools
 from jaxbda.moves import retime
 from jaxbda.moves.joint.screen import Screen
+from jaxbda.moves.people import move as people
+from jaxbda.moves.people.move import far
 from jaxbda.numerics import rng as random
 
 QUICK = [("sir", "block"), ("sir", "joint")]
 # No subject alone can move between strata in an exact total: the kernels add blocks for that, and are tested whole.
-REDUCIBLE = [("exact_total_of_strata", "subject")]
+REDUCIBLE = [("exact_total_of_strata", "subject"), ("open_strata", "subject")]
 # Between them these have every feature, alone or combined. The numbers are seeds of random models.
 NAMES = ["sir", "seir", "sirs", "negbin", "sis_incidence", "branches", "streams", "custom", "exact"]
-NAMES += ["exact_total_of_strata", "everything", 0, 1]
+NAMES += ["exact_total_of_strata", "everything", "periods", "open", "open_strata", 0, 1]
 ALL = [(name, move) for name in NAMES for move in ("subject", "block", "joint")]
 ALL += [(name, "joint") for name in ("counted", "counted_strata", "noisy_incidence")]
 ALL += [(name, "subject by rejection") for name in ("sir", "sirs", "branches")]
 ALL += [("seir", "retime"), ("latent", "retime")]
+ALL += [(name, move) for name in HOUSEHOLDS for move in ("people", "routes", "subject", "block")]
 IN_PATCHES = [("villages", move) for move in ("subject", "block", "joint")]
-IN_PATCHES += [("everything", "joint"), ("latent", "retime")]
+IN_PATCHES += [("everything", "joint"), ("latent", "retime"), ("households", "people")]
 
 
 def example_of(name):
-    return EXAMPLES[name] if isinstance(name, str) else random_example(name)
+    return (EXAMPLES | HOUSEHOLDS)[name] if isinstance(name, str) else random_example(name)
 
 
 def geweke_scores(bench):
@@ -84,13 +88,29 @@ def test_move_is_exact(name, move):
 @pytest.mark.parametrize(("name", "move"), IN_PATCHES)
 def test_move_is_exact_in_the_forms_for_many_strata(name, move, monkeypatch):
     """The oracle cannot hold many, so a patch is made smaller than the few that it can."""
-    monkeypatch.setattr(pools, "PATCH", len(EXAMPLES[name].study.strata) - 1)
+    monkeypatch.setattr(pools, "PATCH", len(example_of(name).study.strata) - 1)
     monkeypatch.setattr(linear_noise, "LARGEST_BLOCK", 0)
     assert_exact(name, move)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["everything", "latent", "counted"])
+@pytest.mark.parametrize("name", HOUSEHOLDS)
+def test_people_are_redrawn_exactly_where_the_town_is_too_large_to_list(name, monkeypatch):
+    monkeypatch.setattr(neighbours, "MOST_LINKS", 10)
+    monkeypatch.setattr(neighbours, "LINKS_EACH", 0)
+    assert far(Bench(HOUSEHOLDS[name], "people").target.system).sum() == 1
+    assert_exact(name, "people")
+
+    monkeypatch.setattr(people, "_log_weight", lambda scene, tallied: jnp.where(tallied.totals.sourceless, -jnp.inf, 0))
+    jax.clear_caches()
+    try:
+        assert too_far(path_scores(Bench(HOUSEHOLDS[name], "people")))
+    finally:
+        jax.clear_caches()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["everything", "latent", "counted", "open"])
 def test_the_mix_passes_gewekes_test(name):
     assert not too_far(geweke_scores(Bench(EXAMPLES[name], "mix")))
 

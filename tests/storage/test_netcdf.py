@@ -43,7 +43,7 @@ def test_a_fit_comes_back_whole(make, path):
 def test_xarray_opens_the_file(path):
     awkward_fit().save(path)
     with xarray.open_datatree(path, engine="h5netcdf") as tree:
-        assert tree.attrs["jaxbda_format"] == 1
+        assert tree.attrs["jaxbda_format"] == 2
         assert tree["observed_data"]["time"][0] == np.datetime64("2020-03-02")
         counts = tree["curves"]["counts"].sel(stratum="=adults", compartment="ill/sick")
         np.testing.assert_array_equal(counts, awkward_fit().curves.counts[..., 1, 1])
@@ -99,9 +99,9 @@ def test_a_file_of_format_1_opens():
 
 def test_a_later_format_is_refused(path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(netcdf, "FORMAT", 2)
+        patch.setattr(netcdf, "FORMAT", 3)
         shared_fit().save(path)
-    with pytest.raises(ValueError, match=r"format 2.*Upgrade"):
+    with pytest.raises(ValueError, match=r"format 3.*Upgrade"):
         bda.load(path)
 
 
@@ -153,7 +153,7 @@ def test_every_example_is_declared(name):
     declaration = through_json(model)
     assert difference(declaration, EXAMPLES[name].model()) is None
     assert (difference(declaration, SIR.model()) is None) == (name == "sir")
-    if name in ("lognormal", "custom", "everything"):
+    if name in ("lognormal", "custom", "everything", "periods"):
         assert rebuild(declaration) is None
     else:
         assert eqx.tree_equal(*(replace(compile_model(m), priors={}) for m in (rebuild(declaration), model)))

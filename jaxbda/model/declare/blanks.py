@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from jaxbda.model.declare.data import DEFAULT_STREAM, Data
-from jaxbda.model.declare.emissions import Incidence, Reporting
+from jaxbda.model.declare.emissions import Bernoulli, Incidence, Reporting
 from jaxbda.numerics.arrays import is_traced
 
 _MOST = 0.7  # a holiday or a lost report does not hide the pattern
@@ -17,6 +17,8 @@ def warn_of_regular_blanks(emissions: Mapping[str, Reporting], data: Data, stack
     for name, emission in emissions.items():
         counts = data.counts.get(name, data.counts.get(DEFAULT_STREAM) if len(emissions) == 1 else None)
         if counts is None or not isinstance(emission.of, Incidence) or is_traced((counts, data.times, data.start)):
+            continue
+        if isinstance(emission, Bernoulli):
             continue
         skipped = int(data.start is None or data.start == data.times[0])  # no interval ends there
         reported = np.flatnonzero(~np.isnan(np.asarray(counts)[skipped:]))

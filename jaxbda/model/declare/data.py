@@ -2,7 +2,7 @@
 
 import datetime
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -13,6 +13,8 @@ from jaxtyping import Array, Float
 
 from jaxbda.model.declare.clock import DAY, Clock, clock_of_dates, clock_of_numbers
 from jaxbda.model.declare.moments import Moments, are_dates, are_packed, read_moment, read_moments
+from jaxbda.model.declare.naming import Frozen
+from jaxbda.model.declare.results import by_time_and_person, in_order_of
 from jaxbda.numerics.arrays import is_traced
 
 DEFAULT_STREAM = "cases"
@@ -24,16 +26,18 @@ class Data(eqx.Module):
     Args:
         times: Numbers in any unit, which the rates are then per; or dates or durations, which become days. A date
             may be text, such as "1978-01-22".
-        counts: One count for each time, or `{stream: counts}`. NaN means not reported.
+        counts: One count for each time, or `{stream: counts}`. NaN means not reported. A `Bernoulli` stream has a row
+            for each time and a column for each person, in the order of their table or labelled as in its index.
         start: When the process starts and the first interval of incidence opens. By default, the first time.
         epoch: The date of time 0, where `times` are numbers of days. Dates in `times` set it themselves.
     """
 
     times: Float[Array, " reports"]
-    counts: dict[str, Float[Array, " reports"]]
+    counts: dict[str, Float[Array, "reports *people"]]
     start: Float[Array, ""] | None
     epoch: pd.Timestamp | None = eqx.field(static=True)
     _clock: Clock | None = eqx.field(static=True, repr=False)  # as another's `epoch`, it gives the same dates
+    _people: Mapping[str, tuple] = eqx.field(static=True, repr=False)  # the labels of any streams' columns
 
     def __init__(self, times: Any, counts: Any, start: Any = None, *, epoch: Any = None) -> None:
         self._clock, self.times, self.start = _placed(times, start, epoch)
@@ -45,12 +49,41 @@ class Data(eqx.Module):
             if are_dates(streams[name]) and not _is_text(streams[name]):
                 raise ValueError(f"The counts of {name!r} are dates. Give the times first, and only numbers as counts.")
         self.counts = {name: _counts(values, name) for name, values in streams.items()}
+        frames = {name: values.columns for name, values in streams.items() if isinstance(values, pd.DataFrame)}
+        self._people = Frozen({name: tuple(x) for name, x in frames.items() if not x.equals(pd.RangeIndex(len(x)))})
         self._check_shapes()
         if not is_traced((self.times, self.start)):
             self._check_times()
             for name, values in self.counts.items():
                 if not is_traced(values):
                     self._check_counts(name, np.asarray(values))
+
+    @classmethod
+    def from_results(
+        cls,
+        table: pd.DataFrame,
+        people: pd.DataFrame,
+        *,
+        person: str = "person",
+        time: str = "date",
+        result: str | Sequence[str] = "result",
+        start: Any = None,
+    ) -> "Data":
+        """Data for `Bernoulli` streams, from a table with a row for each test.
+
+        Args:
+            people: The model's table of people.
+            person: The column that says who was tested, by their label in the index of `people`.
+            time: The column of dates, or of numbers.
+            result: The column of 1 or "positive", 0 or "negative", and blanks. It serves a lone stream of any name.
+                With a list of columns, each is a stream of that name.
+        """
+        if not isinstance(people, pd.DataFrame):
+            raise TypeError(f"people is {people!r:.80}. Give the DataFrame that is the model's population.")
+        names = {result: DEFAULT_STREAM} if isinstance(result, str) else {name: name for name in result}
+        found = by_time_and_person(table, person, time, list(names))
+        counts = {names[name]: in_order_of(people.index, values, name) for name, values in found.items()}
+        return cls(next(iter(found.values())).index, counts, start)
 
     def to_times(self, moments: Any) -> Any:
         """Dates, durations or numbers, as numbers on this data's clock."""
@@ -74,10 +107,10 @@ class Data(eqx.Module):
         if not self.counts:
             raise ValueError("counts has no streams. Give an array, or {stream: array}.")
         for name, values in self.counts.items():
-            if values.shape != self.times.shape:
+            if values.shape[:1] != self.times.shape or values.ndim > 2:
                 raise ValueError(
                     f"The counts of {name!r} have shape {values.shape} but there are {len(self.times)} times. "
-                    "Give one count for each time, with NaN where none was reported."
+                    "Give one count for each time, or one row of people's results, with NaN where none was reported."
                 )
 
     def _check_times(self) -> None:
@@ -98,6 +131,14 @@ class Data(eqx.Module):
             )
 
     def _check_counts(self, name: str, values: np.ndarray) -> None:
+        if values.ndim > 1:
+            for k, column in np.argwhere(~np.isin(values, (0, 1)) & ~np.isnan(values))[:1]:
+                raise ValueError(
+                    f"The counts of {name!r} have shape {values.shape}, so they are results for each person, but "
+                    f"column {column} has {values[k, column]:.15g} at {self.describe_time(self.times[k])}. "
+                    "Give 1, 0 or NaN for results, or a flat list for counts."
+                )
+            return
         whole = np.isfinite(values) & (values >= 0) & (values == np.round(values))
         for k in np.flatnonzero(~whole & ~np.isnan(values))[:1]:
             raise ValueError(

@@ -10,6 +10,7 @@ from jaxbda.model.declare.data import Data, gaps_in
 from jaxbda.model.declare.emissions import Binomial, Prevalence, Reporting
 from jaxbda.model.declare.model import whole_number
 from jaxbda.model.declare.naming import listed, position
+from jaxbda.model.declare.piecewise import Piecewise
 from jaxbda.model.declare.presets import PREVALENCE, Initial, Population
 from jaxbda.model.declare.priors import P_INIT
 
@@ -44,13 +45,18 @@ def default_priors(
 
     detection = dist.Beta(1.0, 1.0) if isinstance(emission, Binomial) else dist.Gamma(2.0, 2.0)
     for field, term in emission._terms().items():
-        if isinstance(term, str):
-            priors[term] = detection if field == "detection" else dist.Gamma(1.0, 0.1)
-    if initial is None:
+        for part in term.values if isinstance(term, Piecewise) else [term]:
+            if isinstance(part, str):
+                priors[part] = detection if field == "detection" else dist.Gamma(1.0, 0.1)
+    if initial is None or _placed(initial) < size:
         others = [1.0] * (3 if name == "seir" else 2)
         susceptible = size / max(_HANDFUL, 2 * _first_infections(data, emission)) - len(others)
         priors[P_INIT] = dist.Dirichlet(np.array([_rounded(max(susceptible, 2.0)), *others]))
     return priors
+
+
+def _placed(initial: Any) -> float:
+    return sum(map(_placed, initial.values())) if isinstance(initial, Mapping) else initial
 
 
 def _first_infections(data: Data, emission: Reporting) -> float:

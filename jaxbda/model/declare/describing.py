@@ -9,10 +9,16 @@ from numpyro.distributions.transforms import Transform
 
 from jaxbda.model.declare.distributions.mending import as_given
 from jaxbda.model.declare.distributions.parts import TRUNCATED, ByStratum, arguments_of, family_of, is_numpyros
+from jaxbda.model.declare.piecewise import Piecewise
 
 
 def describe_prior(prior: Any) -> str:
     """Such as "Gamma(1, 2)", with the arguments in the constructor's order, or "fixed at 1"."""
+    if isinstance(prior, Piecewise):
+        values = prior.values
+        is_long = not isinstance(values, dist.Distribution) and np.size(values) > 8
+        text = f"known, from {_text(np.min(values))} to {_text(np.max(values))}" if is_long else describe_prior(values)
+        return f"{text}, in {len(prior.breaks) + 1} periods"
     return _text(as_given(prior)) if isinstance(prior, dist.Distribution) else f"fixed at {_text(prior)}"
 
 

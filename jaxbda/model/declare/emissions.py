@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpyro.distributions as dist
 from jaxtyping import Array
 
-from jaxbda.model.declare.transitions import Params, Term, as_term
+from jaxbda.model.declare.piecewise import Params, Piecewise, Term, as_term, as_terms
 
 
 @dataclass(frozen=True, init=False)
@@ -26,10 +27,10 @@ class Prevalence:
 
 @dataclass(frozen=True)
 class Incidence:
-    """The number of transitions from `source` to `target` since the previous listed time."""
+    """The number of transitions from `source` to `target` since the previous listed time. None is outside."""
 
-    source: str
-    target: str
+    source: str | None
+    target: str | None
     stratum: str | None = None
 
 
@@ -46,32 +47,45 @@ class Reporting:
                 "Give bda.Prevalence(compartment) or bda.Incidence(source, target)."
             )
         for name, term in self._terms().items():
-            object.__setattr__(self, name, as_term(term, f"The {name} of {type(self).__name__}"))
+            object.__setattr__(self, name, _checked(term, f"The {name} of {type(self).__name__}"))
 
-    def _terms(self) -> dict[str, Term]:
-        return {name: getattr(self, name) for name in ("detection", "dispersion") if hasattr(self, name)}
+    def _terms(self) -> dict[str, Term | Piecewise]:
+        names = "detection", "dispersion", "false_positive"
+        return {name: getattr(self, name) for name in names if hasattr(self, name)}
+
+
+def _checked(term: Any, what: str) -> Term | Piecewise:
+    return as_terms(term, what, _checked) if isinstance(term, Piecewise) else as_term(term, what)
 
 
 @dataclass(frozen=True)
 class Binomial(Reporting):
     """Each of the count is reported with probability `detection`. A detection of 1 makes reports exact."""
 
-    detection: Term
+    detection: Term | Piecewise
 
 
 @dataclass(frozen=True)
 class Poisson(Reporting):
     """Reports are Poisson with mean `detection` times the count."""
 
-    detection: Term
+    detection: Term | Piecewise
 
 
 @dataclass(frozen=True)
 class NegativeBinomial(Reporting):
     """Reports have mean m = `detection` times the count, and variance m + m² / `dispersion`."""
 
-    detection: Term
-    dispersion: Term
+    detection: Term | Piecewise
+    dispersion: Term | Piecewise
+
+
+@dataclass(frozen=True)
+class Bernoulli(Reporting):
+    """A result for each person: 1 with probability `detection` if they are counted, and `false_positive` if not."""
+
+    detection: Term | Piecewise
+    false_positive: Term | Piecewise = 0.0
 
 
 @dataclass(frozen=True)

@@ -1,54 +1,49 @@
 """The values that are settled before any sampling, worked out on the host."""
 
-from collections.abc import Iterator, Mapping
+import bisect
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
 
-from jaxbda.model.declare.transitions import Term
+from jaxbda.model.declare.piecewise import Term, describe_period, times_of
+from jaxbda.model.declare.scope import Reading, Scope, is_free, value_of
 from jaxbda.numerics.arrays import is_traced
 
 
-def known_value(term: Term, priors: Mapping[str, Any]) -> np.ndarray:
-    """A term's value, or NaN if it depends on a parameter that is free or traced."""
-    value = settled(term, priors)
-    return np.array(np.nan) if value is None else value
+def known_value(term: Term, reading: Reading, scope: Scope) -> np.ndarray:
+    """A term's value, or NaN if it changes with time, or depends on a parameter that is free or traced."""
+    if any(name in scope.timed for name in reading.names):
+        return np.array(np.nan)
+    return next((value for _, value in known_values(term, reading, scope)), np.array(np.nan))
 
 
-def settled(term: Term, priors: Mapping[str, Any]) -> np.ndarray | None:
-    """As `known_value`, but None where it is unknown, to tell that from a function that returns NaN."""
-    value: Any = priors[term] if isinstance(term, str) else term
-    if callable(term):
-        try:
-            with jax.enable_x64(True), jax.ensure_compile_time_eval():
-                value = term(_OnlyKnown(priors))
-        except _UnknownError:
-            return None
-    return np.asarray(value, float) if _is_known(value) else None
+def known_values(term: Term, reading: Reading, scope: Scope) -> Iterator[tuple[str, np.ndarray]]:
+    """The term in each of its periods, with words for when that is. Nothing, if it is not known."""
+    if isinstance(term, float):
+        yield "", np.array(term)
+    if isinstance(term, float) or any(is_free(scope.priors[n]) or is_traced(scope.priors[n]) for n in reading.names):
+        return
+    timed = {name: (times_of(scope.timed[name]), scope.timed[name]) for name in reading.names if name in scope.timed}
+    openings = {-np.inf: "".join(f" {describe_period(own, 0)}" for _, own in sorted(timed.values(), key=_first)[:1])}
+    for times, own in timed.values():
+        openings |= {time: f" {describe_period(own, k + 1)}" for k, time in enumerate(times)}
+    for time in sorted(openings):
+        now = {name: np.array(scope.priors[name]) for name in reading.names}
+        for name, (times, own) in timed.items():
+            now[name] = now[name].take(bisect.bisect_right(times, time), own._axis)
+        value = now[term] if isinstance(term, str) else _called(term, reading, scope, now)
+        if not is_traced(value):
+            yield openings[time], np.asarray(value, float)
 
 
-def _is_known(value: Any) -> bool:
-    return not isinstance(value, dist.Distribution) and not is_traced(value)
+def _first(timing: tuple[tuple[float, ...], Any]) -> tuple[float, ...]:
+    return timing[0]
 
 
-class _UnknownError(Exception):
-    """Not a KeyError, which `params.get` would swallow."""
-
-
-class _OnlyKnown(Mapping):
-    def __init__(self, priors: Mapping[str, Any]) -> None:
-        self._priors = priors
-
-    def __getitem__(self, name: str) -> Any:
-        if not _is_known(self._priors[name]):
-            raise _UnknownError
-        return jnp.asarray(np.asarray(self._priors[name], float))
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._priors)
-
-    def __len__(self) -> int:
-        return len(self._priors)
+def _called(function: Term, reading: Reading, scope: Scope, now: dict[str, np.ndarray]) -> Any:
+    with jax.enable_x64(True), jax.ensure_compile_time_eval():
+        params: Any = dict.fromkeys(scope.priors) | {name: jnp.asarray(value) for name, value in now.items()}
+        return value_of(function, params, reading)

@@ -1,37 +1,41 @@
 """The model."""
 
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jaxtyping import Array
+import pandas as pd
 
 from jaxbda.model.declare.emissions import Reporting
 from jaxbda.model.declare.known import known_value
 from jaxbda.model.declare.naming import Frozen, listed, position
+from jaxbda.model.declare.people import People
+from jaxbda.model.declare.piecewise import Piecewise, Term, times_of
 from jaxbda.model.declare.prior_forms import as_prior
 from jaxbda.model.declare.prior_tree import PriorTree
-from jaxbda.model.declare.priors import P_INIT, Use, check_priors, emission_uses, is_free
+from jaxbda.model.declare.priors import P_INIT, Use, check_priors, emission_uses
 from jaxbda.model.declare.references import check_references
-from jaxbda.model.declare.transitions import Params, Term, Transition, breaks_of, terms_at
+from jaxbda.model.declare.scope import Reading, Scope, is_free
+from jaxbda.model.declare.transitions import Transition, breaks_of, terms_at
 
 
 class Model(eqx.Module):
-    """A closed population whose subjects move between compartments, and the streams that report on it.
+    """A population whose subjects move between compartments, and the streams that report on it.
 
     Args:
         compartments: Their names.
         transitions: The ways to move between them.
         emissions: `{stream: emission}`, such as `{"cases": bda.Binomial(bda.Prevalence("I"), "rho")}`.
-        population: The number of subjects, or `{stratum: number}`.
-        priors: A NumPyro distribution, or a known number, for every parameter. Unless `initial` is given, that
-            includes `"p_init"`, the probabilities of starting in each compartment.
-        initial: The known counts at the start, as `{compartment: count}` or `{stratum: {compartment: count}}`.
+        population: The number of subjects at the start; `{stratum: number}`; or a DataFrame with a row for each
+            person, whose numeric columns can be read as if they were known parameters.
+        priors: A NumPyro distribution or a known number, or a `Piecewise` of either, for every parameter. Unless
+            `initial` places everyone, that includes `"p_init"`, the probabilities of starting in each compartment.
+        initial: The known counts at the start, as `{compartment: count}` or `{stratum: {compartment: count}}`. With a
+            table of people, the column that has each one's compartment.
 
     The priors' hyperparameters are the pytree's leaves. Other compartments, transitions or kinds of stream
     compile the sampler again, and so does a new function object as a rate.
@@ -40,10 +44,11 @@ class Model(eqx.Module):
     compartments: tuple[str, ...] = eqx.field(static=True)
     transitions: tuple[Transition, ...] = eqx.field(static=True)
     emissions: Mapping[str, Reporting] = eqx.field(static=True)
-    population: int | Mapping[str, int] = eqx.field(static=True)
-    initial: Mapping[str, Any] | None = eqx.field(static=True)
+    population: int | Mapping[str, int] | People = eqx.field(static=True)
+    initial: Any = eqx.field(static=True)
     priors: dict[str, Any]
     _conjugate: Mapping[str, type] = eqx.field(static=True, repr=False)
+    _readings: Mapping[Term, Reading] = eqx.field(static=True, repr=False)
     # The rates' names and functions that are known to be 0, and in which strata. That decides what is derived, and
     # under jit the priors no longer tell.
     _zeros: Mapping[Term, tuple[bool, ...]] = eqx.field(static=True, repr=False)
@@ -53,31 +58,26 @@ class Model(eqx.Module):
         compartments: Sequence[str],
         transitions: Sequence[Transition],
         emissions: Mapping[str, Reporting],
-        population: int | Mapping[str, int],
+        population: int | Mapping[str, int] | pd.DataFrame | People,
         priors: Mapping[str, Any],
-        initial: Mapping[str, Any] | None = None,
+        initial: Mapping[str, Any] | str | None = None,
     ) -> None:
         _check_parts(compartments, transitions, emissions, priors)
         self.compartments, self.transitions, self.emissions = tuple(compartments), tuple(transitions), Frozen(emissions)
-        if isinstance(population, Mapping) and population:
-            self.population = Frozen(
-                {name: whole_number(n, f"population[{name!r}]", 1) for name, n in population.items()}
-            )
-            sizes = tuple(self.population.values())
-        else:
-            self.population = whole_number(population, "population", 1)
-            sizes = (self.population,)
-        check_references(self.compartments, self.strata, self.transitions, self.emissions)
-        self.initial = None if initial is None else _checked_initial(initial, self.compartments, self.strata, sizes)
+        self.population = _checked_population(population)
+        check_references(self.compartments, self.population, self.transitions, self.emissions)
+        self.initial = None if initial is None else _checked_initial(self, initial, P_INIT in priors)
         self.priors = PriorTree({name: as_prior(name, prior, self.strata) for name, prior in priors.items()})
-        self._conjugate = Frozen(check_priors(self.priors, uses(self), len(sizes), self.compartments))
-        symbols = dict.fromkeys(term for term in rate_terms(self).flat if not isinstance(term, float))
-        zeros = {symbol: np.broadcast_to(known_value(symbol, self.priors) == 0, len(sizes)) for symbol in symbols}
+        scope = _scope(self, None)
+        conjugate, readings = check_priors(scope, uses(self), self.compartments)
+        self._conjugate, self._readings = Frozen(conjugate), Frozen(readings)
+        symbols = dict.fromkeys(term for term in _own_rate_terms(self).flat if not isinstance(term, float))
+        zeros = {term: np.broadcast_to(known_value(term, readings[term], scope) == 0, scope.strata) for term in symbols}
         self._zeros = Frozen({symbol: tuple(where.tolist()) for symbol, where in zeros.items() if where.any()})
 
     @property
     def strata(self) -> tuple[str, ...]:
-        """Their names; none if the population is one number."""
+        """Their names; none if the population is one number, or a table of people."""
         return tuple(self.population) if isinstance(self.population, Mapping) else ()
 
 
@@ -86,49 +86,97 @@ def check_model(model: Any, order: str) -> None:
         raise TypeError(f"model is a {type(model).__name__}. Give a bda.Model; the order is {order}.")
 
 
+def people_of(model: Model) -> People | None:
+    return model.population if isinstance(model.population, People) else None
+
+
 def sizes_of(model: Model) -> list[int]:
+    """A person is a stratum of one."""
+    if isinstance(model.population, People):
+        return [1] * len(model.population)
     return list(model.population.values()) if isinstance(model.population, Mapping) else [model.population]
 
 
+def scope_of(model: Model) -> Scope:
+    return _scope(model, names_read(model, model._readings))
+
+
+def _scope(model: Model, columns: Iterable[str] | None) -> Scope:
+    """With those columns of the table of people, or with all."""
+    timed, people = {name: x for name, x in model.priors.items() if isinstance(x, Piecewise)}, people_of(model)
+    attributes = {} if people is None else people.attributes()
+    for name in attributes.keys() & model.priors.keys():
+        raise ValueError(f"{name!r} is both an entry of priors and a column of population. Rename one of them.")
+    if P_INIT in timed:
+        raise ValueError("The prior of 'p_init' is a Piecewise, but the start has no periods. Give a dist.Dirichlet.")
+    priors = PriorTree({name: timed[name].values if name in timed else x for name, x in model.priors.items()})
+    priors.update({name: x for name, x in attributes.items() if columns is None or name in columns})
+    return Scope(priors, timed, len(sizes_of(model)), people)
+
+
+def reading_of(model: Model, term: Term) -> Reading:
+    """A term that is never in force reads nothing."""
+    return model._readings.get(term, Reading((), (), False))
+
+
+def names_read(model: Model, terms: Iterable[Term]) -> set[str]:
+    return {name for term in terms for name in model._readings[term].names}
+
+
+def names_read_by(model: Model, stream: str) -> tuple[str, ...]:
+    return tuple(sorted(names_read(model, (use.term for use in emission_uses(stream, model.emissions[stream])))))
+
+
 def free_names(model: Model) -> list[str]:
-    return [name for name, prior in model.priors.items() if is_free(prior)]
+    return [name for name, prior in model.priors.items() if is_free(getattr(prior, "values", prior))]
 
 
-def with_known(priors: Mapping[str, Any], params: Params) -> dict[str, Array]:
-    """The given parameters, together with the known ones that they do not replace."""
-    known = {name: jnp.asarray(prior, float) for name, prior in priors.items() if not is_free(prior)}
-    return {**known, **params}
+def all_breaks(model: Model, timed: Mapping[str, Piecewise] | None = None) -> list[float]:
+    """When any rate changes. `timed` stands in for the priors that do."""
+    timed, read = scope_of(model).timed if timed is None else timed, names_read(model, set(_own_rate_terms(model).flat))
+    return sorted({*_own_breaks(model), *(time for name in read & timed.keys() for time in times_of(timed[name]))})
 
 
-def all_breaks(model: Model) -> list[float]:
-    return sorted(set().union(*(breaks_of(transition.rate) for transition in model.transitions)))
+def rate_terms(model: Model, breaks: Sequence[float]) -> np.ndarray:
+    """[transitions, periods, strata], or 1 on that axis if they have no names. A *period* lies between two breaks."""
+    return _own_rate_terms(model)[:, np.searchsorted(_own_breaks(model), [-np.inf, *breaks], "right")]
 
 
-def rate_terms(model: Model) -> np.ndarray:
-    """[transitions, periods, strata]. A *period* is the time between two breaks."""
-    openings, strata = (-np.inf, *all_breaks(model)), model.strata
+def _own_breaks(model: Model) -> list[float]:
+    return breaks_of(*(transition.rate for transition in model.transitions))
+
+
+def _own_rate_terms(model: Model) -> np.ndarray:
+    openings, strata = (-np.inf, *_own_breaks(model)), model.strata
     return np.array(
         [[terms_at(transition, time, strata) for time in openings] for transition in model.transitions], object
     )
 
 
 def known_start(model: Model) -> np.ndarray:
-    """[strata, compartments], for a model that has `initial`."""
-    assert model.initial is not None
+    """[strata, compartments]: those whom `initial` places."""
+    if model.initial is None:
+        return np.zeros((len(sizes_of(model)), len(model.compartments)))
+    if isinstance(model.population, People):
+        return model.population.start(model.initial, model.compartments, is_partial=True)
     by_stratum = [model.initial[stratum] for stratum in model.strata] or [model.initial]
     return np.array([[counts.get(name, 0) for name in model.compartments] for counts in by_stratum], float)
+
+
+def draws_start(model: Model) -> bool:
+    return bool(known_start(model).sum() < sum(sizes_of(model)))
 
 
 def uses(model: Model) -> list[Use]:
     """Every way in which the model needs a value, each with the first place that does."""
     found = [
         Use(term, "rate", f"the rate of {transition.label}", dist.Gamma, True)
-        for transition, terms in zip(model.transitions, rate_terms(model), strict=True)
+        for transition, terms in zip(model.transitions, _own_rate_terms(model), strict=True)
         for term in dict.fromkeys(terms.flat)
     ]
     for name, emission in model.emissions.items():
         found += emission_uses(name, emission)
-    found += [Use(P_INIT, "start", "the start", dist.Dirichlet, True)] * (model.initial is None)
+    found += [Use(P_INIT, "start", "the start", dist.Dirichlet, True)] * draws_start(model)
     first: dict[Use, Use] = {}
     for use in found:
         first.setdefault(replace(use, where=""), use)
@@ -147,8 +195,9 @@ def _check_parts(compartments: Any, transitions: Any, emissions: Any, priors: An
         isinstance(emissions, Mapping) and holds(list(emissions), str) and holds(list(emissions.values()), Reporting)
     ):
         raise TypeError(
-            f"emissions is {emissions!r}. Give {{stream: emission}}, where an emission is a bda.Binomial, bda.Poisson "
-            "or bda.NegativeBinomial, or your own function wrapped as bda.Emission(bda.Prevalence('I'), function)."
+            f"emissions is {emissions!r}. Give {{stream: emission}}, where an emission is a bda.Binomial, bda.Poisson, "
+            "bda.NegativeBinomial or bda.Bernoulli, or your own function wrapped as "
+            "bda.Emission(bda.Prevalence('I'), function)."
         )
     if not isinstance(priors, Mapping):
         raise TypeError(f"priors is {priors!r}. Give {{parameter: distribution}}.")
@@ -164,25 +213,37 @@ def whole_number(value: Any, what: str, least: int) -> int:
     return int(float(number))
 
 
-def _checked_initial(
-    initial: Any, compartments: tuple[str, ...], strata: tuple[str, ...], sizes: tuple[int, ...]
-) -> Frozen:
+def _checked_population(population: Any) -> int | Frozen | People:
+    if isinstance(population, pd.DataFrame | People):
+        return population if isinstance(population, People) else People(population)
+    if isinstance(population, Mapping) and population:
+        return Frozen({name: whole_number(n, f"population[{name!r}]", 1) for name, n in population.items()})
+    return whole_number(population, "population", 1)
+
+
+def _checked_initial(model: Model, initial: Any, is_partial: bool) -> Any:
     def checked(counts: Any, size: int, where: str) -> Frozen:
         if not isinstance(counts, Mapping):
             raise TypeError(f"{where} is {counts!r}. Give {{compartment: count}}.")
         for name in counts:
-            position(name, compartments, "compartment", where)
+            position(name, model.compartments, "compartment", where)
         whole = Frozen({name: whole_number(n, f"{where}[{name!r}]", 0) for name, n in counts.items()})
-        if sum(whole.values()) != size:
-            raise ValueError(f"{where} adds up to {sum(whole.values())} but the population is {size}. Make them agree.")
+        if (total := sum(whole.values())) > size or (total < size and not is_partial):
+            rest = ", or give a prior for 'p_init', from which the rest are drawn" * (total < size)
+            raise ValueError(f"{where} adds up to {total} but the population is {size}. Make them agree{rest}.")
         return whole
 
+    strata, sizes = model.strata, sizes_of(model)
+    if isinstance(model.population, People):
+        model.population.start(initial, model.compartments, is_partial)
+        return initial
     if not strata:
         return checked(initial, sizes[0], "initial")
-    if not isinstance(initial, Mapping) or set(initial) != set(strata):
+    if not isinstance(initial, Mapping) or not (
+        set(initial) <= set(strata) if is_partial else set(initial) == set(strata)
+    ):
         raise ValueError(
             f"initial is {initial!r}. Give {{stratum: {{compartment: count}}}} for each of {listed(strata)}."
         )
-    return Frozen(
-        {name: checked(initial[name], n, f"initial[{name!r}]") for name, n in zip(strata, sizes, strict=True)}
-    )
+    pairs = zip(strata, sizes, strict=True)
+    return Frozen({name: checked(initial.get(name, {}), n, f"initial[{name!r}]") for name, n in pairs})

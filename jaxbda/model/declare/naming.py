@@ -9,6 +9,10 @@ def listed(names: Iterable[Any]) -> str:
     return ", ".join(map(repr, names))
 
 
+def arrow_name(source: str | None, target: str | None) -> str:
+    return " -> ".join("outside" if end is None else end for end in (source, target))
+
+
 def suggestion(name: Any, known: Iterable[str]) -> str:
     by_lower_case = {candidate.lower(): candidate for candidate in known}
     close = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1)

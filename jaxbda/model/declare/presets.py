@@ -9,7 +9,7 @@ from jaxbda.model.declare.model import Model
 from jaxbda.model.declare.transitions import Transition
 
 Priors = Mapping[str, Any]
-Initial = Mapping[str, Any] | None
+Initial = Mapping[str, Any] | str | None
 Population = int | Mapping[str, int]
 
 PREVALENCE = Binomial(Prevalence("I"), detection="rho")

@@ -6,13 +6,15 @@ from typing import Any
 import jax
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 
 from jaxbda.model.declare.distributions.mending import as_given, usual_promotion
 from jaxbda.model.declare.distributions.packing import as_floats, is_list_of_numbers, packed, unpacked
 from jaxbda.model.declare.distributions.parts import RESHAPED, ByStratum, arguments_of, is_common
 from jaxbda.model.declare.distributions.sets import library
 from jaxbda.model.declare.distributions.vetting import vetted
-from jaxbda.model.declare.priors import is_free, shape_of
+from jaxbda.model.declare.piecewise import Piecewise, describe_period, with_values
+from jaxbda.model.declare.scope import is_free, shape_of
 from jaxbda.numerics.arrays import is_traced
 
 _CONJUGATE = (dist.Gamma, dist.Exponential, dist.Beta, dist.Dirichlet)
@@ -25,6 +27,8 @@ def as_prior(name: str, prior: Any, strata: tuple[str, ...]) -> Any:
     Its leaves are of one type, so that new hyperparameters compile nothing.
     """
     with usual_promotion():
+        if isinstance(prior, Piecewise):
+            return _timed(name, prior, strata)
         if isinstance(prior, Mapping):
             return _stack_strata(name, prior, strata)
         if is_free(prior):
@@ -36,6 +40,40 @@ def as_prior(name: str, prior: Any, strata: tuple[str, ...]) -> Any:
             f"The prior of {name!r} is {prior!r}. Give a NumPyro distribution, such as dist.Gamma(2.0, 1.0), "
             "or a number if the parameter is known."
         ) from None
+
+
+def _timed(name: str, prior: Piecewise, strata: tuple[str, ...]) -> Piecewise:
+    values, axis, periods = prior.values, prior._axis, len(prior.breaks) + 1
+    if isinstance(values, Mapping):
+        return _stack_strata(name, {key: Piecewise(prior.breaks, part) for key, part in values.items()}, strata)
+    if isinstance(values, tuple) and any(map(is_free, values)):
+        values = _stack(name, [as_prior(name, part, ()) for part in values], "periods")
+    elif isinstance(values, tuple) and any(isinstance(part, str | Piecewise) or callable(part) for part in values):
+        raise TypeError(
+            f"The Piecewise in priors[{name!r}] has names or functions among its values. Give one distribution with "
+            f"{periods} entries, or {periods} known numbers. A list of names goes directly in a rate or a detection."
+        )
+    else:
+        values = (
+            [np.nan if part is None or part is pd.NA else part for part in values]
+            if isinstance(values, tuple)
+            else values
+        )
+        values = as_prior(name, values, ())
+    shape = shape_of(values)
+    axis = len(shape) - 1 if shape[axis : axis + 1] != (periods,) else axis
+    if shape[axis:][:1] != (periods,):
+        raise ValueError(
+            f"The Piecewise in priors[{name!r}] has {periods - 1} breaks, so it needs {periods} values, but its "
+            f"distribution has shape {shape}. Give an entry for each period, as in "
+            f"dist.GaussianRandomWalk(0.2, {periods}) or dist.Gamma(2.0, 1.0).expand([{periods}])."
+        )
+    for index in () if is_free(values) or is_traced(values) else np.argwhere(~np.isfinite(values))[:1]:
+        raise ValueError(
+            f"The Piecewise in priors[{name!r}] has {values[*index]} as values[{index[axis]}], "
+            f"{describe_period(prior, index[axis])}. Fill in a number for every period."
+        )
+    return with_values(prior, values, axis)
 
 
 def _tidied(prior: dist.Distribution) -> dist.Distribution:
@@ -67,11 +105,21 @@ def _stack_strata(name: str, priors: Mapping[str, Any], strata: tuple[str, ...])
     if not strata or set(priors) != set(strata):
         mend = f"one for each stratum: {list(strata)}" if strata else "one distribution, number or list"
         raise ValueError(f"The prior of {name!r} is given for {list(priors)}. Give {mend}.")
-    parts = [as_given(as_prior(name, priors[stratum], ())) for stratum in strata]
+    parts = [as_prior(name, priors[stratum], ()) for stratum in strata]
+    if not any(isinstance(part, Piecewise) for part in parts):
+        return _stack(name, parts, "strata")
+    if len({isinstance(part, Piecewise) and (part.breaks, part._axis) for part in parts}) > 1:
+        raise ValueError(f"The priors of {name!r} change at different times. Give each stratum the same breaks.")
+    return with_values(parts[0], _stack(name, [part.values for part in parts], "strata"), parts[0]._axis + 1)
+
+
+def _stack(name: str, parts: list[Any], over: str) -> Any:
+    parts = [as_given(part) for part in parts]
     if len({(is_free(part), shape_of(part)) for part in parts}) > 1:
+        example = "{'young': 'mu_young', 'old': 'mu_old'}" if over == "strata" else "bda.Piecewise([30], ['mu', 0.5])"
         raise ValueError(
-            f"The priors of {name!r} for the strata cannot be stacked: give all distributions or all numbers, of one "
-            "length. Or use separate parameters, as in rate={'young': 'mu_young', 'old': 'mu_old'}."
+            f"The priors of {name!r} for the {over} cannot be stacked: give all distributions or all numbers, of one "
+            f"length. Or use separate parameters, as in rate={example}."
         )
     return as_prior(name, _stacked(parts) if _are_alike(parts) else ByStratum(parts), ())
 

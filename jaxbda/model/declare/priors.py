@@ -1,6 +1,6 @@
 """Priors, checked against the ways in which the model uses each parameter."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,10 +11,12 @@ import numpyro.distributions as dist
 
 from jaxbda.model.declare.distributions.mending import as_given
 from jaxbda.model.declare.distributions.sets import bounds_of, hull_of
-from jaxbda.model.declare.emissions import Binomial, Emission, Poisson, Reporting
-from jaxbda.model.declare.known import settled
+from jaxbda.model.declare.emissions import Bernoulli, Binomial, Emission, Poisson, Reporting
+from jaxbda.model.declare.known import known_values
 from jaxbda.model.declare.naming import listed, suggestion
-from jaxbda.model.declare.transitions import Term
+from jaxbda.model.declare.piecewise import Params, Term
+from jaxbda.model.declare.scope import Reading, Scope, is_free
+from jaxbda.model.declare.transitions import breaks_of, in_force
 from jaxbda.numerics.arrays import fresh, is_traced
 
 P_INIT = "p_init"
@@ -42,40 +44,41 @@ _RANGES = {
 
 def emission_uses(name: str, emission: Reporting) -> list[Use]:
     if isinstance(emission, Emission):
-        return [Use(lambda p: _try_emission(emission, p), "distribution", f"the emission of {name!r}")]
-    roles = {"detection": "probability" if isinstance(emission, Binomial) else "rate", "dispersion": "dispersion"}
-    conjugate = {Binomial: dist.Beta, Poisson: dist.Gamma}.get(type(emission))
+        return [Use(_Trial(emission.distribution), "distribution", f"the emission of {name!r}")]
+    is_chance = isinstance(emission, Binomial | Bernoulli)
+    conjugate = dist.Beta if is_chance else dist.Gamma if isinstance(emission, Poisson) else None
+    by_stratum = emission.of.stratum is not None or isinstance(emission, Bernoulli)
     return [
-        Use(term, roles[field], f"the {field} of {name!r}", conjugate, emission.of.stratum is not None)
-        for field, term in emission._terms().items()
+        Use(term, role, f"the {field} of {name!r}", conjugate, by_stratum)
+        for field, given in emission._terms().items()
+        for role in ["dispersion" if field == "dispersion" else "probability" if is_chance else "rate"]
+        for term in dict.fromkeys(in_force(given, time) for time in (-np.inf, *breaks_of(given)))
     ]
 
 
-def _try_emission(emission: Emission, params: Any) -> Any:
-    distribution = emission.distribution(jnp.ones(()), params)
-    if not isinstance(distribution, dist.Distribution):
-        raise TypeError(f"it returned {type(distribution).__name__}, not a NumPyro distribution")
-    return distribution.log_prob(jnp.ones(()))
+@dataclass(frozen=True)
+class _Trial:
+    """A user's emission as a term."""
 
+    distribution: Callable[..., Any]
 
-def is_free(prior: Any) -> bool:
-    return isinstance(prior, dist.Distribution)
-
-
-def shape_of(prior: Any) -> tuple[int, ...]:
-    return prior.shape() if is_free(prior) else np.shape(prior)
+    def __call__(self, params: Params) -> Any:
+        distribution = self.distribution(jnp.ones(()), params)
+        if not isinstance(distribution, dist.Distribution):
+            raise TypeError(f"it returned {type(distribution).__name__}, not a NumPyro distribution")
+        return distribution.log_prob(jnp.ones(()))
 
 
 class _Recorder(Mapping):
     """Parameters that note which of them a user's function reads."""
 
-    def __init__(self, values: dict[str, Any], use: Use) -> None:
-        self._values, self._use = values, use
+    def __init__(self, values: dict[str, Any], use: Use, scope: Scope) -> None:
+        self._values, self._use, self._scope = values, use, scope
         self.read: set[str] = set()
 
     def __getitem__(self, name: str) -> Any:
         if name not in self._values:
-            raise _missing(name, self._use, self._values)
+            raise _missing(name, self._use, self._scope)
         self.read.add(name)
         return self._values[name]
 
@@ -89,56 +92,95 @@ class _Recorder(Mapping):
         return len(self._values)
 
 
-def _missing(name: str, use: Use, given: Mapping[str, Any]) -> ValueError:
+def _missing(name: str, use: Use, scope: Scope) -> ValueError:
+    given = scope.priors
+    if scope.people is not None and name in scope.people.table.columns:
+        return ValueError(
+            f"The column {name!r}, which is used in {use.where}, is not numeric. Make a column of numbers from it, "
+            "such as 1 for one group and 0 for the others."
+        )
     misspelt = suggestion(name, given).replace("Did you mean", f"Should {name!r} replace")
     known = " or give initial= if the start is known" if use.role == "start" else " or a number if it is known"
     if set(name) & set("*/+()"):
         known += ", or write a formula as a function, such as lambda p: p['a'] / p['b']"
+    what, has = ("prior", "priors has") if scope.people is None else ("prior or column", "priors and population have")
     return ValueError(
-        f"No prior for {name!r}, which is used in {use.where}; priors has {listed(given) or 'nothing'}.{misspelt} "
+        f"No {what} for {name!r}, which is used in {use.where}; {has} {listed(given) or 'nothing'}.{misspelt} "
         f"Add priors[{name!r}], a NumPyro distribution,{known}."
     )
 
 
 def check_priors(
-    priors: dict[str, Any], uses: list[Use], strata: int, compartments: tuple[str, ...]
-) -> dict[str, type]:
-    """Refuse priors that do not fit their uses, and return the family of each one that is conjugate to all of them."""
+    scope: Scope, uses: list[Use], compartments: tuple[str, ...]
+) -> tuple[dict[str, type], dict[Term, Reading]]:
+    """Refuse priors that do not fit their uses. Returns the family of each one that is conjugate to all of them, and
+    what each term reads."""
+    priors, columns = scope.priors, {} if scope.people is None else scope.people.attributes()
     families: dict[str, set[type | None]] = {name: set() for name in priors}
-    for use in dict.fromkeys(uses):
-        if callable(use.term):
-            for name in _names_read(use, priors, strata):
-                families[name].add(None)
-            if use.role != "distribution" and (value := settled(use.term, priors)) is not None:
-                check_range("The function's result", value, use)
-        elif isinstance(use.term, str):
-            if use.term not in priors:
-                raise _missing(use.term, use, priors)
-            families[use.term].add(use.conjugate)
-            _check_shape(repr(use.term), shape_of(priors[use.term]), use, strata, compartments)
-            check_range(f"The prior of {use.term!r}", priors[use.term], use)
-        else:
-            check_range("The number", np.array(use.term), use)
+    readings = {}
+    for use in uses:
+        readings[use.term] = reading = _reading(use, scope, compartments)
+        for name in reading.names:
+            families[name].add(None if callable(use.term) else use.conjugate)
+            if name in columns and scope.people is not None:
+                scope.people.column(name, use.where)
+        what = f"The {'column' if use.term in columns else 'prior of'} {use.term!r}"
+        if isinstance(use.term, str) and is_free(priors[use.term]):
+            _check_support(what, priors[use.term], use)
+        elif not isinstance(use.term, str):
+            what = "The function's result" if callable(use.term) else "The number"
+        check_known(what, use, reading, scope)
     used = [name for name in priors if families[name]]
-    for name in priors.keys() - used:
-        mend = "The start is known from initial=, so remove one of them." if name == P_INIT else "Remove it."
+    for name in priors.keys() - used - columns.keys():
+        mend = (
+            "The whole start is known from initial=, so remove one of them, or leave some subjects out of initial."
+            if name == P_INIT
+            else "Remove it."
+        )
         raise ValueError(f"The prior of {name!r} is not used: the model's parameters are {listed(used)}. {mend}")
     as_family = {name: dist.Gamma if type(prior) is dist.Exponential else type(prior) for name, prior in priors.items()}
-    return {name: family for name, family in as_family.items() if families[name] == {family}}
+    return {name: family for name, family in as_family.items() if families[name] == {family}}, readings
 
 
-def _names_read(use: Use, priors: dict[str, Any], strata: int) -> set[str]:
+def check_known(what: str, use: Use, reading: Reading, scope: Scope) -> None:
+    """Refuse a known value that is out of range, in any period and for any person."""
+    for when, value in known_values(use.term, reading, scope) if use.role != "distribution" else ():
+        if scope.people is not None and reading.by_stratum and use.role != "start":
+            for row in (value.argmin(), value.argmax()):
+                check_range(f"{what}{when} for {scope.people.name(int(row))}", value[row], use)
+        check_range(what + when, value, use)
+
+
+def _reading(use: Use, scope: Scope, compartments: tuple[str, ...]) -> Reading:
+    if callable(use.term):
+        return _function_reading(use, scope)
+    if not isinstance(use.term, str):
+        return Reading((), (), False)
+    if use.term not in scope.priors:
+        raise _missing(use.term, use, scope)
+    shape = scope.shape_in_force(use.term)
+    _check_shape(repr(use.term) + " in each period" * (use.term in scope.timed), shape, use, scope.strata, compartments)
+    return Reading((use.term,), (), bool(shape))
+
+
+def _function_reading(use: Use, scope: Scope) -> Reading:
     read: set[str] = set()
 
     def call(values: dict[str, Any]) -> Any:
-        recorder = _Recorder(values, use)
+        recorder = _Recorder(values, use, scope)
         result = use.term(recorder)  # type: ignore[operator]
         if result is None:
             raise TypeError("it returned nothing")
         read.update(recorder.read)
         return jnp.asarray(result)
 
-    shapes = {name: jax.ShapeDtypeStruct(shape_of(prior), jnp.result_type(float)) for name, prior in priors.items()}
+    personal = {name for name in scope.priors if scope.is_personal(name) and use.role != "distribution"}
+    shapes = {
+        name: jax.ShapeDtypeStruct(
+            () if name in personal else scope.shape_in_force(name), jnp.result_type(float if is_free(prior) else prior)
+        )
+        for name, prior in scope.priors.items()
+    }
     try:
         shape = jax.eval_shape(call, shapes).shape
     except jax.errors.JAXTypeError as error:
@@ -149,8 +191,16 @@ def _names_read(use: Use, priors: dict[str, Any], strata: int) -> set[str]:
     except (TypeError, AttributeError) as error:
         form = "count, p: dist.Poisson(p['rho'] * count)" if use.role == "distribution" else "p: p['a'] * p['b']"
         raise TypeError(f"The function given as {use.where} failed: {error}. Write it like lambda {form}.") from error
-    _check_shape("The function's result", shape, use, strata, ())
-    return read
+    own = tuple(sorted(read & personal))
+    shape = (scope.strata, *shape) if own else shape
+    _check_shape(
+        "The function's result" + "".join(f", from the column {name!r}," for name in own[:1]),
+        shape,
+        use,
+        scope.strata,
+        (),
+    )
+    return Reading(tuple(sorted(read)), own, bool(shape))
 
 
 def _check_shape(what: str, shape: tuple[int, ...], use: Use, strata: int, compartments: tuple[str, ...]) -> None:
@@ -162,12 +212,8 @@ def _check_shape(what: str, shape: tuple[int, ...], use: Use, strata: int, compa
 
 
 def check_range(what: str, prior: Any, use: Use) -> None:
-    """Refuse a known value, or a prior's support, that reaches outside what its use allows."""
+    """Refuse a known value that is outside what its use allows."""
     highest, allowed, _ = _RANGES[use.role]
-    if is_free(prior):
-        return _check_support(what, prior, use)
-    if is_traced(prior):
-        return
     fits = np.all(np.isfinite(prior) & (prior >= 0) & (prior <= highest))
     if use.role == "start":
         fits &= np.allclose(np.sum(prior, -1), 1)

@@ -1,80 +1,55 @@
 """Transitions and their rates, as the user writes them."""
 
 import bisect
-import numbers
-from collections.abc import Callable, Mapping, Sequence, Sized
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array
 
-from jaxbda.model.declare.naming import Frozen
-from jaxbda.numerics.arrays import is_traced
-
-Params = Mapping[str, Array]
-Term = str | float | Callable[[Params], Any]  # a parameter's name, a known number, or a function of the parameters
-
-
-def as_term(value: Any, what: str) -> Term:
-    if isinstance(value, str) or (callable(value) and not hasattr(value, "log_prob")):
-        return value
-    if getattr(value, "shape", None) == () and not is_traced(value):
-        value = value.item()
-    if isinstance(value, numbers.Real) and 0 <= float(value) < np.inf:
-        return float(value)
-    raise ValueError(
-        f"{what} is {value!r}. Give a parameter's name (its prior goes in priors), "
-        "a number that is zero or more, or a function of the parameters."
-    )
-
-
-@dataclass(frozen=True, init=False)
-class Piecewise:
-    """A rate that is `values[0]` before `breaks[0]`, `values[1]` from then until `breaks[1]`, and so on."""
-
-    breaks: tuple[float, ...]
-    values: tuple[Any, ...]
-
-    def __init__(self, breaks: Sequence[float], values: Sequence[Any]) -> None:
-        times = np.atleast_1d(breaks)
-        if times.dtype.kind not in "fiu":
-            raise ValueError(f"Piecewise has breaks {breaks!r}. Give numbers; data.to_times(dates) converts dates.")
-        if times.ndim != 1 or not np.isfinite(times).all() or (np.diff(times) <= 0).any():
-            raise ValueError(f"Piecewise has breaks {breaks!r}. Give finite times in increasing order.")
-        if isinstance(values, str | Mapping | set) or not isinstance(values, Sized) or len(values) != len(times) + 1:
-            raise ValueError(
-                f"Piecewise has {len(times)} breaks, so it needs a list of {len(times) + 1} values: {values!r}."
-            )
-        object.__setattr__(self, "breaks", tuple(map(float, times)))
-        object.__setattr__(self, "values", tuple(_as_rate(value, "A value of Piecewise") for value in values))
+from jaxbda.model.declare.naming import Frozen, arrow_name
+from jaxbda.model.declare.piecewise import Piecewise, Term, as_term, as_terms, times_of
 
 
 @dataclass(frozen=True, init=False)
 class Transition:
-    """A way to move from one compartment to another.
+    """A way to move from one compartment to another. A `source` of None is an arrival, and such a `target` a departure.
 
     Args:
-        rate: Each subject's hazard, or its hazard per contact. A parameter's name, a number, a function of
-            the parameters, a `Piecewise`, or `{stratum: any of these}`.
+        rate: Each subject's hazard, or its hazard per contact; for arrivals, the total rate. A parameter's name, a
+            number, a function of the parameters, a `Piecewise`, or `{stratum: any of these}`.
         contacts: The compartment whose count multiplies the rate, or `{compartment: weight}`. The count is
             not divided by the population.
         mixing: Row g weighs each stratum's contacts for a subject of stratum g. By default, all ones.
+        within: A column of the table of people. Only those with the same value in it are each other's contacts.
     """
 
-    source: str
-    target: str
+    source: str | None
+    target: str | None
     rate: Any
     contacts: Mapping[str, float] | None
     mixing: tuple[tuple[float, ...], ...] | None
+    within: str | None
 
-    def __init__(self, source: str, target: str, rate: Any, contacts: Any = None, mixing: Any = None) -> None:
-        object.__setattr__(self, "source", source)
-        object.__setattr__(self, "target", target)
+    def __init__(
+        self,
+        source: str | None,
+        target: str | None,
+        rate: Any,
+        contacts: Any = None,
+        mixing: Any = None,
+        within: str | None = None,
+    ) -> None:
+        vars(self).update(source=source, target=target, within=within)
         if source == target:
             raise ValueError(f"{self.label} goes nowhere. Give a target that differs from the source.")
-        if mixing is not None and contacts is None:
-            raise ValueError(f"{self.label} has mixing but no contacts. Say whose count it weighs, as in contacts='I'.")
+        for name, value in (("mixing", mixing), ("within", within)):
+            if value is not None and contacts is None:
+                raise ValueError(
+                    f"{self.label} has {name} but no contacts. Say whose count it weighs, as in contacts='I'."
+                )
+        if within is not None and (mixing is not None or not isinstance(within, str)):
+            raise ValueError(f"{self.label} has within={within!r}. Give the name of one column, and no mixing.")
         object.__setattr__(self, "rate", _as_rate(rate, f"The rate of {self.label}"))
         object.__setattr__(self, "contacts", None if contacts is None else self._contact_weights(contacts))
         rows = None if mixing is None else tuple(map(tuple, self._weights(mixing, 2, "mixing").tolist()))
@@ -82,7 +57,7 @@ class Transition:
 
     @property
     def label(self) -> str:
-        return f"the transition {self.source} -> {self.target}"
+        return f"the transition {arrow_name(self.source, self.target)}"
 
     def _contact_weights(self, contacts: Any) -> Frozen:
         if isinstance(contacts, set):
@@ -107,22 +82,31 @@ class Transition:
 def _as_rate(rate: Any, what: str) -> Any:
     if isinstance(rate, Mapping):
         return Frozen({stratum: _as_rate(value, what) for stratum, value in rate.items()})
-    return rate if isinstance(rate, Piecewise) else as_term(rate, what)
+    return as_terms(rate, what, _as_rate) if isinstance(rate, Piecewise) else as_term(rate, what)
 
 
-def breaks_of(rate: Any) -> set[float]:
-    if isinstance(rate, Piecewise):
-        return set(rate.breaks).union(*map(breaks_of, rate.values))
-    return set().union(*map(breaks_of, rate.values())) if isinstance(rate, Mapping) else set()
+def piecewise_in(rate: Any) -> list[Piecewise]:
+    """At any depth."""
+    parts = rate.values if isinstance(rate, Piecewise) else rate.values() if isinstance(rate, Mapping) else ()
+    return [rate] * isinstance(rate, Piecewise) + [found for part in parts for found in piecewise_in(part)]
+
+
+def breaks_of(*rates: Any) -> list[float]:
+    return sorted({time for rate in rates for piecewise in piecewise_in(rate) for time in times_of(piecewise)})
+
+
+def in_force(rate: Any, time: float) -> Any:
+    while isinstance(rate, Piecewise):
+        rate = rate.values[bisect.bisect_right(times_of(rate), time)]
+    return rate
 
 
 def terms_at(transition: Transition, time: float, strata: tuple[str, ...]) -> list[Term]:
     """What the rate comes down to in each stratum, from a time until the next break."""
     everyone = set(strata)
 
-    def in_force(rate: Any) -> Any:
-        while isinstance(rate, Piecewise):
-            rate = rate.values[bisect.bisect_right(rate.breaks, time)]
+    def checked(rate: Any) -> Any:
+        rate = in_force(rate, time)
         if isinstance(rate, Mapping) and not (strata and set(rate) == everyone):
             raise ValueError(
                 f"The rate of {transition.label} is given for {list(rate)}, but the strata are {list(strata)}. "
@@ -132,8 +116,8 @@ def terms_at(transition: Transition, time: float, strata: tuple[str, ...]) -> li
 
     def of_stratum(rate: Any, g: int) -> Term:
         while isinstance(rate, Mapping):
-            rate = in_force(rate[strata[g]])
-        return rate if transition.mixing is None or any(transition.mixing[g]) else 0.0
+            rate = checked(rate[strata[g]])
+        return rate if transition.mixing is None or not strata or any(transition.mixing[g]) else 0.0
 
-    shared = in_force(transition.rate)
+    shared = checked(transition.rate)
     return [of_stratum(shared, g) for g in range(max(len(strata), 1))]

@@ -3,14 +3,13 @@
 from collections.abc import Mapping
 from typing import Any
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
-from jaxbda.model.declare.model import Model, free_names, uses, with_known
+from jaxbda.model.declare.model import Model, free_names, scope_of, uses
 from jaxbda.model.declare.naming import listed, suggestion
-from jaxbda.model.declare.priors import check_range
+from jaxbda.model.declare.priors import check_known
+from jaxbda.model.declare.scope import shape_of
 from jaxbda.numerics.arrays import is_traced
 
 
@@ -26,18 +25,13 @@ def checked_params(model: Model, params: Mapping[str, Any]) -> dict[str, Array]:
     for name in free_names(model):
         if name not in params:
             raise ValueError(f"params has no value for {name!r}. Give one for each of {listed(free_names(model))}.")
-    values = {name: jnp.asarray(value, float) for name, value in params.items()}
+    values, scope = {name: jnp.asarray(value, float) for name, value in params.items()}, scope_of(model)
     for name, value in values.items():
-        prior = model.priors[name]
-        shape = prior.shape() if name in free_names(model) else np.shape(prior)
-        if value.shape != shape:
+        if value.shape != (shape := shape_of(scope.priors[name])):
             raise ValueError(f"params[{name!r}] has shape {value.shape}. Give it the shape of its prior, {shape}.")
     if not is_traced((values, model)):
-        with jax.ensure_compile_time_eval():
-            everything = with_known(model.priors, values)
-            for use in uses(model):
-                if isinstance(use.term, str):
-                    check_range(f"params[{use.term!r}]", np.asarray(everything[use.term]), use)
-                elif callable(use.term) and use.role != "distribution":
-                    check_range("At these params, a function's result", np.asarray(use.term(everything)), use)
+        scope = scope._replace(priors=scope.priors | values)
+        for use in uses(model):
+            what = f"params[{use.term!r}]" if isinstance(use.term, str) else "At these params, a function's result"
+            check_known(what, use, model._readings[use.term], scope)
     return values

@@ -8,10 +8,12 @@ from jaxtyping import Array, Float
 
 from jaxbda.ctmc.expm import transition_matrices
 from jaxbda.ctmc.skeleton import Legs, multiply_legs
+from jaxbda.epidemic.arrivals import ByStratum, for_one_place, of_arrivals
 from jaxbda.epidemic.grid import Grid
+from jaxbda.epidemic.subjects import Subjects
 from jaxbda.epidemic.tally import Tally
 from jaxbda.model.system import Channels, Counts, System
-from jaxbda.numerics.arrays import Index, Real, matvec, smallest, times_log
+from jaxbda.numerics.arrays import Real, matvec, one_hot, smallest, times_log
 
 _CONTACT_FLOOR = 0.02  # subjects: lets the block infect itself where no one else can
 _STRONGEST_PULL = 2.0
@@ -29,18 +31,23 @@ class Frozen(NamedTuple):
         return density + jnp.sum(self.pull * (own.counts[1:] + own.counts[:-1])) / 2
 
 
+class Others(NamedTuple):
+    counts: Counts  # at the knots
+    events: Channels  # in the cells
+    places: ByStratum  # for arrivals, theirs and the block's
+
+    def vacant(self, system: System) -> ByStratum:
+        return self.places - of_arrivals(system, self.events.sum(0))
+
+
 def freeze(
-    system: System,
-    grid: Grid,
-    rates: Float[Array, "periods strata transitions"],
-    counts: Counts,
-    events: Channels,
-    size: Index,
+    system: System, grid: Grid, rates: Float[Array, "periods strata transitions"], others: Others, members: Subjects
 ) -> Frozen:
-    """From the others' counts at the knots and events in the cells alone, or the move would not be reversible."""
-    network, average = system.network, (counts[1:] + counts[:-1]) / 2
+    """From the others alone, or the move would not be reversible."""
+    network, average, events = system.network, (others.counts[1:] + others.counts[:-1]) / 2, others.events
+    everyone = system.population + others.places.sum()
     rates = rates[grid.period] if len(system.breaks) else rates
-    scale, strongest = system.population / jnp.maximum(system.population - size, 1), system.strongest_contact()
+    scale, strongest = everyone / jnp.maximum(everyone - members.size, 1), system.strongest_contact()
     contact = system.contact(scale * average) + system.own_contact() + _CONTACT_FLOOR * strongest
     hazards = rates * contact
 
@@ -48,6 +55,10 @@ def freeze(
     expected = hazards * network.at_risk(average) * grid.durations[:, None, None]
     effect = system.fed((events - expected) / jnp.maximum(contact + strongest / 2, smallest()))
     pull = jnp.clip(matvec(network.contacts.T, effect), -_STRONGEST_PULL, _STRONGEST_PULL)
+    if network.unborn is not None:  # the arrivals' total hazard is the same however many wait, so waiting costs nothing
+        hazards = for_one_place(system, hazards, others.vacant(system))
+        waiting = jnp.minimum(of_arrivals(system, hazards) * grid.durations[:, None], _STRONGEST_PULL)
+        pull += waiting[..., None] * one_hot(network.unborn, network.compartments)
 
     def of_stratum(both: tuple[Array, Array]) -> tuple[Array, Legs]:
         matrices, half = (

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike
 from jaxbda.epidemic.events import without_labels
 from jaxbda.epidemic.grid import corner_grid, scaled_grid
 from jaxbda.epidemic.subjects import relabel
+from jaxbda.epidemic.tally import Tallied
 from jaxbda.filtering.visits import Softness
 from jaxbda.model import families
 from jaxbda.model.reports import Target
@@ -30,7 +31,7 @@ from jaxbda.moves.base import (
     slowest,
     spread_at,
 )
-from jaxbda.moves.block.redraw import BlockSize, Tallied, redraw_block
+from jaxbda.moves.block.redraw import BlockSize, redraw_block
 from jaxbda.moves.parameters import update_cost, update_parameters
 from jaxbda.numerics import rng as random
 from jaxbda.numerics.arrays import Flag, Index, Real, select
@@ -70,6 +71,8 @@ class Block(Move):
     cutoffs = (0.0, 0.02)
 
     def largest(self, system: System) -> Index:
+        if system.network.unborn is not None:
+            return jnp.array(self.capacity, int)
         return jnp.clip(system.population // 2, 2, jnp.minimum(system.population, self.capacity)).astype(int)
 
     def init(self, target: Target, estimate: Estimate) -> BlockTuning:
@@ -113,14 +116,14 @@ class Block(Move):
             return acceptance_at(spread * (size / tuning.size) ** 0.75)
 
         # The parameters stand still during a block, so a large share of the population is worth less than its size.
-        useful = sizes / (1 + sizes / (0.2 * target.system.population))
+        useful = sizes / (1 + sizes / (0.2 * _subjects(target.system, window.estimate.events)))
         cost = self.cost(target, tuning._replace(size=sizes, cells=cells[:, None]), window.estimate.events)
         grid, size = best_choice(sizes, useful * acceptance(spread[:, None], sizes) / cost)
         return BlockTuning(tuning.repeats, size, cells[grid], acceptance(spread[grid], size))
 
     def cost(self, target: Target, tuning: BlockTuning, events: Real) -> Array:
         (system, reports), network = target, target.system.network
-        cells, each = jnp.maximum(tuning.cells, reports.spans.size), events / system.population
+        cells, each = jnp.maximum(tuning.cells, reports.spans.size), events / _subjects(system, events)
         matrices = system.strata * (
             cells * (100 + 6 * network.compartments**3) + 40 * (MOST_CELLS + len(reports.times))
         )
@@ -134,15 +137,16 @@ class Block(Move):
         redrawing everyone once is worth a parameter's variance given the path, over its whole variance. And no block
         is worth much more than the share of the subjects that it redraws, or nearly as much unless a step redraws
         enough of them to show it."""
-        redrawn = tuning.size * tuning.acceptance / target.system.population
+        redrawn = tuning.size * tuning.acceptance / _subjects(target.system, window.estimate.events)
         least = 0.5 * slowest(target, window.jitter) * redrawn
         seen = decay(target, window.moved - jnp.minimum(window.jitter, 0.25), window.repeats)
         most = jnp.minimum(30 * least, redrawn * (0.1 + 1.9 * jnp.minimum(redrawn * window.repeats, 1) ** 2))
         return jnp.minimum(jnp.maximum(seen, least), most)
 
     def least_dose(self, target: Target) -> float:
-        """On a cycle the filter gives up on paths with absurdly many events, so blocks must go on."""
-        return 0.02 * (target.system.network.longest_history is None)
+        """The filter gives up on paths with absurdly many events, so where there can be any, blocks must go on. Among
+        people they are there to trade places."""
+        return 0.5 if target.system.has_people else 0.02 * (not target.system.network.is_bounded)
 
     def describe(self, tuning: BlockTuning) -> dict[str, dict[str, Any]]:
         repeats = {"per_step": tuning.repeats}
@@ -199,6 +203,11 @@ def may_be_exact(system: System) -> bool:
         or (isinstance(kind.family, families.Binomial) and may_be_one(kind.terms["detection"]))
         for kind in system.kinds
     )
+
+
+def _subjects(system: System, events: Real) -> Real:
+    """Roughly how many there are to draw from, with the places for arrivals."""
+    return system.population + events * (system.network.unborn is not None)
 
 
 def _is_exact(values: Values) -> Flag:

@@ -12,37 +12,25 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxbda.ctmc.bridges import Crossing, uniformization
 from jaxbda.ctmc.skeleton import leg_bounds, state_after
+from jaxbda.epidemic.arrivals import draw_places, log_placing, of_arrivals, with_unborn
 from jaxbda.epidemic.density import faults, log_events
 from jaxbda.epidemic.events import Events, Path, Rows, empty, in_order, merge, row_at, split
 from jaxbda.epidemic.grid import Grid
 from jaxbda.epidemic.jumps import can_bridge, recorder
 from jaxbda.epidemic.subjects import Subjects, deal, draw_subjects
-from jaxbda.epidemic.tally import Tally, Totals, hidden_counts, tally, totals
+from jaxbda.epidemic.tally import Tallied, hidden_counts, tally
 from jaxbda.filtering.visits import FIRM, Hidden, OwnStreams, Softness, Visits, any_ambiguous, miscount
 from jaxbda.model.reports import Target
 from jaxbda.model.streams import Streams
 from jaxbda.model.system import System, Values
 from jaxbda.moves.base import Info
-from jaxbda.moves.block.frozen import Frozen, freeze
+from jaxbda.moves.block.frozen import Frozen, Others, freeze
 from jaxbda.numerics import rng as random
 from jaxbda.numerics.arrays import Flag, Index, add_at, peek, pick, put, select
 from jaxbda.numerics.native import native
 from jaxbda.numerics.rng import Rng
 
 AllVisits = Int[Array, "members reports+1"]
-
-
-class Tallied(NamedTuple):
-    """A path, with its tally on the blocks' grid."""
-
-    path: Path
-    tally: Tally
-    totals: Totals
-
-    @classmethod
-    def of(cls, system: System, grid: Grid, path: Path) -> "Tallied":
-        tallied = tally(system, grid, path)
-        return cls(path, tallied, totals(system, grid, tallied))
 
 
 class BlockSize(NamedTuple):
@@ -57,12 +45,18 @@ def redraw_block(
 ) -> tuple[Rng, Tallied, Info]:
     """From an impossible path, which only the search for a start has, any proposal with fewer faults is accepted."""
     (system, reports), alone = target, target.system.without_contacts()
-    eligible = current.path.start if size.among is None else current.path.start * size.among[:, None]
-    rng, members = draw_subjects(rng, eligible, size.members, size.capacity)
-    rng, taken, others = _take_out(rng, system, current.path, members)
+    path, places, is_open = current.path, jnp.zeros(system.strata), system.network.unborn is not None
+    if is_open:
+        rng, places = draw_places(rng, target, values)
+        path = path._replace(start=with_unborn(system, path.start, places))
+    has_room = jnp.all(of_arrivals(system, current.tally.so_far[-1]) <= places)
+    eligible = path.start if size.among is None else path.start * size.among[:, None]
+    wanted = jnp.minimum(size.members, eligible.sum().astype(int)) * has_room if is_open else size.members
+    rng, members = draw_subjects(rng, system, eligible, wanted, size.capacity)
+    rng, taken, others = _take_out(rng, system, path, members)
     own = tally(alone, grid, taken)
-    counts, events = current.tally.counts - own.counts, current.tally.events - own.events
-    frozen = freeze(system, grid, values.rates, counts, events, members.size)
+    rest = Others(current.tally.counts - own.counts, current.tally.events - own.events, places)
+    frozen = freeze(system, grid, values.rates, rest, members)
 
     rng, visited = _visits_so_far(rng, target, members, taken.events)
     implied = current.totals.hidden
@@ -77,9 +71,13 @@ def redraw_block(
     )
 
     path = Path(others.start + redrawn.start, merge(system, redrawn.events, others.events, others.events.capacity))
-    proposed = Tallied.of(system, grid, path)
+    path = path._replace(start=with_unborn(system, path.start, -places)) if is_open else path
+    proposed, new = Tallied.of(system, grid, path), tally(alone, grid, redrawn)
     log_ratio = log_events(values.rates, proposed.totals) - log_events(values.rates, current.totals)
-    log_ratio -= frozen.log_density(tally(alone, grid, redrawn)) - frozen.log_density(own)
+    log_ratio -= frozen.log_density(new) - frozen.log_density(own)
+    if is_open:
+        after, before = (log_placing(rest.vacant(system), of_arrivals(system, x.so_far[-1])) for x in (new, own))
+        log_ratio += jnp.where(has_room, after - before, -jnp.inf)
     if any_ambiguous(system):
         log_ratio += miscount(
             system, values.emitters, reports.counts, proposed.totals.hidden, swept.implied, size.softness
@@ -164,7 +162,8 @@ def _sweep(
         before: Visits = pick(first.visits, member).astype(int)
         (implied, everyone), own = peek(streams.among, now.implied), streams.implied(before)
         legs = pick(frozen.legs.whole, streams.stratum)
-        rng, visits, found = streams.redraw_visits(now.rng, everyone - own, before[0], legs, softness)
+        opening = streams.opening(before[0], True if members.is_drawn is None else pick(members.is_drawn, member))
+        rng, visits, found = streams.redraw_visits(now.rng, everyone - own, opening, legs, softness)
         implied = _plus(implied, streams, streams.implied(visits) - own)
         return _Sweep(rng, put(now.visits, member, visits), implied, now.possible & found)
 

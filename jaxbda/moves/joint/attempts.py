@@ -113,7 +113,7 @@ def attempt_jointly(
     point = unevaluated(screen.target, to_position(system, state.params, path.start), state.params, path.start)
     model = StateSpaceModel(point.values, path.start, blank_guide(system, grid) if is_guided else None)
     none = Measured.none(screen.target)
-    estimated = Estimated(state.log_likelihood, Ancestry(rng, jnp.zeros(len(grid.ends), int)), none.events)
+    estimated = Estimated(state.log_likelihood, Ancestry(rng, jnp.zeros(len(grid.ends), int)), none.events, none.events)
     first = _Progress(rng, _Candidate(point, model, estimated, jnp.array(False)), none)
     rng, kept, seen = lax.fori_loop(jnp.where(is_stale & is_guided, -1, 0), turns, attempt, first)
 

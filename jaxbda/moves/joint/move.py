@@ -35,7 +35,7 @@ from jaxbda.moves.joint.screen import Screen, Travel
 from jaxbda.numerics.arrays import Index, Real, finite, smallest
 from jaxbda.numerics.rng import Rng
 
-MOST_DIMENSIONS = 256  # past which no proposal of all at once is ever accepted
+MOST_DIMENSIONS = 512  # past which no proposal of all at once is ever accepted
 
 _FIRST_PASS, _DEAREST_PASS = 5e7, 2e8  # nominal nanoseconds
 _TAPER = 0.8  # the tilt stands still within a cell, which does most harm just before a precise report

@@ -1,0 +1,56 @@
+"""`--weekly-r`: a preset whose R takes a random step each week."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+
+from jaxbda.fitting.result import Fit
+from jaxbda.model.declare.data import Data
+from jaxbda.model.declare.model import Model, sizes_of
+from jaxbda.model.declare.piecewise import Params, Piecewise
+from jaxbda.results.summary import LEVELS, quantiles
+
+_WEEK = 7.0
+_MOST_WEEKS = 260
+
+
+def weekly_priors(priors: dict[str, Any]) -> dict[str, Any]:
+    """`R_start` takes the place of `beta`."""
+    return {"R_start": dist.LogNormal(0.5, 0.6)} | {name: prior for name, prior in priors.items() if name != "beta"}
+
+
+def with_weekly_r(model: Model, data: Data, step: float) -> Model:
+    """From the preset with `R_start` under the name of `beta`. R is `R_start` times exp(`drift`)."""
+    openings, population = _openings(data), sum(sizes_of(model))
+    if not 2 <= len(openings) <= _MOST_WEEKS:
+        raise ValueError(
+            f"--weekly-r needs 2 to {_MOST_WEEKS} weeks of 7 units of time, and the data have {len(openings):,}. "
+            "Give the times as dates or days, or fit another period."
+        )
+
+    def beta(p: Params) -> Any:
+        return p["R_start"] * jnp.exp(p["drift"]) * p["mu"] / population
+
+    priors = {"R_start" if name == "beta" else name: prior for name, prior in model.priors.items()}
+    priors["drift"] = Piecewise(openings[1:], dist.GaussianRandomWalk(step, len(openings)))
+    transitions = [replace(model.transitions[0], rate=beta), *model.transitions[1:]]
+    return Model(model.compartments, transitions, model.emissions, model.population, priors, model.initial)
+
+
+def weekly_table(fit: Fit) -> pd.DataFrame:
+    """R in a wholly susceptible population, and the effective R as each week opens."""
+    openings = _openings(fit.data)
+    effective = fit.reproduction_number()[..., np.searchsorted(fit.curves.times, openings)]
+    parts = {"R": fit.reproduction_number(by_period=True), "effective_R": effective}
+    columns = {
+        f"{name}_{label}": quantiles(x, [level])[0] for name, x in parts.items() for label, level in LEVELS.items()
+    }
+    return pd.DataFrame(columns, pd.Index(fit.data.to_dates(openings), name="week_from"))
+
+
+def _openings(data: Data) -> np.ndarray:
+    return np.arange(float(data.times[0] if data.start is None else data.start), float(data.times[-1]), _WEEK)

@@ -1,0 +1,56 @@
+"""A model and its data on common ground: dated breaks on the data's clock, and results in the table's order."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from jaxbda.model.declare.data import Data
+from jaxbda.model.declare.model import Model, check_model, people_of
+from jaxbda.model.declare.piecewise import Piecewise, is_dated, with_values
+from jaxbda.model.declare.results import in_order_of
+from jaxbda.model.declare.transitions import piecewise_in
+
+
+def paired(model: Model, data: Data) -> tuple[Model, Data]:
+    check_model(model, "key, model, data")
+    if not isinstance(data, Data):
+        raise TypeError(f"data is a {type(data).__name__}. Give bda.Data(times, counts) or bda.read_data(file).")
+    if data._people and (people := people_of(model)) is not None:
+        counts: dict[str, Any] = dict(data.counts)
+        for name, labels in data._people.items():
+            counts[name] = in_order_of(people.index, pd.DataFrame(counts[name], columns=pd.Index(labels)), name)
+        data = Data(data.times, counts, data.start, epoch=data._clock)
+    return on_clock(model, data), data
+
+
+def on_clock(model: Model, data: Data) -> Model:
+    terms = [t.rate for t in model.transitions] + [x for e in model.emissions.values() for x in e._terms().values()]
+    timed = [prior for prior in model.priors.values() if isinstance(prior, Piecewise)]
+    if not any(map(is_dated, timed + [piecewise for term in terms for piecewise in piecewise_in(term)])):
+        return model
+    return Model(
+        model.compartments,
+        [replace(transition, rate=placed(transition.rate, data)) for transition in model.transitions],
+        {name: replace(e, **placed(e._terms(), data)) for name, e in model.emissions.items()},
+        model.population,
+        placed(model.priors, data),
+        model.initial,
+    )
+
+
+def placed(value: Any, data: Data) -> Any:
+    """With every date in it as a number."""
+    if isinstance(value, Mapping):
+        return {key: placed(part, data) for key, part in value.items()}
+    if not isinstance(value, Piecewise):
+        return value
+    if is_dated(value) and data.epoch is None:
+        raise ValueError(
+            f"A Piecewise has dates for breaks, from {value.breaks[0]:%Y-%m-%d}, but the times are numbers. "
+            "Give numbers for breaks, or dates for the times, or give the data an epoch, the date of time 0."
+        )
+    breaks = data.to_times(list(value.breaks)) if is_dated(value) else value.breaks
+    values = tuple(placed(part, data) for part in value.values) if isinstance(value.values, tuple) else value.values
+    return with_values(Piecewise(breaks, [0] * (len(breaks) + 1)), values, value._axis)

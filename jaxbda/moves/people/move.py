@@ -1,0 +1,211 @@
+"""Sweeps over people, each followed by an update of the parameters.
+
+Where every pool is near, a sweep over everyone is a Gibbs step. A far pool, such as a whole town, is frozen from those
+whom the sweep leaves out. The sweep's random order makes it reversible for that frozen model, so one ratio, true
+density over frozen, accepts it all.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jaxbda.epidemic.density import log_events
+from jaxbda.epidemic.grid import Grid, corner_grid, scaled_grid
+from jaxbda.epidemic.lives import lives_of, path_of
+from jaxbda.epidemic.tally import Tallied, tally
+from jaxbda.model.reports import Target
+from jaxbda.model.system import Counts, System, Values
+from jaxbda.moves.base import (
+    Context,
+    Estimate,
+    Info,
+    Move,
+    State,
+    Window,
+    acceptance_at,
+    decay,
+    sizes_near,
+    slowest,
+    spread_at,
+)
+from jaxbda.moves.parameters import update_cost, update_parameters
+from jaxbda.moves.people.redraw import Sweep, redraw_person, redraw_routes
+from jaxbda.moves.people.surroundings import Scene
+from jaxbda.numerics import rng as random
+from jaxbda.numerics.arrays import Flag, Index, Real, finite, peek, pick, put, select, smallest, times_log
+from jaxbda.numerics.native import native
+from jaxbda.numerics.rng import Rng
+
+_FAR_CELLS = 32
+_IF_QUIET = 0.25
+_CONTACT_FLOOR = 0.02  # people: lets those who are redrawn infect each other where no one else can
+
+
+class PeopleTuning(NamedTuple):
+    repeats: Real
+    size: Index  # of a sweep
+    acceptance: Real  # that warm-up expects at this size
+
+
+class _Progress(NamedTuple):
+    rng: Rng
+    params: dict[str, Array]
+    tallied: Tallied
+    info: Info
+
+
+@dataclass(frozen=True)
+class People(Move):
+    name = "people"
+    reported_as = "path"
+    cutoffs = (0.0,)
+
+    def init(self, target: Target, estimate: Estimate) -> PeopleTuning:
+        people = target.system.strata
+        return PeopleTuning(
+            jnp.ones(()), jnp.array(-(-people // 8) if far(target.system).any() else people, int), jnp.ones(())
+        )
+
+    def step(
+        self, rng: Rng, target: Target, state: State, tuning: PeopleTuning, context: Context
+    ) -> tuple[Rng, State, Info]:
+        system, grid = target.system, grid_for_people(target)
+
+        def sweep(_: Index, now: _Progress) -> _Progress:
+            rng, tallied, info = sweep_people(now.rng, target, system.evaluate(now.params), now.tallied, tuning.size)
+            rng, params, _ = update_parameters(rng, target, now.params, tallied.totals, context)
+            info = Info(now.info.acceptance + info.acceptance / tuning.repeats, now.info.overflow | info.overflow)
+            return _Progress(rng, params, tallied, info)
+
+        is_read = far(system).any() or not all(kind.is_personal for kind in system.kinds)
+        tallied = Tallied.of(system, grid._replace(ends=grid.ends * (tuning.repeats > 0) * is_read), state.path)
+        last = lax.fori_loop(0, tuning.repeats, sweep, _Progress(rng, state.params, tallied, self.blank_info(target)))
+        return last.rng, state.moved(last.params, last.tallied.path), last.info
+
+    def adapt(self, target: Target, tuning: PeopleTuning, window: Window) -> PeopleTuning:
+        if not far(target.system).any():
+            return tuning
+        sizes = sizes_near(tuning.size, 1, max(target.system.strata // 2, 1))
+        spread = spread_at(jnp.clip(window.info.acceptance.mean(), 0.005, 0.99))
+        acceptance = acceptance_at(spread * jnp.sqrt(sizes / tuning.size))
+        best = jnp.argmax(sizes * acceptance / self.cost(target, tuning._replace(size=sizes), window.estimate.events))
+        return PeopleTuning(tuning.repeats, sizes[best].astype(int), acceptance[best])
+
+    def cost(self, target: Target, tuning: PeopleTuning, events: Real) -> Array:
+        (system, reports), is_far = target, far(target.system).any()
+        assert system.neighbours is not None
+        cells, links = (
+            jnp.maximum(reports.spans.size, _FAR_CELLS * is_far),
+            system.neighbours.fronts[-1] / system.strata,
+        )
+        person = 500 + 120 * (cells + 1.5 * reports.size) + links * (20 + 150 * events / system.strata)
+        passes = (1 + 3 * is_far) * (100 * events + 10 * system.channels * cells)
+        return 10_000 + tuning.size * _attention(target).mean() * person + passes + update_cost(target)
+
+    def gain(self, target: Target, tuning: PeopleTuning, window: Window) -> Real:
+        """The parameters jitter about a path even if it stands still, which is no gain."""
+        least = 0.3 * slowest(target, window.jitter) * tuning.size * tuning.acceptance / target.system.strata
+        return jnp.maximum(decay(target, window.moved - jnp.minimum(window.jitter, 0.1), window.repeats), least)
+
+    def least_dose(self, target: Target) -> float:
+        return 0.25
+
+    def describe(self, tuning: PeopleTuning) -> dict[str, dict[str, Any]]:
+        repeats = {"per_step": tuning.repeats}
+        return {self.name: repeats | {"size": tuning.size}, "parameters": repeats}
+
+
+def far(system: System) -> np.ndarray:
+    """[transitions]: those whose pools are too large to list."""
+    assert system.neighbours is not None
+    return ~system.network.spontaneous & ~np.array(system.neighbours.near)
+
+
+def grid_for_people(target: Target) -> Grid:
+    return (
+        scaled_grid(target.reports, _FAR_CELLS, _FAR_CELLS) if far(target.system).any() else corner_grid(target.reports)
+    )
+
+
+@native
+def sweep_people(
+    rng: Rng, target: Target, values: Values, current: Tallied, size: Index, softness: ArrayLike | None = None
+) -> tuple[Rng, Tallied, Info]:
+    """With a `softness` it searches for a start: a contact that is absent counts as that much, an impossible report
+    costs its square, and nothing is rejected."""
+    system, grid, is_exact = target.system, grid_for_people(target), softness is None
+    rng, order = _shuffled(rng, system.strata, size)
+    frozen = None
+    if far(system).any():
+        is_member = lax.fori_loop(
+            0, size * is_exact, lambda k, x: put(x, pick(order, k), 1.0), jnp.zeros(system.strata)
+        )
+        frozen = _freeze(system, grid, values, current.tally.counts, is_member)
+    scene = Scene(target, values, grid, frozen, 0.0 if softness is None else softness)
+    cost = smallest() ** 0.5 if softness is None else softness**2
+
+    totals = jnp.stack(
+        [current.totals.hidden[:, kind.first] * (not kind.is_personal) for kind in system.kinds], axis=-1
+    )
+    lives, attention = lives_of(system, current.path), _attention(target)
+
+    def visit(k: Index, now: Sweep) -> Sweep:
+        (rng, u), person = random.uniform(now.rng), pick(order, k)
+        once = (u < pick(attention, person)).astype(int)  # a loop, since XLA would copy the lives for a branch
+        return lax.fori_loop(0, once, lambda _, now: redraw_person(now, scene, person, cost), now._replace(rng=rng))
+
+    first = Sweep(rng, lives, totals, lives.overflowed)
+    last = lax.fori_loop(0, size * ~first.overflow, visit, first)
+    rng, lives = redraw_routes(last.rng, scene, last.lives)
+    proposed = Tallied.of(system, grid, path_of(system, lives, current.path.events.capacity))
+
+    overflow, log_ratio = last.overflow | proposed.path.events.overflowed, jnp.zeros(())
+    if frozen is not None and is_exact:
+        log_ratio = _log_weight(scene, proposed) - _log_weight(scene, current)
+    rng, accepted, acceptance = random.metropolis(rng, jnp.where(overflow, -jnp.inf, log_ratio))
+    return rng, select(accepted, proposed, current), Info(acceptance, overflow)
+
+
+def _attention(target: Target) -> Float[Array, " people"]:
+    """The chance that a sweep visits each. Where neither they nor a neighbour ever has a positive result, less is in
+    doubt. That goes by the data alone, so it biases nothing."""
+    system, reports = target
+    if not system.is_personal.all():
+        return jnp.ones(system.strata)
+    assert system.neighbours is not None
+    positives = sum(finite(y).sum(0) for y in system.users_streams(jnp.asarray(reports.counts)))
+    near = system.without_contacts(but=system.neighbours.near)
+    nearby = near.fed(jnp.outer(positives, jnp.ones(system.network.transitions))).sum(1)
+    return jnp.where(positives + nearby > 0, 1.0, _IF_QUIET)
+
+
+def _shuffled(rng: Rng, people: int, size: Index) -> tuple[Rng, Int[Array, " people"]]:
+    """Its first `size` are a random sample in random order."""
+
+    def swap(k: Index, carry: tuple[Rng, Array]) -> tuple[Rng, Array]:
+        rng, offset = random.below(carry[0], people - k)
+        order, (here, there) = peek(lambda order: (pick(order, k), pick(order, k + offset)), carry[1])
+        return rng, put(put(order, k, there), k + offset, here)
+
+    return lax.fori_loop(0, size, swap, (rng, jnp.arange(people)))
+
+
+def _freeze(
+    system: System, grid: Grid, values: Values, counts: Counts, is_member: Float[Array, " people"]
+) -> Float[Array, "cells people transitions"]:
+    others = (counts[1:] + counts[:-1]) / 2 * (1 - is_member[:, None]) / jnp.maximum(1 - is_member.mean(), 0.5)
+    contact = system.without_contacts(but=far(system).tolist()).contact(others) + system.own_contact()
+    rates = values.rates[grid.period] if len(system.breaks) else values.rates
+    return rates * jnp.where(far(system), contact + _CONTACT_FLOOR * system.strongest_contact(), 1.0)
+
+
+def _log_weight(scene: Scene, tallied: Tallied) -> Real:
+    """The true density over the frozen one."""
+    near = tally(scene.target.system.without_contacts(but=scene.neighbours.near), scene.grid, tallied.path)
+    frozen = jnp.sum(times_log(near.events, scene.frozen) - near.exposure * scene.frozen) + near.log_contact  # type: ignore[arg-type, operator]
+    is_possible: Flag = tallied.totals.sourceless == 0
+    return jnp.where(is_possible, log_events(scene.values.rates, tallied.totals) - frozen, -jnp.inf)

@@ -1,0 +1,191 @@
+"""One person's life given everyone else's, by a Gibbs step that needs no matrix exponential (after Rao and Teh 2013).
+
+    V ~ Poisson process of rate κ         virtual times, beside the person's own events
+    at each of either                     staying weighs κ, and moving weighs its hazard
+    between them                          exp(-∫ hazard), the person's and the neighbours', times their events' hazards
+    the life ~ FFBS over those times      each event's route is summed out, and drawn again after the sweep
+
+A state of the FFBS is a compartment, and for each stream of incidence whether it has counted the person in this leg.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Int
+
+from jaxbda.ctmc.ffbs import ffbs
+from jaxbda.epidemic.lives import Lives, uneventful
+from jaxbda.filtering.visits import Hidden, OwnStreams
+from jaxbda.model.streams import emission_odds, log_emission
+from jaxbda.model.system import System
+from jaxbda.moves.people.surroundings import Intervals, Points, Scene, intervals_of, scatter_points
+from jaxbda.numerics import rng as random
+from jaxbda.numerics.arrays import Flag, Index, Real, add_at, matvec, one_hot, peek, pick, put, put_row, row_of, select
+from jaxbda.numerics.rng import Rng
+
+_IF_REPEATED = 0.3  # the softness of a count that one person can add to twice, which their state does not show
+
+
+class _States(NamedTuple):
+    """The first are the compartments themselves, in which every leg opens."""
+
+    compartment: np.ndarray  # [states]
+    counted: np.ndarray  # [states, kinds]
+    routes: np.ndarray  # [transitions, states, states]
+
+    @classmethod
+    def of(cls, system: System) -> "_States":
+        network, kinds, jumps = system.network, system.kinds, []
+        states = [(c, (False,) * len(kinds)) for c in range(network.compartments)]
+        for number, (c, flags) in enumerate(states):  # which grows until nothing new is in reach
+            for t in np.flatnonzero(network.source == c).tolist():
+                after = (
+                    network.arrows[t][1],
+                    tuple(x or kind.incidence[t] for x, kind in zip(flags, kinds, strict=True)),
+                )
+                states += [after] * (after not in states)
+                jumps.append((t, number, states.index(after)))
+        routes = np.zeros((network.transitions, len(states), len(states)))
+        routes[tuple(np.array(jumps).T)] = 1
+        counted = [[x or kind.prevalence[c] for x, kind in zip(flags, kinds, strict=True)] for c, flags in states]
+        return cls(np.array([c for c, _ in states]), np.array(counted), routes)
+
+
+class Sweep(NamedTuple):
+    rng: Rng
+    lives: Lives
+    totals: Hidden  # behind the streams of counts; 0 for those of results
+    overflow: Flag
+
+
+def redraw_person(now: Sweep, scene: Scene, person: Index, softness: ArrayLike) -> Sweep:
+    """An impossible report costs the factor `softness`."""
+    system, streams = scene.target.system, OwnStreams.of(scene.target, scene.values, person)
+    states, (lives, old) = _States.of(system), peek(lambda lives: row_of(lives, person), now.lives)
+    rng, points, size = scatter_points(now.rng, scene, person, old)
+    intervals, others = intervals_of(scene, person, lives, points, size), now.totals - _counted(scene, old)
+
+    softnesses = jnp.where(_repeatable(system), jnp.maximum(softness, _IF_REPEATED), softness)
+    odds = emission_odds(streams.emitters, streams.reported, others, softnesses)[:, None]
+    reported = jnp.prod(jnp.minimum(jnp.where(states.counted, odds, 1 / odds), 1.0), axis=-1)
+    identity = np.eye(len(states.compartment))
+
+    def weights(k: Index) -> Array:
+        (_, cell, virtual_rate, report), (weight, contact) = row_of((points, intervals), k)
+        hazards = (
+            scene.rates(cell, person) * scene.multiplier(contact) / jnp.where(virtual_rate > 0, virtual_rate, jnp.inf)
+        )
+        moving = sum((hazards[t] * route for t, route in enumerate(states.routes)), identity)
+        closing = pick(reported, report)[:, None] * identity[states.compartment]
+        return matvec(identity[states.compartment, : len(weight)], weight)[:, None] * jnp.where(
+            report < 0, moving, closing
+        )
+
+    opening = streams.opening(old.first, pick(system.to_draw, person) > 0)
+    rng, visited, found = ffbs(
+        rng, jnp.pad(opening, (0, len(identity) - len(opening))), weights, size, len(points.time)
+    )
+    new = _life(system, states, visited, points, intervals, size, len(old.time))
+    accepted = found & (size > 0) & ~new.overflowed
+    if _repeatable(system).any():
+        after, before = (_miscount(streams, others, _counted(scene, life), softness) for life in (new, old))
+        rng, is_right, _ = random.metropolis(rng, after - before)
+        accepted &= is_right
+    overflow, new = now.overflow | (found & new.overflowed), select(accepted, new, old)
+    has_changed = (new.first != old.first) | jnp.any(new.time != old.time) | jnp.any(new.transition != old.transition)
+    lives = _tell_neighbours(scene, person, put_row(lives, person, new), (old, new), has_changed)
+    return Sweep(rng, lives, others + _counted(scene, new), overflow)
+
+
+def _life(
+    system: System,
+    states: _States,
+    visited: Int[Array, " points+1"],
+    points: Points,
+    intervals: Intervals,
+    size: Index,
+    slots: int,
+) -> Lives:
+    def note(k: Index, life: Lives) -> Lives:
+        source, target = (pick(states.compartment, pick(visited, at)) for at in (k, k + 1))
+
+        def with_event() -> Lives:
+            event = (
+                pick(points.time, k),
+                pick(system.network.routes.argmax(0), source, target),
+                pick(intervals.contact, k),
+            )
+            return Lives(life.first, life.size + 1, *put_row(life[2:], life.size, event))
+
+        return lax.cond(source != target, with_event, lambda: life)
+
+    return lax.fori_loop(0, size, note, uneventful(system, visited[0].astype(int), slots))
+
+
+def _tell_neighbours(scene: Scene, person: Index, lives: Lives, change: tuple[Lives, Lives], is_due: Flag) -> Lives:
+    """Bring the contact at each of their events up to date."""
+    network, neighbours = scene.target.system.network, scene.neighbours
+
+    def tell(link: Index, contact: Array) -> Array:
+        other, given = pick(neighbours.other, link), pick(neighbours.given, link)
+
+        def correct(slot: Index, contact: Array) -> Array:
+            time = pick(lives.time, other, slot)
+            before, after = (pick(network.contacts.T, life.compartment_before(network, time)) for life in change)
+            return add_at(contact, (other, slot), given * (after - before))
+
+        return lax.fori_loop(0, pick(lives.size, other), correct, contact)
+
+    links = pick(neighbours.fronts, person), pick(neighbours.fronts, person + is_due)
+    return lives._replace(contact=lax.fori_loop(*links, tell, lives.contact))
+
+
+def redraw_routes(rng: Rng, scene: Scene, lives: Lives) -> tuple[Rng, Lives]:
+    """Each event's transition, among those that join the same compartments."""
+    network = scene.target.system.network
+    if not network.has_routes:
+        return rng, lives
+
+    def of_person(person: Index, carry: tuple[Rng, Array]) -> tuple[Rng, Array]:
+        def of_event(slot: Index, carry: tuple[Rng, Array]) -> tuple[Rng, Array]:
+            cell = jnp.searchsorted(scene.grid.knots, pick(lives.time, person, slot)) - 1
+            old, multiplier = pick(lives.transition, person, slot), scene.multiplier(pick(lives.contact, person, slot))
+            hazards = scene.rates(cell, person) * multiplier * pick(network.alike, old)
+            rng, new = random.categorical(carry[0], hazards)
+            return rng, put(carry[1], (person, slot), jnp.where(hazards.sum() > 0, new, old))
+
+        return lax.fori_loop(0, pick(lives.size, person), of_event, carry)
+
+    rng, transition = lax.fori_loop(0, len(lives.size), of_person, (rng, lives.transition))
+    return rng, lives._replace(transition=transition)
+
+
+def _counted(scene: Scene, life: Lives) -> Hidden:
+    """What the person adds to each stream of counts."""
+    (system, reports), network = scene.target, scene.target.system.network
+    if all(kind.is_personal for kind in system.kinds):
+        return jnp.zeros((len(reports.times), len(system.kinds)))
+    made = life.transition[:, None] == jnp.arange(network.transitions)
+    so_far = jnp.sum(made & (life.time[:, None] <= reports.times[:, None, None]), axis=1).astype(float)
+    counts, new = (
+        network.counts_after(one_hot(life.first, network.compartments), so_far),
+        jnp.diff(so_far, axis=0, prepend=0.0),
+    )
+    return jnp.stack([kind.counted(counts, new) * (not kind.is_personal) for kind in system.kinds], axis=-1)
+
+
+def _repeatable(system: System) -> np.ndarray:
+    network = system.network
+    repeats = network.leads()[network.target, network.source]
+    return np.array([not kind.is_personal and any(repeats & kind.incidence) for kind in system.kinds])
+
+
+def _miscount(streams: OwnStreams, others: Hidden, own: Hidden, softness: ArrayLike) -> Real:
+    """The log of the true likelihood over the one that the FFBS used."""
+    true = log_emission(streams.emitters, streams.reported, others + own, softness)
+    used = log_emission(
+        streams.emitters, streams.reported, others + jnp.minimum(own, 1), jnp.maximum(softness, _IF_REPEATED)
+    )
+    return jnp.sum(true - used, where=_repeatable(streams.target.system))

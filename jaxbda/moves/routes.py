@@ -1,0 +1,99 @@
+"""The route of each event, such as the household or the town for an infection, in turn with the parameters.
+
+Routes change nobody's compartment, so given the times they are independent, and drawing them all is a cheap Gibbs step.
+Where the data pin down who was infected when, they are what holds back the rates that compete for those infections.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxbda.epidemic.census import Census
+from jaxbda.epidemic.events import Path
+from jaxbda.epidemic.grid import corner_grid
+from jaxbda.epidemic.tally import Tallied
+from jaxbda.model.reports import Target
+from jaxbda.model.system import System
+from jaxbda.moves.base import Context, Estimate, Info, Move, Repeats, State
+from jaxbda.moves.parameters import update_cost, update_parameters
+from jaxbda.numerics import rng as random
+from jaxbda.numerics.arrays import Index, Real, add_at, peek, pick, put
+from jaxbda.numerics.native import native
+from jaxbda.numerics.rng import Rng
+
+_MOST_REPEATS = 12  # past which they have long settled
+
+
+@dataclass(frozen=True)
+class Routes(Move):
+    name = "routes"
+
+    def init(self, target: Target, estimate: Estimate) -> Repeats:
+        return Repeats(jnp.ones(()))
+
+    def step(
+        self, rng: Rng, target: Target, state: State, tuning: Repeats, context: Context
+    ) -> tuple[Rng, State, Info]:
+        system, rows = target.system, state.path.events.rows
+
+        def redraw() -> tuple[Rng, dict[str, Array], Array]:
+            summed, contacts = (
+                Tallied.of(system, corner_grid(target.reports), state.path).totals,
+                _contacts(system, state.path),
+            )
+
+            def repeat(_: Index, carry: tuple[Rng, dict[str, Array], Array]) -> tuple[Rng, dict[str, Array], Array]:
+                rng, channel, events = _draw_routes(
+                    carry[0], system, system.evaluate(carry[1]).rates, state.path, contacts
+                )
+                rng, params, _ = update_parameters(rng, target, carry[1], summed._replace(events=events), context)
+                return rng, params, channel
+
+            return lax.fori_loop(
+                0, jnp.minimum(tuning.repeats, _MOST_REPEATS), repeat, (rng, state.params, rows.channel)
+            )
+
+        rng, params, channel = lax.cond(tuning.repeats > 0, redraw, lambda: (rng, state.params, rows.channel))
+        path = state.path._replace(events=state.path.events._replace(rows=rows._replace(channel=channel)))
+        return rng, state.moved(params, path), self.blank_info(target)
+
+    def cost(self, target: Target, tuning: Repeats, events: Real) -> Array:
+        return update_cost(target) + 40 * events
+
+    def describe(self, tuning: Repeats) -> dict[str, dict[str, Any]]:
+        repeats = {"per_step": min(tuning.repeats, _MOST_REPEATS)}  # type: ignore[call-overload]
+        return {self.name: repeats, "parameters": repeats}
+
+
+@native
+def _contacts(system: System, path: Path) -> Float[Array, "capacity transitions"]:
+    """Of each event's subject just before it, by each of its routes; 0 under any other transition."""
+    network = system.network
+
+    def note(row: Index, carry: tuple[Census, Array]) -> tuple[Census, Array]:
+        stratum, transition = system.decode(pick(path.events.rows.channel, row))
+        census, contact = peek(lambda census: census.contact(system, stratum), carry[0])
+        contacts = put(carry[1], row, contact * pick(network.alike, transition))
+        return census.add(system, stratum, pick(network.jumps, transition)), contacts
+
+    first = Census.of(system, path.start), jnp.zeros((path.events.capacity, network.transitions))
+    return lax.fori_loop(0, path.events.size, note, first)[1]
+
+
+@native
+def _draw_routes(
+    rng: Rng, system: System, rates: Array, path: Path, contacts: Array
+) -> tuple[Rng, Array, Float[Array, "periods strata transitions"]]:
+    """The events' channels, and how many there are of each."""
+    time, channel, _ = path.events.rows
+
+    def draw(row: Index, carry: tuple[Rng, Array, Array]) -> tuple[Rng, Array, Array]:
+        stratum, period = system.decode(pick(channel, row))[0], jnp.sum(pick(time, row) > system.breaks)
+        rng, transition = random.categorical(carry[0], pick(rates, period, stratum) * pick(contacts, row))
+        drawn = put(carry[1], row, stratum * system.network.transitions + transition)
+        return rng, drawn, add_at(carry[2], (period, stratum, transition), 1.0)
+
+    return lax.fori_loop(0, path.events.size, draw, (rng, channel, jnp.zeros_like(rates)))

@@ -1,0 +1,168 @@
+"""The marginal likelihood, by importance sampling from a t distribution that is fitted to the posterior.
+
+Each draw is weighed by its prior density and by an unbiased estimate of its likelihood, so the mean weight is unbiased.
+A starting count n stands for the interval from log n to log(n + 1), over which its probability is spread.
+"""
+
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+from scipy import special, stats
+
+from jaxbda.filtering.likelihood import Filtering, usual_cells
+from jaxbda.model.coordinates import (
+    Position,
+    constrain,
+    dimensions,
+    from_position,
+    is_count,
+    joint_names,
+    log_start_constant,
+    unconstrain,
+)
+from jaxbda.model.declare.piecewise import Params
+from jaxbda.model.declare.priors import P_INIT
+from jaxbda.model.reports import Target
+from jaxbda.model.system import System
+from jaxbda.numerics import rng as random
+from jaxbda.numerics.arrays import Real, finite
+from jaxbda.results.per_draw import free_params, map_draws
+from jaxbda.results.record import Kept
+
+_MOST_DIMENSIONS, _MOST_PEOPLE, _MOST_EVENTS = 80, 30, 10_000_000
+_MOST_PARTICLES = 2048
+_FREEDOM = 5
+_ROUND, _MOST_DRAWS = 400, 8000
+_WANTED_ERROR = 0.03
+_WANTED_NOISE = 0.7  # the variance of the filter's log likelihood
+_MOST_WORK = 1.5e9  # events simulated, after which no further round begins
+_HIGHEST_K = 0.7
+_REFINEMENTS = (0.0, 0.5, 1.0, 3.0)  # of the filter's grid, among which a pilot chooses
+
+
+class Evidence(NamedTuple):
+    log: float
+    error: float  # the standard error of that
+
+
+def evidence_of(key: PRNGKeyArray, target: Target, kept: Kept) -> Evidence:
+    system, events = target.system, float(kept.stats["num_events"].mean())
+    _check_size(system, events, kept)
+    rng = np.random.default_rng(np.asarray(jax.random.key_data(key)).tolist())
+    posterior, each = _positions(rng, system, kept), events + 8 * target.reports.counts.size  # a particle's work
+
+    def weigh(positions: np.ndarray, particles: int, refinement: Any) -> np.ndarray:
+        draws = positions[None], np.broadcast_to(refinement, (1, len(positions)))
+        shared = target, np.array(particles), np.array(events)
+        return map_draws(_log_joint, jax.random.key(rng.integers(2**31)), shared, draws, (1, len(positions)))[0]
+
+    particles, centre = int(np.clip(3e5 / each, 2, 128)), np.tile(np.median(posterior, axis=0), (100, 1))
+    pilot = weigh(centre, particles, np.repeat(_REFINEMENTS, 25)).reshape(len(_REFINEMENTS), -1)
+    noise = np.var(np.maximum(pilot - pilot.max(initial=-1e300), -10.0), axis=1) + 10.0 * ~np.isfinite(pilot).any(1)
+    most = np.clip(_MOST_WORK / (2 * _ROUND * each), 2, _MOST_PARTICLES)
+    particles = int(np.clip(particles * noise.min() / _WANTED_NOISE, min(particles, most), most))
+
+    log_weights = np.zeros(0)
+    while True:
+        positions, log_density = _propose(rng, posterior)
+        log_weights = np.append(log_weights, weigh(positions, particles, _REFINEMENTS[noise.argmin()]) - log_density)
+        evidence, k = _averaged(log_weights)
+        is_spent = len(log_weights) >= _MOST_DRAWS or len(log_weights) * particles * each > _MOST_WORK
+        if is_spent or (evidence.error < _WANTED_ERROR and k < _HIGHEST_K):
+            break
+    if not (evidence.error < 0.25 and (k < _HIGHEST_K or evidence.error < _WANTED_ERROR)):
+        warnings.warn(
+            f"The evidence is not to be believed, and is probably too low: a few of its {len(log_weights):,} weights "
+            f"outweigh the rest (Pareto k = {k:.2f}). The posterior is far from a t distribution, or the filter cannot "
+            "follow the data. Check that the fit has converged, and that the model fits.",
+            stacklevel=4,
+        )
+    return evidence
+
+
+def _check_size(system: System, events: float, kept: Kept) -> None:
+    size = _dimensions(system)
+    for what, number, most in (
+        ("parameters and starting counts", size, _MOST_DIMENSIONS),
+        ("people", system.strata * system.has_people, _MOST_PEOPLE),
+        ("events", events, _MOST_EVENTS),
+    ):
+        if number > most:
+            raise ValueError(
+                f"This fit has {number:,.0f} {what}, and the evidence can be estimated for up to {most:,}. "
+                "Compare models by arviz.loo(fit.to_arviz()), or by their forecasts."
+            )
+    if (draws := np.prod(kept.shape)) < 10 * size:
+        raise ValueError(
+            f"The evidence needs {10 * size} draws, and this fit has {draws}. Draw more with fit.extend(1000)."
+        )
+
+
+def _has_counts(system: System) -> bool:
+    """Whether a position holds the start. People's is too large for that, and comes from its prior."""
+    return system.start is None and not system.has_people
+
+
+def _dimensions(system: System) -> int:
+    return len(is_count(system)) if _has_counts(system) else dimensions(system, joint_names(system))
+
+
+def _positions(rng: np.random.Generator, system: System, kept: Kept) -> np.ndarray:
+    """[draws, dimensions]."""
+    parts = [map_draws(_unconstrained, jax.random.key(0), system, free_params(system, kept.samples), kept.shape)]
+    if _has_counts(system):
+        seeded = 0.0 if system.seeded is None else np.asarray(system.seeded)[:, : system.network.inside]
+        counts = (np.asarray(kept.curves.counts)[:, :, 0] - seeded)[..., 1:].reshape(*kept.shape, -1)
+        parts.append(np.log(counts + rng.random(counts.shape)))
+    return np.concatenate(parts, axis=-1).reshape(int(np.prod(kept.shape)), -1)
+
+
+def _unconstrained(_: PRNGKeyArray, system: System, params: Params) -> Position:
+    return unconstrain(system, params, joint_names(system))
+
+
+def _propose(rng: np.random.Generator, posterior: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    size = posterior.shape[1]
+    if not size:
+        return np.zeros((_ROUND, 0)), np.zeros(_ROUND)
+    scale = np.atleast_2d(np.cov(posterior.T)) + 1e-10 * np.eye(size)
+    freedom = max(_FREEDOM, size)  # in many dimensions, heavier tails would waste most draws
+    root, z = (
+        np.linalg.cholesky(scale),
+        stats.multivariate_t(np.zeros(size), df=freedom, seed=rng).rvs(_ROUND).reshape(_ROUND, size),
+    )
+    density = stats.multivariate_t(np.zeros(size), df=freedom).logpdf(z) - np.log(np.diag(root)).sum()
+    return posterior.mean(0) + z @ root.T, density
+
+
+def _log_joint(key: PRNGKeyArray, shared: tuple[Target, Array, Real], draw: tuple[Position, Real]) -> Real:
+    """The prior density of a position, and an estimate of its likelihood."""
+    (target, particles, events), (position, refinement), system, start = shared, draw, shared[0].system, None
+    prior_key, filter_key = jax.random.split(key)
+    params = {P_INIT: system.priors[P_INIT].sample(prior_key)} if P_INIT in system.conjugate else {}
+    moved, density = constrain(system, position, joint_names(system))
+    params |= moved
+    if _has_counts(system):
+        _, start, density = from_position(system, params, position, False)
+        density += log_start_constant(system) + jnp.sum(position * is_count(system))
+    values = system.evaluate(params)
+    is_valid = values.in_range & (density > -jnp.inf)
+    filtering = Filtering(_MOST_PARTICLES, particles * is_valid, refinement * usual_cells(target, values, events))
+    estimated = filtering.run(random.seed(filter_key), target, values, start)
+    return jnp.where(is_valid, finite(density + estimated.log_likelihood, -jnp.inf), -jnp.inf)
+
+
+def _averaged(log_weights: np.ndarray) -> tuple[Evidence, float]:
+    """And the shape of a generalised Pareto distribution fitted to the largest weights (Vehtari and others 2024)."""
+    if np.isneginf(log_weights).all():
+        return Evidence(-np.inf, np.inf), np.inf
+    log = special.logsumexp(log_weights) - np.log(len(log_weights))
+    weights = np.sort(np.exp(log_weights - log))
+    tail = weights[-int(3 * len(weights) ** 0.5) :]
+    with np.errstate(all="ignore"):
+        k = stats.genpareto.fit(tail[1:] - tail[0], 0.3, floc=0)[0] if tail[1] > tail[0] else np.inf
+    return Evidence(float(log), float(weights.std() / len(weights) ** 0.5)), float(k)
