@@ -50,17 +50,32 @@ def designs():
         "sirs": (bda.sirs(100, priors(100, [90, 5, 2], gamma=dist.Gamma(10.0, 500.0))), weeks[:16], None),
         "incidence": (bda.sir(300, priors(300, [90, 3, 5]), emission=new_cases), weeks[1:11], 0.0),
         "sir_5000": (bda.sir(5000, priors(5000, [900, 10, 50])), weeks[:11], None),
+        "households": (households(), weeks[1:7], 0.0),
     }
+
+
+def households():
+    """Twenty of three people, each swabbed weekly."""
+    transitions = [
+        bda.Transition("S", "I", "beta", contacts="I", within="home"),
+        bda.Transition("S", "I", "town", contacts="I"),
+        bda.Transition("I", "R", "mu"),
+    ]
+    swabs, table = bda.Bernoulli(bda.Prevalence("I"), "rho", 0.02), pd.DataFrame({"home": np.arange(60) // 3})
+    return bda.Model(
+        ["S", "I", "R"], transitions, {"cases": swabs}, table, priors(3, [90, 8, 5], town=dist.Gamma(5.0, 2500.0))
+    )
 
 
 def quantities(model, data, params, curves):
     """What is ranked, for one draw or for the truth."""
-    hidden = curves.hidden[:, 0]
+    hidden, y = curves.hidden[:, 0], data.counts["cases"]
+    fit = {"log likelihood": dist.Binomial(hidden, params["rho"]).log_prob(y).sum()} if y.ndim == 1 else {}
     return {name: params[name] for name in model.priors if name != "p_init"} | {
         "p_init[I]": params["p_init"][model.compartments.index("I")],
-        "infections": curves.transitions[-1, 0, 0],
+        "infections": curves.transitions[-1, :, 0].sum(),
         "hidden at report 4": hidden[3],
-        "log likelihood": dist.Binomial(hidden, params["rho"]).log_prob(data.counts["cases"]).sum(),
+        **fit,
     }
 
 

@@ -1,6 +1,7 @@
 """Fits for the tests: one small real one, and others put together from simulations without the sampler.
 
-`python tests/fits.py` writes tests/storage/second_sampler.nc. Once released, such a file is never written again.
+`python tests/fits.py` writes those of the sample files in tests/storage that are missing. Once released, such a file is
+never written again.
 """
 
 import functools
@@ -11,6 +12,7 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 from examples import EXAMPLES
+from households import HOUSEHOLDS
 
 import jaxbda as bda
 from jaxbda.model.compile import compile_model
@@ -23,6 +25,7 @@ SIR = EXAMPLES["sir"]
 SETTINGS = {"num_chains": 2, "num_warmup": 60, "num_samples": 300}
 FORMAT_1 = pathlib.Path(__file__).parent / "storage" / "format_1.nc"
 SECOND_SAMPLER = FORMAT_1.with_name("second_sampler.nc")
+OPEN, PEOPLE = (FORMAT_1.with_name(f"format_2_{name}.nc") for name in ("open", "people"))
 
 
 def fit_sir(seed=0, model=None, data=None, **settings):
@@ -97,4 +100,10 @@ def assert_same_draws(one, other):
 
 
 if __name__ == "__main__":
-    fit_sir(model=EXAMPLES["latent"].model(), data=EXAMPLES["latent"].data(), num_samples=8).save(SECOND_SAMPLER)
+    for file, example in {
+        SECOND_SAMPLER: EXAMPLES["latent"],
+        OPEN: EXAMPLES["open"],
+        PEOPLE: HOUSEHOLDS["ward"],
+    }.items():
+        if not file.exists():
+            fit_sir(model=example.model(), data=example.data(), num_samples=8).save(file)

@@ -67,3 +67,38 @@ def test_the_hierarchy_of_outbreaks_has_the_exact_posterior():
         assert (ess(draws) > 400).all()
         for power in (1, 2):
             assert (np.abs(z_score(draws**power, exact @ grid**power)) < LIMIT).all()
+
+
+def test_the_examples_of_time_do_what_they_say():
+    page = run_page("docs/time.md")
+    cases, hidden = page["dipped"].data.counts["cases"], page["dipped"].curves.hidden[:, 0]
+    for days, detection in ((np.arange(42) % 7 < 5, 0.5), (np.arange(42) % 7 >= 5, 0.1)):
+        assert stats.binomtest(int(cases[days].sum()), int(hidden[days].sum()), detection).pvalue > 1e-5
+    times, counts = page["vaccinated"].curves[:2]
+    assert not counts[times <= 10, 0, 3].any() and counts[times >= 30, 0, 3].min() == counts[-1, 0, 3] > 500
+    assert page["village"].curves.counts[0].sum() == 500 != page["village"].curves.counts[-1].sum()
+    bda.kernel(page["surveyed"], page["survey"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("model", "outbreak", "name", "truth"),
+    [("dip", "dipped", "dip", 0.8), ("campaign", "vaccinated", "efficacy", 0.8), ("endemic", "village", "beta", 0.002)],
+)
+def test_the_examples_of_time_are_fitted(model, outbreak, name, truth):
+    page = run_page("docs/time.md")
+    draws = bda.fit(jax.random.key(0), page[model], page[outbreak].data).samples[name]
+    assert ess(draws) > 400 and 0.001 < (draws < truth).mean() < 0.999
+
+
+@pytest.mark.slow
+def test_the_serosurvey_is_fitted():
+    page = run_page("docs/time.md")
+    fit = bda.fit(jax.random.key(0), page["surveyed"], page["survey"])
+    assert np.median(fit.curves.hidden[:, :, 1]) / page["N"] == pytest.approx(210 / 400, abs=0.05)
+
+
+def test_the_example_of_people_takes_its_results():
+    page = run_page("docs/people.md")
+    np.testing.assert_array_equal(page["data"].counts["cases"], [[1, np.nan, 0, 0, np.nan], [0, 0, 1, np.nan, 0]])
+    bda.kernel(page["model"], page["data"])

@@ -15,6 +15,7 @@ Clock = Callable[[str, np.ndarray], tuple]  # from a dimension and its times to 
 
 _DRAWS = ("chain", "draw")
 _DIMENSIONS = (*_DRAWS, "time", "stratum", "compartment")
+_OF_COUNTS = {"observed_data", "posterior_predictive", "prior_predictive"}
 _OF_PEOPLE = {
     "first": (*_DRAWS, "person"),
     "last": (*_DRAWS, "person"),
@@ -103,8 +104,14 @@ def as_arviz(record: Record, checks: Checks | None) -> Any:
             groups["prior"] = _parameters(record, checks.prior, clock)
         if checks.prior_reports is not None:
             groups["prior_predictive"] = report_group(record, checks.prior_reports, clock)
+    groups |= {name: groups[name].map(_whole) for name in groups.keys() & _OF_COUNTS}
     groups = {name: group.copy(deep=True).assign_attrs(inference_library="jaxbda") for name, group in groups.items()}
     return arviz.InferenceData(**groups) if arviz.__version__.startswith("0.") else xarray.DataTree.from_dict(groups)
+
+
+def _whole(counts: Any) -> Any:
+    """ArviZ tells counts by their type, which with a blank among them must stay a float."""
+    return counts.astype(int) if (counts % 1 == 0).all() else counts
 
 
 def _log_likelihood(record: Record, densities: np.ndarray, clock: Clock) -> Any:

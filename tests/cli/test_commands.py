@@ -200,3 +200,25 @@ def test_a_second_process_finds_the_sampler_in_the_cache(shell, tmp_path):
 
     first = cached_after("1")
     assert all(first) and cached_after("2") == first
+
+
+def test_a_weekly_r_takes_the_place_of_beta(shell, posed):
+    pd.DataFrame({"day": np.arange(0, 30, 3), "ill": np.ones(10, int)}).to_csv("cases.csv", index=False)
+    shell(f"{FIT} --weekly-r --weekly-step 0.3 --prior 'R_start=Gamma(4,2)'")
+    priors = posed[0].priors
+    assert "beta" not in priors and describe_prior(priors["R_start"]) == "Gamma(4, 2)"
+    assert priors["drift"].breaks == (7, 14, 21) and priors["drift"].values.scale == 0.3
+
+
+@pytest.mark.slow
+def test_a_weekly_r_is_written(shell):
+    assert shell(f"{SIMULATE} --reports 21 --start 2021-03-01 --incidence --out cases.csv --overwrite")[0] == 0
+    assert (
+        shell(
+            "fit cases.csv --model seir --population 500 --incidence --initial I=10 --weekly-r --forecast 3 "
+            "--out results " + SMALL
+        )[0]
+        == 0
+    )
+    table = pd.read_csv("results/weekly_r.csv")
+    assert len(table) == 3 and (table.effective_R_median <= table.R_median).all() and table.R_median[0] > 1

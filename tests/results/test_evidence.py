@@ -1,0 +1,50 @@
+"""`fit.evidence` against the forward algorithm, averaged over the prior."""
+
+from dataclasses import replace
+
+import jax
+import numpy as np
+import oracle
+import pytest
+from examples import EXAMPLES
+from fits import fit_sir, shared_fit
+from households import HOUSEHOLDS
+from monte_carlo import LIMIT
+
+import jaxbda as bda
+from jaxbda.results import evidence
+
+KEY = jax.random.key(0)
+pytestmark = pytest.mark.filterwarnings("ignore:The draws cannot be trusted")
+
+
+@pytest.mark.parametrize(
+    "name", ["sir", *(pytest.param(x, marks=pytest.mark.slow) for x in ("strata", "open", "ward"))]
+)
+def test_the_evidence_is_the_mean_likelihood_under_the_prior(name):
+    example = (EXAMPLES | HOUSEHOLDS)[name]
+    fit = shared_fit() if name == "sir" else fit_sir(model=example.model(), data=example.data())
+    study, number = example.study, 4000
+    draws = oracle.draw_from_prior(study, np.random.default_rng(0), number)
+    points = {name: np.moveaxis(x, 0, -1) for name, x in draws.items() if name != "p_init"}
+    likelihoods = study.chain.joint_with_start(example.reports, oracle._with_known(study, points, number)).sum(0)
+    found, error = fit.evidence(KEY), likelihoods.std() / likelihoods.mean() / number**0.5
+    assert found.error < 0.06 and abs(found.log - np.log(likelihoods.mean())) < LIMIT * np.hypot(found.error, error)
+
+
+def test_weights_with_a_heavy_tail_bring_a_warning(monkeypatch):
+    def wild(rng, posterior, propose=evidence._propose):
+        positions, log_density = propose(rng, posterior)
+        return positions, log_density + 5 * rng.normal(size=len(positions))
+
+    monkeypatch.setattr(evidence, "_propose", wild)
+    monkeypatch.setattr(evidence, "_MOST_DRAWS", 400)
+    with pytest.warns(UserWarning, match="not to be believed.*Pareto k"):
+        shared_fit().evidence(KEY)
+
+
+def test_a_fit_that_is_too_large_is_refused():
+    fit = shared_fit()
+    kept = fit._kept._replace(stats={"num_events": np.full(fit._kept.shape, 2e7)})
+    with pytest.raises(ValueError, match=r"20,000,000 events.*loo"):
+        bda.Fit(replace(fit._record, kept=kept), fit.model, fit._sampler).evidence(KEY)
