@@ -7,10 +7,11 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxbda.epidemic.census import Census
-from jaxbda.epidemic.events import Events, Path, Rows, append, empty, in_order, row_at
+from jaxbda.epidemic.events import Events, Path, Rows, append, in_order, row_at
 from jaxbda.model.network import Network
 from jaxbda.model.system import System
 from jaxbda.numerics.arrays import Flag, Index, Real, add_at, peek, pick, put, zeros_like
+from jaxbda.numerics.native import native
 
 
 class Lives(NamedTuple):
@@ -38,6 +39,7 @@ def uneventful(system: System, first: Int[Array, "*people"], slots: int) -> Live
     return Lives(first, zeros_like(first), time, transition, jnp.zeros((*shape, transitions)))
 
 
+@native
 def lives_of(system: System, path: Path) -> Lives:
     """On a cycle a life has no bound, so its slots grow with the table."""
     longest = system.network.longest_history
@@ -60,7 +62,8 @@ def lives_of(system: System, path: Path) -> Lives:
     return lax.fori_loop(0, jnp.minimum(path.events.size, path.events.capacity), enter, first)[1]
 
 
-def path_of(system: System, lives: Lives, capacity: int) -> Path:
+@native
+def path_of(system: System, lives: Lives, blank: Events) -> Path:
     network = system.network
 
     def add_person(person: Index, events: Events) -> Events:
@@ -70,5 +73,5 @@ def path_of(system: System, lives: Lives, capacity: int) -> Path:
 
         return lax.fori_loop(0, pick(lives.size, person), add_event, events)
 
-    events = lax.fori_loop(0, system.strata, add_person, empty(system, capacity))
+    events = lax.fori_loop(0, system.strata, add_person, blank)
     return Path((lives.first[:, None] == jnp.arange(network.compartments)).astype(float), in_order(events))

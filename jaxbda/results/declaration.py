@@ -42,10 +42,9 @@ FAMILIES: dict[str, Any] = {
     LogNormal LogUniform Logistic Normal Pareto StudentT Uniform Weibull ExpandedDistribution Independent
     LeftTruncatedDistribution RightTruncatedDistribution TwoSidedTruncatedDistribution""".split()  # noqa: SIM905
 }
-_OVER_PERIODS = FAMILIES | {"GaussianRandomWalk": dist.GaussianRandomWalk}  # elsewhere, files have it as code
 _EMISSIONS = {family.__name__: family for family in (Binomial, Poisson, NegativeBinomial, Bernoulli)}
 _CODE = "values_at_probes"
-_SHAPES = ("batch_shape", "reinterpreted_batch_ndims", "num_steps")  # the arguments that are not arrays of floats
+_SHAPES = ("batch_shape", "reinterpreted_batch_ndims")  # the arguments that are not arrays of floats
 _REPORTS, _HIDDEN = (0.0, 1.0, 2.0, 7.0, 60.0, 900.0), (0.0, 1.0, 5.0, 7.0, 100.0, 2000.0)
 
 
@@ -93,7 +92,7 @@ def declare(model: Model, probes: Probes | None = None) -> Declaration:
 
     def prior(name: str) -> Any:
         value = scope.priors[name]
-        if _is_listed(as_given(value), _OVER_PERIODS if name in scope.timed else FAMILIES):
+        if _is_listed(as_given(value)):
             return _plain(as_given(value))
         return at_probes(lambda params, _: value.log_prob(params[name]))
 
@@ -216,9 +215,10 @@ def _counted(of: Prevalence | Incidence) -> Declaration:
     return {**what, "stratum": None if of.stratum is None else str(of.stratum)}
 
 
-def _is_listed(prior: Any, families: Mapping[str, Any]) -> bool:
-    parts = arguments_of(prior).values() if is_free(prior) else ()
-    return not is_free(prior) or (type(prior) in families.values() and all(_is_listed(x, families) for x in parts))
+def _is_listed(prior: Any) -> bool:
+    return not is_free(prior) or (
+        type(prior) in FAMILIES.values() and all(map(_is_listed, arguments_of(prior).values()))
+    )
 
 
 def _plain(prior: Any) -> Any:
@@ -232,7 +232,7 @@ def _prior(plain: Any) -> Any:
     if not isinstance(plain, dict):
         return np.array(plain, float)
     arguments = {name: value if name in _SHAPES else _prior(value) for name, value in plain["arguments"].items()}
-    return _OVER_PERIODS[plain["family"]](**arguments)
+    return FAMILIES[plain["family"]](**arguments)
 
 
 def _rate(plain: Any) -> Any:

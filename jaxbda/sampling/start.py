@@ -25,16 +25,17 @@ from jaxbda.filtering.guide import build_guide
 from jaxbda.filtering.linear_noise import LinearNoise
 from jaxbda.filtering.particle_filter import ParticleFilter, StateSpaceModel
 from jaxbda.filtering.visits import Softness
-from jaxbda.model.coordinates import Position, to_position
+from jaxbda.model.coordinates import Position, dimensions, to_position
 from jaxbda.model.declare.data import Data
 from jaxbda.model.declare.model import Model, people_of
 from jaxbda.model.reports import Target
 from jaxbda.model.reproduction import infected_compartments
 from jaxbda.model.streams import Streams, violations
 from jaxbda.model.system import Counts, System, Values
-from jaxbda.moves.base import Estimate
+from jaxbda.moves.base import Context, Estimate
 from jaxbda.moves.block.move import MOST_CELLS, MOST_MEMBERS, Block, may_be_exact
 from jaxbda.moves.block.redraw import BlockSize, redraw_block
+from jaxbda.moves.parameters import update_parameters, walked_names
 from jaxbda.moves.people.move import far, grid_for_people, sweep_people
 from jaxbda.numerics import rng as random
 from jaxbda.numerics.arrays import Flag, Index, Real, cholesky, finite, matmul, one_hot, pick, row_of, smallest
@@ -50,6 +51,7 @@ from jaxbda.sampling.warmup import Adaptation, first_tuning
 # The last is at the mode, which stands in for any draw that is out of range.
 _ATTEMPTS = ((1.5, 0.0), (0.75, 0.0), (0.4, 0.0), (0.2, 0.0), (0.5, 0.03), (0.2, 1e-3), (0.0, 0.5))
 _PARTICLES = 32
+_SETTLING = 40  # sweeps
 _PATIENCE = 400  # block moves without progress, after which an attempt is given up
 
 
@@ -95,8 +97,9 @@ def find_start(rng: Rng, problem: Problem, mode: Mode, state: ChainState) -> Cha
         values = _slowed(target, system.evaluate(params), pace)
         firmness, start = jnp.where(pace > 0, 40.0, 12.0), _whole_counts(system, start)
         if system.has_people:
-            mended = _mend_people(now.rng, target, values, Path(start, empty(system, settings.capacity)), firmness)
-            rng, path = mended.rng, mended.tallied.path
+            blank = Path(start, empty(system, settings.capacity))
+            params, mended = _mend_people(now.rng, target, params, blank, (pace, firmness))
+            rng, path, values = mended.rng, mended.tallied.path, _slowed(target, system.evaluate(params), pace)
         else:
             rng, path = _filtered(now.rng, target, grid, StateSpaceModel(values, start, None), now.path, mode.events)
         if not system.has_people or far(system).any() or may_be_exact(system):
@@ -246,17 +249,34 @@ def _mend(rng: Rng, problem: Problem, grid: Grid, values: Values, path: Path, fi
 
 
 @native
-def _mend_people(rng: Rng, target: Target, values: Values, path: Path, firmness: Real) -> _Mending:
+def _mend_people(
+    rng: Rng, target: Target, params: dict[str, Array], path: Path, attempt: tuple[Real, Real]
+) -> tuple[dict[str, Array], _Mending]:
     """Sweeps over everyone: mostly firm, and now and then softer, to get out of a corner. Faults can rise as well as
-    fall, so every sweep counts against its patience."""
+    fall, so every sweep counts against its patience.
 
-    def mend(now: _Mending) -> _Mending:
+    Under a far pool, exact sweeps are seldom accepted until the chain is near its posterior. So these go on for a
+    while, with updates of the parameters, to bring it there.
+    """
+    system, (pace, firmness) = target.system, attempt
+    fewest, context = (
+        _SETTLING * bool(far(system).any()),
+        Context(False, jnp.full(dimensions(system, walked_names(system)), 0.2)),
+    )
+
+    def mend(carry: tuple[dict[str, Array], _Mending]) -> tuple[dict[str, Array], _Mending]:
+        (params, now), values = carry, _slowed(target, system.evaluate(carry[0]), pace)
         rng, u = random.uniform(now.rng)
         softness = jnp.maximum(jnp.exp(-2 - firmness * jnp.where(now.idle % 25 < 20, 1.0, u)), smallest() ** 0.4)
-        rng, tallied, info = sweep_people(rng, target, values, now.tallied, jnp.array(target.system.strata), softness)
+        rng, tallied, info = sweep_people(rng, target, values, now.tallied, jnp.array(system.strata), softness)
         left = faults(values, target.reports, tallied.totals)
-        return _Mending(rng, tallied, left, now.idle + 1, info.overflow)
+        if fewest:
+            rng, params, _ = update_parameters(rng, target, params, tallied.totals, context._replace(fixed=left > 0))
+        return params, _Mending(rng, tallied, left, now.idle + 1, info.overflow)
 
-    tallied = Tallied.of(target.system, grid_for_people(target), path)
+    def goes_on(now: _Mending) -> Flag:
+        return ((now.faults > 0) | (now.idle < fewest)) & (now.idle < _PATIENCE // 4) & ~now.overflow
+
+    tallied = Tallied.of(system, grid_for_people(target), path)
     first = _Mending(rng, tallied, jnp.array(jnp.inf, float), jnp.zeros((), int), jnp.array(False))
-    return lax.while_loop(lambda now: (now.faults > 0) & (now.idle < _PATIENCE // 4) & ~now.overflow, mend, first)
+    return lax.while_loop(lambda carry: goes_on(carry[1]), mend, (params, first))

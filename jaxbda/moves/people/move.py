@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxbda.epidemic.density import log_events
+from jaxbda.epidemic.events import empty
 from jaxbda.epidemic.grid import Grid, corner_grid, scaled_grid
 from jaxbda.epidemic.lives import lives_of, path_of
 from jaxbda.epidemic.tally import Tallied, tally
@@ -112,7 +113,7 @@ class People(Move):
         return jnp.maximum(decay(target, window.moved - jnp.minimum(window.jitter, 0.1), window.repeats), least)
 
     def least_dose(self, target: Target) -> float:
-        return 0.25
+        return 1.0 if far(target.system).any() else 0.25
 
     def describe(self, tuning: PeopleTuning) -> dict[str, dict[str, Any]]:
         repeats = {"per_step": tuning.repeats}
@@ -139,29 +140,23 @@ def sweep_people(
     costs its square, and nothing is rejected."""
     system, grid, is_exact = target.system, grid_for_people(target), softness is None
     rng, order = _shuffled(rng, system.strata, size)
-    frozen = None
+    frozen, is_touched = None, jnp.ones(system.strata, bool)
     if far(system).any():
         is_member = lax.fori_loop(
             0, size * is_exact, lambda k, x: put(x, pick(order, k), 1.0), jnp.zeros(system.strata)
         )
         frozen = _freeze(system, grid, values, current.tally.counts, is_member)
+        is_touched = (is_member + _nearby(system, is_member) > 0) | (not is_exact)
     scene = Scene(target, values, grid, frozen, 0.0 if softness is None else softness)
     cost = smallest() ** 0.5 if softness is None else softness**2
 
     totals = jnp.stack(
         [current.totals.hidden[:, kind.first] * (not kind.is_personal) for kind in system.kinds], axis=-1
     )
-    lives, attention = lives_of(system, current.path), _attention(target)
-
-    def visit(k: Index, now: Sweep) -> Sweep:
-        (rng, u), person = random.uniform(now.rng), pick(order, k)
-        once = (u < pick(attention, person)).astype(int)  # a loop, since XLA would copy the lives for a branch
-        return lax.fori_loop(0, once, lambda _, now: redraw_person(now, scene, person, cost), now._replace(rng=rng))
-
-    first = Sweep(rng, lives, totals, lives.overflowed)
-    last = lax.fori_loop(0, size * ~first.overflow, visit, first)
-    rng, lives = redraw_routes(last.rng, scene, last.lives)
-    proposed = Tallied.of(system, grid, path_of(system, lives, current.path.events.capacity))
+    lives = lives_of(system, current.path)
+    last = _sweep(Sweep(rng, lives, totals, lives.overflowed), scene, (order, size), _attention(target), cost)
+    rng, lives = redraw_routes(last.rng, scene, last.lives, is_touched)
+    proposed = Tallied.of(system, grid, path_of(system, lives, empty(system, current.path.events.capacity)))
 
     overflow, log_ratio = last.overflow | proposed.path.events.overflowed, jnp.zeros(())
     if frozen is not None and is_exact:
@@ -170,17 +165,33 @@ def sweep_people(
     return rng, select(accepted, proposed, current), Info(acceptance, overflow)
 
 
+@native
+def _sweep(first: Sweep, scene: Scene, members: tuple[Array, Index], attention: Array, softness: ArrayLike) -> Sweep:
+    order, size = members
+
+    def visit(k: Index, now: Sweep) -> Sweep:
+        (rng, u), person = random.uniform(now.rng), pick(order, k)
+        once = (u < pick(attention, person)).astype(int)  # a loop, since XLA would copy the lives for a branch
+        return lax.fori_loop(0, once, lambda _, now: redraw_person(now, scene, person, softness), now._replace(rng=rng))
+
+    return lax.fori_loop(0, size * ~first.overflow, visit, first)
+
+
 def _attention(target: Target) -> Float[Array, " people"]:
     """The chance that a sweep visits each. Where neither they nor a neighbour ever has a positive result, less is in
     doubt. That goes by the data alone, so it biases nothing."""
     system, reports = target
     if not system.is_personal.all():
         return jnp.ones(system.strata)
-    assert system.neighbours is not None
     positives = sum(finite(y).sum(0) for y in system.users_streams(jnp.asarray(reports.counts)))
-    near = system.without_contacts(but=system.neighbours.near)
-    nearby = near.fed(jnp.outer(positives, jnp.ones(system.network.transitions))).sum(1)
-    return jnp.where(positives + nearby > 0, 1.0, _IF_QUIET)
+    return jnp.where(positives + _nearby(system, positives) > 0, 1.0, _IF_QUIET)
+
+
+def _nearby(system: System, marks: Any) -> Float[Array, " people"]:
+    """Above 0 for those who have a marked person in a near pool of theirs."""
+    assert system.neighbours is not None
+    near = np.array(system.neighbours.near)
+    return jnp.sum(system.without_contacts(but=near.tolist()).levels(marks[:, None] * near) * near, axis=1)
 
 
 def _shuffled(rng: Rng, people: int, size: Index) -> tuple[Rng, Int[Array, " people"]]:

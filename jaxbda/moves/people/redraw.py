@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Int
+from jaxtyping import Array, ArrayLike, Bool, Int
 
 from jaxbda.ctmc.ffbs import ffbs
 from jaxbda.epidemic.lives import Lives, uneventful
@@ -23,6 +23,7 @@ from jaxbda.model.system import System
 from jaxbda.moves.people.surroundings import Intervals, Points, Scene, intervals_of, scatter_points
 from jaxbda.numerics import rng as random
 from jaxbda.numerics.arrays import Flag, Index, Real, add_at, matvec, one_hot, peek, pick, put, put_row, row_of, select
+from jaxbda.numerics.native import native
 from jaxbda.numerics.rng import Rng
 
 _IF_REPEATED = 0.3  # the softness of a count that one person can add to twice, which their state does not show
@@ -83,7 +84,7 @@ def redraw_person(now: Sweep, scene: Scene, person: Index, softness: ArrayLike) 
             report < 0, moving, closing
         )
 
-    opening = streams.opening(old.first, pick(system.to_draw, person) > 0)
+    opening = streams.opening(old.first, system.seeded is None or pick(system.seeded, person).sum() == 0)
     rng, visited, found = ffbs(
         rng, jnp.pad(opening, (0, len(identity) - len(opening))), weights, size, len(points.time)
     )
@@ -142,8 +143,9 @@ def _tell_neighbours(scene: Scene, person: Index, lives: Lives, change: tuple[Li
     return lives._replace(contact=lax.fori_loop(*links, tell, lives.contact))
 
 
-def redraw_routes(rng: Rng, scene: Scene, lives: Lives) -> tuple[Rng, Lives]:
-    """Each event's transition, among those that join the same compartments."""
+@native
+def redraw_routes(rng: Rng, scene: Scene, lives: Lives, who: Bool[Array, " people"]) -> tuple[Rng, Lives]:
+    """The transition of each of their events, among those that join the same compartments."""
     network = scene.target.system.network
     if not network.has_routes:
         return rng, lives
@@ -156,7 +158,7 @@ def redraw_routes(rng: Rng, scene: Scene, lives: Lives) -> tuple[Rng, Lives]:
             rng, new = random.categorical(carry[0], hazards)
             return rng, put(carry[1], (person, slot), jnp.where(hazards.sum() > 0, new, old))
 
-        return lax.fori_loop(0, pick(lives.size, person), of_event, carry)
+        return lax.fori_loop(0, pick(lives.size, person) * pick(who, person), of_event, carry)
 
     rng, transition = lax.fori_loop(0, len(lives.size), of_person, (rng, lives.transition))
     return rng, lives._replace(transition=transition)
