@@ -359,7 +359,7 @@ EXAMPLES = {
         streams={"deaths": _NEW._replace(incidence=("I", None), detection=1.0), "old": _ILL._replace(stratum="old")},
         population={"young": 2, "old": 1},
         initial={"young": {"I": 2}, "old": {"I": 1}},
-        ceiling=11,
+        ceiling=16,
         peak=2,
         **_LATER,
     ),

@@ -108,12 +108,14 @@ class People(Move):
         return 10_000 + tuning.size * _attention(target).mean() * person + passes + update_cost(target)
 
     def gain(self, target: Target, tuning: PeopleTuning, window: Window) -> Real:
-        """The parameters jitter about a path even if it stands still, which is no gain."""
+        """The parameters jitter about a path even if it stands still, which is no gain, and matters where they move
+        little. The first window has no variance to judge by."""
         least = 0.3 * slowest(target, window.jitter) * tuning.size * tuning.acceptance / target.system.strata
-        return jnp.maximum(decay(target, window.moved - jnp.minimum(window.jitter, 0.1), window.repeats), least)
+        moved = window.moved - jnp.minimum(window.jitter, 0.1) * (window.moved < 0.5)
+        return jnp.where(window.number > 0, jnp.maximum(decay(target, moved, window.repeats), least), 1.0)
 
     def least_dose(self, target: Target) -> float:
-        return 1.0 if far(target.system).any() else 0.25
+        return 1.0 if far(target.system).any() else 0.2
 
     def describe(self, tuning: PeopleTuning) -> dict[str, dict[str, Any]]:
         repeats = {"per_step": tuning.repeats}

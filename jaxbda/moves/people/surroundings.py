@@ -176,7 +176,10 @@ def _hear_neighbours(scene: Scene, person: Index, lives: Lives, points: Points) 
 
         def follow(now: _Following) -> _Following:
             time, transition = next_change(now), pick(lives.transition, other, now.slot)
-            is_event, k = time == pick(lives.time, other, now.slot), jnp.searchsorted(points.time, time)
+            is_event, k = (
+                time == pick(lives.time, other, now.slot),
+                jnp.searchsorted(points.time, time),
+            )
             compartment, period = (
                 jnp.where(is_event, pick(network.target, transition), now.compartment),
                 now.period + ~is_event,
