@@ -53,7 +53,10 @@ def chain_scores(draws, exact, error=0.0):
 
 
 def path_scores(bench):
-    return {"counts": chain_scores(bench.run(free=False)["counts"], bench.example.smoothed(bench.truth()))}
+    """One person's compartment can be as rare as one in a thousand, and its visits come in clumps. A short run sees too
+    few of those to estimate its own error."""
+    draws = bench.run(free=False, steps=200 if bench.target.system.has_people else 20)
+    return {"counts": chain_scores(draws["counts"], bench.example.smoothed(bench.truth()))}
 
 
 def posterior_scores(bench, **lengths):
