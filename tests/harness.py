@@ -81,9 +81,10 @@ def _people(rng, target, state, setting):
 
 
 def _routes(rng, target, state, setting):
-    """With sweeps after them, since they never change the times."""
-    rng, state, _ = Routes().step(rng, target, state, Repeats(jnp.array(3)), setting.context)
-    return _people(rng, target, state, setting)
+    """With sweeps, since they never change the times. Those come first, or they would redraw a wrong route."""
+    rng, other = random.split(rng)
+    state = _people(other, target, state, setting)
+    return Routes().step(rng, target, state, Repeats(jnp.array(3)), setting.context)[1]
 
 
 def _retimings(rng, target, state, setting):

@@ -14,7 +14,7 @@ from oracle import TAIL
 
 from jaxbda.filtering import linear_noise
 from jaxbda.model import neighbours, pools
-from jaxbda.moves import retime
+from jaxbda.moves import retime, routes
 from jaxbda.moves.joint.screen import Screen
 from jaxbda.moves.people import move as people
 from jaxbda.moves.people.move import far
@@ -155,3 +155,12 @@ def test_the_tests_fail_without_the_metropolis_hastings_ratio(move, monkeypatch)
         assert too_far(posterior_scores(bench, steps=100))  # the parameters show it least
     finally:
         jax.clear_caches()
+
+
+@pytest.mark.slow
+def test_the_tests_fail_if_routes_are_drawn_without_their_rates(monkeypatch):
+    def careless(rng, system, rates, *rest, draw=routes._draw_routes):
+        return draw(rng, system, jnp.ones_like(rates), *rest)
+
+    monkeypatch.setattr(routes, "_draw_routes", careless)
+    assert too_far(geweke_scores(Bench(HOUSEHOLDS["households"], "routes")))
