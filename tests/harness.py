@@ -28,6 +28,7 @@ from jaxbda.moves.parameters import Parameters, WalkTuning, walked_names
 from jaxbda.moves.people.move import People
 from jaxbda.moves.retime import Retime
 from jaxbda.moves.routes import Routes
+from jaxbda.moves.stratum.move import Stratum
 from jaxbda.moves.subject import Subject
 from jaxbda.numerics import rng as random
 from jaxbda.numerics.native import native
@@ -58,7 +59,8 @@ def _blocks(rng, target, state, setting):
 
     def move(turn, carry):
         rng, size = random.below(carry[0], Block(ROOM).largest(system))
-        size = BlockSize(size + 1, ROOM, Softness(jnp.where(turn % 2, FIRM.factor, 0.3)))
+        shown = system.sizes - turn // 2  # which hides a few of the idle, and at times more than there are
+        size = BlockSize(size + 1, ROOM, Softness(jnp.where(turn % 2, FIRM.factor, 0.3)), shown=jnp.maximum(shown, 1))
         return redraw_block(rng, target, system.evaluate(state.params), grid, carry[1], size)[:2]
 
     return state._replace(path=lax.fori_loop(0, 6, move, (rng, Tallied.of(system, grid, state.path)))[1].path)
@@ -72,6 +74,16 @@ def _joint(rng, target, state, setting):
     shares = jnp.resize(jnp.array([1.0, 0.4, 1.6, 0.2, 1.2]), len(target.reports.times))
     tuning = move.init(target, setting.estimate)._replace(shares=shares, **doses)
     return move.step(rng, target, state, tuning, setting.context._replace(warming=True))[1]  # which adds redraws
+
+
+def _strata(rng, target, state, setting):
+    """With a made-up idea of what is usual, and with blocks, since it never changes a stratum's start."""
+    tuning = Stratum().init(target, setting.estimate)
+    usual = jax.tree.map(lambda blank: 0.7 + jnp.arange(blank.size).reshape(blank.shape) % 3, tuning.usual)
+    tuning = tuning._replace(repeats=jnp.array(2), particles=jnp.array(4), cells=jnp.array(6.0), usual=usual)
+    rng, other = random.split(rng)
+    state = state if target.system.start is not None else _blocks(other, target, state, setting)
+    return Stratum().step(rng, target, state, tuning, setting.context)[1]
 
 
 def _people(rng, target, state, setting):
@@ -128,6 +140,7 @@ MOVES = {
     "mix": _mix,
     "people": _people,
     "routes": _routes,
+    "stratum": _strata,
     "retime": _retimings,
 }
 

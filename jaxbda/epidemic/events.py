@@ -9,8 +9,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxbda.model.system import Counts, System
-from jaxbda.numerics.arrays import Flag, Index, pick, put_row, row_of, select
-from jaxbda.numerics.device import lockstep
+from jaxbda.numerics.arrays import Flag, Index, Tree, pick, put_row, row_of, select
+from jaxbda.numerics.device import anyone, lockstep, put_rows
 
 
 class Rows(NamedTuple):
@@ -65,17 +65,54 @@ def append(events: Events, row: Rows, keep: ArrayLike = True) -> Events:
     return Events(put_row(events.rows, events.size, row), events.size + keep)
 
 
+def append_all(events: Events, rows: Rows, number: Index) -> Events:
+    """The first `number` of the rows. The others are left to be overwritten."""
+    return Events(put_rows(events.rows, events.size + jnp.arange(len(rows.time)), rows), events.size + number)
+
+
+def appending(first: ArrayLike, end: ArrayLike, body: Callable[[Index, Tree], Tree], carry: Tree) -> Tree:
+    """`lax.fori_loop`, for a body that appends to a table and does nothing else to it.
+
+    Under `vmap` that loop would copy the whole table in each turn, to undo it for the lanes that are done. Here only
+    its size is undone, so what lies past that must be cleared afterwards.
+    """
+    if not lockstep():
+        return lax.fori_loop(first, end, body, carry)
+
+    def turn(now: tuple[Index, Tree]) -> tuple[Index, Tree]:
+        def kept(new: Any, old: Any) -> Any:
+            return new if isinstance(new, Rows) else jnp.where(now[0] < end, new, old)
+
+        return now[0] + 1, jax.tree.map(kept, body(*now), now[1], is_leaf=lambda node: isinstance(node, Rows))
+
+    return lax.while_loop(lambda now: anyone(now[0] < end), turn, (jnp.asarray(first, int), carry))[1]
+
+
+def written_by_each(
+    system: System, write: Callable[[Index, Events], Events], count: Index, shape: tuple[int, int], capacity: int
+) -> Events:
+    """What each of `count` writers appends, in order of time. In lockstep each has a table of its own, and `shape` is
+    the most writers and the rows of each."""
+    if not lockstep():
+        return in_order(seal(system, lax.fori_loop(0, count, write, empty(system, capacity))))
+    blank = empty(system, shape[1])
+    tables = jax.vmap(lambda k: cleared_after(system, select(k < count, write(k, blank), blank), blank.size))(
+        jnp.arange(shape[0])
+    )
+    size = jnp.where(tables.overflowed.any(), capacity, tables.size.sum())
+    return resized(system, in_order(Events(jax.tree.map(jnp.ravel, tables.rows), size)), capacity)
+
+
 def seal(system: System, events: Events) -> Events:
     return append(events, null_row(system, events.rows.subject is not None), keep=False)
 
 
 def cleared_after(system: System, events: Events, old_size: Index) -> Events:
     """A table that was written over one of `old_size` events, without what is left of those."""
-    null = null_row(system, events.rows.subject is not None)
+    null, first = null_row(system, events.rows.subject is not None), jnp.minimum(events.size, events.capacity - 1)
     if lockstep():
-        return events._replace(rows=select(jnp.arange(events.capacity) < events.size, events.rows, null))
+        return events._replace(rows=select(jnp.arange(events.capacity) < first, events.rows, null))
     end = jnp.minimum(jnp.maximum(old_size, events.size + 1), events.capacity)
-    first = jnp.minimum(events.size, events.capacity - 1)
     return events._replace(rows=lax.fori_loop(first, end, lambda row, rows: put_row(rows, row, null), events.rows))
 
 
@@ -89,35 +126,25 @@ def resized(system: System, events: Events, capacity: int) -> Events:
     return Events(jax.tree.map(lambda *parts: jnp.concatenate(parts)[:capacity], events.rows, nulls), events.size)
 
 
-def split(
-    system: System, events: Events, capacity: int, choose: Callable[[Any, Rows], tuple[Any, Flag]], memory: Any
-) -> tuple[Any, Events, Events]:
-    """The rows that `choose(memory, row)` picks, in a table of the given capacity, and the rest."""
+def split(system: System, events: Events, capacity: int, is_chosen: Callable[[Index], Flag]) -> tuple[Events, Events]:
+    """The rows whose index is chosen, in a table of the given capacity, and the rest."""
     if lockstep():
+        index = jnp.arange(events.capacity)
+        return _split_by_mask(events, jax.vmap(is_chosen)(index) & (index < events.size), capacity)
 
-        def decide(memory: Any, row: Rows) -> tuple[Any, Flag]:
-            return select(jnp.isfinite(row.time), choose(memory, row), (memory, False))
-
-        memory, mask = lax.scan(decide, memory, events.rows)
-        return memory, *_split_by_mask(events, mask, capacity)
-
-    def sort_out(index: Index, carry: tuple[Any, Events, Events]) -> tuple[Any, Events, Events]:
-        memory, chosen, rest = carry
-        row = row_at(events, index)
-        memory, taken = choose(memory, row)
-        return memory, append(chosen, row, taken), append(rest, row, ~taken)
+    def sort_out(index: Index, tables: tuple[Events, Events]) -> tuple[Events, Events]:
+        row, taken = row_at(events, index), is_chosen(index)
+        return append(tables[0], row, taken), append(tables[1], row, ~taken)
 
     labelled = events.rows.subject is not None
     tables = empty(system, capacity, labelled), empty(system, events.capacity, labelled)
-    memory, chosen, rest = lax.fori_loop(0, events.size, sort_out, (memory, *tables))
-    return memory, seal(system, chosen), seal(system, rest)
+    chosen, rest = lax.fori_loop(0, events.size, sort_out, tables)
+    return seal(system, chosen), seal(system, rest)
 
 
 def split_by(system: System, events: Events, capacity: int, chosen: Callable[[Rows], Array]) -> tuple[Events, Events]:
-    """As `split`, where a row alone decides."""
-    if lockstep():
-        return _split_by_mask(events, chosen(events.rows) & jnp.isfinite(events.rows.time), capacity)
-    return split(system, events, capacity, lambda _, row: (None, chosen(row)), None)[1:]
+    """As `split`, where a row itself decides."""
+    return split(system, events, capacity, lambda index: chosen(row_at(events, index)))
 
 
 def _split_by_mask(events: Events, chosen: Bool[Array, " capacity"], capacity: int) -> tuple[Events, Events]:

@@ -9,12 +9,14 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxbda.epidemic.dynamics import Dynamics, Vectors
-from jaxbda.epidemic.events import Events, Rows, append
-from jaxbda.epidemic.hazards import hazards_of
+from jaxbda.epidemic.events import Events, Rows, append, append_all
+from jaxbda.epidemic.hazards import Few, Many, One, hazards_of
 from jaxbda.model.system import Channels, System
 from jaxbda.numerics import rng as random
 from jaxbda.numerics.arrays import Index, Real, add_at, just_after, matvec, one_hot, pick, smallest
+from jaxbda.numerics.device import anyone, lockstep, running_sum
 from jaxbda.numerics.rng import Rng
+from jaxbda.numerics.settling import Chooser, settle, state_after
 
 _OUTSIDERS = 1e12  # of whom a binomial share is a Poisson number of arrivals
 
@@ -59,9 +61,14 @@ class _Progress(NamedTuple):
     turns: Index
 
 
-def gillespie(system: System, dynamics: Dynamics, particle: Particle, cell: Cell) -> Particle:
-    """Gillespie's direct method at `rates * exp(log_tilt)`, weighted so that it stands for `rates`."""
+def gillespie(system: System, dynamics: Dynamics, particle: Particle, cell: Cell, window: int = 1) -> Particle:
+    """Gillespie's direct method at `rates * exp(log_tilt)`, weighted so that it stands for `rates`.
+
+    In lockstep it settles up to `window` events in a turn. They are the same events.
+    """
     hazards = hazards_of(system, dynamics, cell.rates, cell.rates * jnp.exp(cell.log_tilt))
+    if lockstep() and window > 1 and not isinstance(hazards, Many):
+        return _in_windows(hazards, particle, cell, window)
     duration, earliest = cell.end - cell.begin, just_after(cell.begin)
     most = most_events_in_a_cell(system) - particle.fired
 
@@ -85,6 +92,46 @@ def gillespie(system: System, dynamics: Dynamics, particle: Particle, cell: Cell
     return Particle(
         last.rng, hazards.close(last.state), log_weight, last.events, fired + jnp.maximum(last.turns - 1, 0)
     )
+
+
+def _in_windows(hazards: One | Few, particle: Particle, cell: Cell, window: int) -> Particle:
+    """The loop's state is as above, but for its channel: there is a guess at each of the next ones."""
+    system, dynamics, draws = hazards.system, hazards.dynamics, 1 + hazards.draws
+    duration, most = cell.end - cell.begin, most_events_in_a_cell(system) - particle.fired
+
+    def choose(event: Index, x: Vectors) -> tuple[Index, tuple[Real, Real]]:
+        rng, wait = random.exponential(random.ahead(particle.rng, event * draws))
+        state: Any = hazards.open(jnp.maximum(x, 0.0))  # wrong guesses can take more than there are
+        _, choice = hazards.choose(rng, state)
+        return choice.channel, (wait / choice.total, choice.excess)
+
+    def fire(event: Index, x: Vectors, channel: Index) -> Vectors:
+        stratum, transition = system.decode(channel)
+        return x + one_hot(stratum, system.strata)[:, None] * pick(dynamics.jumps, transition)
+
+    def turn(now: _Progress) -> _Progress:
+        channels, (waits, excess), is_final = settle(chooser, now.turns, now.state, now.channel)
+        elapsed, place = now.elapsed + running_sum(waits), jnp.arange(window)
+        is_reached = is_final & (elapsed[:-1] < duration) & (now.turns + place <= most)
+        fires, reached = is_reached & (elapsed[1:] < duration), is_reached.sum()
+        gains = jnp.minimum(waits, duration - elapsed[:-1]) * excess - jnp.where(fires, tilts[channels], 0.0)
+        rows = Rows(jnp.clip(cell.begin + elapsed[1:], just_after(cell.begin), cell.end), channels)
+        return _Progress(
+            now.rng,
+            state_after(chooser, now.turns, now.state, channels, fires),
+            now.log_weight + jnp.sum(gains, where=is_reached),
+            None if now.events is None else append_all(now.events, rows, fires.sum()),
+            channels[jnp.where(place + reached < window, place + reached, place)],
+            elapsed[reached],
+            now.turns + reached,
+        )
+
+    chooser, tilts, nulls = Chooser(choose, fire), cell.log_tilt.ravel(), jnp.full(window, system.channels, int)
+    first = _Progress(*particle[:4], nulls, jnp.zeros(()), jnp.zeros((), int))
+    last = lax.while_loop(lambda now: anyone((now.elapsed < duration) & (now.turns <= most)), turn, first)
+    log_weight = jnp.where(last.elapsed >= duration, last.log_weight, -jnp.inf)
+    fired = particle.fired + jnp.maximum(last.turns - 1, 0)
+    return Particle(random.ahead(last.rng, last.turns * draws), last.state, log_weight, last.events, fired)
 
 
 def tau_leap(system: System, dynamics: Dynamics, particle: Particle, cell: Cell) -> Particle:

@@ -10,8 +10,11 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxbda.model.reports import Reports, Target
 from jaxbda.model.system import System
-from jaxbda.numerics.arrays import Index, Real, pick, smallest
-from jaxbda.numerics.device import lockstep, running_sum
+from jaxbda.numerics.arrays import Index, Real, finite, pick, smallest
+from jaxbda.numerics.device import lockstep, place_among, running_sum
+
+_TAPER = 0.8  # of a span's last cell, from its mean: a tilt that stands still does most harm just before a report
+_LEAST_PACE = 0.1  # of the mean
 
 
 class Grid(NamedTuple):
@@ -48,21 +51,35 @@ def even_grid(reports: Reports, per_span: ArrayLike, capacity: int) -> Grid:
     return _subdivide(reports, jnp.where((spans.first <= index) & (index < spans.size), per_span, 0), capacity)
 
 
-def scaled_grid(reports: Reports, wanted: ArrayLike, most: int, taper: float = 0.0, untapered: int = 0) -> Grid:
-    """About `wanted` cells of about equal length, in arrays that can hold `most`.
+def scaled_grid(reports: Reports, wanted: ArrayLike, most: int) -> Grid:
+    """About `wanted` cells of about equal length, in arrays that can hold `most`."""
+    return _subdivide(reports, _share_out(reports, jnp.minimum(wanted, most), 1.0), most + len(reports.spans.period))
 
-    With a `taper` they shorten evenly through each span: at 1, from twice their mean length to nothing. The last
-    `untapered` of each span keep the mean length.
-    """
+
+def tapered_grid(
+    reports: Reports, wanted: ArrayLike, most: int, leg_events: Float[Array, " reports"], untapered: int
+) -> Grid:
+    """Likewise, but as dense as the root of the pace of events, and ever shorter through each span. The last
+    `untapered` of a span keep its mean length."""
+    spans, lengths = reports.spans, jnp.diff(reports.times, prepend=reports.begin)
+    pace = (leg_events + 1) / jnp.maximum(lengths, smallest()) + _LEAST_PACE * leg_events.sum() / lengths.sum()
+    legs = place_among(spans.closing, jnp.arange(len(spans.period)))
+    density = jnp.sqrt(pace).at[jnp.minimum(legs, reports.size - 1)].get(mode="promise_in_bounds")
+    cells = _share_out(reports, jnp.minimum(wanted, most), density)
+    return _subdivide(reports, cells, most + len(spans.period), _TAPER, untapered)
+
+
+def _share_out(reports: Reports, cells: Real, density: ArrayLike) -> Int[Array, " spans"]:
     lengths = corner_grid(reports).durations
-    share = jnp.minimum(wanted, most) * lengths / jnp.maximum(reports.end - reports.begin, smallest())
-    cells = jnp.where(lengths > 0, jnp.maximum(jnp.round(share), 1), 0).astype(int)
-    return _subdivide(reports, cells, most + len(lengths), taper, untapered)
+    weights = jnp.where(lengths > 0, lengths * density, 0.0)
+    share = finite(cells * weights / weights.sum())
+    return jnp.where(lengths > 0, jnp.maximum(jnp.round(share), 1), 0).astype(int)
 
 
 def most_cells(target: Target) -> int:
     """In a filter's grid, besides one for each report and break. The guide's memory goes with cells times strata."""
-    return max(512, 4 * len(target.reports.times)) if target.system.strata <= 64 else 64
+    usual = 128 if lockstep() else 1024 if target.system.strata == 1 else 512
+    return max(usual, 4 * len(target.reports.times)) if target.system.strata <= 64 else 64
 
 
 def curve_cells(system: System) -> int:
@@ -106,7 +123,7 @@ def _subdivide(
 
     knots = jnp.arange(capacity + 1)
     if lockstep():
-        times, period = jax.vmap(knot_at)(knots, jnp.searchsorted(before[1:], knots, side="right"))
+        times, period = jax.vmap(knot_at)(knots, place_among(before[1:], knots, "right"))
     else:
         times, period = lax.scan(next_knot, jnp.zeros((), int), knots)[1]
     return Grid(

@@ -2,6 +2,7 @@
 
 One stratum's are worked out afresh at each event. A few strata are one vector, whose pools' levels are kept up to date.
 Many are cut into patches, and an event renews only the sums of its own patch and of those whose pools it feeds.
+`draws` is how many random numbers a choice takes.
 """
 
 from typing import NamedTuple
@@ -32,6 +33,8 @@ class One(NamedTuple):
     rates: Channels
     tilted: Channels
 
+    draws = 1  # type: ignore[misc]
+
     def open(self, x: Vectors) -> Vectors:
         return x
 
@@ -58,6 +61,8 @@ class Few(NamedTuple):
     dynamics: Dynamics
     tilted: Float[Array, "transitions strata"]
     excess: Float[Array, "transitions strata"]
+
+    draws = 2  # type: ignore[misc]
 
     def open(self, x: Vectors) -> _Columns:
         levels = self.dynamics.contact(self.system, x)

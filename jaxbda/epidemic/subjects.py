@@ -14,6 +14,9 @@ from jaxbda.numerics.arrays import Index, add_at, one_hot, peek, pick, put
 from jaxbda.numerics.device import running_sum
 from jaxbda.numerics.native import native
 from jaxbda.numerics.rng import Rng
+from jaxbda.numerics.settling import Chooser, choose_in_turn
+
+_FEW_STATES = 32
 
 
 class Subjects(NamedTuple):
@@ -37,20 +40,32 @@ def draw_subjects(rng: Rng, system: System, counts: Counts, size: Index, capacit
 
 
 def _draw_without_replacement(rng: Rng, counts: Counts, size: Index, capacity: int) -> tuple[Rng, Subjects]:
-    """One by one: a draw from everyone is repeated if it falls on a subject already taken."""
-    flat, before = counts.ravel(), running_sum(counts.ravel())
+    (rng, own), draw = random.split(rng), _from_an_urn if counts.size <= _FEW_STATES else _by_rejection
+    states, left = draw(own, counts.ravel(), size, jnp.zeros(capacity, jnp.int32))
+    stratum, compartment = (divide(states, jnp.int32(counts.shape[1])) for divide in (lax.div, lax.rem))
+    return rng, Subjects(size, stratum, compartment, counts - left.reshape(counts.shape))
+
+
+def _from_an_urn(rng: Rng, counts: Array, size: Index, states: Array) -> tuple[Array, Array]:
+    def draw(subject: Index, left: Array) -> tuple[Index, None]:
+        return random.categorical(random.ahead(rng, subject), left)[1], None
+
+    drawn = choose_in_turn(Chooser(draw, lambda _, left, state: left - one_hot(state, len(left))), size, counts, states)
+    return drawn.choices, drawn.state
+
+
+def _by_rejection(rng: Rng, counts: Array, size: Index, states: Array) -> tuple[Array, Array]:
+    """A draw from everyone is repeated if it falls on a subject already taken, so it need not read every count."""
+    before = running_sum(counts)
 
     def draw(carry: tuple[Rng, Index, Array, Array]) -> tuple[Rng, Index, Array, Array]:
         rng, drawn, states, left = carry
         rng, place = random.below(rng, before[-1])
-        state = jnp.searchsorted(before[1:], place, "right", method="compare_all" if flat.size <= 32 else "scan")
+        state = jnp.searchsorted(before[1:], place, "right")
         left, is_free = peek(lambda left: place - pick(before, state) < pick(left, state), left)
         return rng, drawn + is_free, put(states, drawn, state), add_at(left, state, -1.0 * is_free)
 
-    first = rng, jnp.zeros((), int), jnp.zeros(capacity, jnp.int32), flat
-    rng, _, states, left = lax.while_loop(lambda carry: carry[1] < size, draw, first)
-    stratum, compartment = (divide(states, jnp.int32(counts.shape[1])) for divide in (lax.div, lax.rem))
-    return rng, Subjects(size, stratum, compartment, counts - left.reshape(counts.shape))
+    return lax.while_loop(lambda carry: carry[1] < size, draw, (rng, jnp.zeros((), int), states, counts))[2:]
 
 
 def stratum_of(system: System, subject: Int[Array, "*shape"]) -> Int[Array, "*shape"]:

@@ -12,8 +12,8 @@ from jaxbda.epidemic.events import Path, row_at
 from jaxbda.epidemic.grid import Grid
 from jaxbda.model.streams import Streams
 from jaxbda.model.system import Channels, Counts, System
-from jaxbda.numerics.arrays import Index, Real, add_at, one_hot, peek, pick, put, smallest
-from jaxbda.numerics.device import lockstep, running_sum
+from jaxbda.numerics.arrays import Flag, Index, Real, add_at, one_hot, peek, pick, put, smallest, zeros_like
+from jaxbda.numerics.device import lockstep, place_among, running_sum, unless_idle
 from jaxbda.numerics.native import native
 
 
@@ -40,18 +40,22 @@ class Totals(NamedTuple):
     sourceless: Real
 
 
-class _LogProduct(NamedTuple):
+class LogProduct(NamedTuple):
     """A product that takes a logarithm only when it nears the end of the floating-point range."""
 
     log: Real
     pending: Real
 
-    def times(self, factor: Real) -> "_LogProduct":
+    @property
+    def total(self) -> Real:
+        return self.log + jnp.log(self.pending)
+
+    def times(self, factor: Real) -> "LogProduct":
         product, least = self.pending * factor, smallest() ** 0.25
         return lax.cond(
             (least < product) & (product < 1 / least),
-            lambda: _LogProduct(self.log, product),
-            lambda: _LogProduct(self.log + jnp.log(product), jnp.ones(())),
+            lambda: LogProduct(self.log, product),
+            lambda: LogProduct(self.log + jnp.log(product), jnp.ones(())),
         )
 
 
@@ -63,7 +67,7 @@ class _Pass(NamedTuple):
     moment: Census  # each event's change to the counts, times its time since the cell opened
     so_far: Channels
     late: Channels  # each event's change to those at risk, times their contact's integral until then
-    contact: _LogProduct
+    contact: LogProduct
     sourceless: Real
 
 
@@ -104,12 +108,20 @@ def tally(system: System, grid: Grid, path: Path) -> Tally:
         return now, put(so_far, cell + 1, now.so_far), put(exposures, cell, jnp.maximum(exposure, 0.0))
 
     census, zero, none = Census.of(system, path.start), jnp.zeros(()), jnp.zeros((system.strata, network.transitions))
-    first = _Pass(jnp.zeros((), int), census, census, none, none, _LogProduct(zero, zero + 1), zero)
+    first = _Pass(jnp.zeros((), int), census, census, none, none, LogProduct(zero, zero + 1), zero)
     tables = jnp.zeros((grid.capacity + 1, *none.shape)), jnp.zeros((grid.capacity, *none.shape))
     last, so_far, exposure = lax.fori_loop(0, grid.size, add_cell, (first, *tables))
     so_far = jnp.where(jnp.arange(grid.capacity + 1)[:, None, None] > grid.size, last.so_far, so_far)
-    log_contact = last.contact.log + jnp.log(last.contact.pending)
-    return Tally(network.counts_after(path.start, so_far), so_far, exposure, log_contact, last.sourceless)
+    return Tally(network.counts_after(path.start, so_far), so_far, exposure, last.contact.total, last.sourceless)
+
+
+def tally_if(is_needed: Flag, system: System, grid: Grid, path: Path) -> Tally:
+    """Where it is not needed, something of the right shape at next to no cost."""
+
+    def compute() -> Tally:
+        return tally(system, grid._replace(ends=grid.ends * is_needed), path)
+
+    return unless_idle(is_needed, compute, lambda: zeros_like(jax.eval_shape(compute)))
 
 
 def _tally_in_parallel(system: System, grid: Grid, path: Path) -> Tally:
@@ -120,9 +132,9 @@ def _tally_in_parallel(system: System, grid: Grid, path: Path) -> Tally:
     counts = network.counts_after(path.start, before)
     contact = system.contact(counts)
     pressure = network.at_risk(counts) * contact
-    row = jnp.searchsorted(time, grid.knots, side="right").at[0].set(0)
+    row = place_among(time, grid.knots, "right").at[0].set(0)
     # A cell's exposure is its opening pressure throughout, and each event's change to it until the cell ends.
-    cell = jnp.maximum(jnp.searchsorted(grid.knots, time) - 1, 0)
+    cell = jnp.cumsum(jnp.zeros(len(time), int).at[row[1:]].add(1, mode="drop"))
     left = jnp.where(jnp.isfinite(time), grid.knots[cell + 1] - time, 0.0)
     exposure = pressure[row[:-1]] * grid.durations[:, None, None]
     exposure = exposure.at[cell].add(jnp.diff(pressure, axis=0) * left[:, None, None])

@@ -22,8 +22,8 @@ from jaxtyping import Array, ArrayLike, Bool, Int
 
 from jaxbda.ctmc.skeleton import leg_bounds
 from jaxbda.epidemic.dynamics import Dynamics, Vectors
-from jaxbda.epidemic.events import Events, Rows, append, row_at
-from jaxbda.epidemic.gillespie import Cell, Particle, gillespie
+from jaxbda.epidemic.events import Events, Rows, append, appending, row_at
+from jaxbda.epidemic.gillespie import Cell, Particle, Simulator
 from jaxbda.epidemic.grid import Grid
 from jaxbda.filtering.quota import Report, draw_forced
 from jaxbda.model import families
@@ -112,7 +112,9 @@ class Forcing(NamedTuple):
         is_closed = is_last | (_thinned(self.system) & (self.detection == 1) & (self._hidden(x) >= self.report.y))
         return cell._replace(log_tilt=cell.log_tilt + self.on_channels(jnp.where(is_closed, self.log_missed, 0.0)))
 
-    def cross(self, particle: Particle, cell: Cell, is_last: Flag, softness: ArrayLike) -> tuple[Particle, Quota]:
+    def cross(
+        self, simulate: Simulator, particle: Particle, cell: Cell, is_last: Flag, softness: ArrayLike
+    ) -> tuple[Particle, Quota]:
         """An event that cannot happen at its time is left out, and costs the factor `softness`."""
         dynamics, (rng, x, log_weight, *_) = Dynamics.of(self.system), particle
         free, none = self.undetected(cell, x, is_last), (rng, jnp.zeros_like(self.detection), jnp.zeros(()))
@@ -123,7 +125,7 @@ class Forcing(NamedTuple):
             earliest = jnp.minimum(just_after(now.time), cell.end)
             end = jnp.maximum(cell.end - (cell.end - now.time) * jnp.exp(-wait / due), earliest)
             particle = now.particle._replace(rng=rng)
-            particle = gillespie(self.system, dynamics, particle, free._replace(begin=now.time, end=end))
+            particle = simulate(self.system, dynamics, particle, free._replace(begin=now.time, end=end))
             skipped = _Fired(particle.rng, jnp.zeros((), int), jnp.array(self.system.channels, int), jnp.zeros(()))
             fired = lax.cond(due > 0, lambda: self._choose(particle, cell, now.left, softness), lambda: skipped)
             (stratum, transition), events = self.system.decode(fired.channel), particle.events
@@ -140,7 +142,7 @@ class Forcing(NamedTuple):
 
         number = forced.sum().astype(int)
         first = _Crossing(particle._replace(rng=rng, log_weight=log_weight - log_chance), cell.begin, forced)
-        last = lax.fori_loop(0, number + 1, lambda turn, now: until_next(number - turn, now), first)
+        last = appending(0, number + 1, lambda turn, now: until_next(number - turn, now), first)
         return last.particle, Quota(self._hidden(x), forced)
 
     def retrace(

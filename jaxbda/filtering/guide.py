@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxbda.ctmc.skeleton import leg_bounds
 from jaxbda.epidemic.dynamics import Dynamics, Vectors
-from jaxbda.epidemic.grid import Grid
+from jaxbda.epidemic.grid import Grid, most_cells, tapered_grid
 from jaxbda.filtering.forcing import Forcing, forcible_kinds
 from jaxbda.filtering.linear_noise import (
     LinearNoise,
@@ -22,12 +22,28 @@ from jaxbda.filtering.linear_noise import (
 )
 from jaxbda.model.reports import Target
 from jaxbda.model.system import Channels, Counts, System
-from jaxbda.numerics.arrays import Index, Real, Tree, inverse, matmul, matvec, pick, put, put_row, row_of, transposed
+from jaxbda.numerics.arrays import (
+    Flag,
+    Index,
+    Real,
+    Tree,
+    finite,
+    inverse,
+    matmul,
+    matvec,
+    pick,
+    put,
+    put_row,
+    row_of,
+    transposed,
+)
 from jaxbda.numerics.native import native
 
 _PASSES = 2
 _LOWEST_LOG_TILT = -2.0
 _ABSURD = 1e12
+
+Potential = Float[Array, "cells strata size"] | None  # a log weight for each unit of the counts at each cell's end
 
 
 class Quadratic(NamedTuple):
@@ -73,16 +89,29 @@ def _offset(dynamics: Dynamics, x: Vectors, centre: Vector) -> Vector:
 
 
 @native
-def build_guide(model: LinearNoise, start: Counts, foresight: ArrayLike = 1.0) -> Guide:
+def build_guide(model: LinearNoise, start: Counts, foresight: ArrayLike = 1.0, potential: Potential = None) -> Guide:
     """Linearise about the Kalman filter's mean, and then again about the smoothed one. With a `foresight` of 0, each
     leg is guided by its own report alone."""
 
-    def refine(_: Index, carry: tuple[NominalPath, Guide]) -> tuple[NominalPath, Guide]:
-        guide, onward = _filter_backward(model, *carry, foresight)
-        return _smooth(model, onward, start, carry[0]), guide
+    def refine(done: Index, carry: tuple[NominalPath, Guide]) -> tuple[NominalPath, Guide]:
+        guide, onward = _filter_backward(model, *carry, foresight, potential)
+        return _smooth(model, onward, start, carry[0], done + 1 < _PASSES), guide
 
     first = kalman_filter(model, start).nominal, blank_guide(model.system, model.grid)
     return lax.fori_loop(0, _PASSES, refine, first)[1]
+
+
+def guided_grid(target: Target, cells: Real, leg_events: Float[Array, " reports"], most: int | None = None) -> Grid:
+    """Forced events hit a report best in a last cell that is longer than those just before it."""
+    untapered = bool(forcible_kinds(target.system))
+    return tapered_grid(target.reports, cells, most or most_cells(target), leg_events, untapered)
+
+
+def reported_events(target: Target, events: Real) -> Float[Array, " reports"]:
+    """A first guess at how that many fall into the legs."""
+    counts, is_leg = target.reports.counts, jnp.arange(len(target.reports.times)) < target.reports.size
+    reported = is_leg * finite(counts, finite(jnp.nanmean(counts, 0))).sum(1)
+    return events * reported / (reported.sum() + 1)
 
 
 def blank_guide(system: System, grid: Grid) -> Guide:
@@ -104,13 +133,15 @@ class _Backward(NamedTuple):
 
 
 def _filter_backward(
-    model: LinearNoise, nominal: NominalPath, guide: Guide, foresight: ArrayLike
+    model: LinearNoise, nominal: NominalPath, guide: Guide, foresight: ArrayLike, potential: Potential
 ) -> tuple[Guide, Affine]:
     """The guide, written over the given one, and the mean of each cell's end given its start and all later reports."""
     lasting, (blocks, size) = model.lasting, nominal.cells.shape[1:]
 
     def cross(c: Index, now: _Backward, unseen: ArrayLike) -> _Backward:
         cell, later = model.cell(c, pick(nominal.cells, c)), now.later
+        if potential is not None:
+            later = later._replace(gradient=later.gradient + model.in_blocks(pick(potential, c)))
         damping = inverse(jnp.eye(size) + matmul(later.curvature, cell.noise))
         # The expected gradient at the cell's end is `gradient - bend (x - centre)`.
         gradient = matvec(damping, later.gradient - matvec(later.curvature, cell.after - later.centre))
@@ -165,7 +196,7 @@ def _sane(parts: Tree) -> Tree:
     return jax.tree.map(lambda part: jnp.where(jnp.abs(part) < _ABSURD, part, 0.0), parts)
 
 
-def _smooth(model: LinearNoise, onward: Affine, start: Counts, nominal: NominalPath) -> NominalPath:
+def _smooth(model: LinearNoise, onward: Affine, start: Counts, nominal: NominalPath, is_needed: Flag) -> NominalPath:
     def cross(c: Index, carry: tuple[Vector, Array]) -> tuple[Vector, Array]:
         x, cells = carry
         return jnp.maximum(row_of(onward, c).at(x), 0.0), put(cells, c, x)
@@ -174,4 +205,6 @@ def _smooth(model: LinearNoise, onward: Affine, start: Counts, nominal: NominalP
         x, cells = lax.fori_loop(*leg_bounds(model.grid.ends, leg), cross, (carry[0], carry[1].cells))
         return x * model.lasting, NominalPath(cells, put(carry[1].hidden, leg, model.hidden(x)))
 
-    return lax.fori_loop(0, model.reports.size, follow, (model.in_blocks(model.dynamics.start(start)), nominal))[1]
+    return lax.fori_loop(
+        0, model.reports.size * is_needed, follow, (model.in_blocks(model.dynamics.start(start)), nominal)
+    )[1]

@@ -10,10 +10,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxbda.epidemic.grid import corner_grid, most_cells, scaled_grid
+from jaxbda.epidemic.grid import corner_grid, most_cells
 from jaxbda.epidemic.simulate import draw_start
-from jaxbda.filtering.forcing import forcible_kinds
-from jaxbda.filtering.guide import build_guide
+from jaxbda.filtering.guide import build_guide, guided_grid, reported_events
 from jaxbda.filtering.linear_noise import LinearNoise, cells_needed
 from jaxbda.filtering.particle_filter import MOST_PARTICLES, Estimated, ParticleFilter, StateSpaceModel
 from jaxbda.model.declare.data import Data
@@ -29,7 +28,6 @@ from jaxbda.numerics.programs import is_transformed, numpy_rules, per_chain
 from jaxbda.numerics.rng import Rng, check_key
 
 _PARTICLES = (16, 500)  # by default: fewer where the outbreak is large, since the guide is then good
-_TAPER = 0.8
 
 
 @numpy_rules()
@@ -81,7 +79,7 @@ class Filtering:
         def run(rng: Rng, target: Target, model: StateSpaceModel, founders: Counts | None, numbers: Any) -> Estimated:
             (particles, cells, foresight), grid = numbers, corner_grid(target.reports)
             if not system.has_people:
-                grid = scaled_grid(target.reports, cells, most_cells(target), _TAPER, bool(forcible_kinds(system)))
+                grid = guided_grid(target, cells, reported_events(target, finite(target.reports.counts).sum()))
                 model = model._replace(
                     guide=build_guide(LinearNoise.of(*target, grid, model.values), model.start, foresight)
                 )

@@ -30,7 +30,7 @@ LARGEST_BLOCK = 16  # entries of a vector
 
 _FEWEST = 0.5  # with fewer in a state, the approximation would have no noise left with which to grow
 _STIFFEST = 1.5  # hazard times duration, above which the explicit integrator is unstable
-_ROUNDING = 0.25  # a report's least variance
+_ROUNDING = 0.05  # a report's least variance
 _OUTLYING = 15.0  # a report's log density below minus this counts for less and less
 
 
@@ -156,7 +156,7 @@ class LinearNoise(NamedTuple):
         )
 
     def linear_reports(self, report: Index, hidden: Streams) -> LinearReport:
-        y, centre = pick(self.reports.counts, report), jnp.maximum(hidden, _FEWEST)
+        y, centre = pick(self.reports.counts, report), jnp.maximum(hidden, 1.0)
         step = 1 + centre / 100
         emitters = at_report(self.values.emitters, report)
         (mean, further), (variance, _) = emission_moments(emitters, jnp.stack([centre, centre + step]))

@@ -10,6 +10,7 @@ conditional SMC. It stores no events: each particle's random numbers follow from
 one particle's ancestors are enough to replay its path.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -18,12 +19,13 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxbda.ctmc.skeleton import leg_bounds
 from jaxbda.epidemic.dynamics import Dynamics, Vectors
-from jaxbda.epidemic.events import Events, Path, cleared_after
+from jaxbda.epidemic.events import Events, Path, appending, cleared_after
 from jaxbda.epidemic.gillespie import Cell, Particle, Simulator, gillespie, most_events_in_a_cell
 from jaxbda.epidemic.grid import Grid
 from jaxbda.epidemic.tally import Tally
+from jaxbda.filtering.cost import USUAL_WIDTH, Width
 from jaxbda.filtering.forcing import Forcing, Quota, forcible_kinds
-from jaxbda.filtering.guide import Guide
+from jaxbda.filtering.guide import Guide, Potential
 from jaxbda.filtering.resampling import resample
 from jaxbda.model.reports import Target
 from jaxbda.model.streams import at_report, log_emission
@@ -42,6 +44,10 @@ class StateSpaceModel(NamedTuple):
     values: Values
     start: Counts
     guide: Guide | None
+    potential: Potential = None  # a factor of the target, beside the reports
+
+    def log_potential(self, cell: Index, x: Vectors) -> ArrayLike:
+        return 0.0 if self.potential is None else jnp.sum(pick(self.potential, cell) * x)
 
 
 class Ancestry(NamedTuple):
@@ -49,6 +55,7 @@ class Ancestry(NamedTuple):
 
     rng: Rng
     slots: Int[Array, " reports"]
+    inherited: Index  # how many of the first legs are the reference's
 
 
 class Estimated(NamedTuple):
@@ -87,17 +94,18 @@ class _Sweep(NamedTuple):
     genealogy: Int[Array, "reports particles"]  # the ancestors after each leg
     ess: Float[Array, " reports"]
     increments: Float[Array, " reports"]
-    reference_slot: Index
+    reference_slots: Int[Array, " reports+1"]
 
 
 class ParticleFilter(NamedTuple):
-    """`capacity` and `simulator` are static. The number of particles may change without compiling."""
+    """`capacity`, `width` and `simulator` are static. The number of particles may change without compiling."""
 
     target: Target
     grid: Grid
     num_particles: Int[Array, "*reports"]  # one number, or one for each leg
     capacity: int
-    simulator: Simulator = gillespie
+    width: Width = USUAL_WIDTH
+    simulator: Simulator | None = None  # in place of Gillespie's method
     softness: ArrayLike = 0.0
 
     def run(
@@ -107,11 +115,12 @@ class ParticleFilter(NamedTuple):
         (system, reports), dynamics = self.target, Dynamics.of(self.target.system)
         sizes = jnp.broadcast_to(self.num_particles, len(reports.times))
         rng, base = random.split(rng)
-        rng, reference_slot = random.below(rng, sizes[0])
+        rng, slot = random.below(rng, sizes[0])
+        slots = jnp.full(len(sizes) + 1, slot)
         conditional = jnp.array(False) if reference is None else reference.active
 
         def propagate(now: _Sweep, forcing: Forcing | None, slot: Index) -> tuple[_Parent, Real]:
-            parent, is_reference = row_of(now.parents, slot), conditional & (slot == now.reference_slot)
+            parent, is_reference = row_of(now.parents, slot), conditional & (slot == pick(now.reference_slots, now.leg))
             particle = Particle(_slot_rng(base, now.leg, slot), parent.x, jnp.zeros(()))
             is_idle = is_reference | (slot >= pick(sizes, now.leg))
             particle, quota = self._walk(model, particle, now.leg, forcing, is_idle)
@@ -134,8 +143,9 @@ class ParticleFilter(NamedTuple):
 
         def advance(now: _Sweep) -> _Sweep:
             both, forcing = (pick(sizes, now.leg), pick(sizes, now.leg + 1)), self._forcing(model, now.leg)
-            children, log_weights = map_first(lambda slot: propagate(now, forcing, slot), both[0], now.particles)
-            rng, drawn = resample(now.rng, log_weights, both, conditional, now.reference_slot)
+            each = functools.partial(propagate, now, forcing)
+            children, log_weights = map_first(each, both[0], now.particles, self.width.lanes)
+            rng, drawn = resample(now.rng, log_weights, both, conditional, pick(now.reference_slots, now.leg))
             return _Sweep(
                 now.leg + 1,
                 rng,
@@ -145,7 +155,7 @@ class ParticleFilter(NamedTuple):
                 put(now.genealogy, now.leg, drawn.ancestors),
                 put(now.ess, now.leg, drawn.ess),
                 put(now.increments, now.leg, drawn.log_mean_weight),
-                drawn.reference,
+                put(now.reference_slots, now.leg + 1, drawn.reference),
             )
 
         zero, unseen = jnp.zeros(()), jnp.full(len(reports.times), jnp.nan, float)
@@ -161,7 +171,7 @@ class ParticleFilter(NamedTuple):
         last = lax.while_loop(
             lambda now: (now.leg < reports.size) & (now.log_likelihood > -jnp.inf),
             advance,
-            _Sweep(jnp.zeros((), int), rng, zero, parents, particles, genealogy, unseen, unseen, reference_slot),
+            _Sweep(jnp.zeros((), int), rng, zero, parents, particles, genealogy, unseen, unseen, slots),
         )
 
         def trace_back(slot: Index, leg: Index) -> tuple[Index, Index]:
@@ -170,21 +180,33 @@ class ParticleFilter(NamedTuple):
 
         rng, survivor = random.below(last.rng, pick(sizes, last.leg))
         _, line = lax.scan(trace_back, survivor, jnp.arange(len(reports.times)), reverse=True)
-        return rng, Estimated(last.log_likelihood, Ancestry(base, line), last.ess, last.increments)
+        inherited = jnp.sum((line == last.reference_slots[:-1]) & (jnp.arange(len(line)) < reports.size)) * conditional
+        return rng, Estimated(last.log_likelihood, Ancestry(base, line, inherited), last.ess, last.increments)
 
     def replay(self, model: StateSpaceModel, ancestry: Ancestry, old: Path, is_wanted: ArrayLike = True) -> Path:
         """The particle's path, written over the old one. If it is not wanted, the old one at no cost."""
-        (system, reports), dynamics = self.target, Dynamics.of(self.target.system)
+        (system, reports), kept = self.target, old.events._replace(size=jnp.where(is_wanted, 0, old.events.size))
+        first = Particle(ancestry.rng, Dynamics.of(system).start(model.start), jnp.zeros(()), kept)
+        events = self._rewrite(model, ancestry, first, jnp.where(is_wanted, 0, reports.size))
+        return Path(jnp.where(is_wanted, model.start, old.start), cleared_after(system, events, old.events.size))
 
+    def branch(self, model: StateSpaceModel, ancestry: Ancestry, reference: Path, tallied: Tally) -> Path:
+        """The path of a particle of a conditional filter: the reference's for as long as it descends from that."""
+        system, knot = self.target.system, leg_bounds(self.grid.ends, ancestry.inherited)[0]
+        kept = reference.events._replace(size=pick(tallied.so_far, knot).sum().astype(int))
+        first = Particle(ancestry.rng, Dynamics.of(system).start(pick(tallied.counts, knot)), jnp.zeros(()), kept)
+        events = self._rewrite(model, ancestry, first, ancestry.inherited)
+        return reference._replace(events=cleared_after(system, events, reference.events.size))
+
+    def _rewrite(self, model: StateSpaceModel, ancestry: Ancestry, particle: Particle, first_leg: Index) -> Events:
         def follow(leg: Index, particle: Particle) -> Particle:
             rng = _slot_rng(ancestry.rng, leg, pick(ancestry.slots, leg))
-            particle = particle._replace(rng=rng, x=particle.x * dynamics.lasting)
+            particle = particle._replace(rng=rng, x=particle.x * Dynamics.of(self.target.system).lasting)
             return self._walk(model, particle, leg, self._forcing(model, leg))[0]
 
-        table = old.events._replace(size=jnp.where(is_wanted, 0, old.events.size))
-        first = Particle(ancestry.rng, dynamics.start(model.start), jnp.zeros(()), table)
-        events = lax.fori_loop(0, reports.size * is_wanted, follow, first).events
-        return Path(jnp.where(is_wanted, model.start, old.start), cleared_after(system, events, old.events.size))
+        events = appending(first_leg, self.target.reports.size, follow, particle).events
+        assert events is not None
+        return events
 
     def as_reference(self, rng: Rng, model: StateSpaceModel, events: Events, tallied: Tally) -> Walked:
         """A path's legs, from its tally on this filter's grid."""
@@ -207,7 +229,8 @@ class ParticleFilter(NamedTuple):
                     cell, free = forcing.undetected(cell, now.x, is_last), free - retraced.forced
                     log_weight, quota = log_weight + jnp.where(is_last, retraced.log_weight, 0.0), retraced.quota
                 excess = (jnp.exp(cell.log_tilt) - 1) * cell.rates * pick(tallied.exposure, c)
-                return Walked(x, log_weight + jnp.sum(excess - jnp.where(free > 0, free * cell.log_tilt, 0.0)), quota)
+                log_weight += jnp.sum(excess - jnp.where(free > 0, free * cell.log_tilt, 0.0))
+                return Walked(x, log_weight + model.log_potential(c, x), quota)
 
             walked = lax.fori_loop(first, end, cross, Walked(x, jnp.zeros(()), self._no_quota(forcing)))
             return walked.x * dynamics.lasting, walked
@@ -244,10 +267,13 @@ class ParticleFilter(NamedTuple):
         def cross(c: Index, carry: tuple[Particle, Quota | None]) -> tuple[Particle, Quota | None]:
             particle, cell = carry[0]._replace(fired=0), self._cell(model, c, carry[0].x)
             if forcing is None:
-                return self.simulator(system, Dynamics.of(system), particle, cell), None
-            return forcing.cross(particle, cell, c == end - 1, self.softness)
+                particle, quota = simulate(system, Dynamics.of(system), particle, cell), None
+            else:
+                particle, quota = forcing.cross(simulate, particle, cell, c == end - 1, self.softness)
+            return particle._replace(log_weight=particle.log_weight + model.log_potential(c, particle.x)), quota
 
-        return lax.fori_loop(first, jnp.where(is_idle, first, end), cross, (particle, self._no_quota(forcing)))
+        simulate = self.simulator or functools.partial(gillespie, window=self.width.window)
+        return appending(first, jnp.where(is_idle, first, end), cross, (particle, self._no_quota(forcing)))
 
 
 def _slot_rng(base: Rng, leg: Index, slot: Index) -> Rng:

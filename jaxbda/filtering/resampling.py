@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxbda.numerics import rng as random
 from jaxbda.numerics.arrays import Flag, Index, Real, pick, put
-from jaxbda.numerics.device import lockstep
+from jaxbda.numerics.device import lockstep, place_among
 from jaxbda.numerics.rng import Rng
 
 
@@ -59,7 +59,7 @@ def _systematic(
     size, offspring = sizes
     if lockstep():
         points = (jnp.arange(len(edges)) + offset) * spacing
-        return jnp.minimum(jnp.searchsorted(edges[1:], points), size - 1).astype(jnp.int16)
+        return jnp.minimum(place_among(edges[1:], points), size - 1).astype(jnp.int16)
 
     def assign(carry: tuple[Index, Index, Array]) -> tuple[Index, Index, Array]:
         slot, ancestor, ancestors = carry

@@ -104,7 +104,7 @@ class Move:
         return tuning
 
     def cost(self, target: Target, tuning: Tuning, events: Real) -> Array:
-        """Nominal nanoseconds for one repeat, fitted roughly to one CPU core. Only ratios matter much."""
+        """Nominal nanoseconds for one repeat, on a CPU core or in lockstep: see `cost_of`. Only ratios matter much."""
         raise NotImplementedError
 
     def gain(self, target: Target, tuning: Tuning, window: Window) -> Real:
@@ -135,6 +135,19 @@ def slowest(target: Target, moved: Position) -> Real:
 
 def decay(target: Target, moved: Position, repeats: Real) -> Real:
     return -jnp.log1p(-jnp.clip(slowest(target, moved), 0.0, 0.8)) / jnp.maximum(repeats, 1)
+
+
+def gain_by_redrawing(target: Target, redrawn: Real, window: Window) -> Real:
+    """Of a move that redraws this share of the path in a repeat, and then updates the parameters.
+
+    They jitter about a path even if it stands still. Where little else shows, rely on the rule that redrawing it all
+    once is worth a parameter's variance given the path, over its whole variance. And no repeat is worth much more than
+    the share that it redraws, or nearly as much unless a step redraws enough to show it.
+    """
+    least = 0.5 * slowest(target, window.jitter) * redrawn
+    seen = decay(target, window.moved - jnp.minimum(window.jitter, 0.25), window.repeats)
+    most = jnp.minimum(30 * least, redrawn * (0.1 + 1.9 * jnp.minimum(redrawn * window.repeats, 1) ** 2))
+    return jnp.minimum(jnp.maximum(seen, least), most)
 
 
 def refined(target: Target, cells: Real, refinement: ArrayLike, most: int) -> Real:

@@ -24,6 +24,7 @@ from jaxbda.model.terms import Schedule
 from jaxbda.moves.base import Context, Estimate, Info, Move, State, Window
 from jaxbda.numerics import rng as random
 from jaxbda.numerics.arrays import Index, Real, add_at, epsilon, one_hot, pick, select, smallest
+from jaxbda.numerics.device import cost_of
 from jaxbda.numerics.native import native
 from jaxbda.numerics.rng import Rng
 
@@ -89,7 +90,8 @@ def update_cost(target: Target) -> float:
         + np.where(system.is_personal, 4, 40).sum() * len(target.reports.times) * _walks_streams(system)
         + 10 * system.channels * (len(system.breaks) + 1)
     )
-    return float(1000 + system.has_people * target.reports.counts.size + (_SWEEPS * walked + (walked > 0)) * density)
+    work = 1000 + system.has_people * target.reports.counts.size + (_SWEEPS * walked + (walked > 0)) * density
+    return float(cost_of(work, _SWEEPS * walked + 3 * dimensions(system, system.free)))
 
 
 @native

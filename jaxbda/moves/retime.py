@@ -26,7 +26,7 @@ from jaxbda.moves.base import Context, Estimate, Info, Move, Repeats, State
 from jaxbda.moves.parameters import update_cost, update_parameters
 from jaxbda.numerics import rng as random
 from jaxbda.numerics.arrays import Index, Real, add_at, one_hot, peek, pick, put, put_row, row_of, select, zeros_like
-from jaxbda.numerics.device import map_first, running_sum, sum_first
+from jaxbda.numerics.device import cost_of, map_first, running_sum, sum_first
 from jaxbda.numerics.native import native
 from jaxbda.numerics.rng import Rng
 
@@ -70,7 +70,8 @@ class Retime(Move):
 
     def cost(self, target: Target, tuning: Repeats, events: Real) -> Array:
         each = jnp.minimum(100 + events / 250, 300)  # a large table is slow to search
-        return 1000 + update_cost(target) + each * events / target.system.channels
+        work = 1000 + 15 * self.capacity + each * events / target.system.channels
+        return update_cost(target) + cost_of(work, 30 + events)
 
     def describe(self, tuning: Repeats) -> dict[str, dict[str, Any]]:
         return super().describe(tuning) | {"parameters": {"per_step": tuning.repeats}}

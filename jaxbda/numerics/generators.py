@@ -13,6 +13,8 @@ from jaxtyping import Array, ArrayLike, UInt32, UInt64
 
 Word = UInt32[Array, ""]
 
+_GOLDEN = 0x9E3779B97F4A7C15
+
 
 class SplitMix(NamedTuple):
     """SplitMix64 (Steele, Lea and Flood 2014). Its state is one counter, so it adds little to a compiled loop."""
@@ -27,8 +29,11 @@ class SplitMix(NamedTuple):
         return generator
 
     def bits(self) -> tuple["SplitMix", UInt64[Array, ""]]:
-        counter = self.counter + np.uint64(0x9E3779B97F4A7C15)
+        counter = self.counter + np.uint64(_GOLDEN)
         return SplitMix(counter), _mix(counter)
+
+    def ahead(self, draws: ArrayLike) -> "SplitMix":
+        return SplitMix(self.counter + jnp.asarray(draws).astype(jnp.uint64) * np.uint64(_GOLDEN))
 
     def split(self) -> tuple["SplitMix", "SplitMix"]:
         moved, bits = self.bits()
@@ -61,6 +66,10 @@ class Xoshiro(NamedTuple):
         a, b, c, d = self
         c, d = c ^ a, d ^ b
         return Xoshiro(a ^ d, b ^ c, c ^ (b << 9), _rotate(d, 11)), _rotate(a + self.d, 7) + a
+
+    def ahead(self, draws: ArrayLike) -> "Xoshiro":
+        """It cannot skip, so an unrelated generator stands in."""
+        return self.fork(draws)
 
     def split(self) -> tuple["Xoshiro", "Xoshiro"]:
         moved, words = self, []

@@ -47,6 +47,11 @@ def fork(rng: Rng, label: ArrayLike) -> Rng:
     return rng.fork(label)
 
 
+def ahead(rng: Rng, draws: ArrayLike) -> Rng:
+    """The generator as it will be after that many uniform draws, found without making them."""
+    return rng.ahead(draws)
+
+
 def uniform(rng: Rng) -> tuple[Rng, Real]:
     """Strictly between 0 and 1, by a margin that rounding cannot close."""
     rng, bits = rng.bits()
@@ -78,8 +83,6 @@ def below(rng: Rng, bound: ArrayLike) -> tuple[Rng, Index]:
 
 def categorical(rng: Rng, weights: Float[Array, " n"]) -> tuple[Rng, Index]:
     """An index in proportion to unnormalised weights, and never one of weight zero."""
-    if len(weights) == 1:
-        return rng, jnp.zeros((), int)
     rng, u = uniform(rng)
     if len(weights) > 12:
         _, cumulative = lax.scan(lambda total, weight: (total + weight,) * 2, jnp.zeros(()), weights)

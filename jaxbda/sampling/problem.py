@@ -55,7 +55,7 @@ def warn_of_doubts(model: Model, data: Data) -> None:
 
 def problem_of(target: Target, moves: str, capacity: int | None, keep_paths: bool, **options: Any) -> Problem:
     room = room_for(target.system, tight=moves == "paper")
-    chosen = tuple(move for move in SAMPLERS[moves](target.system, room, **options) if isinstance(move, Move))
+    chosen = tuple(move for move in SAMPLERS[moves](target, room, **options) if isinstance(move, Move))
     return Problem(target, Settings(chosen, capacity or default_capacity(target.system, room), room, keep_paths))
 
 

@@ -4,8 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from jaxbda.filtering.cost import Width
 from jaxbda.model.coordinates import is_count
-from jaxbda.model.system import System
+from jaxbda.model.reports import Target
 from jaxbda.moves.base import Move
 from jaxbda.moves.block.move import MOST_MEMBERS, Block, Trade, may_be_exact
 from jaxbda.moves.joint.move import MOST_DIMENSIONS, PMMH, Joint
@@ -14,6 +15,7 @@ from jaxbda.moves.parameters import Parameters
 from jaxbda.moves.people.move import People
 from jaxbda.moves.retime import MOST_SUBJECTS, Retime, silent_transitions
 from jaxbda.moves.routes import Routes
+from jaxbda.moves.stratum import move as stratum
 from jaxbda.moves.subject import Subject
 
 _RETIMING_SHARE = 0.6  # of the blocks' work
@@ -21,7 +23,8 @@ _ROUTING_SHARE = 0.15  # of the sweeps' work
 _SUBJECTS_PER_ROUND = 25  # a detection near 1 moves only a little at each update, so it needs many
 
 
-def auto(system: System, room: int) -> list[Move | bool]:
+def auto(target: Target, room: int) -> list[Move | bool]:
+    system = target.system
     blocks: Move = Block(min(room // 2, MOST_MEMBERS))
     if system.has_people:
         people = Paired(People(), Routes(), _ROUTING_SHARE) if system.network.has_routes else People()
@@ -30,14 +33,17 @@ def auto(system: System, room: int) -> list[Move | bool]:
         blocks = Paired(blocks, Retime(min(room, MOST_SUBJECTS)), _RETIMING_SHARE)
     return [
         blocks,
-        len(is_count(system)) <= MOST_DIMENSIONS and Joint(Joint.most_particles if system.strata <= 64 else 64),
+        stratum.applies_to(system) and stratum.Stratum(),
+        len(is_count(system)) <= MOST_DIMENSIONS
+        and Joint(Joint.most_particles if system.strata <= 64 else 64, Width.of(target)),
         Parameters(),
     ]
 
 
 def paper(
-    system: System, room: int, subjects_per_step: int | None = None, bridge: str = "uniformization"
+    target: Target, room: int, subjects_per_step: int | None = None, bridge: str = "uniformization"
 ) -> list[Move | bool]:
+    system = target.system
     rounds = 1 if subjects_per_step else min(max(int(system.population) // (2 * _SUBJECTS_PER_ROUND), 4), 20)
     subjects = subjects_per_step or rounds * _SUBJECTS_PER_ROUND
     return [
@@ -47,10 +53,10 @@ def paper(
     ]
 
 
-def pmmh(system: System, room: int, particles: int | None = None, leaps: int | None = None) -> list[Move | bool]:
-    return [PMMH(particles or PMMH.most_particles, particles is not None, leaps)]
+def pmmh(target: Target, room: int, particles: int | None = None, leaps: int | None = None) -> list[Move | bool]:
+    return [PMMH(particles or PMMH.most_particles, Width.of(target), particles is not None, leaps)]
 
 
-# Each takes the model, a padded size that holds its population, and the user's options. A move that does not apply
-# is False.
+# Each takes the target, a padded size that holds its population, and the user's options. A move that does not apply is
+# False.
 SAMPLERS: dict[str, Callable[..., list[Move | bool]]] = {"auto": auto, "paper": paper, "pmmh": pmmh}

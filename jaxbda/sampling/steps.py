@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import ArrayLike
 
 from jaxbda.epidemic.curves import condensed, curves_of
@@ -16,10 +15,11 @@ from jaxbda.epidemic.tally import Tally, tally, totals
 from jaxbda.model.coordinates import Position, to_position
 from jaxbda.model.reports import Target
 from jaxbda.model.reproduction import derived
-from jaxbda.moves.base import Context, Info, State
+from jaxbda.moves.base import Context, Info, Move, State, Tuning
 from jaxbda.moves.parameters import Parameters
 from jaxbda.numerics import rng as random
 from jaxbda.numerics.arrays import Flag, Index, Real, select, zeros_like
+from jaxbda.numerics.device import only_if, unless_idle
 from jaxbda.numerics.native import native
 from jaxbda.numerics.rng import Rng
 from jaxbda.sampling.per_person import PeopleDraw
@@ -78,14 +78,15 @@ def advance(rng: Rng, problem: Problem, chain: ChainState, survey: Survey, occas
     def surveyed(state: State, is_current: Flag) -> State:
         if state.survey is not None:
             return state
-        return state._replace(survey=lax.cond(is_current, lambda: survey.tally, lambda: _tally(target, state.path)))
+        return state._replace(survey=only_if(~is_current, lambda: _tally(target, state.path), survey.tally))
 
     for move in settings.moves:
         tuning, estimate = chain.tuning[move.name], state.log_likelihood
         repeats = jnp.floor(tuning.repeats + occasion.phase).astype(int) * alive
         repeats = jnp.where(starting & move.can_start, _STARTING_REPEATS, repeats)
         state = surveyed(state, is_current) if move.needs_survey else state._replace(survey=None)
-        rng, state, info = native(move.step)(rng, target, state, tuning._replace(repeats=repeats), context)
+        rng, own = random.split(rng)
+        state, info = _apply(own, move, target, state, tuning._replace(repeats=repeats), context)
         if move.keeps_likelihood:  # which changes whenever the path does
             is_current &= (repeats == 0) | (state.log_likelihood == estimate)
         else:
@@ -105,6 +106,14 @@ def advance(rng: Rng, problem: Problem, chain: ChainState, survey: Survey, occas
     chain = ChainState(state.params, state.path, status, chain.tuning, state.log_likelihood)
     chain = select(occasion.warming, out_of_date(problem, chain), chain)  # the filter's grid is about to change
     return Step(chain, Survey(state.survey, jnp.array(True)), _draw(rng, problem, state, status, trace.infos), trace)  # type: ignore[arg-type]
+
+
+def _apply(rng: Rng, move: Move, target: Target, state: State, tuning: Tuning, context: Context) -> tuple[State, Info]:
+    return unless_idle(
+        tuning.repeats > 0,
+        lambda: native(move.step)(rng, target, state, tuning, context)[1:],
+        lambda: (state, move.blank_info(target)),
+    )
 
 
 def out_of_date(problem: Problem, chain: ChainState) -> ChainState:

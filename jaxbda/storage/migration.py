@@ -70,7 +70,7 @@ def _tuned(problem: Problem, learnt: Arrays, events: Any) -> tuple[Tunings, Adap
         if isinstance(move, Block):
             repeats = jnp.maximum(learnt["blocks"], float(Joint.name not in first))
             size = jnp.minimum(learnt["block_size"], move.largest(target.system))
-            return tuning._make([repeats, size, learnt["block_cells"], learnt["block_acceptance"]])
+            return tuning._make([repeats, size, learnt["block_cells"], learnt["block_acceptance"], target.system.sizes])
         if isinstance(move, Joint):
             doses = {"particles": learnt["particles"], "cells": learnt["joint_cells"], "noise": learnt["noise"]}
             return tuning._replace(repeats=learnt["proposals"].astype(float), **doses)

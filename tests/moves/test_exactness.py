@@ -22,7 +22,7 @@ from jaxbda.numerics import rng as random
 
 QUICK = [("sir", "block"), ("sir", "joint")]
 # No subject alone can move between strata in an exact total: the kernels add blocks for that, and are tested whole.
-REDUCIBLE = [("exact_total_of_strata", "subject"), ("open_strata", "subject")]
+REDUCIBLE = [("exact_total_of_strata", "subject"), ("open_strata", "subject"), ("open_strata", "stratum")]
 # Between them these have every feature, alone or combined. The numbers are seeds of random models.
 NAMES = ["sir", "seir", "sirs", "negbin", "sis_incidence", "branches", "streams", "custom", "exact"]
 NAMES += ["exact_total_of_strata", "everything", "periods", "open", "open_strata", 0, 1]
@@ -30,6 +30,7 @@ ALL = [(name, move) for name in NAMES for move in ("subject", "block", "joint")]
 ALL += [(name, "joint") for name in ("counted", "counted_strata", "noisy_incidence")]
 ALL += [(name, "subject by rejection") for name in ("sir", "sirs", "branches")]
 ALL += [("seir", "retime"), ("latent", "retime")]
+ALL += [(name, "stratum") for name in ("villages", "counted_strata", "everything", "latent", "open_strata")]
 ALL += [(name, move) for name in HOUSEHOLDS for move in ("people", "routes", "subject", "block")]
 IN_PATCHES = [("villages", move) for move in ("subject", "block", "joint")]
 IN_PATCHES += [("everything", "joint"), ("latent", "retime"), ("households", "people")]

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from jaxbda.ctmc.expm import transition_matrices
@@ -14,6 +13,7 @@ from jaxbda.epidemic.subjects import Subjects
 from jaxbda.epidemic.tally import Tally
 from jaxbda.model.system import Channels, Counts, System
 from jaxbda.numerics.arrays import Real, matvec, one_hot, smallest, times_log
+from jaxbda.numerics.device import each
 
 _CONTACT_FLOOR = 0.02  # subjects: lets the block infect itself where no one else can
 _STRONGEST_PULL = 2.0
@@ -35,6 +35,7 @@ class Others(NamedTuple):
     counts: Counts  # at the knots
     events: Channels  # in the cells
     places: ByStratum  # for arrivals, theirs and the block's
+    hidden: ByStratum  # from the block, among the idle
 
     def vacant(self, system: System) -> ByStratum:
         return self.places - of_arrivals(system, self.events.sum(0))
@@ -45,7 +46,7 @@ def freeze(
 ) -> Frozen:
     """From the others alone, or the move would not be reversible."""
     network, average, events = system.network, (others.counts[1:] + others.counts[:-1]) / 2, others.events
-    everyone = system.population + others.places.sum()
+    everyone = system.population + jnp.sum(others.places - others.hidden)
     rates = rates[grid.period] if len(system.breaks) else rates
     scale, strongest = everyone / jnp.maximum(everyone - members.size, 1), system.strongest_contact()
     contact = system.contact(scale * average) + system.own_contact() + _CONTACT_FLOOR * strongest
@@ -67,4 +68,4 @@ def freeze(
         )
         return matrices, multiply_legs(half[:, :, None] * matrices * half[:, None, :], grid.ends)
 
-    return Frozen(hazards, pull, *lax.map(of_stratum, (hazards.swapaxes(0, 1), pull.swapaxes(0, 1))))
+    return Frozen(hazards, pull, *each(of_stratum, (hazards.swapaxes(0, 1), pull.swapaxes(0, 1))))

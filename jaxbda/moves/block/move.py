@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
+from jaxbda.epidemic.arrivals import ByStratum
 from jaxbda.epidemic.events import without_labels
 from jaxbda.epidemic.grid import corner_grid, scaled_grid
 from jaxbda.epidemic.subjects import relabel
@@ -25,16 +26,17 @@ from jaxbda.moves.base import (
     Window,
     acceptance_at,
     best_choice,
-    decay,
+    gain_by_redrawing,
     refined,
     sizes_near,
-    slowest,
     spread_at,
 )
+from jaxbda.moves.block.idle import ever_active, idle_compartment
 from jaxbda.moves.block.redraw import BlockSize, redraw_block
 from jaxbda.moves.parameters import update_cost, update_parameters
 from jaxbda.numerics import rng as random
 from jaxbda.numerics.arrays import Flag, Index, Real, select
+from jaxbda.numerics.device import cost_of
 from jaxbda.numerics.rng import Rng
 
 MOST_CELLS = 128  # that warm-up may choose, besides one for each report and break
@@ -42,6 +44,7 @@ MOST_MEMBERS = 1024
 
 _TRADING_SHARE = 0.25  # of the blocks, where counts are exact
 _MOST_TRADERS = 6
+_WIDER = 0.2  # the share of the blocks that are drawn from more, without bound, so that no path is out of reach
 
 
 class BlockTuning(NamedTuple):
@@ -49,6 +52,7 @@ class BlockTuning(NamedTuple):
     size: Index
     cells: Real
     acceptance: Real  # that warm-up expects at this size
+    shown: ByStratum  # how many subjects to draw from; the rest are hidden among the idle
 
 
 class _Progress(NamedTuple):
@@ -70,14 +74,17 @@ class Block(Move):
     reported_as = "path"
     cutoffs = (0.0, 0.02)
 
-    def largest(self, system: System) -> Index:
+    def largest(self, system: System, shown: ArrayLike = jnp.inf) -> Index:
         if system.network.unborn is not None:
             return jnp.array(self.capacity, int)
-        return jnp.clip(system.population // 2, 2, jnp.minimum(system.population, self.capacity)).astype(int)
+        everyone = jnp.minimum(system.sizes, shown).sum()
+        return jnp.clip(everyone // 2, 2, jnp.minimum(everyone, self.capacity)).astype(int)
 
     def init(self, target: Target, estimate: Estimate) -> BlockTuning:
-        size = jnp.clip(target.system.population // 16, 2, self.largest(target.system)).astype(int)
-        tuning = BlockTuning(jnp.ones(()), size, jnp.array(MOST_CELLS / 2, float), jnp.zeros(()))
+        system = target.system
+        shown = _to_show(system, estimate.events * system.sizes / system.population)
+        size = jnp.clip(shown.sum() // 16, 2, self.largest(system, shown)).astype(int)
+        tuning = BlockTuning(jnp.ones(()), size, jnp.array(MOST_CELLS / 2, float), jnp.zeros(()), shown)
         return tuning._replace(repeats=jnp.clip(2e6 / self.cost(target, tuning, estimate.events), 1, 30) // 1)
 
     def step(
@@ -89,11 +96,13 @@ class Block(Move):
         def redraw(_: Index, now: _Progress) -> _Progress:
             rng, values, trading = now.rng, system.evaluate(now.params), jnp.array(False)
             size = BlockSize(tuning.size, self.capacity)
+            rng, v = random.uniform(rng)
             if may_be_exact(system):
                 rng, u = random.uniform(rng)
                 rng, traders = _traders(rng, system)
                 trading = _is_exact(values) & (u < _TRADING_SHARE)
                 size = select(trading, traders._replace(capacity=self.capacity), size)
+            size = size._replace(shown=tuning.shown * jnp.maximum(_WIDER / v, 1.0))
             rng, tallied, info = redraw_block(rng, target, values, grid, now.tallied, size)
             rng, params, _ = update_parameters(rng, target, now.params, tallied.totals, context)
             accepted = now.accepted + jnp.where(trading, 0.0, info.acceptance)
@@ -103,45 +112,48 @@ class Block(Move):
         tallied = Tallied.of(system, grid._replace(ends=grid.ends * (tuning.repeats > 0)), state.path)
         first = _Progress(rng, state.params, tallied, jnp.zeros(()), jnp.zeros(()), jnp.array(False))
         last = lax.fori_loop(0, tuning.repeats, redraw, first)
-        info = Info(last.accepted / jnp.maximum(last.counted, 1), last.overflow)
+        info = Info(
+            last.accepted / jnp.maximum(last.counted, 1), last.overflow, ever_active(system, last.tallied.tally)
+        )
         return last.rng, state.moved(last.params, last.tallied.path), info
 
     def adapt(self, target: Target, tuning: BlockTuning, window: Window) -> BlockTuning:
         """The most subjects redrawn for the cost, where the spread of the log ratio grows as the size to the 3/4."""
         cells = refined(target, tuning.cells, jnp.stack([1.0, window.refinement]), MOST_CELLS)
         spread = spread_at(jnp.clip(window.info.acceptance, 0.005, 0.99))
-        sizes = sizes_near(tuning.size, 1, self.largest(target.system))
+        before, active = tuning.shown.sum() + 1e-9, window.info.measured.mean(0)
+        tuning = tuning._replace(shown=jnp.sqrt(tuning.shown * _to_show(target.system, active)))
+        alike = tuning.size * (tuning.shown.sum() + 1e-9) / before  # the size that takes the same share
+        sizes = sizes_near(alike, 1, self.largest(target.system, tuning.shown))
 
         def acceptance(spread: Array, size: Array) -> Array:
-            return acceptance_at(spread * (size / tuning.size) ** 0.75)
+            return acceptance_at(spread * (size / alike) ** 0.75)
 
         # The parameters stand still during a block, so a large share of the population is worth less than its size.
-        useful = sizes / (1 + sizes / (0.2 * _subjects(target.system, window.estimate.events)))
+        useful = sizes / (1 + sizes / (0.2 * _subjects(target.system, tuning, window.estimate.events)))
         cost = self.cost(target, tuning._replace(size=sizes, cells=cells[:, None]), window.estimate.events)
         grid, size = best_choice(sizes, useful * acceptance(spread[:, None], sizes) / cost)
-        return BlockTuning(tuning.repeats, size, cells[grid], acceptance(spread[grid], size))
+        return tuning._replace(size=size, cells=cells[grid], acceptance=acceptance(spread[grid], size))
 
     def cost(self, target: Target, tuning: BlockTuning, events: Real) -> Array:
         (system, reports), network = target, target.system.network
-        cells, each = jnp.maximum(tuning.cells, reports.spans.size), events / _subjects(system, events)
+        cells, each = jnp.maximum(tuning.cells, reports.spans.size), events / _subjects(system, tuning, events)
         matrices = system.strata * (
             cells * (100 + 6 * network.compartments**3) + 40 * (MOST_CELLS + len(reports.times))
         )
         walked = cells * (1 if network.longest_history is None else each / reports.size)
         member = reports.size * (15 + 7 * network.compartments) + 150 * each + 25 * walked
         passes = 45 * (0.85 + network.contacts.size / 40 + 0.5 * (system.strata > 1)) * events
-        return 10_000 + matrices + passes + tuning.size * member + update_cost(target)
+        # In lockstep the members are dealt their events one by one, and a few are swept in each turn.
+        turns = 100 + 12 * cells + events / 100 + tuning.size * (1 + 2 * each + reports.size / 4)
+        return cost_of(10_000 + matrices + passes + tuning.size * member, turns) + update_cost(target)
 
     def gain(self, target: Target, tuning: BlockTuning, window: Window) -> Real:
-        """The parameters jitter about a path even if it stands still. Where little else shows, rely on the rule that
-        redrawing everyone once is worth a parameter's variance given the path, over its whole variance. And no block
-        is worth much more than the share of the subjects that it redraws, or nearly as much unless a step redraws
-        enough of them to show it."""
-        redrawn = tuning.size * tuning.acceptance / _subjects(target.system, window.estimate.events)
-        least = 0.5 * slowest(target, window.jitter) * redrawn
-        seen = decay(target, window.moved - jnp.minimum(window.jitter, 0.25), window.repeats)
-        most = jnp.minimum(30 * least, redrawn * (0.1 + 1.9 * jnp.minimum(redrawn * window.repeats, 1) ** 2))
-        return jnp.minimum(jnp.maximum(seen, least), most)
+        redrawn = tuning.size * tuning.acceptance / _subjects(target.system, tuning, window.estimate.events)
+        return gain_by_redrawing(target, redrawn, window)
+
+    def blank_info(self, target: Target) -> Info:
+        return super().blank_info(target)._replace(measured=jnp.zeros(target.system.strata))
 
     def least_dose(self, target: Target) -> float:
         """The filter gives up on paths with absurdly many events, so where there can be any, blocks must go on. Among
@@ -186,7 +198,7 @@ class Trade(Move):
         return rng, state.moved(state.params, path), Info(jnp.zeros(()), overflow)
 
     def cost(self, target: Target, tuning: Repeats, events: Real) -> Array:
-        return 10_000 + 45 * events
+        return cost_of(10_000 + 45 * events, 3 * events)
 
     def describe(self, tuning: Repeats) -> dict[str, dict[str, Any]]:
         return {}
@@ -205,9 +217,13 @@ def may_be_exact(system: System) -> bool:
     )
 
 
-def _subjects(system: System, events: Real) -> Real:
+def _subjects(system: System, tuning: BlockTuning, events: Real) -> Real:
     """Roughly how many there are to draw from, with the places for arrivals."""
-    return system.population + events * (system.network.unborn is not None)
+    return tuning.shown.sum() + events * (system.network.unborn is not None)
+
+
+def _to_show(system: System, active: ByStratum) -> ByStratum:
+    return jnp.minimum(2 * active + 16, system.sizes) if idle_compartment(system.network) is not None else system.sizes
 
 
 def _is_exact(values: Values) -> Flag:

@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Int
 
 from jaxbda.ctmc.bridges import Crossing, uniformization
 from jaxbda.ctmc.skeleton import leg_bounds, state_after
 from jaxbda.epidemic.arrivals import draw_places, log_placing, of_arrivals, with_unborn
 from jaxbda.epidemic.density import faults, log_events
-from jaxbda.epidemic.events import Events, Path, Rows, empty, in_order, merge, row_at, split
+from jaxbda.epidemic.events import Events, Path, merge, row_at, split, written_by_each
 from jaxbda.epidemic.grid import Grid
 from jaxbda.epidemic.jumps import can_bridge, recorder
 from jaxbda.epidemic.subjects import Subjects, deal, draw_subjects
@@ -22,13 +22,15 @@ from jaxbda.epidemic.tally import Tallied, hidden_counts, tally
 from jaxbda.filtering.visits import FIRM, Hidden, OwnStreams, Softness, Visits, any_ambiguous, miscount
 from jaxbda.model.reports import Target
 from jaxbda.model.streams import Streams
-from jaxbda.model.system import System, Values
+from jaxbda.model.system import Counts, System, Values
 from jaxbda.moves.base import Info
+from jaxbda.moves.block import idle
 from jaxbda.moves.block.frozen import Frozen, Others, freeze
 from jaxbda.numerics import rng as random
-from jaxbda.numerics.arrays import Flag, Index, add_at, peek, pick, put, select
+from jaxbda.numerics.arrays import Flag, Index, add_at, pick, put, select
 from jaxbda.numerics.native import native
 from jaxbda.numerics.rng import Rng
+from jaxbda.numerics.settling import Chooser, add_in_turn, choose_in_turn
 
 AllVisits = Int[Array, "members reports+1"]
 
@@ -38,6 +40,7 @@ class BlockSize(NamedTuple):
     capacity: int  # the most that it can be
     softness: Softness = FIRM  # a larger one lets members trade places in an exact count
     among: Bool[Array, " strata"] | None = None  # the strata to draw from, which must not depend on the path in a chain
+    shown: ArrayLike = jnp.inf  # how many of each stratum to draw from; the rest are hidden among the idle
 
 
 def redraw_block(
@@ -49,35 +52,42 @@ def redraw_block(
     if is_open:
         rng, places = draw_places(rng, target, values)
         path = path._replace(start=with_unborn(system, path.start, places))
-    has_room = jnp.all(of_arrivals(system, current.tally.so_far[-1]) <= places)
-    eligible = path.start if size.among is None else path.start * size.among[:, None]
-    wanted = jnp.minimum(size.members, eligible.sum().astype(int)) * has_room if is_open else size.members
+    hidden = idle.Hidden.of(system, size.shown)
+    has_room = jnp.all(of_arrivals(system, current.tally.so_far[-1]) <= places) & hidden.fit_into(
+        current.tally.counts[-1]
+    )
+    shown = path._replace(start=path.start - hidden.counts * has_room)
+    eligible = shown.start if size.among is None else shown.start * size.among[:, None]
+    wanted = jnp.minimum(size.members, eligible.sum().astype(int)) * has_room
     rng, members = draw_subjects(rng, system, eligible, wanted, size.capacity)
-    rng, taken, others = _take_out(rng, system, path, members)
+    rng, taken, others = _take_out(rng, system, shown, members)
     own = tally(alone, grid, taken)
-    rest = Others(current.tally.counts - own.counts, current.tally.events - own.events, places)
+    rest = Others(current.tally.counts - own.counts, current.tally.events - own.events, places, hidden.number)
     frozen = freeze(system, grid, values.rates, rest, members)
+    endings = hidden.end_weights(rest.counts[-1], members.counts.sum(1))
+    is_last = jnp.arange(len(reports.times))[:, None, None] == reports.size - 1
+    legs = frozen.legs.whole * jnp.where(is_last, endings[:, None, None], 1.0)
 
     rng, visited = _visits_so_far(rng, target, members, taken.events)
     implied = current.totals.hidden
     if any_ambiguous(system):
         background = implied - hidden_counts(system, own.counts, own.so_far, grid.ends)
         implied = _add_implied(target, values, members, visited, background)
-    swept = _sweep(_Sweep(rng, visited, implied, jnp.array(True)), target, values, frozen, members, size.softness)
+    rng, swept = _sweep(rng, target, values, legs, members, _Swept(visited, implied, has_room), size.softness)
     possible = swept.possible & can_bridge(frozen.hazards.swapaxes(0, 1), grid.durations)
     members = members._replace(size=jnp.where(possible, members.size, 0))
-    rng, redrawn = _fill_in(
-        swept.rng, target, grid, frozen, members, swept.visits, empty(system, taken.events.capacity)
-    )
+    rng, redrawn = _fill_in(rng, target, grid, frozen, members, swept.visits, taken.events)
 
-    path = Path(others.start + redrawn.start, merge(system, redrawn.events, others.events, others.events.capacity))
+    path = Path(path.start - taken.start + redrawn.start, merge(system, redrawn.events, others, others.capacity))
     path = path._replace(start=with_unborn(system, path.start, -places)) if is_open else path
     proposed, new = Tallied.of(system, grid, path), tally(alone, grid, redrawn)
     log_ratio = log_events(values.rates, proposed.totals) - log_events(values.rates, current.totals)
     log_ratio -= frozen.log_density(new) - frozen.log_density(own)
+    after, before = (hidden.log_excess(rest.counts[-1], x.counts[-1], endings) for x in (new, own))
+    log_ratio += after - before
     if is_open:
         after, before = (log_placing(rest.vacant(system), of_arrivals(system, x.so_far[-1])) for x in (new, own))
-        log_ratio += jnp.where(has_room, after - before, -jnp.inf)
+        log_ratio += after - before
     if any_ambiguous(system):
         log_ratio += miscount(
             system, values.emitters, reports.counts, proposed.totals.hidden, swept.implied, size.softness
@@ -92,22 +102,29 @@ def redraw_block(
 
 
 @native
-def _take_out(rng: Rng, system: System, path: Path, members: Subjects) -> tuple[Rng, Path, Path]:
+def _take_out(rng: Rng, system: System, path: Path, members: Subjects) -> tuple[Rng, Path, Events]:
     """Each event is the block's with the probability that its share of the source compartment gives it."""
-    network, capacity = system.network, path.events.capacity
+    (rng, shared), network, events = random.split(rng), system.network, path.events
 
-    def belongs(memory: tuple[Rng, Array], row: Rows) -> tuple[tuple[Rng, Array], Flag]:
-        (rng, u), (stratum, transition) = random.uniform(memory[0]), system.decode(row.channel)
-        counts, own = peek(lambda counts: pick(counts, stratum), memory[1])
-        everyone, in_block = pick(own.T, pick(network.source, transition))
-        taken, jump = u * everyone < in_block, pick(network.jumps, transition)
-        return (rng, put(counts, stratum, own + jnp.stack([jump, jump * taken]))), taken
+    def belongs(row: Index, counts: Array) -> tuple[Flag, None]:
+        (_, u), (stratum, transition) = (
+            random.uniform(random.ahead(shared, row)),
+            system.decode(pick(events.rows.channel, row)),
+        )
+        everyone, in_block = pick(pick(counts, stratum).T, pick(network.source, transition))
+        return u * everyone < in_block, None
 
+    def fire(row: Index, counts: Array, is_taken: Flag) -> Array:
+        stratum, transition = system.decode(pick(events.rows.channel, row))
+        jump = pick(network.jumps, transition)
+        return add_at(counts, stratum, jnp.stack([jump, jump * is_taken]))
+
+    both, size = jnp.stack([path.start, members.counts], axis=1), jnp.minimum(events.size, events.capacity)
+    is_taken = choose_in_turn(Chooser(belongs, fire), size, both, jnp.zeros(events.capacity, bool)).choices
     # On a cycle the members' events have no bound but the main table's.
-    room = min((network.longest_history or capacity) * len(members.stratum) + 1, capacity)
-    both = jnp.stack([path.start, members.counts], axis=1)
-    (rng, _), own, rest = split(system, path.events, room, belongs, (rng, both))
-    return rng, Path(members.counts, own), Path(path.start - members.counts, rest)
+    room = min((network.longest_history or events.capacity) * len(members.stratum) + 1, events.capacity)
+    own, rest = split(system, events, room, lambda row: pick(is_taken, row))
+    return rng, Path(members.counts, own), rest
 
 
 @native
@@ -117,15 +134,12 @@ def _visits_so_far(rng: Rng, target: Target, members: Subjects, events: Events) 
     rng, events = deal(rng, system, events, members)
     times = jnp.concatenate([jnp.array([-jnp.inf]), reports.times])
 
-    def enter(member: Index, visits: AllVisits) -> AllVisits:
-        return put(visits, member, pick(members.compartment, member))
-
     def move(row: Index, visits: AllVisits) -> AllVisits:
         time, channel, member = row_at(events, row)
         entered = pick(system.network.target, system.decode(channel)[1]).astype(visits.dtype)
         return put(visits, member, jnp.where(time <= times, entered, pick(visits, member)))  # type: ignore[arg-type]
 
-    visits = lax.fori_loop(0, members.size, enter, jnp.zeros((len(members.stratum), len(times)), jnp.int8))
+    visits = jnp.broadcast_to(members.compartment.astype(jnp.int8)[:, None], (len(members.stratum), len(times)))
     return rng, lax.fori_loop(0, jnp.minimum(events.size, events.capacity), move, visits)
 
 
@@ -137,15 +151,14 @@ def _plus(hidden: Streams, streams: OwnStreams, change: Hidden) -> Streams:
 
 
 def _add_implied(target: Target, values: Values, members: Subjects, visited: AllVisits, hidden: Streams) -> Streams:
-    def add(member: Index, hidden: Streams) -> Streams:
+    def add(member: Index, hidden: Streams, visits: Visits) -> Streams:
         streams = OwnStreams.of(target, values, pick(members.stratum, member))
-        return _plus(hidden, streams, streams.implied(pick(visited, member).astype(int)))
+        return _plus(hidden, streams, streams.implied(visits.astype(int)))
 
-    return lax.fori_loop(0, members.size, add, hidden)
+    return add_in_turn(add, members.size, hidden, visited)
 
 
-class _Sweep(NamedTuple):
-    rng: Rng
+class _Swept(NamedTuple):
     visits: AllVisits
     implied: Streams
     possible: Flag
@@ -153,21 +166,31 @@ class _Sweep(NamedTuple):
 
 @native
 def _sweep(
-    first: _Sweep, target: Target, values: Values, frozen: Frozen, members: Subjects, softness: Softness
-) -> _Sweep:
+    rng: Rng, target: Target, values: Values, legs: Array, members: Subjects, first: _Swept, softness: Softness
+) -> tuple[Rng, _Swept]:
     """Gibbs updates of the members' visits, each seeing the others' latest. Their random order makes it reversible."""
+    rng, shared = random.split(rng)
 
-    def update(member: Index, now: _Sweep) -> _Sweep:
-        streams = OwnStreams.of(target, values, pick(members.stratum, member))
-        before: Visits = pick(first.visits, member).astype(int)
-        (implied, everyone), own = peek(streams.among, now.implied), streams.implied(before)
-        legs = pick(frozen.legs.whole, streams.stratum)
+    def as_it_was(member: Index) -> tuple[OwnStreams, Visits]:
+        return OwnStreams.of(target, values, pick(members.stratum, member)), pick(first.visits, member).astype(int)
+
+    def redraw(member: Index, implied: Streams) -> tuple[Visits, Flag]:
+        streams, before = as_it_was(member)
+        others = jnp.maximum(streams.among(implied) - streams.implied(before), 0.0)
         opening = streams.opening(before[0], True if members.is_drawn is None else pick(members.is_drawn, member))
-        rng, visits, found = streams.redraw_visits(now.rng, everyone - own, opening, legs, softness)
-        implied = _plus(implied, streams, streams.implied(visits) - own)
-        return _Sweep(rng, put(now.visits, member, visits), implied, now.possible & found)
+        own_legs = pick(legs, streams.stratum)
+        _, visits, found = streams.redraw_visits(random.fork(shared, member), others, opening, own_legs, softness)
+        return visits.astype(first.visits.dtype), found
 
-    return lax.fori_loop(0, members.size, update, first)
+    def replace(member: Index, implied: Streams, visits: Visits) -> Streams:
+        streams, before = as_it_was(member)
+        return _plus(implied, streams, streams.implied(visits.astype(int)) - streams.implied(before))
+
+    found = jnp.ones(len(first.visits), bool)
+    _, implied, visits, found = choose_in_turn(
+        Chooser(redraw, replace), members.size, first.implied, first.visits, found
+    )
+    return rng, _Swept(visits, implied, first.possible & found.all())
 
 
 class _Crossed(NamedTuple):
@@ -179,10 +202,10 @@ class _Crossed(NamedTuple):
 
 @native
 def _fill_in(
-    rng: Rng, target: Target, grid: Grid, frozen: Frozen, members: Subjects, visits: AllVisits, events: Events
+    rng: Rng, target: Target, grid: Grid, frozen: Frozen, members: Subjects, visits: AllVisits, old: Events
 ) -> tuple[Rng, Path]:
     """The members' events, given their visits."""
-    network = target.system.network
+    (rng, shared), network, most = random.split(rng), target.system.network, len(members.stratum)
 
     def may_move(compartment: Index, to: Index) -> Flag:
         return (compartment != to) | pick(network.on_cycle, compartment)
@@ -210,11 +233,13 @@ def _fill_in(
         start = _Crossed(first, pick(visits, member, leg).astype(int), *carry)
         return lax.while_loop(lambda now: (now.cell < end) & may_move(now.compartment, goal), cross, start)[2:]
 
-    def fill_member(member: Index, carry: tuple[Rng, Events]) -> tuple[Rng, Events]:
-        return lax.fori_loop(0, target.reports.size, lambda leg, carry: fill_leg(member, leg, carry), carry)
+    def fill_member(member: Index, events: Events) -> Events:
+        legs, first = target.reports.size * (member < members.size), (random.fork(shared, member), events)
+        return lax.fori_loop(0, legs, lambda leg, carry: fill_leg(member, leg, carry), first)[1]
 
-    def count(member: Index, start: Float[Array, "strata compartments"]) -> Array:
-        return add_at(start, (pick(members.stratum, member), pick(visits, member, 0)), 1.0)
+    def count(member: Index, start: Counts, visits: Visits) -> Counts:
+        return add_at(start, (pick(members.stratum, member), visits[0]), 1.0)
 
-    rng, events = lax.fori_loop(0, members.size, fill_member, (rng, events))
-    return rng, Path(lax.fori_loop(0, members.size, count, jnp.zeros_like(members.counts)), in_order(events))
+    rows = 1 + (network.longest_history or 4 * -(-old.capacity // most))  # which grow with a table that fills
+    events = written_by_each(target.system, fill_member, members.size, (most, rows), old.capacity)
+    return rng, Path(add_in_turn(count, members.size, jnp.zeros_like(members.counts), visits), events)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxbda.epidemic.tally import tally
+from jaxbda.epidemic.tally import tally_if
 from jaxbda.filtering.guide import blank_guide, build_guide
 from jaxbda.filtering.linear_noise import LinearNoise
 from jaxbda.filtering.particle_filter import Ancestry, Estimated, ParticleFilter, Reference, StateSpaceModel
@@ -17,6 +17,7 @@ from jaxbda.moves.joint.screen import Point, Screen, Travel, unevaluated
 from jaxbda.moves.parameters import gibbs_for_start
 from jaxbda.numerics import rng as random
 from jaxbda.numerics.arrays import Flag, Index, Real, select
+from jaxbda.numerics.device import only_if
 from jaxbda.numerics.rng import Rng
 
 
@@ -68,7 +69,7 @@ def attempt_jointly(
     (system, reports), grid, path = particle_filter.target, particle_filter.grid, state.path
     is_guided, turns = screen.grid is not None, attempts.redraws + attempts.proposals
     is_stale = jnp.isnan(state.log_likelihood) & (turns > 0)
-    tallied = tally(system, grid._replace(ends=grid.ends * is_stale), path) if is_guided else None
+    tallied = tally_if(is_stale, system, grid, path) if is_guided else None
 
     def weigh(rng: Rng, point: Point, conditional: Flag) -> tuple[Rng, _Candidate]:
         model, reference = StateSpaceModel(point.values, point.start, None), None
@@ -92,7 +93,7 @@ def attempt_jointly(
         rng, (there, log_ratio, travel) = screen.suggest(rng, here, step, steps, is_screened)
 
         allowed = log_ratio > -jnp.inf
-        rng, candidate = lax.cond(allowed, lambda: weigh(rng, there, weighing), lambda: (rng, now.current))
+        rng, candidate = only_if(allowed, lambda: weigh(rng, there, weighing), (rng, now.current))
         log_ratio = jnp.where(allowed, log_ratio + candidate.estimated.log_likelihood - old.log_likelihood, -jnp.inf)
         rng, accepted, acceptance = random.metropolis(rng, log_ratio)
 
@@ -113,7 +114,12 @@ def attempt_jointly(
     point = unevaluated(screen.target, to_position(system, state.params, path.start), state.params, path.start)
     model = StateSpaceModel(point.values, path.start, blank_guide(system, grid) if is_guided else None)
     none = Measured.none(screen.target)
-    estimated = Estimated(state.log_likelihood, Ancestry(rng, jnp.zeros(len(grid.ends), int)), none.events, none.events)
+    estimated = Estimated(
+        state.log_likelihood,
+        Ancestry(rng, jnp.zeros(len(grid.ends), int), jnp.zeros((), int)),
+        none.events,
+        none.events,
+    )
     first = _Progress(rng, _Candidate(point, model, estimated, jnp.array(False)), none)
     rng, kept, seen = lax.fori_loop(jnp.where(is_stale & is_guided, -1, 0), turns, attempt, first)
 

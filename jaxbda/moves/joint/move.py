@@ -7,11 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxbda.epidemic.dynamics import Dynamics
-from jaxbda.epidemic.gillespie import gillespie, tau_leap
+from jaxbda.epidemic.gillespie import tau_leap
 from jaxbda.epidemic.grid import even_grid, most_cells, scaled_grid
-from jaxbda.filtering.forcing import forcible_kinds
-from jaxbda.filtering.linear_noise import strata_in_a_block
+from jaxbda.filtering.cost import USUAL_WIDTH, Width, guide_cost, kalman_cost, particles_cost
+from jaxbda.filtering.guide import guided_grid, reported_events
 from jaxbda.filtering.particle_filter import ParticleFilter
 from jaxbda.model.coordinates import is_count
 from jaxbda.model.reports import Target
@@ -32,14 +31,15 @@ from jaxbda.moves.base import (
 from jaxbda.moves.joint.attempts import Attempts, Measured, attempt_jointly
 from jaxbda.moves.joint.proposal import Proposal, crank_nicolson, fit_proposal, random_walk
 from jaxbda.moves.joint.screen import Screen, Travel
-from jaxbda.numerics.arrays import Index, Real, finite, smallest
+from jaxbda.numerics.arrays import Index, Real, smallest
+from jaxbda.numerics.device import cost_of, lockstep
 from jaxbda.numerics.rng import Rng
 
 MOST_DIMENSIONS = 512  # past which no proposal of all at once is ever accepted
 
 _FIRST_PASS, _DEAREST_PASS = 5e7, 2e8  # nominal nanoseconds
-_TAPER = 0.8  # the tilt stands still within a cell, which does most harm just before a precise report
 _BEST_ACCEPTANCE = 0.3
+_MEMORY = 0.75  # of what earlier windows showed, in each one
 _SCREENED = (0.1, 0.5, 0.88)  # where it does not pay, while that is unknown, and where it does: its tails may be wrong
 
 
@@ -48,6 +48,7 @@ class JointTuning(NamedTuple):
     particles: Index  # on average, where legs count by their cost
     shares: Float[Array, " reports"]  # of that number, for each leg
     leg_noise: Float[Array, " reports"]  # the relative variance of each one's weights
+    leg_events: Float[Array, " reports"]
     cells: Real
     noise: Real  # the variance of one particle's log likelihood
     proposal: Proposal
@@ -55,11 +56,14 @@ class JointTuning(NamedTuple):
     screened: Real  # the share of the proposals
     screen_steps: Index
     screen_cells: Real
+    tried: Float[Array, " 2"]  # plain proposals and screened ones, in the last few windows
+    moved: Float[Array, " 2"]  # by one of each
 
 
 @dataclass(frozen=True)
 class Joint(Move):
     most_particles: int = 512
+    width: Width = USUAL_WIDTH
 
     name = "joint"
     reported_as = "joint"
@@ -72,19 +76,16 @@ class Joint(Move):
     def init(self, target: Target, estimate: Estimate) -> JointTuning:
         reports, most, dimensions = target.reports, most_cells(target), len(estimate.mean)
         screen_cells, ones = jnp.clip(estimate.cells, 8.0, most), jnp.ones(len(reports.times))
-        cells, reported = (
-            jnp.clip(jnp.maximum(jnp.sqrt(estimate.events), screen_cells / 2), 16.0, most),
-            finite(reports.counts).sum(1),
-        )
+        cells = jnp.clip(jnp.maximum(jnp.sqrt(estimate.events), screen_cells / 2), 16.0, most)
+        leg_events = reported_events(target, estimate.events)
         wanted = jnp.maximum(jnp.clip(3e4 / (estimate.events + 1), 1, 12), jnp.isfinite(reports.counts).sum() / 8)
-        particles = jnp.clip(
-            wanted, 1, jnp.clip(_FIRST_PASS / _particle_cost(target, cells, estimate.events), 1, self.most_particles)
-        )
+        affordable = jnp.minimum(self._affordable(target, cells, estimate.events, _FIRST_PASS), self.most_particles)
         return JointTuning(
             repeats=jnp.array(2.0, float),
-            particles=particles.astype(int),
-            shares=_shares(target, ones, estimate.events * reported / (reported.sum() + 1), cells),
+            particles=self.width.filled(jnp.maximum(jnp.minimum(wanted, affordable), 1)).astype(int),
+            shares=_shares(target, ones, leg_events, cells),
             leg_noise=ones,
+            leg_events=leg_events,
             cells=cells,
             noise=jnp.zeros(()),
             proposal=_proposal(target, estimate),
@@ -92,6 +93,8 @@ class Joint(Move):
             screened=jnp.array(_SCREENED[1], float),
             screen_steps=jnp.array(2 + dimensions, int),
             screen_cells=screen_cells,
+            tried=jnp.zeros(2),
+            moved=jnp.zeros(2),
         )
 
     def step(
@@ -109,7 +112,8 @@ class Joint(Move):
         return self._adapt_screen(target, tuning, window, seen)._replace(proposal=_proposal(target, window.estimate))
 
     def cost(self, target: Target, tuning: JointTuning, events: Real) -> Array:
-        screening = tuning.screened * (tuning.screen_steps + 1) * _kalman_cost(target, tuning.screen_cells)
+        share = 1.0 if lockstep() else tuning.screened  # for which the other chains wait
+        screening = share * (tuning.screen_steps + 1) * _screen_step_cost(target, tuning)
         return self._pass_cost(target, tuning, events) + screening
 
     def gain(self, target: Target, tuning: JointTuning, window: Window) -> Real:
@@ -152,9 +156,10 @@ class Joint(Move):
         )
         learnt = jnp.where(window.number > 2, 0.4, 0.8) * seen.leg_passes / (seen.leg_passes + 0.1)
         leg_noise = tuning.leg_noise + learnt * (seen.leg_noise / (seen.leg_passes + smallest()) - tuning.leg_noise)
-        shares = _shares(target, leg_noise, seen.events, cells[grid])
+        leg_events = tuning.leg_events + jnp.where(window.number > 2, 0.3, 0.8) * (seen.events - tuning.leg_events)
+        by_leg = {"shares": _shares(target, leg_noise, leg_events, cells[grid]), "leg_noise": leg_noise}
         return tuning._replace(
-            particles=particles, shares=shares, leg_noise=leg_noise, cells=cells[grid], noise=noise[grid]
+            particles=particles, leg_events=leg_events, cells=cells[grid], noise=noise[grid], **by_leg
         )
 
     def _adapt_screen(self, target: Target, tuning: JointTuning, window: Window, seen: Measured) -> JointTuning:
@@ -164,38 +169,45 @@ class Joint(Move):
         change = jnp.sqrt(spread_at(jnp.array(_BEST_ACCEPTANCE)) / spread_at(acceptance))
         steps = jnp.clip(tuning.steps * change, jnp.array([0.3, 0.02]), 2.0)
 
-        filtering, kalman = (
-            self._pass_cost(target, tuning, window.estimate.events),
-            _kalman_cost(target, tuning.screen_cells),
-        )
+        filtering, walking = self._pass_cost(target, tuning, window.estimate.events), _screen_step_cost(target, tuning)
         choices, each = sizes_near(tuning.screen_steps, 2, 400), 0.7 * _moved(target, seen.screen, window) + 1e-4
-        worth = -jnp.expm1(-choices * each) / (filtering + choices * kalman)
-        plain, screened = (_moved(target, travel, window) for travel in (seen.plain, seen.screened))
-        pays = screened * filtering > plain * (filtering + (tuning.screen_steps + 1) * kalman)
-        share = jnp.where(window.number < 4, _SCREENED[1], jnp.where(pays, _SCREENED[2], _SCREENED[0]))
+        worth = -jnp.expm1(-choices * each) / (filtering + choices * walking)
+        screen_steps = choices[jnp.argmax(worth)].astype(int)
+
+        latest = jnp.stack([seen.plain.number, seen.screened.number]) * window.runs
+        tried = _MEMORY * tuning.tried + latest
+        moved = jnp.stack([_moved(target, travel, window) for travel in (seen.plain, seen.screened)])
+        moved = tuning.moved + latest / (tried + smallest()) * (moved - tuning.moved)
+        pays = moved[1] * filtering > moved[0] * (filtering + (screen_steps + 1) * walking * (not lockstep()))
+        share = jnp.where(window.number < 3, _SCREENED[1], jnp.where(pays, _SCREENED[2], _SCREENED[0]))
         share = jnp.where(window.number < 8, (share + _SCREENED[1]) / 2, share)
-        return tuning._replace(steps=steps, screened=share, screen_steps=choices[jnp.argmax(worth)].astype(int))
+        return tuning._replace(steps=steps, screened=share, screen_steps=screen_steps, tried=tried, moved=moved)
 
     def _pass_cost(self, target: Target, tuning: JointTuning, events: Real) -> Array:
-        guide, replay = 5 * _kalman_cost(target, tuning.cells), 20 * events
-        return 5_000 + guide + replay + tuning.particles * _particle_cost(target, tuning.cells, events)
+        filtering = particles_cost(target, tuning.cells, events, tuning.particles, self.width)
+        return 5_000 + guide_cost(target, tuning.cells) + filtering + 20 * events * (not lockstep())
+
+    def _affordable(self, target: Target, cells: Real, events: Real, budget: float) -> Real:
+        """How many particles."""
+        lanes = self.width.lanes
+        return jnp.floor(budget * lanes / particles_cost(target, cells, events, lanes, self.width))
 
     def _particle_range(self, target: Target, tuning: JointTuning, events: Real) -> tuple[ArrayLike, ArrayLike]:
         """A small outbreak's posterior has corners with very low counts, where the filter is far noisier than warm-up
         sees on average, and a chain with few particles sticks. Its particles are cheap, too. Where they are dear, a
         hopeless filter must not ask for ever more."""
-        affordable = jnp.floor(_DEAREST_PASS / _particle_cost(target, tuning.cells, events))
-        return _fewest_particles(events), jnp.clip(affordable, 4, self.most_particles)
+        affordable = self._affordable(target, tuning.cells, events, _DEAREST_PASS)
+        fewest = self.width.filled(_fewest_particles(events))
+        return fewest, jnp.clip(affordable, jnp.maximum(fewest, 4), self.most_particles)
 
     def _filter(self, target: Target, tuning: JointTuning, context: Context) -> ParticleFilter:
-        most = most_cells(target)
-        # Forced events hit a report best in a last cell that is longer than those just before it.
-        cells, untapered = refined(target, tuning.cells, context.refinement, most), bool(forcible_kinds(target.system))
-        grid = scaled_grid(target.reports, cells, most, _TAPER, untapered)
-        by_leg = jnp.clip(
-            jnp.round(tuning.particles * tuning.shares * context.insistence), 1, self.most_particles
-        ).astype(int)
-        return ParticleFilter(target, grid, by_leg, self.most_particles)
+        grid = guided_grid(
+            target, refined(target, tuning.cells, context.refinement, most_cells(target)), tuning.leg_events
+        )
+        by_leg = self.width.filled(jnp.round(tuning.particles * tuning.shares * context.insistence))
+        return ParticleFilter(
+            target, grid, jnp.clip(by_leg, 1, self.most_particles).astype(int), self.most_particles, self.width
+        )
 
     def _screen(self, target: Target, tuning: JointTuning, context: Context) -> Screen:
         grid = scaled_grid(target.reports, tuning.screen_cells, most_cells(target))
@@ -233,27 +245,16 @@ class PMMH(Joint):
         per_span = self.leaps or 1
         grid = even_grid(target.reports, per_span, per_span * len(target.reports.spans.period))
         return ParticleFilter(
-            target, grid, tuning.particles, self.most_particles, tau_leap if self.leaps else gillespie
+            target, grid, tuning.particles, self.most_particles, self.width, tau_leap if self.leaps else None
         )
 
     def _screen(self, target: Target, tuning: JointTuning, context: Context) -> Screen:
         return Screen(target, tuning.proposal, random_walk, None, context.fixed)
 
 
-def _particle_cost(target: Target, cells: Real, events: Real) -> Array:
-    (system, reports), size = target, strata_in_a_block(target.system) * Dynamics.of(target.system).size
-    choosing = 0 if system.strata == 1 else 1 + system.strata / 8 if system.strata <= system.patch else 24
-    crossing = system.strata * (100 + size * system.network.transitions) * jnp.maximum(cells, reports.spans.size)
-    forced = jnp.sum(jnp.minimum(finite(reports.counts), 10)) * bool(forcible_kinds(system))
-    firing = 22 * (0.85 + system.network.contacts.size / 40 + choosing) * events + 120 * forced
-    return firing + crossing + 220 * reports.size * reports.counts.shape[1]
-
-
-def _kalman_cost(target: Target, cells: Real) -> Array:
-    (system, reports), members = target, strata_in_a_block(target.system)
-    size = members * Dynamics.of(system).size
-    crossing = jnp.maximum(cells, reports.spans.size) * system.strata / members * (80 + 3 * size**3)
-    return 1500 + crossing + 150 * reports.counts.size
+def _screen_step_cost(target: Target, tuning: JointTuning) -> Array:
+    dimensions = len(tuning.proposal.mean)
+    return kalman_cost(target, tuning.screen_cells) + cost_of(500 + 100 * dimensions, 4 + dimensions)
 
 
 def _mean_acceptance(travel: Travel) -> Array:
@@ -281,7 +282,9 @@ def _shares(
     noise = jnp.where(legs < reports.size, noise, 0.0)
     later = jnp.pad(noise, (0, 3))
     noise = 0.5 * noise + 0.25 * later[1:-2] + 0.15 * later[2:-1] + 0.1 * later[3:] + 0.1 * noise.sum() / reports.size
-    costs = events + 8 * reports.counts.shape[1] + 5 * target.system.strata * cells / reports.size  # in events
+    density = jnp.sqrt(events + 1 + 0.1 * events.sum() / reports.size)
+    cells = jnp.maximum(cells * density / jnp.sum(density, where=legs < reports.size), 1)
+    costs = events + 12 * reports.counts.shape[1] + 4 * target.system.strata * cells  # in events
     shares = jnp.sqrt((noise + 1e-6) / costs)
     return shares * jnp.sum(costs, where=legs < reports.size) / jnp.sum(shares * costs, where=legs < reports.size)
 

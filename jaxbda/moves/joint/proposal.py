@@ -25,6 +25,7 @@ from jaxbda.numerics.arrays import Index, Real, cholesky, inverse, matvec, pick,
 from jaxbda.numerics.rng import Rng
 
 _FREEDOM = 4.0
+_SHORT = 0.2  # the share of the steps that are short, by which a chain leaves a tail that the fit has missed
 _UNIT_VARIANCE = 3**0.5 / np.pi
 
 
@@ -56,7 +57,8 @@ def crank_nicolson(
     shape, before = (len(position) + _FREEDOM) / 2, spread(position)
     rng, log_gamma = random.log_gammas(rng, jnp.full(1, shape))
     rng, u = random.uniform(rng)
-    step, variance = jnp.minimum(step * jnp.exp(2 * u - 1), 1.0), before / 2 * jnp.exp(-log_gamma[0])
+    step = jnp.where(u < _SHORT, jnp.minimum(step, 1.0) * (0.15 + 0.35 * u / _SHORT), step * jnp.exp(2 * u - 1.2))
+    step, variance = jnp.minimum(step, 1.0), before / 2 * jnp.exp(-log_gamma[0])
     kernel = _Autoregression(proposal, jnp.sqrt(1 - step**2), step * jnp.sqrt(variance), *counts)
     rng, new, log_ratio = kernel.propose(rng, position)
     return rng, new, log_ratio + shape * jnp.log(spread(new) / before) - (spread(new) - before) / (2 * variance)

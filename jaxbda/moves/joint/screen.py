@@ -21,6 +21,7 @@ from jaxbda.model.system import Counts, Values
 from jaxbda.moves.joint.proposal import Proposal
 from jaxbda.numerics import rng as random
 from jaxbda.numerics.arrays import Flag, Index, Real, finite, select, zeros_like
+from jaxbda.numerics.device import only_if
 from jaxbda.numerics.rng import Rng
 
 
@@ -114,7 +115,7 @@ class Screen(NamedTuple):
             predicted = kalman_filter(LinearNoise.of(system, reports, grid, point.values), point.start).predicted
             return finite(predicted.log_likelihood(reports.counts), -jnp.inf)
 
-        return lax.cond(is_needed, log_likelihood, lambda: jnp.zeros(()))
+        return only_if(is_needed, log_likelihood, jnp.zeros(()))
 
 
 def unevaluated(target: Target, position: Position, params: dict[str, Array], start: Counts) -> Point:

@@ -1,0 +1,71 @@
+"""What a filter's parts cost, in nominal nanoseconds, and how wide it is in lockstep."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from jaxbda.epidemic.dynamics import Dynamics
+from jaxbda.filtering.forcing import forcible_kinds
+from jaxbda.filtering.linear_noise import strata_in_a_block
+from jaxbda.model.reports import Target
+from jaxbda.numerics.arrays import Real, finite, is_traced, padded
+from jaxbda.numerics.device import cost_of, lockstep
+
+_EVENTS_AT_ONCE = 2048  # in a chain: a few hundred such chains fill a GPU
+_SETTLED = 0.4  # of a window in a turn, where a cell has many events
+_TURNS_IN_A_CELL = 6  # where it has few
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Width:
+    """How many particles move at once in lockstep, and how many events each settles at most in a turn."""
+
+    lanes: int
+    window: int
+
+    @classmethod
+    def of(cls, target: Target) -> "Width":
+        """A large outbreak needs few particles, and has long runs of events that hardly depend on each other."""
+        if not lockstep():
+            return USUAL_WIDTH
+        events = 2 * float(np.sum(target.system.sizes))
+        if not is_traced(target.reports.counts):
+            events = min(events, 40 * np.nansum(target.reports.counts))
+        window = min(padded(int(events / 64), USUAL_WIDTH.window), _EVENTS_AT_ONCE // 2)
+        return cls(_EVENTS_AT_ONCE // window, window)
+
+    def filled(self, particles: Array) -> Array:
+        """In lockstep, lanes that stand empty save nothing."""
+        return jnp.maximum(jnp.round(particles / self.lanes), 1) * self.lanes if lockstep() else particles
+
+
+USUAL_WIDTH = Width(lanes=64, window=32)
+
+
+def kalman_cost(target: Target, cells: Real) -> Array:
+    (system, reports), members = target, strata_in_a_block(target.system)
+    size, cells = members * Dynamics.of(system).size, jnp.maximum(cells, reports.spans.size)
+    work = 1500 + cells * system.strata / members * (130 + 3 * size**3) + 150 * reports.counts.size
+    return cost_of(work, cells + reports.size * (1 + members * len(system.kinds)))
+
+
+def guide_cost(target: Target, cells: Real) -> Array:
+    size = strata_in_a_block(target.system) * Dynamics.of(target.system).size
+    return (2 + size if lockstep() else 5) * kalman_cost(target, cells)
+
+
+def particles_cost(target: Target, cells: Real, events: Real, particles: ArrayLike, width: Width) -> Array:
+    (system, reports), size = target, strata_in_a_block(target.system) * Dynamics.of(target.system).size
+    cells, is_forcing = jnp.maximum(cells, reports.spans.size), bool(forcible_kinds(system))
+    choosing = 0 if system.strata == 1 else 1 + system.strata / 8 if system.strata <= system.patch else 24
+    crossing = system.strata * (100 + size * system.network.transitions) * cells
+    forced = jnp.sum(jnp.minimum(finite(reports.counts), 10)) * is_forcing
+    firing = 22 * (0.85 + system.network.contacts.size / 40 + choosing) * events + 120 * forced
+    work = firing + crossing + 220 * reports.size * reports.counts.shape[1]
+    settled = _SETTLED * width.window if system.strata <= system.patch else 0.25
+    turns = events / settled + _TURNS_IN_A_CELL * (cells + forced) + reports.size * (2 + 8 * is_forcing * system.strata)
+    return cost_of(particles * work, jnp.ceil(particles / width.lanes) * turns)

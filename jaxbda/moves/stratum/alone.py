@@ -1,0 +1,80 @@
+"""One stratum as a model of its own, in which the others are a source of infection that is constant within a cell.
+
+Each transition that needs a contact gets a spontaneous *twin*, which carries the hazard that comes from the others.
+"""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxbda.epidemic.events import Events
+from jaxbda.filtering.visits import OwnStreams
+from jaxbda.model.network import Network
+from jaxbda.model.pools import Everyone
+from jaxbda.model.reports import Target
+from jaxbda.model.system import Channels, System, Values
+from jaxbda.numerics.arrays import Index, pick
+
+ByContact = Float[Array, "*cells contact_transitions"]
+
+
+def by_contact(network: Network) -> np.ndarray:
+    """The transitions that need one, in the order of their twins."""
+    return np.flatnonzero(~network.spontaneous)
+
+
+def originals(network: Network) -> np.ndarray:
+    """For each transition of the stratum alone, the one that it stands for."""
+    return np.concatenate([np.arange(network.transitions), by_contact(network)])
+
+
+def system_alone(system: System, stratum: Index) -> System:
+    network, twins = system.network, by_contact(system.network)
+    arrows = tuple(network.arrows[t] for t in originals(network))
+    weights = network.contact_weights + ((0.0,) * network.compartments,) * len(twins)
+    kinds = tuple(
+        replace(kind, incidence=tuple(kind.incidence[t] for t in originals(network)), first=k, strata=None, slots=None)
+        for k, kind in enumerate(system.kinds)
+    )
+    return replace(
+        system,
+        network=replace(network, arrows=arrows, contact_weights=weights),
+        sizes=pick(system.sizes, stratum)[None],
+        pools=tuple(None if pool is None else Everyone() for pool in system.pools) + (None,) * len(twins),
+        kinds=kinds,
+    )
+
+
+def target_alone(streams: OwnStreams) -> Target:
+    """A report of all strata together is left out."""
+    (system, reports), is_own = (
+        streams.target,
+        np.array([kind.strata is not None for kind in streams.target.system.kinds]),
+    )
+    counts = jnp.where(is_own, streams.reported, jnp.nan)
+    return Target(system_alone(system, streams.stratum), reports._replace(counts=counts))
+
+
+def values_alone(streams: OwnStreams, rates: Channels, outside: ByContact) -> Values:
+    """From the stratum's rates and its mean contact with the others, each in every cell."""
+    system = streams.target.system
+    own = jnp.where(system.network.spontaneous, 1.0, pick(system.own_weights(), streams.stratum))
+    both = jnp.concatenate([rates * own, rates[:, by_contact(system.network)] * outside], axis=1)
+    return Values(both[:, None], streams.emitters, None)
+
+
+def as_alone(system: System, events: Events, stratum: Index) -> Events:
+    """None of them is given to a twin: the filter weighs an event alike by either route."""
+    transitions, (time, channel, _) = system.network.transitions, events.rows
+    channel = jnp.where(time < jnp.inf, channel - stratum * transitions, len(originals(system.network)))
+    return events._replace(rows=events.rows._replace(channel=channel))
+
+
+def as_among_all(system: System, events: Events, stratum: Index) -> Events:
+    transitions, (time, channel, _) = system.network.transitions, events.rows
+    for twin, original in enumerate(by_contact(system.network).tolist()):
+        channel = jnp.where(events.rows.channel == transitions + twin, original, channel)
+    channel = jnp.where(time < jnp.inf, stratum * transitions + channel, system.channels)
+    return events._replace(rows=events.rows._replace(channel=channel))
