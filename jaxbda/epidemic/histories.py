@@ -10,8 +10,6 @@ from jaxbda.model.reports import Target
 
 def history_table(target: Target, model: Model, path: Path) -> pd.DataFrame:
     """One row for each stay of each subject. `exit` is NaN for a stay that outlasts the last report."""
-    if np.ndim(path.start) != 2:
-        raise ValueError("This state holds several chains. Pick one first: jax.tree.map(lambda x: x[0], state).")
     network, sizes, people = target.system.network, np.asarray(target.system.sizes, int), people_of(model)
     first = np.asarray(path.first)[: sizes.sum()]
     time, channel, subject = (np.asarray(column)[: int(path.events.size)] for column in path.events.rows)

@@ -14,7 +14,7 @@ from jaxbda.model.reports import Target
 from jaxbda.numerics.arrays import Real, finite, is_traced, padded
 from jaxbda.numerics.device import cost_of, lockstep
 
-_EVENTS_AT_ONCE = 2048  # in a chain: a few hundred such chains fill a GPU
+_EVENTS_AT_ONCE = 1024  # in a chain: a few hundred such chains fill a GPU
 _SETTLED = 0.4  # of a window in a turn, where a cell has many events
 _TURNS_IN_A_CELL = 6  # where it has few
 
@@ -32,18 +32,21 @@ class Width:
         """A large outbreak needs few particles, and has long runs of events that hardly depend on each other."""
         if not lockstep():
             return USUAL_WIDTH
-        events = 2 * float(np.sum(target.system.sizes))
-        if not is_traced(target.reports.counts):
-            events = min(events, 40 * np.nansum(target.reports.counts))
-        window = min(padded(int(events / 64), USUAL_WIDTH.window), _EVENTS_AT_ONCE // 2)
-        return cls(_EVENTS_AT_ONCE // window, window)
+        window = min(padded(int(rough_events(target) / 128), USUAL_WIDTH.window), _EVENTS_AT_ONCE // 2)
+        return cls(min(_EVENTS_AT_ONCE // window, USUAL_WIDTH.lanes), window)
 
     def filled(self, particles: Array) -> Array:
         """In lockstep, lanes that stand empty save nothing."""
         return jnp.maximum(jnp.round(particles / self.lanes), 1) * self.lanes if lockstep() else particles
 
 
-USUAL_WIDTH = Width(lanes=64, window=32)
+USUAL_WIDTH = Width(lanes=32, window=16)
+
+
+def rough_events(target: Target) -> float:
+    """Before anything is fitted: two for each subject, unless the reports show far fewer."""
+    most = 2 * float(np.sum(target.system.sizes))
+    return most if is_traced(target.reports.counts) else min(most, 1 + 40 * float(np.nansum(target.reports.counts)))
 
 
 def kalman_cost(target: Target, cells: Real) -> Array:

@@ -25,7 +25,7 @@ def with_more_effort(record: Record, run: Run, summary: pd.DataFrame) -> tuple[R
         summary.r_hat.max(),
         run.num_samples * run.thin * float(run.adaptation.step_cost),
     )
-    if record.request["moves"] != "auto" or len(run.chains) * run.num_samples < _FEWEST_DRAWS:
+    if record.request["moves"] != "auto" or run.num_chains * run.num_samples < _FEWEST_DRAWS:
         return None
     if not (ess < LOWEST_ESS or r_hat > HIGHEST_R_HAT):
         return None

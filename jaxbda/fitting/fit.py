@@ -1,5 +1,6 @@
 """`fit`: from a model and data to a posterior, with nothing to set."""
 
+import contextlib
 import os
 from typing import Any
 
@@ -18,11 +19,12 @@ from jaxbda.numerics.programs import numpy_rules
 from jaxbda.numerics.rng import check_key
 from jaxbda.results.declaration import declare
 from jaxbda.results.record import Record
-from jaxbda.sampling.chains import CHAIN_METHODS
+from jaxbda.sampling.chains import CHAIN_METHODS, taken
 from jaxbda.sampling.kernel import DEFAULT_WARMUP
 from jaxbda.sampling.limits import check_run
-from jaxbda.sampling.problem import checked_option, one_of, pose, warn_of_doubts
-from jaxbda.sampling.run import Run, start_run
+from jaxbda.sampling.placement import placed
+from jaxbda.sampling.problem import checked_option, one_of, pose, problem_of, warn_of_doubts
+from jaxbda.sampling.run import Run, start_run, superchains
 from jaxbda.sampling.start import no_start_error
 from jaxbda.sampling.state import Status
 from jaxbda.storage.checkpoint import Checkpoint
@@ -60,7 +62,8 @@ def fit(
         thin: Keep one step in this many.
         moves: "auto", the fastest exact mix that warm-up finds; "paper", the published algorithm; or "pmmh",
             particle MCMC with a bootstrap filter.
-        chain_method: "auto" or "parallel" use every core or device; also "vectorized" and "sequential".
+        chain_method: "parallel" uses every core, or every GPU. "auto" does the same, but keeps a few chains on the CPU
+            where that should be faster. Also "vectorized" and "sequential".
         progress: Whether to show a bar. By default, in a terminal and in Jupyter.
         checkpoint: A file that follows the run. The same call goes on from it, to the same draws as if it had never
             stopped. A larger `num_samples` extends it.
@@ -80,9 +83,12 @@ def fit(
         "particles": particles,
         "leaps": leaps,
     }
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), contextlib.ExitStack() as stack:
         model, data = paired(model, data)
         problem = pose(model, data, moves, keep_paths=keep_paths, **options)
+        given = {name: checked_option(name, value, moves) for name, value in options.items() if value is not None}
+        stack.enter_context(placed(problem, num_chains, chain_method))
+        problem = problem_of(problem.target, moves, None, bool(keep_paths), **given)  # as wide as suits that device
         check_run(problem, num_chains, num_samples, chain_method)
         warn_of_doubts(model, data)
         request = {
@@ -92,17 +98,16 @@ def fit(
             "thin": thin,
             "moves": moves,
             "keep_paths": bool(keep_paths),
-            **{name: checked_option(name, value, moves) for name, value in options.items() if value is not None},
+            **given,
         }
-        record, run = Record(declare(model), data, request, moves={}), None
+        record, run = Record(declare(model), data, request, moves={}, superchains=superchains(num_chains)), None
         file = None if checkpoint is None else Checkpoint(checkpoint)
         if file:
             record, run = file.resume(record, model, num_samples)
         with open_bar(progress, num_warmup + num_samples * thin) as bar:
             run = run or start_run(key, problem, num_chains, num_warmup, thin, chain_method)
-            for chain in run.chains:
-                if chain.state.status == Status.NO_START:
-                    raise no_start_error(run.problem, model, data, chain.state)
+            for chain in np.flatnonzero(run.chains.state.status == Status.NO_START):
+                raise no_start_error(run.problem, model, data, taken(run.chains.state, chain))
             check_run(run.problem, num_chains, num_samples, chain_method, run.problem.settings.capacity)
             unfinished: tuple[Record, Run] | None = record, run
             while unfinished:

@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 
+from jaxbda.numerics.device import platform
 from jaxbda.sampling.run import Run
 
 
@@ -36,7 +37,7 @@ class Bar:
             display.set_postfix_str(f"{display.format_interval(left * self._seconds / self._work)} left", refresh=False)
         self._last = now, float(learnt.step_cost)
         stage = "warm-up" if run.steps < run.num_warmup else "sampling further" if run.dropped else "sampling"
-        display.set_description(stage, refresh=False)
+        display.set_description(f"{stage} on the {platform().upper()}", refresh=False)
         display.update(run.steps - display.n)
 
 

@@ -35,6 +35,7 @@ from jaxbda.results.summary import doubts, pinning, routes, summarise
 from jaxbda.sampling.chains import CHAIN_METHODS
 from jaxbda.sampling.limits import check_run
 from jaxbda.sampling.per_person import Occupancy
+from jaxbda.sampling.placement import placed
 from jaxbda.sampling.problem import one_of
 from jaxbda.sampling.run import Run
 from jaxbda.storage import netcdf
@@ -82,10 +83,16 @@ class Fit:
         """The moves that ran after warm-up, each with its settings."""
         return {name: dict(move) for name, move in self._record.moves.items()}
 
+    @property
+    def device(self) -> str | None:
+        """Where the last draws were made: "cpu", "gpu" or "tpu". None for a file that does not say."""
+        return self._record.device
+
     def summary(self) -> pd.DataFrame:
         """The median, 95% interval, bulk ESS, R-hat and prior of each parameter, the final size and the peak.
 
-        The final size counts infections up to the last report. A constant has no ESS or R-hat.
+        The final size counts infections up to the last report. A constant has no ESS or R-hat. From 32 chains on,
+        R-hat is the nested one, which holds however short they are.
         """
         return self._summary.copy()
 
@@ -152,13 +159,11 @@ class Fit:
         total = self._kept.shape[1] + whole_number(num_samples, "num_samples", 1)
         one_of(chain_method, CHAIN_METHODS, "chain_method")
         with jax.enable_x64(True):
-            run = (
-                self._sampler
-                if isinstance(self._sampler, Run)
-                else restore(self._sampler, self._target, self._record.request)
-            )
-            check_run(run.problem, len(run.chains), total, chain_method, run.problem.settings.capacity)
-            with open_bar(progress, run.last_step(total)) as bar:
+            run = self._sampler
+            if not isinstance(run, Run):
+                run = restore(run, self._target, self._record.request)
+            with placed(run.problem, run.num_chains, chain_method), open_bar(progress, run.last_step(total)) as bar:
+                check_run(run.problem, run.num_chains, total, chain_method, run.problem.settings.capacity)
                 record, run = drive(self._record, run, total, chain_method, bar)
         return checked(Fit(record, self._model, run), total)
 
@@ -186,7 +191,7 @@ class Fit:
 
     @cached_property
     def _summary(self) -> pd.DataFrame:
-        return summarise(self._record.declaration, self._kept)
+        return summarise(self._record.declaration, self._kept, self._record.superchains)
 
     @cached_property
     def _replicates(self) -> Arrays:
@@ -242,7 +247,11 @@ def checked(fit: Fit, wanted: int) -> Fit:
         rest = f"Draw the rest with fit.extend({wanted - drawn})."
         messages: list[str | None] = [f"Interrupted with {drawn} of {wanted} draws for each chain. {rest}"]
     else:
-        messages = [misfit(fit._record, fit._sampler), pinning(fit._kept), doubts(fit._summary, drawn)]
+        messages = [
+            misfit(fit._record, fit._sampler),
+            pinning(fit._kept),
+            doubts(fit._summary, drawn, fit._record.superchains),
+        ]
     for message in filter(None, messages):
         warnings.warn(message, stacklevel=4)
     return fit

@@ -21,6 +21,7 @@ from jaxbda.moves.base import Context, Estimate, Info, Move, Repeats, State
 from jaxbda.moves.parameters import update_cost, update_parameters
 from jaxbda.numerics import rng as random
 from jaxbda.numerics.arrays import Index, Real, add_at, peek, pick, put
+from jaxbda.numerics.device import cost_of
 from jaxbda.numerics.native import native
 from jaxbda.numerics.rng import Rng
 
@@ -61,7 +62,7 @@ class Routes(Move):
         return rng, state.moved(params, path), self.blank_info(target)
 
     def cost(self, target: Target, tuning: Repeats, events: Real) -> Array:
-        return update_cost(target) + 40 * events
+        return update_cost(target) + cost_of(40 * events, events)
 
     def describe(self, tuning: Repeats) -> dict[str, dict[str, Any]]:
         repeats = {"per_step": min(tuning.repeats, _MOST_REPEATS)}  # type: ignore[call-overload]

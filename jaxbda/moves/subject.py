@@ -27,7 +27,7 @@ from jaxbda.moves.base import Context, Estimate, Info, Move, Repeats, State
 from jaxbda.moves.parameters import update_parameters
 from jaxbda.numerics import rng as random
 from jaxbda.numerics.arrays import Flag, Index, Real, add_at, matvec, one_hot, pick, put, select
-from jaxbda.numerics.device import running_sum
+from jaxbda.numerics.device import cost_of, running_sum
 from jaxbda.numerics.native import native
 from jaxbda.numerics.rng import Rng
 
@@ -233,7 +233,7 @@ class Subject(Move):
         return last.rng, state.moved(last.params, last.path), last.info
 
     def cost(self, target: Target, tuning: Repeats, events: Real) -> Array:
-        return 5000 + 150 * events
+        return cost_of(5000 + 150 * events, 50 + events)
 
     def describe(self, tuning: Repeats) -> dict[str, dict[str, Any]]:
         return super().describe(tuning) | {"parameters": {"per_step": self.rounds - 1}}

@@ -33,7 +33,7 @@ def misfit(record: Record, run: Run) -> str | None:
         return None
     both, reported = np.hstack(residuals), sum(np.isfinite(y).sum() for y in record.totals.values())
     # Where chains hardly move, each one's own luck is left in the means.
-    freedom = reported + np.count_nonzero(residuals.events) / len(run.chains)
+    freedom = reported + np.count_nonzero(residuals.events) / run.num_chains
     if np.sum(both**2) < special.chdtri(max(freedom, 1), _FALSE_ALARMS) and np.abs(both).max() < _FAR:
         return None
     worst = np.argsort(-np.abs(both), axis=None)[:_NAMED]
@@ -50,7 +50,7 @@ def misfit(record: Record, run: Run) -> str | None:
 
 
 def _residuals(record: Record, run: Run) -> _Residuals | None:
-    sums = jax.tree.map(lambda *parts: np.sum(parts, axis=0), *(chain.sums for chain in run.chains))
+    sums = run.sums
     if record.kept is None or not sums.steps:
         return None
     target, mean = run.problem.target, jax.tree.map(lambda total: total / sums.steps, sums.expected)

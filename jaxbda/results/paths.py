@@ -46,9 +46,9 @@ def _offsets(system: System) -> np.ndarray:
     return np.repeat(np.arange(system.strata) * system.network.inside, np.asarray(system.sizes, int))
 
 
-def last_paths(system: System, paths: Sequence[Path]) -> Paths:
-    """From one `Path` for each chain."""
-    return packed(system, jax.tree.map(lambda *leaves: np.stack(leaves)[:, None], *paths))
+def last_paths(system: System, paths: Path) -> Paths:
+    """From a `Path` whose arrays are [chain, ...]."""
+    return packed(system, jax.tree.map(lambda leaf: leaf[:, None], paths))
 
 
 def join_paths(parts: Sequence[Paths]) -> Paths:

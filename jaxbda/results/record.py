@@ -11,6 +11,7 @@ from jaxbda.model.declare.data import Data
 from jaxbda.model.reproduction import infected_compartments
 from jaxbda.model.system import System
 from jaxbda.moves.base import merged
+from jaxbda.numerics.device import platform
 from jaxbda.results.declaration import Declaration
 from jaxbda.results.paths import Paths, join_paths, last_paths, packed, some_paths
 from jaxbda.sampling.per_person import Occupancy
@@ -50,6 +51,8 @@ class Record:
     request: dict[str, Any]  # the arguments of `fit` that decide the draws
     moves: dict[str, dict[str, float]]
     kept: Kept | None = None  # during warm-up
+    superchains: int = 0  # the number of starts that the chains shared, if they did
+    device: str | None = None  # the platform that made the last draws
 
     @property
     def observed(self) -> Arrays:
@@ -70,7 +73,7 @@ def positives(y: Any) -> np.ndarray:
 
 def with_draws(record: Record, run: Run) -> Record:
     """The record, followed by the run's stretches."""
-    record = replace(record, moves=_moves(run))
+    record = replace(record, moves=_moves(run), device=platform())
     if not run.stretches:
         return record
     system, earlier = run.problem.target.system, record.kept
@@ -79,7 +82,7 @@ def with_draws(record: Record, run: Run) -> Record:
             ([earlier.paths] if earlier else []) + [packed(system, stretch.path) for stretch in run.stretches]
         )
     else:
-        paths = last_paths(system, [chain.state.path for chain in run.chains])
+        paths = last_paths(system, run.chains.state.path)
     draws: Draw = jax.tree.map(_end_to_end, *(stretch._replace(path=None) for stretch in run.stretches))
     curves, names = on_one_grid(draws.curves), dict.fromkeys([*system.free, *draws.samples])
     kept = Kept(
@@ -98,7 +101,7 @@ def with_draws(record: Record, run: Run) -> Record:
 
 
 def _occupancy(run: Run, times: Any) -> Occupancy:
-    sums: Any = jax.tree.map(lambda *parts: np.sum(parts, axis=0), *(chain.sums for chain in run.chains))
+    sums: Any = run.sums
     states, infected = (total / max(sums.steps, 1) for total in sums.occupancy)
     return Occupancy(states[np.unique(times, return_index=True)[1]], infected)
 
@@ -163,8 +166,7 @@ def _end_to_end(*arrays: Any) -> Any:
 
 
 def _moves(run: Run) -> dict[str, dict[str, float]]:
-    tuning = run.chains[0].state.tuning
-    moves = merged([move.describe(tuning[move.name]) for move in run.problem.settings.moves])
+    moves = merged([move.describe(run.tuning[move.name]) for move in run.problem.settings.moves])
     return {name: {key: _rounded(x) for key, x in move.items()} for name, move in moves.items() if move["per_step"]}
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxbda.results.declaration import Declaration
-from jaxbda.results.diagnostics import FEWEST_DRAWS, ess, r_hat
+from jaxbda.results.diagnostics import FEWEST_DRAWS, ess, ess_and_r_hat
 from jaxbda.results.labels import entries, transition_labels
 from jaxbda.results.record import Kept
 
@@ -22,7 +22,7 @@ def quantiles(values: np.ndarray, levels: list[float]) -> np.ndarray:
     return np.nanquantile(pooled, levels, axis=0, method="nearest" if np.isinf(pooled).any() else "linear")
 
 
-def summarise(declaration: Declaration, kept: Kept) -> pd.DataFrame:
+def summarise(declaration: Declaration, kept: Kept, superchains: int = 0) -> pd.DataFrame:
     parameters, rows = declaration["parameters"], []
     known = {
         name: np.array([[declaration["priors"][name]]])
@@ -33,15 +33,15 @@ def summarise(declaration: Declaration, kept: Kept) -> pd.DataFrame:
         # A free parameter that never moved is no constant: its chain is stuck.
         stuck = name in parameters and values.shape[1] >= FEWEST_DRAWS and (values == values[0, 0]).all()
         for label, draws in entries(declaration, name, values):
-            health = (1.0, np.inf) if stuck else (ess(draws), r_hat(draws))
+            health = (1.0, np.inf) if stuck else ess_and_r_hat(draws, superchains)
             prior = declaration["descriptions"].get(name, "")
             rows.append((label, *quantiles(draws, list(LEVELS.values())), *health, prior))
     return pd.DataFrame(rows, columns=["name", *LEVELS, "ess", "r_hat", "prior"]).set_index("name")
 
 
-def doubts(summary: pd.DataFrame, num_samples: int) -> str | None:
+def doubts(summary: pd.DataFrame, num_samples: int, superchains: int = 0) -> str | None:
     """Why these draws cannot be trusted yet, and what to do about it."""
-    if num_samples < FEWEST_DRAWS:
+    if num_samples < FEWEST_DRAWS and not superchains:
         return f"The draws are too few to judge: {num_samples} for each chain. Draw more with fit.extend(1000)."
     high, low = summary.r_hat[summary.r_hat > HIGHEST_R_HAT], summary.ess[summary.ess < LOWEST_ESS]
     faults = []

@@ -9,6 +9,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxbda.numerics.arrays import Tree
 from jaxbda.numerics.device import chosen_device, platform
 from jaxbda.numerics.machine import usable_cores
 from jaxbda.numerics.programs import program
@@ -30,31 +31,45 @@ def running_at_once(method: str, num_chains: int) -> int:
     return {"sequential": 1, "threads": min(num_chains, usable_cores())}.get(resolve(method), num_chains)
 
 
-def map_chains(method: str, function: Callable[..., Any], shared: Any, chains: Sequence[Any]) -> list[Any]:
-    """`function(shared, chain)` for each chain, finished."""
-    method = resolve(method)
-    if method == "sequential":
-        return [jax.block_until_ready(function(shared, chain)) for chain in chains]
-    if method == "threads":
-        return on_threads([functools.partial(function, shared, chain) for chain in chains])
-    devices = jax.devices() if method == "sharded" else [chosen_device() or jax.local_devices()[0]]
+def is_one_by_one(method: str) -> bool:
+    return resolve(method) in ("threads", "sequential")
+
+
+def number_of(chains: Any) -> int:
+    return len(jax.tree.leaves(chains)[0])
+
+
+def taken(chains: Tree, index: Any) -> Tree:
+    """One of them, or those at an array of indices."""
+    return jax.tree.map(lambda leaf: leaf[index, ...], chains)
+
+
+def stacked(chains: Sequence[Tree]) -> Tree:
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *chains)
+
+
+def map_chains(method: str, function: Callable[..., Any], shared: Any, chains: Any) -> Any:
+    """`function(shared, chain)` for each chain. Both they and the results are NumPy arrays, with the chain first."""
+    if is_one_by_one(method):
+        jobs = [functools.partial(function, shared, taken(chains, k)) for k in range(number_of(chains))]
+        return stacked([jax.block_until_ready(job()) for job in jobs] if method == "sequential" else on_threads(jobs))
+    devices = jax.devices() if resolve(method) == "sharded" else [chosen_device() or jax.local_devices()[0]]
     return _map_sharded(function, shared, chains, devices)
 
 
-def _map_sharded(function: Callable[..., Any], shared: Any, chains: Sequence[Any], devices: Sequence[Any]) -> list[Any]:
+def _map_sharded(function: Callable[..., Any], shared: Any, chains: Any, devices: Sequence[Any]) -> Any:
     """Spare places are filled with copies of the last chain, whose results are dropped."""
-    mesh = Mesh(np.array(devices), ("chains",))
-    padded = [*chains, *[chains[-1]] * (-len(chains) % len(devices))]
+    mesh, number = Mesh(np.array(devices), ("chains",)), number_of(chains)
 
     def place(tree: Any, *axes: str) -> Any:
         sharding = NamedSharding(mesh, PartitionSpec(*axes))
         return jax.tree.map(lambda leaf: jax.make_array_from_callback(leaf.shape, sharding, leaf.__getitem__), tree)
 
-    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *padded)
-    results = _sharded(function, mesh)(place(jax.tree.map(np.asarray, shared)), place(stacked, "chains"))
+    padded = taken(chains, np.minimum(np.arange(number + -number % len(devices)), number - 1))
+    results = _sharded(function, mesh)(place(jax.tree.map(np.asarray, shared)), place(padded, "chains"))
     spread_over_hosts = any(device.process_index != jax.process_index() for device in devices)
     results = multihost_utils.process_allgather(results, tiled=True) if spread_over_hosts else jax.device_get(results)
-    return [jax.tree.map(lambda leaf, k=k: leaf[k], results) for k in range(len(chains))]
+    return taken(results, slice(number))
 
 
 @functools.cache

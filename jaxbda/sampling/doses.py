@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxbda.moves.base import Move, Tuning
 from jaxbda.moves.parameters import Parameters
 from jaxbda.numerics.arrays import Index, Real
+from jaxbda.numerics.device import lockstep
 from jaxbda.sampling.state import Problem
 
 Tunings = dict[str, Tuning]
@@ -61,6 +62,8 @@ def share_work(
     minor = is_minor * jnp.maximum((spare - joining) / costs, spare / (costs + joining))
     spared = jnp.minimum(jnp.sum(minor * each) / efficiency.max(), work / 2)
     doses = jnp.where(is_best, (work - spared) / costs, minor)
+    if lockstep():  # where any chain's dose holds up them all, so a share of a repeat costs a whole one
+        doses = is_best * jnp.maximum(jnp.round(work / costs), 1.0)
     doses = jnp.maximum(doses, _least(problem))
     sampling = _with_doses(moves, tuning, doses)
     # An update of the parameters would have the joint move weigh the path again.
@@ -87,8 +90,8 @@ def step_cost(problem: Problem, tuning: Tunings, events: Real, warming: ArrayLik
 
 
 def _work(per_decay: Real, num_samples: ArrayLike) -> Real:
-    """For a step."""
-    wanted = jnp.clip(_CHEAP_WORK[1], _DECAYS[0] * per_decay, _DECAYS[1] * per_decay)
+    """For a step. In lockstep it aims high, since what a step does besides its moves is dear."""
+    wanted = jnp.clip(jnp.inf if lockstep() else _CHEAP_WORK[1], _DECAYS[0] * per_decay, _DECAYS[1] * per_decay)
     needed = _DECAYS[0] * per_decay * _ENOUGH_DRAWS
     granted = jnp.where(needed < 2 * MOST_WORK, jnp.minimum(needed, MOST_WORK), 0.0)
     most = jnp.maximum(

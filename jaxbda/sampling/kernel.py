@@ -47,10 +47,11 @@ class State(NamedTuple):
     tuning: dict[str, Any]
     log_likelihood: Real
     adaptation: Adaptation  # from which a warm-up goes on
+    dealing: Rng  # of identities, which only `histories` needs
 
     @property
     def chain(self) -> ChainState:
-        return ChainState(*self[:-1])
+        return ChainState(*self[:-2])
 
 
 class Kernel(eqx.Module):
@@ -87,7 +88,9 @@ class Kernel(eqx.Module):
 
     def histories(self, state: State) -> pd.DataFrame:
         """Every subject's history, with a row for each stay in a compartment. Not for use under `jit`."""
-        return history_table(self._problem.target, self._model, state.path)
+        if jnp.ndim(state.status):
+            raise ValueError("This state holds several chains. Pick one first: jax.tree.map(lambda x: x[0], state).")
+        return history_table(self._problem.target, self._model, _labelled(self._problem, state))
 
     @numpy_rules()
     def _free(self, state: State, params: Mapping[str, Any] | None) -> dict[str, Array]:
@@ -188,14 +191,19 @@ def _started(rng: Rng, problem: Problem) -> tuple[ChainState, Adaptation]:
 @per_chain
 def _init(key: PRNGKeyArray, problem: Problem) -> State:
     chain, adaptation = _started(random.seed(key), problem)
-    return State(*labelled(random.seed(key), problem, chain), adaptation)
+    return State(*as_carried(random.seed(key), problem, chain), adaptation, random.seed(key))
+
+
+@per_chain
+def _labelled(problem: Problem, state: State) -> Path:
+    return labelled(state.dealing, problem, state.chain).path
 
 
 def _stepped(key: PRNGKeyArray, problem: Problem, state: State, fixed: bool) -> tuple[State, StepInfo]:
     """The caller may have changed the state, so no estimate of its likelihood is trusted."""
     (rng, phase), chain = random.uniform(random.seed(key)), out_of_date(problem, state.chain)
     chain, _, draw, _ = advance(rng, problem, chain, Survey.blank(problem, chain), Occasion(0.999 * phase, fixed))
-    return State(*labelled(random.seed(key), problem, chain), state.adaptation), draw.info
+    return State(*chain, state.adaptation, random.seed(key)), draw.info
 
 
 @per_chain
@@ -240,7 +248,7 @@ def _run(rng: Rng, problem: Problem, chain: ChainState, adaptation: Adaptation, 
     first = Stretch(chain, no_sums(problem, adaptation.estimate), blank_draws(rng, problem, chain, rows))
     adaptation = adaptation._replace(windows=jnp.zeros((), int))
     (chain, _, draws), adaptation = lax.fori_loop(0, len(ends) + 1, stretch, (first, adaptation))
-    return Draws(draws.samples, draws.curves, draws.info, State(*labelled(rng, problem, chain), adaptation))
+    return Draws(draws.samples, draws.curves, draws.info, State(*chain, adaptation, rng))
 
 
 @per_chain

@@ -1,5 +1,6 @@
 """The largest jobs that the sampler takes on, and the memory that a job needs."""
 
+import jax
 import numpy as np
 
 from jaxbda.epidemic.grid import curve_cells
@@ -7,9 +8,10 @@ from jaxbda.model.declare.data import Data
 from jaxbda.model.declare.model import Model, people_of, sizes_of
 from jaxbda.model.reports import Target
 from jaxbda.model.system import System
-from jaxbda.moves.block.move import MOST_CELLS, may_be_exact
+from jaxbda.moves.block.move import MOST_CELLS, MOST_MEMBERS, may_be_exact
+from jaxbda.numerics.device import chosen_device, platform
 from jaxbda.numerics.machine import machine_memory
-from jaxbda.sampling.chains import running_at_once
+from jaxbda.sampling.chains import resolve, running_at_once
 from jaxbda.sampling.state import Problem
 
 MOST_EVENTS = 2**27
@@ -19,6 +21,8 @@ _RESTING_ROW = 32  # while it waits
 _KEPT_ROW = 24
 _SUBJECT = 8
 _COPIES = 3  # of the draws, at the moment when they are joined or saved
+_FILTER_IN_LOCKSTEP = 1_500_000  # bytes
+_DRAWS_ON_A_DEVICE = 128
 _ROOM = 3  # rows for each event expected
 
 
@@ -68,6 +72,9 @@ def check_run(problem: Problem, num_chains: int, num_samples: int, method: str, 
         capacity = min(settings.capacity, _ROOM * _events_seen(target))
     check_table(capacity)
     running = running_at_once(method, num_chains)
+    if platform() != "cpu":
+        _check_device(problem, running, capacity, method)
+        running = 0
     identities = settings.subjects * _SUBJECT * (settings.keep_paths or settings.needs_identities)
     tables = capacity * (running * _WORKING_ROW + num_chains * _RESTING_ROW) + num_chains * identities
     tables += running * _working_size(target)
@@ -77,8 +84,29 @@ def check_run(problem: Problem, num_chains: int, num_samples: int, method: str, 
         mend = "Leave keep_paths off, or keep fewer draws" if settings.keep_paths else "Keep fewer draws"
         mend += ": lower num_samples and raise thin."
     else:
-        mend = "Lower num_chains" + ", or use chain_method='sequential'." * (running > 1) + "." * (running == 1)
+        mend = "Lower num_chains" + ", or use chain_method='sequential'." * (running > 1) + "." * (running <= 1)
     _check_memory(tables + draws, f"{_size(tables)} of event tables and {_size(draws)} of draws", mend)
+
+
+def size_in_lockstep(problem: Problem, capacity: int) -> int:
+    """The bytes that a chain takes on a device. Each member of a block has its own copy of what a CPU reuses."""
+    (system, reports), members = problem.target, min(problem.settings.subjects // 2, MOST_MEMBERS)
+    row = _WORKING_ROW + 32 * system.channels * (system.strata <= system.patch)
+    member = 500 + 24 * len(reports.times) * system.network.compartments**2
+    draws = _DRAWS_ON_A_DEVICE * _draw_size(system, len(reports.times))
+    return capacity * row + members * member + _FILTER_IN_LOCKSTEP + _working_size(problem.target) + draws
+
+
+def _check_device(problem: Problem, num_chains: int, capacity: int, method: str) -> None:
+    devices = jax.devices() if resolve(method) == "sharded" else [chosen_device() or jax.local_devices()[0]]
+    available = ((chosen_device() or jax.local_devices()[0]).memory_stats() or {}).get("bytes_limit", np.inf)
+    each = size_in_lockstep(problem, capacity)
+    if (size := each * -(-num_chains // len(devices))) > available:
+        raise ValueError(
+            f"This job needs about {_size(size)} of memory on a {platform().upper()}, which has {_size(available)}. "
+            f"Lower num_chains to {int(available // each) * len(devices):,} or fewer, or fit on the CPU inside "
+            '`with jax.default_device("cpu"):`.'
+        )
 
 
 def check_simulations(system: System, reports: int, number: int) -> None:

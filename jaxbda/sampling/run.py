@@ -3,7 +3,7 @@
 Everything here runs inside `jax.enable_x64(True)`.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -17,7 +17,7 @@ from jaxbda.model.coordinates import Position
 from jaxbda.numerics import rng as random
 from jaxbda.numerics.arrays import padded
 from jaxbda.numerics.programs import light_program, per_chain
-from jaxbda.sampling.chains import map_chains, running_at_once
+from jaxbda.sampling.chains import is_one_by_one, map_chains, number_of, running_at_once, taken
 from jaxbda.sampling.doses import Stage, Tunings, competing
 from jaxbda.sampling.limits import check_table
 from jaxbda.sampling.loop import Plan, Stretch, blank_draws, run_steps
@@ -32,10 +32,15 @@ _STRETCH_COST = 4e8  # nominal nanoseconds: how often progress shows and an inte
 _HANDOVER = 600  # or this for each row of a table, which every stretch copies and tallies
 _SMALL_TABLE = 2**14  # up to this, a table's size depends on the model alone, so new data compile nothing
 
+_MANY_CHAINS = 32  # from which they start in groups, by which nested R-hat can judge them however short they are
+_SUPERCHAINS = 8
+
 KeyData = UInt32[Array | np.ndarray, "*keys words"]
 
 
 class Chain(NamedTuple):
+    """One chain, or all with a first axis. The state is without the tuning, which they share."""
+
     key: KeyData
     state: ChainState
     sums: Sums
@@ -49,10 +54,20 @@ class Run:
     num_warmup: int
     thin: int
     steps: int  # taken by each chain, warm-up included
-    chains: tuple[Chain, ...]
+    chains: Chain
+    tuning: Tunings
     adaptation: Adaptation
     dropped: int = 0  # draws that were thinned out again
     stretches: tuple[Draw, ...] = ()  # the kept draws without their padding, each array [chain, draw, ...]
+
+    @property
+    def num_chains(self) -> int:
+        return number_of(self.chains)
+
+    @property
+    def sums(self) -> Sums:
+        """Over all chains."""
+        return jax.tree.map(lambda leaf: leaf.sum(0), self.chains.sums)
 
     @property
     def num_samples(self) -> int:
@@ -62,40 +77,45 @@ class Run:
         return self.num_warmup + (num_samples + self.dropped) * self.thin
 
 
+def superchains(num_chains: int) -> int:
+    """How many starts that many chains share, chain k having the one at k modulo that. 0 if each has its own."""
+    return _SUPERCHAINS if num_chains >= _MANY_CHAINS else 0
+
+
 def start_run(key: PRNGKeyArray, problem: Problem, num_chains: int, num_warmup: int, thin: int, method: str) -> Run:
     """Chains for which no start was found have that status."""
     entropy = np.asarray(jax.random.key_data(key)).tolist()
     keys = np.random.SeedSequence(entropy).generate_state(6 * num_chains).reshape(num_chains, 3, 2)
     is_small, running = problem.settings.capacity <= _SMALL_TABLE, running_at_once(method, num_chains)
-    found = jax.device_get(map_chains(method, _approximate, sized(problem, 1), list(keys[:, :2])))
-    modes, chains, _ = zip(*found, strict=True)
-    _, best, adaptation = found[np.argmin([mode.loss for mode in modes])]
-    roomy = problem if is_small else _with_room(problem, 3 * max(float(mode.events) for mode in modes), running)
+    founders = np.arange(num_chains) % (superchains(num_chains) or num_chains)
+    # Under `vmap` every chain finds its group's start, since fewer would need a program of their own.
+    own = keys[np.unique(founders) if is_one_by_one(method) else founders]
+    modes, chains, tuned = map_chains(method, _approximate, sized(problem, 1), own[:, :2])
+    tuning, adaptation = taken(tuned, np.argmin(modes.loss))
+    roomy = problem if is_small else _with_room(problem, 3 * float(modes.events.max()), running)
     while True:
-        started = _with_paths(roomy, [_widened(roomy, chain) for chain in chains], modes, keys[:, 2], method)
-        if all(chain.state.status != Status.TABLE_FULL for chain in started):
-            return Run(roomy, num_warmup, thin, 0, _retuned(started, best.state.tuning), adaptation)
+        started = _with_paths((roomy, tuning), _widened(roomy, chains), modes, own[:, 2], method)
+        if np.all(started.state.status != Status.TABLE_FULL):
+            started = taken(started, founders)._replace(key=keys[:, 1])
+            return Run(roomy, num_warmup, thin, 0, _for_new_window(started), tuning, adaptation)
         roomy = _grown(roomy, running)
 
 
-def _with_paths(
-    problem: Problem, chains: list[Chain], modes: Sequence[Mode], keys: KeyData, method: str
-) -> list[Chain]:
+def _with_paths(sampler: tuple[Problem, Tunings], chains: Chain, modes: Mode, keys: KeyData, method: str) -> Chain:
     """A few steps usually give every chain a path. Only if they do not is the thorough search compiled."""
 
-    def where_searching(tried: list[Chain]) -> list[Chain]:
-        pairs = zip(chains, jax.device_get(tried), strict=True)
-        return [new if old.state.status == SEARCHING else old for old, new in pairs]
+    def where_searching(tried: Chain) -> Chain:
+        is_searching = chains.state.status == SEARCHING
+        if is_searching.all():  # and then the search may have dealt identities, which they did not have
+            return tried
+        return jax.tree.map(lambda new, old: np.where(is_searching, new.T, old.T).T.copy(), tried, chains)
 
-    def some_are_searching() -> bool:
-        return any(chain.state.status == SEARCHING for chain in chains)
-
-    for turn in range(STARTING_STEPS * any(move.can_start for move in problem.settings.moves)):
-        if some_are_searching():
-            plan = _plan(turn - STARTING_STEPS, 1, 1, -1, chains[0].sums.position)
-            chains = where_searching([chain for chain, _ in map_chains(method, _run_stretch, (problem, plan), chains)])
-    if some_are_searching():
-        chains = where_searching(map_chains(method, _find_start, problem, list(zip(keys, modes, chains, strict=True))))
+    for turn in range(STARTING_STEPS * any(move.can_start for move in sampler[0].settings.moves)):
+        if np.any(chains.state.status == SEARCHING):
+            plan = _plan(turn - STARTING_STEPS, 1, 1, -1, chains.sums.position[0])
+            chains = where_searching(map_chains(method, _run_stretch, (*sampler, plan), chains)[0])
+    if np.any(chains.state.status == SEARCHING):
+        chains = where_searching(map_chains(method, _find_start, sampler[0], (keys, modes, chains)))
     return chains
 
 
@@ -104,9 +124,8 @@ def continue_run(run: Run, num_samples: int, method: str) -> Iterator[Run]:
     ends = window_ends(run.num_warmup)
     while run.steps < run.last_step(num_samples):
         plan = _next_plan(run, ends, num_samples)
-        results = jax.device_get(map_chains(method, _run_stretch, (run.problem, plan), run.chains))
-        chains, draws = zip(*results, strict=True)
-        if any(chain.state.status == Status.TABLE_FULL for chain in chains):
+        chains, draws = map_chains(method, _run_stretch, (run.problem, run.tuning, plan), run.chains)
+        if np.any(chains.state.status == Status.TABLE_FULL):
             run = _with_larger_tables(run, method)  # the same steps again, with the same random numbers
             continue
         run = replace(run, chains=chains, steps=run.steps + int(plan.draws * plan.thin))
@@ -119,13 +138,12 @@ def continue_run(run: Run, num_samples: int, method: str) -> Iterator[Run]:
 
 def with_more_work(run: Run, kept: int) -> Run:
     """For when the draws have been thinned to `kept`: as much work between two new ones as between two of those."""
-    factor, tuning = run.num_samples / kept, dict(run.chains[0].state.tuning)
+    factor, tuning = run.num_samples / kept, dict(run.tuning)
     for move in competing(run.problem):
         tuning[move.name] = tuning[move.name]._replace(repeats=np.asarray(tuning[move.name].repeats * factor))
-    chains = tuple(chain._replace(state=chain.state._replace(tuning=tuning)) for chain in run.chains)
     cost: Any = np.asarray(run.adaptation.step_cost * factor)
     adaptation = run.adaptation._replace(step_cost=cost, sampling_cost=cost)
-    return replace(run, chains=chains, adaptation=adaptation, dropped=run.dropped + run.num_samples - kept)
+    return replace(run, tuning=tuning, adaptation=adaptation, dropped=run.dropped + run.num_samples - kept)
 
 
 def _next_plan(run: Run, ends: list[int], num_samples: int) -> Plan:
@@ -153,23 +171,20 @@ def _rows(problem: Problem) -> int:
     return max(min(2**18 // size, 128), 1)
 
 
-def _kept(problem: Problem, draws: tuple[Draw, ...], number: int) -> Draw:
-    trimmed = (draw._replace(curves=unpadded(problem.target, draw.curves)) for draw in draws)
-    return jax.tree.map(lambda *columns: np.stack([column[:number] for column in columns]), *trimmed)
+def _kept(problem: Problem, draws: Draw, number: int) -> Draw:
+    trimmed = draws._replace(curves=unpadded(problem.target, draws.curves))
+    return jax.tree.map(lambda leaf: leaf[:, :number].copy(), trimmed)
 
 
 def _adapted(run: Run, num_samples: int) -> Run:
-    pooled = jax.tree.map(lambda *sums: np.sum(sums, axis=0), *(chain.sums for chain in run.chains))
-    ends, tuning = window_ends(run.num_warmup), run.chains[0].state.tuning
+    ends = window_ends(run.num_warmup)
     stage = Stage(*np.array([ends.index(run.steps), len(ends), num_samples]))
-    tuning, adaptation = jax.device_get(_adapt(run.problem, tuning, run.adaptation, pooled, stage))
-    return replace(run, chains=_retuned(run.chains, tuning), adaptation=adaptation)
+    tuning, adaptation = jax.device_get(_adapt(run.problem, run.tuning, run.adaptation, run.sums, stage))
+    return replace(run, chains=_for_new_window(run.chains), tuning=tuning, adaptation=adaptation)
 
 
-def _retuned(chains: Sequence[Chain], tuning: Tunings) -> tuple[Chain, ...]:
-    """Ready for a new window."""
-    blank = jax.tree.map(np.zeros_like, chains[0].sums)
-    return tuple(Chain(chain.key, chain.state._replace(tuning=tuning), blank) for chain in chains)
+def _for_new_window(chains: Chain) -> Chain:
+    return chains._replace(sums=jax.tree.map(np.zeros_like, chains.sums))
 
 
 def _with_room(problem: Problem, events: float, chains_at_once: int) -> Problem:
@@ -195,38 +210,39 @@ def _grown(problem: Problem, chains_at_once: int) -> Problem:
 
 
 def _with_larger_tables(run: Run, method: str) -> Run:
-    problem = _grown(run.problem, running_at_once(method, len(run.chains)))
-    return replace(run, problem=problem, chains=tuple(_widened(problem, chain) for chain in run.chains))
+    problem = _grown(run.problem, running_at_once(method, run.num_chains))
+    return replace(run, problem=problem, chains=_widened(problem, run.chains))
 
 
-def _widened(problem: Problem, chain: Chain) -> Chain:
-    """With its events in a table of the problem's capacity."""
-    path = chain.state.path
+def _widened(problem: Problem, chains: Chain) -> Chain:
+    """With their events in tables of the problem's capacity."""
+    path = chains.state.path
     null = Rows(np.inf, problem.target.system.channels, None if path.first is None else -1)  # type: ignore[arg-type]
-    spare = 0, problem.settings.capacity - path.events.capacity
+    spare = (0, 0), (0, problem.settings.capacity - path.events.capacity)
     rows = jax.tree.map(lambda column, null: np.pad(column, spare, constant_values=null), path.events.rows, null)
-    return chain._replace(state=chain.state._replace(path=path._replace(events=path.events._replace(rows=rows))))
+    return chains._replace(state=chains.state._replace(path=path._replace(events=path.events._replace(rows=rows))))
 
 
-def blank_start(problem: Problem) -> tuple[Chain, Adaptation]:
-    """Of the right structure and shapes, and filled with zeros."""
+def blank_start(problem: Problem) -> tuple[Chain, Tunings, Adaptation]:
+    """For one chain, of the right structure and shapes, and filled with zeros."""
     return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), jax.eval_shape(_blank_start, problem))
 
 
-def _blank_start(problem: Problem) -> tuple[Chain, Adaptation]:
-    state, adaptation = state_at(problem, blank_mode(problem.target.system))
-    key = np.zeros(2, np.uint32)
-    return Chain(key, as_carried(random.seed(key), problem, state), no_sums(problem, adaptation.estimate)), adaptation
+def _blank_start(problem: Problem) -> tuple[Chain, Tunings, Adaptation]:
+    (state, adaptation), key = state_at(problem, blank_mode(problem.target.system)), np.zeros(2, np.uint32)
+    carried = as_carried(random.seed(key), problem, state._replace(tuning={}))
+    return Chain(key, carried, no_sums(problem, adaptation.estimate)), state.tuning, adaptation
 
 
 _adapt = light_program(adapt)
 
 
 @per_chain
-def _approximate(problem: Problem, keys: KeyData) -> tuple[Mode, Chain, Adaptation]:
+def _approximate(problem: Problem, keys: KeyData) -> tuple[Mode, Chain, tuple[Tunings, Adaptation]]:
     mode = find_mode(random.seed(keys[0]), problem.target)
     state, adaptation = state_at(problem, mode)
-    return mode, Chain(keys[1], state, no_sums(problem, adaptation.estimate)), adaptation
+    chain = Chain(keys[1], state._replace(tuning={}), no_sums(problem, adaptation.estimate))
+    return mode, chain, (state.tuning, adaptation)
 
 
 @per_chain
@@ -237,8 +253,9 @@ def _find_start(problem: Problem, own: tuple[KeyData, Mode, Chain]) -> Chain:
 
 
 @per_chain
-def _run_stretch(problem_and_plan: tuple[Problem, Plan], chain: Chain) -> tuple[Chain, Draw]:
-    (problem, plan), rng = problem_and_plan, random.seed(chain.key)
-    first = Stretch(chain.state, chain.sums, blank_draws(rng, problem, chain.state, _rows(problem)))
+def _run_stretch(shared: tuple[Problem, Tunings, Plan], chain: Chain) -> tuple[Chain, Draw]:
+    (problem, tuning, plan), rng = shared, random.seed(chain.key)
+    state = chain.state._replace(tuning=tuning)
+    first = Stretch(state, chain.sums, blank_draws(rng, problem, state, _rows(problem)))
     state, sums, draws = run_steps(rng, problem, first, plan)
-    return Chain(chain.key, state, sums), draws
+    return Chain(chain.key, state._replace(tuning={}), sums), draws

@@ -16,17 +16,33 @@ from jaxbda.moves.block.move import Block
 from jaxbda.moves.joint.move import PMMH, Joint
 from jaxbda.moves.paired import Paired
 from jaxbda.moves.parameters import Parameters
+from jaxbda.moves.stratum.move import Stratum
 from jaxbda.numerics.programs import light_program
+from jaxbda.sampling.chains import stacked
 from jaxbda.sampling.doses import Tunings, step_cost
 from jaxbda.sampling.run import Chain, blank_start
 from jaxbda.sampling.state import ChainState, Problem
 from jaxbda.sampling.warmup import Adaptation, first_tuning
+from jaxbda.storage.leaves import Sampler, blank_sampler, filled
 
 Arrays = dict[str, Any]
 
+_first_tuning = light_program(first_tuning)
 
-def from_first_layout(problem: Problem, arrays: Arrays) -> tuple[tuple[Chain, ...], Adaptation]:
-    stored, (blank, _) = _under("['chains'].", arrays), blank_start(problem)
+
+def from_second_layout(problem: Problem, arrays: Arrays) -> Sampler:
+    """Each chain had a copy of the tuning, which has gained some parts since. A move that is newer gets no dose."""
+    parts = blank_sampler(problem, len(arrays["['chains'].key"]))
+    tuning, _ = jax.device_get(_first_tuning(problem, filled(parts, arrays)[2].estimate))
+    parts["tuning"] = {name: own._replace(repeats=np.zeros(())) for name, own in tuning.items()}
+    shared = {f"['tuning']{path}": x[0] for path, x in _under("['chains'].state.tuning", arrays).items()}
+    if Joint.name in tuning:  # whose filter has changed, and with it the estimate of the likelihood
+        shared["['chains'].state.log_likelihood"] = np.full(len(parts["chains"].key), np.nan)
+    return filled(parts, arrays | shared)
+
+
+def from_first_layout(problem: Problem, arrays: Arrays) -> Sampler:
+    stored, (blank, *_) = _under("['chains'].", arrays), blank_start(problem)
     learnt = {name: x[0] for name, x in _under("state.tuning.", stored).items()} | _under("['lessons'].", arrays)
     tuning, adaptation = jax.device_get(_tuned(problem, learnt, stored["state.path.events.size"].mean()))
 
@@ -34,11 +50,11 @@ def from_first_layout(problem: Problem, arrays: Arrays) -> tuple[tuple[Chain, ..
         own = {name: array[number, ...] for name, array in _under("state.", stored).items()}
         params = {name: own[f"params[{name!r}]"] for name in blank.state.params}
         estimate: Any = own["log_evidence"] if PMMH.name in tuning else np.nan
-        state = ChainState(params, _path(problem, _under("path.", own)), own["status"], tuning, estimate)
+        state = ChainState(params, _path(problem, _under("path.", own)), own["status"], {}, estimate)
         converted = Chain(stored["key"][number], state, blank.sums)
         return jax.tree.map(lambda value, like: np.asarray(value, like.dtype), converted, blank)
 
-    return tuple(map(chain, range(len(stored["key"])))), adaptation
+    return stacked([chain(number) for number in range(len(stored["key"]))]), tuning, adaptation
 
 
 def _under(prefix: str, arrays: Arrays) -> Arrays:
@@ -74,6 +90,8 @@ def _tuned(problem: Problem, learnt: Arrays, events: Any) -> tuple[Tunings, Adap
         if isinstance(move, Joint):
             doses = {"particles": learnt["particles"], "cells": learnt["joint_cells"], "noise": learnt["noise"]}
             return tuning._replace(repeats=learnt["proposals"].astype(float), **doses)
+        if isinstance(move, Stratum):
+            return tuning._replace(repeats=jnp.zeros(()))
         if isinstance(move, Parameters) and tuning.step_sizes.shape == learnt["step_sizes"].shape:
             return tuning._replace(step_sizes=learnt["step_sizes"])
         return tuning

@@ -48,6 +48,7 @@ def write(path: Path, record: Record, snapshot: Snapshot) -> None:
         "model": record.declaration,
         "request": record.request,
         "moves": record.moves,
+        "chains": {"superchains": record.superchains, "device": record.device},
         "clock": _clock(data),
         "streams": {name: streams.get(name, next(iter(streams.values()))) for name in data.counts},
     }
@@ -80,7 +81,7 @@ def read(path: Path) -> tuple[Record, Snapshot]:
         times = file["observed_data/time"][...]
         data = Data(times, counts, clock["start"], epoch=_stored_clock(clock, times))
         kept = _kept(file, model) if "posterior" in file.groups else None
-        return Record(model, data, request, moves, kept), _snapshot(file)
+        return Record(model, data, request, moves, kept, **json.loads(file.attrs.get("chains", "{}"))), _snapshot(file)
 
 
 def _time_attributes(data: Data) -> dict[str, str]:

@@ -2,17 +2,16 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxbda.model.reports import Target
 from jaxbda.sampling.problem import options_in, problem_of
-from jaxbda.sampling.run import Chain, Run, blank_start, sized
+from jaxbda.sampling.run import Run, sized
 from jaxbda.sampling.state import Problem
-from jaxbda.sampling.warmup import Adaptation
-from jaxbda.storage.migration import from_first_layout
+from jaxbda.storage.leaves import Sampler, blank_sampler, by_path, filled
+from jaxbda.storage.migration import from_first_layout, from_second_layout
 
-LAYOUT = 2  # of these arrays. Raise it when they change, and add a migration.
+LAYOUT = 3  # of these arrays. Raise it when they change, and add a migration.
 
 _OTHER_SAMPLER = (
     "This fit was saved by a release of jaxbda with another sampler, so its chains cannot go on. "
@@ -31,35 +30,27 @@ def snapshot_of(run: Run) -> Snapshot:
         "capacity": run.problem.settings.capacity,
         "progress": {"num_warmup": run.num_warmup, "thin": run.thin, "steps": run.steps, "dropped": run.dropped},
     }
-    chains = jax.tree.map(lambda *leaves: np.stack(leaves), *run.chains)
-    return Snapshot(facts, _by_path({"chains": chains, "adaptation": run.adaptation}))
+    return Snapshot(facts, by_path({"chains": run.chains, "tuning": run.tuning, "adaptation": run.adaptation}))
 
 
 def restore(snapshot: Snapshot, target: Target, request: dict[str, Any]) -> Run:
     """The run, without its draws. Call it inside `jax.enable_x64(True)`."""
     facts, arrays = snapshot
-    is_first = "settings" in facts  # that layout had no number
-    if not is_first and facts.get("layout") != LAYOUT:
+    layout = 1 if "settings" in facts else facts.get("layout")  # the first had no number
+    readers = {1: from_first_layout, 2: from_second_layout, LAYOUT: _from_this_layout}
+    if layout not in readers:
         raise ValueError(_OTHER_SAMPLER)
     problem = problem_of(target, request["moves"], None, request["keep_paths"], **options_in(request))
     problem = sized(problem, facts.get("settings", facts)["capacity"])
-    chains, adaptation = (from_first_layout if is_first else _from_this_layout)(problem, arrays)
-    return Run(problem=problem, chains=chains, adaptation=adaptation, **facts["progress"])
+    chains, tuning, adaptation = readers[layout](problem, arrays)
+    return Run(problem=problem, chains=chains, tuning=tuning, adaptation=adaptation, **facts["progress"])
 
 
-def _from_this_layout(problem: Problem, arrays: dict[str, np.ndarray]) -> tuple[tuple[Chain, ...], Adaptation]:
-    (chain, adaptation), number = blank_start(problem), len(arrays["['chains'].key"])
-    chains = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (number, *leaf.shape)), chain)
-    wanted = _by_path(blank := {"chains": chains, "adaptation": adaptation})
-    if _layout(wanted) != _layout(arrays):
+def _from_this_layout(problem: Problem, arrays: dict[str, np.ndarray]) -> Sampler:
+    blank = blank_sampler(problem, len(arrays["['chains'].key"]))
+    if _layout(by_path(blank)) != _layout(arrays):
         raise ValueError(_OTHER_SAMPLER)
-    filled = jax.tree.unflatten(jax.tree.structure(blank), [arrays[path] for path in wanted])
-    chains = tuple(jax.tree.map(lambda leaf, k=k: leaf[k, ...], filled["chains"]) for k in range(number))
-    return chains, filled["adaptation"]
-
-
-def _by_path(tree: Any) -> dict[str, np.ndarray]:
-    return {jax.tree_util.keystr(path): np.asarray(leaf) for path, leaf in jax.tree.leaves_with_path(tree)}
+    return filled(blank, arrays)
 
 
 def _layout(arrays: dict[str, np.ndarray]) -> dict[str, tuple]:

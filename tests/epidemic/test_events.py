@@ -98,7 +98,7 @@ def test_a_table_that_is_too_small_says_so():
     size = int(events.size)
     assert table.merge(SYSTEM, events, events, 2 * size).overflowed
     assert not table.merge(SYSTEM, events, events, 2 * size + 1).overflowed
-    _, chosen, _ = table.split(SYSTEM, events, 3, lambda _, row: (None, jnp.array(True)), None)
+    chosen, _ = table.split(SYSTEM, events, 3, lambda _: jnp.array(True))
     assert chosen.overflowed and chosen.size == size
     assert_well_formed(table.resized(SYSTEM, events, 4 * CAPACITY))
 

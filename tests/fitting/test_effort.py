@@ -24,11 +24,11 @@ def stingy(monkeypatch):
         after = adapted(before, num_samples)
         if after.steps < after.num_warmup:
             return after
-        tuning = after.chains[0].state.tuning
+        tuning = after.tuning
         tuning = tuning | {
             name: tuning[name]._replace(repeats=tuning[name].repeats / 20) for name in ("block", "joint")
         }
-        return replace(after, chains=run._retuned(after.chains, jax.tree.map(np.asarray, tuning)))
+        return replace(after, tuning=jax.tree.map(np.asarray, tuning))
 
     monkeypatch.setattr(run, "_adapted", adapted)
 

@@ -14,6 +14,7 @@ from scipy import stats
 
 import jaxbda as bda
 from jaxbda.epidemic.events import resized
+from jaxbda.sampling.chains import stacked, taken
 from jaxbda.sampling.problem import pose
 from jaxbda.sampling.run import continue_run, start_run
 
@@ -47,14 +48,14 @@ def test_a_table_that_grows_gives_the_draws_of_one_that_never_filled(moves):
     example = EXAMPLES["sirs"]
     problem = pose(example.model(), example.data(), moves, subjects_per_step=15 if moves == "paper" else None)
     roomy = start_run(KEY, problem, 4, 20, 1, "auto")
-    capacity = 2 ** int(max(chain.state.path.events.size for chain in roomy.chains)).bit_length()
+    capacity = 2 ** int(roomy.chains.state.path.events.size.max()).bit_length()
 
     def cramp(chain):
         events = jax.device_get(resized(problem.target.system, chain.state.path.events, capacity))
         return chain._replace(state=chain.state._replace(path=chain.state.path._replace(events=events)))
 
     problem = problem._replace(settings=replace(problem.settings, capacity=capacity))
-    cramped = replace(roomy, problem=problem, chains=tuple(map(cramp, roomy.chains)))
+    cramped = replace(roomy, problem=problem, chains=stacked([cramp(taken(roomy.chains, k)) for k in range(4)]))
     roomy, cramped = (list(continue_run(run, 1000, "auto"))[-1] for run in (roomy, cramped))
     assert cramped.problem.settings.capacity > capacity
     draws = (np.concatenate([stretch.samples["beta"] for stretch in run.stretches], 1) for run in (roomy, cramped))

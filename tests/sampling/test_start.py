@@ -8,6 +8,7 @@ from examples import EXAMPLES
 
 import jaxbda as bda
 from jaxbda.sampling import run
+from jaxbda.sampling.chains import taken
 from jaxbda.sampling.problem import pose
 from jaxbda.sampling.start import no_start_error
 
@@ -61,8 +62,8 @@ def test_chains_start_apart_on_possible_paths(steps, monkeypatch):
         monkeypatch.setattr(run, "_find_start", lambda *_: pytest.fail("The steps were not enough."))
     example = EXAMPLES["sir"]
     chains = run.start_run(KEY, pose(example.model(), example.data(), "auto"), 4, 0, 1, "auto").chains
-    assert len({float(chain.state.params["beta"]) for chain in chains}) == 4
-    for _, (_, (start, ((time, channel, _), size), _), status, *_), _ in chains:
+    assert len(set(chains.state.params["beta"])) == 4
+    for _, (_, (start, ((time, channel, _), size), _), status, *_), _ in (taken(chains, k) for k in range(4)):
         change = np.where(channel[:size] == 0, 1, -1) * (time[:size] <= example.data().times[:, None])
         assert status == bda.Status.OK and (start[0, 1] + change.sum(1) >= example.reports["cases"]).all()
 

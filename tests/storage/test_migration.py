@@ -38,12 +38,11 @@ def test_each_chain_stands_at_its_last_draw_with_its_moves(file):
     fit, (record, snapshot) = bda.load(file), netcdf.read(file)
     run = restore(snapshot, line_up(fit.model, fit.data), record.request)
     assert run.num_samples == 8
-    for number, chain in enumerate(run.chains):
-        for name, value in chain.state.params.items():
-            np.testing.assert_array_equal(value, fit.samples[name][number, -1])
-    paths = last_paths(run.problem.target.system, [chain.state.path for chain in run.chains])
+    for name, values in run.chains.state.params.items():
+        np.testing.assert_array_equal(values, fit.samples[name][:, -1])
+    paths = last_paths(run.problem.target.system, run.chains.state.path)
     jax.tree.map(np.testing.assert_array_equal, paths, record.kept.paths)
-    for name, tuning in run.chains[0].state.tuning.items():
+    for name, tuning in run.tuning.items():
         if name in ("block", "joint", "pmmh", "subject"):
             shown = fit.moves.get(name, {"per_step": 0})["per_step"]
             assert shown == (tuning.repeats if tuning.repeats % 1 == 0 else float(f"{tuning.repeats:.2g}"))

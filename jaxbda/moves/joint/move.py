@@ -180,7 +180,10 @@ class Joint(Move):
         moved = tuning.moved + latest / (tried + smallest()) * (moved - tuning.moved)
         pays = moved[1] * filtering > moved[0] * (filtering + (screen_steps + 1) * walking * (not lockstep()))
         share = jnp.where(window.number < 3, _SCREENED[1], jnp.where(pays, _SCREENED[2], _SCREENED[0]))
-        share = jnp.where(window.number < 8, (share + _SCREENED[1]) / 2, share)
+        is_hopeless = (tried.min() > 20) & (moved[1] < 0.25 * moved[0])
+        share = jnp.where(
+            is_hopeless, _SCREENED[0] / 2, jnp.where(window.number < 8, (share + _SCREENED[1]) / 2, share)
+        )
         return tuning._replace(steps=steps, screened=share, screen_steps=screen_steps, tried=tried, moved=moved)
 
     def _pass_cost(self, target: Target, tuning: JointTuning, events: Real) -> Array:

@@ -38,6 +38,7 @@ from jaxbda.moves.people.redraw import Sweep, redraw_person, redraw_routes
 from jaxbda.moves.people.surroundings import Scene
 from jaxbda.numerics import rng as random
 from jaxbda.numerics.arrays import Flag, Index, Real, finite, peek, pick, put, select, smallest, times_log
+from jaxbda.numerics.device import cost_of
 from jaxbda.numerics.native import native
 from jaxbda.numerics.rng import Rng
 
@@ -105,7 +106,8 @@ class People(Move):
         )
         person = 500 + 120 * (cells + 1.5 * reports.size) + links * (20 + 150 * events / system.strata)
         passes = (1 + 3 * is_far) * (100 * events + 10 * system.channels * cells)
-        return 10_000 + tuning.size * _attention(target).mean() * person + passes + update_cost(target)
+        work = 10_000 + tuning.size * _attention(target).mean() * person + passes
+        return cost_of(work, work / 50) + update_cost(target)
 
     def gain(self, target: Target, tuning: PeopleTuning, window: Window) -> Real:
         """The parameters jitter about a path even if it stands still, which is no gain, and matters where they move

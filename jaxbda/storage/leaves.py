@@ -1,0 +1,30 @@
+"""A sampler's state as arrays by key path, and back."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxbda.sampling.doses import Tunings
+from jaxbda.sampling.run import Chain, blank_start
+from jaxbda.sampling.state import Problem
+from jaxbda.sampling.warmup import Adaptation
+
+Sampler = tuple[Chain, Tunings, Adaptation]
+
+
+def by_path(tree: Any) -> dict[str, np.ndarray]:
+    return {jax.tree_util.keystr(path): np.asarray(leaf) for path, leaf in jax.tree.leaves_with_path(tree)}
+
+
+def blank_sampler(problem: Problem, num_chains: int) -> dict[str, Any]:
+    chain, tuning, adaptation = blank_start(problem)
+    chains = jax.tree.map(lambda leaf: np.zeros((num_chains, *leaf.shape), leaf.dtype), chain)
+    return {"chains": chains, "tuning": tuning, "adaptation": adaptation}
+
+
+def filled(parts: dict[str, Any], arrays: dict[str, np.ndarray]) -> Sampler:
+    """With each of their arrays replaced by the one of the same path, if there is any."""
+    leaves = [np.asarray(arrays.get(path, leaf), leaf.dtype) for path, leaf in by_path(parts).items()]
+    parts = jax.tree.unflatten(jax.tree.structure(parts), leaves)
+    return parts["chains"], parts["tuning"], parts["adaptation"]
