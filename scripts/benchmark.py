@@ -2,7 +2,7 @@
 
 Each population has one simulated SIR outbreak: R0 2.2, a mean infectious period of 7 days, a known start with 1%
 infectious, and 17 weekly reports that detect 30% of the infectious. Every method fits beta, mu and rho to it, with
-the same priors and four chains.
+the same priors and four chains. One more outbreak is reported as weekly new infections, of which 90% are detected.
 
 The cost is the CPU time of tuning, warm-up and sampling, over the smallest bulk ESS of the three. Compilation is
 timed apart. A method is skipped where its budget buys too few steps. A run with an ESS under 50 or an R-hat above 1.1
@@ -44,6 +44,7 @@ OUTBREAK_SEED, SAMPLER_SEED = 0, 1
 @dataclass(frozen=True)
 class Case:
     population: int
+    reports: str  # "prevalence" or "incidence"
     initial: dict
     priors: dict
     truth: dict
@@ -60,15 +61,18 @@ class Measurement:
     step: float = math.nan  # the seconds of one step of all the chains
 
 
-def simulate_case(population):
+def simulate_case(population, reports="prevalence"):
     infectious = population // 100
     initial = {"S": population - infectious, "I": infectious}
     truth = {"beta": 2.2 / 7 / population, "mu": 1 / 7, "rho": 0.3}
     priors = {"beta": dist.Gamma(2.0, 2 * population / 0.3), "mu": dist.Gamma(2.0, 14.0), "rho": dist.Beta(6.0, 14.0)}
-    model = bda.sir(population, priors, initial=initial)
+    counted = bda.Prevalence("I")
+    if reports == "incidence":
+        counted, truth["rho"], priors["rho"] = bda.Incidence("S", "I"), 0.9, dist.Beta(18.0, 2.0)
+    model = bda.sir(population, priors, initial=initial, emission=bda.Binomial(counted, "rho"))
     with jax.enable_x64(True):
         outbreak = bda.simulate(jax.random.key(OUTBREAK_SEED), model, truth, 7.0 * np.arange(1, 18), start=0.0)
-    return Case(population, initial, priors, truth, model, outbreak.data)
+    return Case(population, reports, initial, priors, truth, model, outbreak.data)
 
 
 def timed(function, *args, **kwargs):
@@ -136,11 +140,11 @@ def judge(measurement):
     return row | {"seconds": measurement.seconds, "compilation": measurement.compilation, "note": measurement.note}
 
 
-def run(populations, methods, budget):
+def run(populations, reports, methods, budget):
     """A row for each population and method, from the smallest population up."""
     step_per_subject = dict.fromkeys(methods, 0.0)
     for population in sorted(set(populations)):
-        case, posterior = simulate_case(population), None
+        case, posterior = simulate_case(population, reports), None
         for method in methods:
             if FEWEST_STEPS * (step := step_per_subject[method] * population) > budget:
                 measurement = Measurement(note=f"a step would take about {step:.2g} s", step=step)
@@ -148,7 +152,7 @@ def run(populations, methods, budget):
                 measurement = measure_pypomp(case, posterior, budget)
             else:
                 measurement = measure_jaxbda(case, method, budget)
-            row = {"population": population, "method": method, **judge(measurement)}
+            row = {"population": population, "reports": reports, "method": method, **judge(measurement)}
             if method in ("paper", "pmmh"):  # their steps pass over every event, so a hopeless one need not compile
                 step_per_subject[method] = measurement.step / population
             if method == "auto":
@@ -165,6 +169,7 @@ def readable(table):
         bound = "" if math.isnan(row.cost_above) else f" (> {row.cost_above:.2g})"
         return {
             "Population": f"{row.population:,}",
+            "Reports": row.reports,
             "Method": row.method,
             "CPU s per effective draw": number(row.cost, ".3g") or row.status + bound,
             "ESS": number(row.ess, ".0f"),
@@ -211,13 +216,14 @@ def setting(methods):
 
 def parse_arguments():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--populations", type=int, nargs="+", default=[1_000, 10_000, 100_000], metavar="N")
+    parser.add_argument("--populations", type=int, nargs="+", default=[10**k for k in range(3, 7)], metavar="N")
+    parser.add_argument("--incidence", type=int, nargs="*", default=[10_000], metavar="N", help="populations for that")
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
     parser.add_argument("--seconds", type=float, default=20.0, help="CPU seconds of sampling in each run (default 20)")
     parser.add_argument("--out", default="results/benchmark", help="writes OUT.csv and OUT.png (default %(default)s)")
     arguments = parser.parse_args()
-    if min(arguments.populations) < 100:
-        parser.error("1% of the population starts infectious, so give --populations of at least 100.")
+    if min(arguments.populations + arguments.incidence) < 100:
+        parser.error("1% of the population starts infectious, so give populations of at least 100.")
     if not 0 < arguments.seconds < math.inf:
         parser.error("Give a positive number of --seconds.")
     return arguments
@@ -244,13 +250,14 @@ def main():
 
     jax.config.update("jax_platforms", "cpu")  # the CPU's clock would miss the work of a GPU
     rows = []
-    for row in run(arguments.populations, methods, arguments.seconds):
-        rows.append(row)
-        pd.DataFrame(rows).to_csv(csv, index=False)  # so that an interruption keeps the finished rows
+    for reports, populations in {"prevalence": arguments.populations, "incidence": arguments.incidence}.items():
+        for row in run(populations, reports, methods, arguments.seconds):
+            rows.append(row)
+            pd.DataFrame(rows).to_csv(csv, index=False)  # so that an interruption keeps the finished rows
     table = pd.DataFrame(rows)
     print(f"{markdown(readable(table))}\n\n{footer}")
     if (table.status != "skipped").any():
-        plot(table, picture)
+        plot(table[table.reports == "prevalence"], picture)
 
 
 if __name__ == "__main__":

@@ -51,6 +51,8 @@ def designs():
         "incidence": (bda.sir(300, priors(300, [90, 3, 5]), emission=new_cases), weeks[1:11], 0.0),
         "sir_5000": (bda.sir(5000, priors(5000, [900, 10, 50])), weeks[:11], None),
         "households": (households(), weeks[1:7], 0.0),
+        "counted": (bda.sir(300, priors(300, [90, 3, 5], rho=1.0), emission=new_cases), weeks[1:11], 0.0),
+        "towns": (towns(), weeks[1:9], 0.0),
     }
 
 
@@ -67,22 +69,36 @@ def households():
     )
 
 
+def towns():
+    """Six of 50 people along a road, each with its own weekly reports of new infections."""
+    names, apart = [f"town {k}" for k in range(6)], np.abs(np.arange(6) - np.arange(6)[:, None])
+    transitions = [bda.Transition("S", "I", "beta", contacts="I", mixing=0.1**apart), bda.Transition("I", "R", "mu")]
+    streams = {name: bda.Binomial(bda.Incidence("S", "I", name), "rho") for name in names}
+    return bda.Model(["S", "I", "R"], transitions, streams, dict.fromkeys(names, 50), priors(50, [90, 3, 5]))
+
+
 def quantities(model, data, params, curves):
     """What is ranked, for one draw or for the truth."""
-    hidden, y = curves.hidden[:, 0], data.counts["cases"]
-    fit = {"log likelihood": dist.Binomial(hidden, params["rho"]).log_prob(y).sum()} if y.ndim == 1 else {}
-    return {name: params[name] for name in model.priors if name != "p_init"} | {
+    hidden, y = curves.hidden[:, 0], data.counts[next(iter(model.emissions))]
+    is_noisy = y.ndim == 1 and "rho" in params
+    fit = {"log likelihood": dist.Binomial(hidden, params["rho"]).log_prob(y).sum()} if is_noisy else {}
+    return {name: params[name] for name in free(model) if name != "p_init"} | {
         "p_init[I]": params["p_init"][model.compartments.index("I")],
+        "removals": curves.transitions[-1, :, -1].sum(),
         "infections": curves.transitions[-1, :, 0].sum(),
         "hidden at report 4": hidden[3],
         **fit,
     }
 
 
+def free(model):
+    return {name: prior for name, prior in model.priors.items() if isinstance(prior, dist.Distribution)}
+
+
 def rank_the_truth(key, model, times, start):
     """For one simulated data set: each quantity's rank, with ties broken at random, and the chain's status."""
-    outbreak_key, chain_key, tie_key, *prior_keys = jax.random.split(key, 3 + len(model.priors))
-    truth = {name: prior.sample(k) for (name, prior), k in zip(model.priors.items(), prior_keys, strict=True)}
+    outbreak_key, chain_key, tie_key, *prior_keys = jax.random.split(key, 3 + len(free(model)))
+    truth = {name: prior.sample(k) for (name, prior), k in zip(free(model).items(), prior_keys, strict=True)}
     outbreak = bda.simulate(outbreak_key, model, truth, times, start)
     draws = bda.sample(chain_key, model, outbreak.data, WARMUP, DRAWS, thin=THIN, capacity=capacity(model))
     true = quantities(model, outbreak.data, truth, outbreak.curves)

@@ -20,7 +20,7 @@ from jax.scipy.stats import binom
 
 STEP = 0.25  # days
 PILOT_PARTICLES, PILOT_STEPS = 50, 80
-FEWEST_PARTICLES = 10
+FEWEST_PARTICLES, MOST_PILOT_PARTICLES = 10, 10_000
 FILTERS_PER_CHAIN = 12  # in a pilot
 
 
@@ -34,19 +34,21 @@ def constrain(params):
 
 def declare(case):
     """pypomp finds the arguments of these functions by their names."""
+    counters = ["new"] * (case.reports == "incidence")
 
     def start(theta_, key, covars, t0):
-        return {name: float(count) for name, count in case.initial.items()}
+        return {name: float(count) for name, count in case.initial.items()} | dict.fromkeys(counters, 0.0)
 
     @pypomp.vectorized
     def leap(X_, theta_, key, covars, t, dt):
         infection_key, recovery_key = jax.random.split(key)
         infected = pypomp.random.fast_binomial(infection_key, X_["S"], -jnp.expm1(-theta_["beta"] * X_["I"] * dt))
         recovered = pypomp.random.fast_binomial(recovery_key, X_["I"], -jnp.expm1(-theta_["mu"] * dt))
-        return {"S": X_["S"] - infected, "I": X_["I"] + infected - recovered}
+        counts = {"S": X_["S"] - infected, "I": X_["I"] + infected - recovered}
+        return counts | {name: X_[name] + infected for name in counters}
 
     def log_report(Y_, X_, theta_, covars, t):
-        return binom.logpmf(Y_["cases"], X_["I"], theta_["rho"])
+        return binom.logpmf(Y_["cases"], X_["new" if counters else "I"], theta_["rho"])
 
     def log_prior(theta_):
         return sum(prior.log_prob(theta_[name]) for name, prior in case.priors.items())
@@ -54,7 +56,8 @@ def declare(case):
     return pypomp.Pomp(
         ys=pd.DataFrame({"cases": np.asarray(case.data.counts["cases"], float)}, index=np.asarray(case.data.times)),
         theta=pypomp.PompParameters(case.truth),
-        statenames=list(case.initial),
+        statenames=[*case.initial, *counters],
+        accumvars=counters or None,
         t0=0.0,
         rinit=start,
         rproc=leap,
@@ -105,10 +108,12 @@ def sample(key, case, posterior, chains, seconds, fewest_steps):
         keys = jax.random.split(key, (chains, FILTERS_PER_CHAIN))
         return float(np.std(clock.run(run, np.tile(params, (chains, 1)), keys), ddof=1))
 
-    truth = np.tile([case.truth[name] for name in names], (chains, 1))
-    pilot, _ = run_chains(keys[0], truth, PILOT_PARTICLES, PILOT_STEPS)
+    truth, trial = np.tile([case.truth[name] for name in names], (chains, 1)), PILOT_PARTICLES
+    while not filter_noise(keys[1], truth[0], trial) < 3 and trial < MOST_PILOT_PARTICLES:
+        trial *= 4
+    pilot, _ = run_chains(keys[0], truth, trial, PILOT_STEPS)
     centre = pilot[:, PILOT_STEPS // 2 :].mean((0, 1))
-    particles = max(math.ceil(PILOT_PARTICLES * filter_noise(keys[1], centre, PILOT_PARTICLES) ** 2), FEWEST_PARTICLES)
+    particles = max(math.ceil(trial * np.fmin(filter_noise(keys[1], centre, trial), 10) ** 2), FEWEST_PARTICLES)
     settings = f"{particles} particles, log-likelihood sd {filter_noise(keys[2], centre, particles):.2f}"
     steps = int(seconds / (clock.latest / FILTERS_PER_CHAIN))
     if steps < fewest_steps:

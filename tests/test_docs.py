@@ -1,25 +1,33 @@
 """The examples in the manual, run as they stand."""
 
-import re
-from pathlib import Path
-
 import jax
 import numpy as np
 import oracle
 import pytest
+from manual import ROOT, run_page
 from monte_carlo import LIMIT, ess, z_score
 from scipy import stats
 
 import jaxbda as bda
 
-ROOT = Path(__file__).parent.parent
+
+@pytest.mark.slow
+@pytest.mark.float32
+def test_the_readme_fits_the_boarding_school():
+    summary = run_page("README.md")["fit"].summary()
+    assert summary.ess.min() > 400 and 3 < summary["median"]["R0"] < 5 and summary["median"]["rho"] > 0.9
 
 
-def run_page(name):
-    names = {}
-    for block in re.findall(r"```python\n(.*?)```", (ROOT / name).read_text(encoding="utf-8"), re.DOTALL):
-        exec(block, names)
-    return names
+@pytest.mark.slow
+@pytest.mark.float32
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_the_tutorial_finds_what_it_says(monkeypatch):
+    monkeypatch.chdir(ROOT)
+    page = run_page("docs/tutorial.md")
+    assert page["constant"].summary()["upper_95"]["period_I"] < 3 and page["log_bayes_factor"] > 10
+    low, high = np.quantile(page["closure"].samples["spread"], [0.025, 0.975], axis=(0, 1))
+    assert (low < [2.0, 0.6]).all() and (high > [2.0, 0.6]).all()
+    assert page["closed"].summary().upper_95.iloc[-1] <= 4 and page["opened"].summary()["median"].iloc[-1] > 25
 
 
 def test_the_models_build_and_take_their_data():

@@ -14,6 +14,7 @@ from jaxbda.epidemic.grid import Grid, most_cells, tapered_grid
 from jaxbda.filtering.forcing import Forcing, forcible_kinds
 from jaxbda.filtering.linear_noise import (
     LinearNoise,
+    LinearReport,
     NominalPath,
     Observation,
     Vector,
@@ -160,7 +161,7 @@ def _filter_backward(
         before = ahead = Quadratic(
             centre * lasting, gradient * lasting * foresight, curvature * np.outer(lasting, lasting) * foresight
         )
-        for observation in model.observations(model.linear_reports(leg, pick(nominal.hidden, leg))):
+        for observation in model.observations(_steepened(model.linear_reports(leg, pick(nominal.hidden, leg)))):
             before = _with_report(before, observation)
         now = _Backward(before, now.guide._replace(ahead=put_row(now.guide.ahead, leg, _sane(ahead))), now.onward)
         (first, end), unseen = leg_bounds(model.grid.ends, leg), _unseen(model, leg)
@@ -178,6 +179,15 @@ def _unseen(model: LinearNoise, leg: Index) -> ArrayLike:
     forcing = Forcing.of(Target(model.system, model.reports), model.grid, model.values, leg)
     counted = np.kron(np.eye(model.members), model.dynamics.jumps[:-1] * (1 - model.dynamics.lasting))
     return model.in_blocks(forcing.on_channels(forcing.active))[..., None] * counted
+
+
+def _steepened(report: LinearReport) -> LinearReport:
+    """With the same pull, which dies away sooner. Where noise is in proportion to the mean, a report far above that
+    would otherwise pull the counts far past it."""
+    mean = jnp.maximum(report.slope * report.centre, 1e-6)
+    proportional = jnp.clip(1 - mean * report.precision, 0.0, 1.0)
+    factor = 1 + proportional * jnp.maximum(report.surprise / mean, 0.0)
+    return report._replace(surprise=report.surprise / factor, precision=report.precision * factor)
 
 
 def _with_report(ahead: Quadratic, observation: Observation) -> Quadratic:

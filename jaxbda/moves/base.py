@@ -89,6 +89,8 @@ class Move:
     keeps_likelihood: ClassVar[bool] = False  # the state's estimate of it, up to date
     can_start: ClassVar[bool] = False  # it proposes whole paths, so a chain that has none can take the first possible
     overhead: ClassVar[float] = 0.0  # what a step pays for running it beside other moves, in repeats
+    # What its gain counts for against the others'. One step's jumps flatter a local move, whose slow modes they miss.
+    trust: ClassVar[float] = 1.0
     # For each window, the efficiency below which the move is dropped, as a share of the best move's. The last holds
     # from then on. A move with none does not compete, and keeps the repeats that `init` gave it.
     cutoffs: ClassVar[tuple[float, ...]] = ()

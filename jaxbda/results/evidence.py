@@ -61,8 +61,7 @@ def evidence_of(key: PRNGKeyArray, target: Target, kept: Kept) -> Evidence:
         return map_draws(_log_joint, jax.random.key(rng.integers(2**31)), shared, draws, (1, len(positions)))[0]
 
     particles, centre = int(np.clip(3e5 / each, 2, 128)), np.tile(np.median(posterior, axis=0), (100, 1))
-    pilot = weigh(centre, particles, np.repeat(_REFINEMENTS, 25)).reshape(len(_REFINEMENTS), -1)
-    noise = np.var(np.maximum(pilot - pilot.max(initial=-1e300), -10.0), axis=1) + 10.0 * ~np.isfinite(pilot).any(1)
+    noise = _noise(weigh(centre, particles, np.repeat(_REFINEMENTS, 25)).reshape(len(_REFINEMENTS), -1))
     most = np.clip(_MOST_WORK / (2 * _ROUND * each), 2, _MOST_PARTICLES)
     particles = int(np.clip(particles * noise.min() / _WANTED_NOISE, min(particles, most), most))
 
@@ -82,6 +81,16 @@ def evidence_of(key: PRNGKeyArray, target: Target, kept: Kept) -> Evidence:
             stacklevel=4,
         )
     return evidence
+
+
+def _noise(pilot: np.ndarray) -> np.ndarray:
+    """The variance of the log likelihood on each grid, from a row of estimates. A noise v also puts them v / 2 too low,
+    which exposes a grid whose estimates agree only in being hopeless."""
+    if np.isneginf(pilot).all():
+        return np.full(len(pilot), 10.0)
+    shortfall = np.minimum(special.logsumexp(pilot) - np.log(pilot.size) - pilot, 10.0)
+    spread, low = shortfall.var(1), shortfall.mean(1)
+    return np.maximum(spread, spread[low.argmin()] + 2 * (low - low.min()))
 
 
 def _check_size(system: System, events: float, kept: Kept) -> None:

@@ -51,16 +51,16 @@ def share_work(
     most of the work."""
     moves, costs = competing(problem), jnp.array(_costs(problem, tuning, events))
     each, overheads = jnp.array([gains[move.name] for move in moves]) + 1e-12, np.array([m.overhead for m in moves])
-    efficiency = each / costs
-    is_best = jnp.arange(len(moves)) == jnp.argmax(efficiency)
+    worth = each / costs * np.array([move.trust for move in moves])
+    is_best = jnp.arange(len(moves)) == jnp.argmax(worth)
     cutoffs = jnp.array([jnp.array(move.cutoffs)[jnp.minimum(stage.window, len(move.cutoffs) - 1)] for move in moves])
-    is_minor = ~is_best & (efficiency > cutoffs * efficiency.max())
-    work = _work(1 / efficiency.max(), stage.num_samples)
+    is_minor, efficiency = ~is_best & (worth > cutoffs * worth.max()), jnp.sum(is_best * each / costs)
+    work = _work(1 / efficiency, stage.num_samples)
 
     # A step that runs two moves pays both overheads, however many repeats they have.
     spare, joining = _MINOR_SHARE * work, overheads * costs + jnp.sum(overheads * costs * is_best)
     minor = is_minor * jnp.maximum((spare - joining) / costs, spare / (costs + joining))
-    spared = jnp.minimum(jnp.sum(minor * each) / efficiency.max(), work / 2)
+    spared = jnp.minimum(jnp.sum(minor * each) / efficiency, work / 2)
     doses = jnp.where(is_best, (work - spared) / costs, minor)
     if lockstep():  # where any chain's dose holds up them all, so a share of a repeat costs a whole one
         doses = is_best * jnp.maximum(jnp.round(work / costs), 1.0)
@@ -72,7 +72,7 @@ def share_work(
 
     ramp = jnp.clip((stage.window + 1) / stage.windows, 0.3, 1.0)  # early steps teach as much for less
     trials = jnp.maximum(jnp.clip(1e6 / costs, _FEWEST_TRIALS, 0.5) * (is_best | is_minor), _least(problem))
-    warming = _with_doses(moves, tuning, jnp.maximum(doses * ramp / (1 + overheads), trials))
+    warming = _with_doses(moves, tuning, jnp.maximum(doses * ramp / (1 + 2 * overheads), trials))
     warming[Parameters.name] = tuning[Parameters.name]._replace(repeats=jnp.ones(()))
     return warming, sampling
 

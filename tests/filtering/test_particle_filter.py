@@ -9,7 +9,7 @@ from monte_carlo import assert_mean
 from scipy import stats
 
 from jaxbda.epidemic.events import Path, empty
-from jaxbda.epidemic.grid import scaled_grid
+from jaxbda.epidemic.grid import tapered_grid
 from jaxbda.epidemic.simulate import draw_start
 from jaxbda.epidemic.tally import hidden_counts, tally
 from jaxbda.filtering.guide import build_guide
@@ -28,7 +28,7 @@ COUNTED = ["counted", "exact_total_of_strata", "sis_incidence", "branches", "eve
 
 def guided(key, target, params, cells, particles):
     (system, reports), values = target, target.system.evaluate(params)
-    grid, start = scaled_grid(reports, cells, 24, 0.8), draw_start(key, system, values)
+    grid, start = tapered_grid(reports, cells, 24, jnp.arange(16.0) % 3, 0), draw_start(key, system, values)
     model = StateSpaceModel(values, start, build_guide(LinearNoise.of(system, reports, grid, values), start))
     return ParticleFilter(target, grid, particles, 8), model
 

@@ -48,3 +48,9 @@ def test_a_fit_that_is_too_large_is_refused():
     kept = fit._kept._replace(stats={"num_events": np.full(fit._kept.shape, 2e7)})
     with pytest.raises(ValueError, match=r"20,000,000 events.*loo"):
         bda.Fit(replace(fit._record, kept=kept), fit.model, fit._sampler).evidence(KEY)
+
+
+def test_a_grid_whose_estimates_are_all_far_too_low_is_not_taken_for_a_quiet_one():
+    pilot = np.random.default_rng(0).normal([[-80.0], [-51.0], [-50.2]], [[3.0], [1.4], [0.6]], (3, 25))
+    pilot[0, :5] = -np.inf
+    assert list(np.argsort(evidence._noise(pilot))) == [2, 1, 0]

@@ -180,7 +180,7 @@ def test_the_bar_shows_when_asked_or_watched(capsys, monkeypatch):
         return capsys.readouterr().err
 
     assert shown() == ""
-    assert re.search(r"sampling: 100%.* 70/70 \[\d\d:\d\d, 00:00 left", shown(progress=True))
+    assert re.search(r"sampling on the CPU: 100%.* 70/70 \[\d\d:\d\d, 00:00 left", shown(progress=True))
     with monkeypatch.context() as patch:
         patch.setattr(sys.stderr, "isatty", lambda: True)
         assert "70/70" in shown() and shown(progress=False) == ""

@@ -72,7 +72,7 @@ class Block(Move):
 
     name = "block"
     reported_as = "path"
-    cutoffs = (0.0, 0.02)
+    cutoffs = (0.0, 0.01)
 
     def largest(self, system: System, shown: ArrayLike = jnp.inf) -> Index:
         if system.network.unborn is not None:
