@@ -15,6 +15,7 @@ from jaxbda.epidemic.grid import corner_grid, curve_grid, scaled_grid
 from jaxbda.epidemic.simulate import draw_start
 from jaxbda.epidemic.subjects import relabel
 from jaxbda.epidemic.tally import Tallied, tally, totals
+from jaxbda.filtering.cost import USUAL_WIDTH
 from jaxbda.filtering.particle_filter import ParticleFilter, StateSpaceModel
 from jaxbda.filtering.visits import FIRM, Softness
 from jaxbda.model.coordinates import dimensions, to_position
@@ -39,6 +40,7 @@ from jaxbda.sampling.steps import Occasion, Survey, advance
 
 CHAINS = 500
 ROOM = 16  # subjects
+WIDTH = USUAL_WIDTH
 
 
 class Setting(NamedTuple):
@@ -68,7 +70,7 @@ def _blocks(rng, target, state, setting):
 
 def _joint(rng, target, state, setting):
     """Half of its proposals are screened."""
-    move, state = Joint(most_particles=8), state._replace(log_likelihood=jnp.array(jnp.nan))
+    move, state = Joint(8, WIDTH), state._replace(log_likelihood=jnp.array(jnp.nan))
     doses = {"repeats": jnp.array(3), "particles": jnp.array(5), "cells": jnp.array(12.0)}
     doses |= {"screen_steps": jnp.array(3), "screen_cells": jnp.array(8.0), "steps": jnp.array([1.0, 0.6])}
     shares = jnp.resize(jnp.array([1.0, 0.4, 1.6, 0.2, 1.2]), len(target.reports.times))

@@ -17,6 +17,7 @@ from jaxbda.moves.retime import MOST_SUBJECTS, Retime, silent_transitions
 from jaxbda.moves.routes import Routes
 from jaxbda.moves.stratum import move as stratum
 from jaxbda.moves.subject import Subject
+from jaxbda.numerics.device import lockstep
 
 _RETIMING_SHARE = 0.6  # of the blocks' work
 _ROUTING_SHARE = 0.15  # of the sweeps' work
@@ -34,10 +35,16 @@ def auto(target: Target, room: int) -> list[Move | bool]:
     return [
         blocks,
         stratum.applies_to(system) and stratum.Stratum(),
-        len(is_count(system)) <= MOST_DIMENSIONS
-        and Joint(Joint.most_particles if system.strata <= 64 else 64, Width.of(target)),
+        len(is_count(system)) <= MOST_DIMENSIONS and Joint(_most_particles(target), Width.of(target)),
         Parameters(),
     ]
+
+
+def _most_particles(target: Target) -> int:
+    """In one leg. Room for them costs every pass a little, which only a long series can spare."""
+    if target.system.strata > 64:
+        return 64
+    return Joint.most_particles * (4 if len(target.reports.times) > 64 and not lockstep() else 1)
 
 
 def paper(

@@ -2,6 +2,7 @@
 
 import types
 
+import harness
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,12 +14,16 @@ from monte_carlo import LIMIT, z_score
 from oracle import TAIL
 
 from jaxbda.filtering import linear_noise
+from jaxbda.filtering.cost import Width
 from jaxbda.model import neighbours, pools
 from jaxbda.moves import retime, routes
+from jaxbda.moves.block import idle
+from jaxbda.moves.block import redraw as blocks
 from jaxbda.moves.joint.screen import Screen
 from jaxbda.moves.people import move as people
 from jaxbda.moves.people.move import far
 from jaxbda.numerics import rng as random
+from jaxbda.numerics.device import force_lockstep
 
 QUICK = [("sir", "block"), ("sir", "joint")]
 # No subject alone can move between strata in an exact total: the kernels add blocks for that, and are tested whole.
@@ -34,6 +39,8 @@ ALL += [(name, "stratum") for name in ("villages", "counted_strata", "everything
 ALL += [(name, move) for name in HOUSEHOLDS for move in ("people", "routes", "subject", "block")]
 IN_PATCHES = [("villages", move) for move in ("subject", "block", "joint")]
 IN_PATCHES += [("everything", "joint"), ("latent", "retime"), ("households", "people")]
+IN_LOCKSTEP = [(name, move) for name in ("sir", "everything") for move in ("block", "joint")]
+IN_LOCKSTEP += [("sirs", "block"), ("counted", "joint")]
 
 
 def example_of(name):
@@ -98,6 +105,15 @@ def test_move_is_exact_in_the_forms_for_many_strata(name, move, monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("name", "move"), IN_LOCKSTEP)
+def test_move_is_exact_in_the_forms_for_a_gpu(name, move, monkeypatch):
+    """Narrow, so that particles and events take several turns, as they do in a real outbreak."""
+    monkeypatch.setattr(harness, "WIDTH", Width(lanes=3, window=4))
+    with force_lockstep(True):
+        assert_exact(name, move)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("name", HOUSEHOLDS)
 def test_people_are_redrawn_exactly_where_the_town_is_too_large_to_list(name, monkeypatch):
     monkeypatch.setattr(neighbours, "MOST_LINKS", 10)
@@ -139,7 +155,7 @@ def test_the_screen_is_exact_under_an_approximation_that_is_wrong(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("move", ["subject", "block", "joint", "retime"])
+@pytest.mark.parametrize("move", ["subject", "block", "joint", "retime", "stratum"])
 def test_the_tests_fail_without_the_metropolis_hastings_ratio(move, monkeypatch):
     def careless(rng, ratio, metropolis=random.metropolis):
         return metropolis(rng, jnp.where(jnp.isfinite(ratio), 0, ratio))
@@ -150,7 +166,7 @@ def test_the_tests_fail_without_the_metropolis_hastings_ratio(move, monkeypatch)
         monkeypatch.setattr(random, "metropolis", careless)
     jax.clear_caches()
     try:
-        bench = Bench(EXAMPLES["latent" if move == "retime" else "sir"], move)
+        bench = Bench(EXAMPLES[{"retime": "latent", "stratum": "villages"}.get(move, "sir")], move)
         assert too_far(geweke_scores(bench))
         assert too_far(path_scores(bench))
         assert too_far(posterior_scores(bench, steps=100))  # the parameters show it least
@@ -165,3 +181,12 @@ def test_the_tests_fail_if_routes_are_drawn_without_their_rates(monkeypatch):
 
     monkeypatch.setattr(routes, "_draw_routes", careless)
     assert too_far(geweke_scores(Bench(HOUSEHOLDS["households"], "routes")))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "place", "function"), [("sir", idle.Hidden, "log_excess"), ("open", blocks, "log_placing")]
+)
+def test_the_tests_fail_if_a_block_miscounts_its_hidden_or_its_arrivals(name, place, function, monkeypatch):
+    monkeypatch.setattr(place, function, lambda *_: 0.0)
+    assert too_far(path_scores(Bench(EXAMPLES[name], "block")))

@@ -12,6 +12,7 @@ from monte_carlo import LIMIT, assert_matches_posterior, ess, z_score
 from scipy import stats
 
 import jaxbda as bda
+from jaxbda.filtering.cost import Width
 from jaxbda.numerics.device import force_lockstep
 
 KEY = jax.random.key(0)
@@ -152,7 +153,8 @@ def test_the_vmapped_step_lowers_for_cuda_without_leaving_the_device(moves):
 
 @slow
 @pytest.mark.parametrize("moves", ["auto", "paper"])
-def test_the_forms_for_a_gpu_take_the_same_steps(moves):
+def test_the_forms_for_a_gpu_take_the_same_steps(moves, monkeypatch):
+    monkeypatch.setattr(Width, "filled", lambda _, particles: particles)  # which would have more of them
     example, keys = EXAMPLES["everything"], jax.random.split(KEY, 4)
     kernel = bda.kernel(example.model(), example.data(), moves, subjects_per_step=10 if moves == "paper" else None)
     states = jax.vmap(kernel.init)(keys)

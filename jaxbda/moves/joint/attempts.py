@@ -99,7 +99,7 @@ def attempt_jointly(
 
         jump, is_redraw = there.position - here.position, ~weighing & ~moving
         noise = _weight_variance(candidate.estimated.ess, particle_filter.num_particles)
-        is_measured = is_redraw & jnp.isfinite(noise)
+        is_measured = ~moving & jnp.isfinite(noise)  # the held path shows a heavy tail that new ones seldom reach
         seen = Measured(
             seen.redraws.add(acceptance, jump, is_redraw),
             seen.plain.add(acceptance, jump, moving & ~is_screened),
