@@ -29,6 +29,7 @@ from jaxbda.numerics.arrays import (
     Real,
     Tree,
     finite,
+    inline_log,
     inverse,
     matmul,
     matvec,
@@ -77,9 +78,13 @@ class Guide(NamedTuple):
         return jnp.where(pull > 0, pull / (1 + pull / 2), jnp.maximum(pull, _LOWEST_LOG_TILT))
 
     def log_twist(self, dynamics: Dynamics, report: Index, x: Vectors) -> Real:
+        """With heavy tails where few are infectious. There a Gaussian all but rules out counts that the posterior
+        holds, and a chain that reaches one of them sticks."""
         centre, gradient, curvature = row_of(self.ahead, report)
-        offset = _offset(dynamics, x, centre)
-        return jnp.sum(offset * (gradient - matvec(curvature, offset) / 2))
+        offset, is_contact = _offset(dynamics, x, centre), np.resize(dynamics.contacts.any(0), centre.shape[-1])
+        bend = jnp.maximum(jnp.sum(offset * matvec(curvature, offset), axis=1) / 2, 0.0)
+        freedom = 1 + jnp.sum(centre * (is_contact if is_contact.any() else 1.0), axis=1)
+        return jnp.sum(offset * gradient) - jnp.sum(freedom * inline_log(1 + bend / freedom))
 
 
 def _offset(dynamics: Dynamics, x: Vectors, centre: Vector) -> Vector:

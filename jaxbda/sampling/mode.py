@@ -1,5 +1,6 @@
 """The mode of the linear-noise approximation to the posterior, for starting values and a first proposal."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +18,7 @@ from jaxbda.model.reports import Target
 from jaxbda.model.system import Counts, System
 from jaxbda.numerics import rng as random
 from jaxbda.numerics.arrays import (
+    Flag,
     Index,
     Real,
     cholesky,
@@ -51,7 +53,7 @@ class Mode(NamedTuple):
 
     point: Point
     covariance: Float[Array, "searched searched"]
-    loss: Real
+    loss: Real  # minus the log of its mass
     events: Real  # expected there
     cells: Real  # that the approximation needs there
 
@@ -111,6 +113,11 @@ class _Expansion(NamedTuple):
     gradient: Point
     information: Float[Array, "searched searched"]
 
+    @property
+    def log_mass(self) -> Real:
+        """By Laplace's method, up to a constant."""
+        return -self.loss - finite(jnp.log(jnp.diag(cholesky(self.information))).sum())
+
 
 class _Search(NamedTuple):
     rng: Rng
@@ -130,7 +137,7 @@ def find_mode(rng: Rng, target: Target) -> Mode:
     adam = optax.adam(optax.linear_schedule(0.3, 0.05, _ADAM_STEPS), b1=0.6, b2=0.9)
     expand, guess = _expander(target, size), _guesser(target)
 
-    def improve(step: Index, now: _Search) -> _Search:
+    def improve(step: Index, now: _Search, is_bold: Flag) -> _Search:
         descending, scoring = step >= _GUESSES, step >= _GUESSES + _ADAM_STEPS
         # Each of those begins at the best point so far, on a grid that suits it, and losses compare only on one grid.
         begins = (step == _GUESSES) | (step == _GUESSES + _ADAM_STEPS)
@@ -140,17 +147,18 @@ def find_mode(rng: Rng, target: Target) -> Mode:
         best, (update, moments) = select(better, here, now.best), adam.update(here.gradient, now.adam)
         damping = jnp.where(scoring, now.damping * jnp.where(better, 0.3, 8.0), 1.0)
         scored = best.point - matvec(inverse(best.information + damping * np.eye(size)), best.gradient)
-        rng, guessed = guess(now.rng)
+        rng, guessed = guess(now.rng, is_bold)
         point = jnp.where(descending & (here.loss < jnp.inf), point + update, best.point)
         point = jnp.where(descending, jnp.where(scoring, scored, point), guessed)
         return _Search(rng, point, best, select(descending & ~scoring, moments, now.adam), damping, cells)
 
-    def restart(_: Index, carry: tuple[Rng, _Expansion]) -> tuple[Rng, _Expansion]:
+    def restart(number: Index, carry: tuple[Rng, _Expansion]) -> tuple[Rng, _Expansion]:
         first = _Search(
             carry[0], nowhere.point, nowhere, adam.init(nowhere.point), jnp.ones(()), 2.0 * target.reports.size
         )
-        last = lax.fori_loop(0, _GUESSES + _ADAM_STEPS + _SCORING_STEPS if size else 1, improve, first)
-        return last.rng, select(last.best.loss < carry[1].loss, last.best, carry[1])
+        steps = _GUESSES + _ADAM_STEPS + _SCORING_STEPS if size else 1
+        last = lax.fori_loop(0, steps, functools.partial(improve, is_bold=number == 1), first)
+        return last.rng, select(last.best.log_mass > carry[1].log_mass, last.best, carry[1])
 
     zero = jnp.zeros(())
     nowhere = _Expansion(jnp.zeros(size), zero + jnp.inf, zero, zero, jnp.zeros(size), jnp.eye(size))
@@ -158,7 +166,7 @@ def find_mode(rng: Rng, target: Target) -> Mode:
         0, _RESTARTS if target.system.strata <= _MOST_STRATA_APART and size <= 24 else 1, restart, (rng, nowhere)
     )
     covariance = inverse(best.information)
-    return Mode(best.point, (covariance + covariance.T) / 2, best.loss, best.events, best.cells)
+    return Mode(best.point, (covariance + covariance.T) / 2, -best.log_mass, best.events, best.cells)
 
 
 def _guess_for_people(rng: Rng, target: Target, size: int) -> Mode:
@@ -230,7 +238,7 @@ def _expander(target: Target, size: int) -> Any:
 
 
 def _first_guesses(target: Target) -> tuple[Point, Point]:
-    """The priors' means; and where it is known, what would give an outbreak as long as the data."""
+    """The priors' means; and where that is known, what would give a large outbreak as long as the data."""
     (system, reports), names = target, joint_names(target.system)
     pace = 5 / jnp.maximum(reports.end - reports.begin, 1e-9)
     reach = jnp.max(system.contact(system.sizes[:, None] * jnp.ones(system.network.compartments)), axis=0)
@@ -242,6 +250,8 @@ def _first_guesses(target: Target) -> tuple[Point, Point]:
             t for t, terms in enumerate(system.rates) if name in terms.symbols and not system.network.arrivals[t]
         ]:
             paced[name] = jnp.broadcast_to(pace / reach[np.array(used)].max(), system.priors[name].shape())
+    for name, detection in _least_detections(target).items():
+        paced[name] = jnp.broadcast_to(detection, system.priors[name].shape())
     few = likely = jnp.zeros(0)
     if system.start is None:
         seen = 2 + 2 * finite(reports.counts[0]).max()
@@ -254,14 +264,27 @@ def _first_guesses(target: Target) -> tuple[Point, Point]:
     return from_prior, jnp.concatenate([unconstrain(system, paced, names), few])[searched]
 
 
+def _least_detections(target: Target) -> dict[str, Real]:
+    """For each parameter that is one: what would give the reports if most of the population were infected."""
+    (system, reports), found = target, {}
+    for kind in (kind for kind in system.kinds if "detection" in kind.terms and not system.has_people):
+        y = finite(reports.counts[:, kind.columns]).sum(1)
+        share = (1 + (1.5 * y.sum() if any(kind.incidence) else 5 * y.max())) / system.population
+        found |= dict.fromkeys(set(kind.terms["detection"].symbols) & set(joint_names(system)), jnp.minimum(share, 0.5))
+    return found
+
+
 def _guesser(target: Target) -> Any:
-    """Each coordinate near one of its first guesses."""
+    """Each coordinate near one of its first guesses. A few reports can come from a small outbreak that is well seen, or
+    from a large one that is hardly seen, and each may be a mode. Bold guesses look for the second."""
     from_prior, from_data = _first_guesses(target)
 
-    def guess(rng: Rng) -> tuple[Rng, Point]:
+    def guess(rng: Rng, is_bold: Flag) -> tuple[Rng, Point]:
         rng, noise = random.normals(rng, 2 * len(from_prior) + 1)
-        (coins, jitter), spread = noise[1:].reshape(2, len(from_prior)), jnp.abs(noise[0])
-        return rng, jnp.where((coins > 0) & jnp.isfinite(from_data), from_data, from_prior) + spread * jitter
+        (coins, jitter), spread = noise[1:].reshape(2, len(from_prior)), jnp.abs(noise[0]) / (1 + is_bold)
+        return rng, jnp.where(
+            ((coins > 0) | is_bold) & jnp.isfinite(from_data), from_data, from_prior
+        ) + spread * jitter
 
     return guess
 
