@@ -1,5 +1,6 @@
 """Every move, against the exact posterior and in Geweke's joint-distribution test."""
 
+import math
 import types
 
 import harness
@@ -184,9 +185,23 @@ def test_the_tests_fail_if_routes_are_drawn_without_their_rates(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("name", "place", "function"), [("sir", idle.Hidden, "log_excess"), ("open", blocks, "log_placing")]
-)
-def test_the_tests_fail_if_a_block_miscounts_its_hidden_or_its_arrivals(name, place, function, monkeypatch):
-    monkeypatch.setattr(place, function, lambda *_: 0.0)
-    assert too_far(path_scores(Bench(EXAMPLES[name], "block")))
+def test_the_tests_fail_if_a_block_ignores_the_places_of_its_arrivals(monkeypatch):
+    monkeypatch.setattr(blocks, "log_placing", lambda *_: 0.0)
+    assert too_far(path_scores(Bench(EXAMPLES["open"], "block")))
+
+
+@pytest.mark.slow
+def test_the_tests_fail_if_a_block_ignores_those_whom_it_hides(monkeypatch):
+    monkeypatch.setattr(idle.Hidden, "end_weights", lambda _, others, members: jnp.ones_like(others))
+    monkeypatch.setattr(idle.Hidden, "log_excess", lambda *_: 0.0)
+    assert too_far(path_scores(Bench(EXAMPLES["sir"], "block")))
+
+
+def test_hiding_divides_by_the_ways_to_choose_the_hidden():
+    """The proposal's weights come so near to this that a chain would hardly show an error in the rest."""
+    hidden, others = idle.Hidden(jnp.array([1.0, 0.0]), jnp.array([5.0, 0.0])), jnp.array([[7.0, 3.0], [2.0, 1.0]])
+    weights = hidden.end_weights(others, jnp.array([4.0, 1.0]))
+    for still_idle in range(5):
+        members = jnp.array([[still_idle, 4.0 - still_idle], [1.0, 0.0]])
+        factor = np.exp(hidden.log_excess(others, members, weights)) * np.prod(weights**members)
+        assert factor == pytest.approx(math.comb(7, 5) / math.comb(7 + still_idle, 5))

@@ -152,8 +152,7 @@ class Joint(Move):
         noise *= jnp.where(is_settled, (tuning.noise / noise[0]) ** jnp.where(window.number > 4, 0.7, 0.4), 1.0)
         sizes = sizes_near(tuning.particles, *self._particle_range(target, tuning, events))
         cost = self.cost(target, tuning._replace(particles=sizes, cells=cells[:, None]), events)
-        # A finer grid also adds noise that the weights do not show, so it must win clearly.
-        margin = jnp.where(window.refinement > 1, 1.2, jnp.where(is_telling, 1.0, 1.15))
+        margin = jnp.where(is_telling, 1.02, 1.15)
         grid, particles = best_choice(sizes, jnp.exp(-1.2 * noise[:, None] / sizes) / cost, margin)
         learnt = jnp.where(window.number > 2, 0.4, 0.8) * seen.leg_passes / (seen.leg_passes + 0.1)
         leg_noise = tuning.leg_noise + learnt * (seen.leg_noise / (seen.leg_passes + smallest()) - tuning.leg_noise)
