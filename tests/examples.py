@@ -253,6 +253,12 @@ EXAMPLES = {
         peak=3,
         **_LATER,
     ),
+    "minor": _example(  # most are never infected
+        _PRIORS | {"beta": gamma_prior(0.05), "p_init": ("Dirichlet", [16, 3, 1])},
+        {"beta": 0.05, "p_init": [0.8, 0.15, 0.05]},
+        population=12,
+        peak=2,
+    ),
     "piecewise": _example(
         _PRIORS | {"beta_late": gamma_prior(0.08)},
         {"beta_late": 0.06},

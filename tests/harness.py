@@ -61,8 +61,8 @@ def _blocks(rng, target, state, setting):
 
     def move(turn, carry):
         rng, size = random.below(carry[0], Block(ROOM).largest(system))
-        shown = system.sizes - turn // 2  # which hides a few of the idle, and at times more than there are
-        size = BlockSize(size + 1, ROOM, Softness(jnp.where(turn % 2, FIRM.factor, 0.3)), shown=jnp.maximum(shown, 1))
+        shown = system.sizes * (1 - turn / 8)  # which hides some of the idle, and at times more than there are
+        size = BlockSize(size + 1, ROOM, Softness(jnp.where(turn % 2, FIRM.factor, 0.3)), shown=shown)
         return redraw_block(rng, target, system.evaluate(state.params), grid, carry[1], size)[:2]
 
     return state._replace(path=lax.fori_loop(0, 6, move, (rng, Tallied.of(system, grid, state.path)))[1].path)

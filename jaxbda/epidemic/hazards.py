@@ -2,7 +2,6 @@
 
 One stratum's are worked out afresh at each event. A few strata are one vector, whose pools' levels are kept up to date.
 Many are cut into patches, and an event renews only the sums of its own patch and of those whose pools it feeds.
-`draws` is how many random numbers a choice takes.
 """
 
 from typing import NamedTuple
@@ -33,7 +32,10 @@ class One(NamedTuple):
     rates: Channels
     tilted: Channels
 
-    draws = 1  # type: ignore[misc]
+    @property
+    def draws(self) -> int:
+        """The random numbers that a choice takes."""
+        return 1
 
     def open(self, x: Vectors) -> Vectors:
         return x
@@ -62,7 +64,9 @@ class Few(NamedTuple):
     tilted: Float[Array, "transitions strata"]
     excess: Float[Array, "transitions strata"]
 
-    draws = 2  # type: ignore[misc]
+    @property
+    def draws(self) -> int:
+        return 2
 
     def open(self, x: Vectors) -> _Columns:
         levels = self.dynamics.contact(self.system, x)

@@ -54,7 +54,7 @@ def _effects(chooser: Chooser, first: Index, state: Array, choices: Array) -> Ar
 
 
 class Chosen(NamedTuple):
-    count: Index
+    number: Index
     state: Array
     choices: Array
     notes: Any
@@ -72,14 +72,14 @@ def choose_in_turn(chooser: Chooser, count: Index, state: Array, guesses: Array,
         return Chosen(index + 1, chooser.apply(index, state, made[0]), *put_row(now[2:], index, made))
 
     def choose_many(now: Chosen) -> Chosen:
-        index = now.count + jnp.arange(window)
-        turn = settle(chooser, now.count, now.state, jax.vmap(row_of, (None, 0))(now.choices, index))
+        index = now.number + jnp.arange(window)
+        turn = settle(chooser, now.number, now.state, jax.vmap(row_of, (None, 0))(now.choices, index))
         made, index = turn.is_final & (index < count), jnp.where(index < count, index, len(guesses))
-        state = state_after(chooser, now.count, now.state, turn.choices, made)
-        return Chosen(now.count + made.sum(), state, *put_rows(now[2:], index, turn[:2]))
+        state = state_after(chooser, now.number, now.state, turn.choices, made)
+        return Chosen(now.number + made.sum(), state, *put_rows(now[2:], index, turn[:2]))
 
     if lockstep() and window > 1:
-        return lax.while_loop(lambda now: anyone(now.count < count), choose_many, first)
+        return lax.while_loop(lambda now: anyone(now.number < count), choose_many, first)
     return lax.fori_loop(0, count, choose_one, first)
 
 

@@ -266,11 +266,14 @@ def _first_guesses(target: Target) -> tuple[Point, Point]:
 
 def _least_detections(target: Target) -> dict[str, Real]:
     """For each parameter that is one: what would give the reports if most of the population were infected."""
-    (system, reports), found = target, {}
+    system, reports = target
+    found: dict[str, Real] = {}
     for kind in (kind for kind in system.kinds if "detection" in kind.terms and not system.has_people):
         y = finite(reports.counts[:, kind.columns]).sum(1)
         share = (1 + (1.5 * y.sum() if any(kind.incidence) else 5 * y.max())) / system.population
-        found |= dict.fromkeys(set(kind.terms["detection"].symbols) & set(joint_names(system)), jnp.minimum(share, 0.5))
+        found |= {
+            name: jnp.minimum(share, 0.5) for name in joint_names(system) if name in kind.terms["detection"].symbols
+        }
     return found
 
 

@@ -11,7 +11,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxbda.filtering.cost import Width, rough_events
 from jaxbda.model.coordinates import is_count
@@ -42,7 +41,7 @@ def slowdown_in_lockstep(problem: Problem) -> float:
         with force_lockstep(in_lockstep):
             joint = [replace(move, width=Width.of(problem.target)) for move in moves if isinstance(move, Joint)]
             alone = problem._replace(settings=replace(problem.settings, moves=tuple(joint or moves[:1])))
-            costs.append(float(_cost(alone, np.array(rough_events(problem.target)))))
+            costs.append(float(_cost(alone, jnp.array(rough_events(problem.target)))))
     return costs[0] / costs[1]
 
 

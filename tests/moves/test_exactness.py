@@ -35,7 +35,7 @@ NAMES += ["exact_total_of_strata", "everything", "periods", "open", "open_strata
 ALL = [(name, move) for name in NAMES for move in ("subject", "block", "joint")]
 ALL += [(name, "joint") for name in ("counted", "counted_strata", "noisy_incidence")]
 ALL += [(name, "subject by rejection") for name in ("sir", "sirs", "branches")]
-ALL += [("seir", "retime"), ("latent", "retime")]
+ALL += [("minor", "block"), ("seir", "retime"), ("latent", "retime")]
 ALL += [(name, "stratum") for name in ("villages", "counted_strata", "everything", "latent", "open_strata")]
 ALL += [(name, move) for name in HOUSEHOLDS for move in ("people", "routes", "subject", "block")]
 IN_PATCHES = [("villages", move) for move in ("subject", "block", "joint")]
@@ -194,7 +194,7 @@ def test_the_tests_fail_if_a_block_ignores_the_places_of_its_arrivals(monkeypatc
 def test_the_tests_fail_if_a_block_ignores_those_whom_it_hides(monkeypatch):
     monkeypatch.setattr(idle.Hidden, "end_weights", lambda _, others, members: jnp.ones_like(others))
     monkeypatch.setattr(idle.Hidden, "log_excess", lambda *_: 0.0)
-    assert too_far(path_scores(Bench(EXAMPLES["sir"], "block")))
+    assert too_far(path_scores(Bench(EXAMPLES["minor"], "block")))
 
 
 def test_hiding_divides_by_the_ways_to_choose_the_hidden():

@@ -157,10 +157,9 @@ class Joint(Move):
         learnt = jnp.where(window.number > 2, 0.4, 0.8) * seen.leg_passes / (seen.leg_passes + 0.1)
         leg_noise = tuning.leg_noise + learnt * (seen.leg_noise / (seen.leg_passes + smallest()) - tuning.leg_noise)
         leg_events = tuning.leg_events + jnp.where(window.number > 2, 0.3, 0.8) * (seen.events - tuning.leg_events)
-        by_leg = {"shares": _shares(target, leg_noise, leg_events, cells[grid]), "leg_noise": leg_noise}
-        return tuning._replace(
-            particles=particles, leg_events=leg_events, cells=cells[grid], noise=noise[grid], **by_leg
-        )
+        shares = _shares(target, leg_noise, leg_events, cells[grid])
+        tuning = tuning._replace(shares=shares, leg_noise=leg_noise, leg_events=leg_events)
+        return tuning._replace(particles=particles, cells=cells[grid], noise=noise[grid])
 
     def _adapt_screen(self, target: Target, tuning: JointTuning, window: Window, seen: Measured) -> JointTuning:
         """After k steps of which each goes a share j of the way to an independent draw, 1 - (1 - j)ᵏ is gone."""

@@ -153,8 +153,8 @@ def log_density_alone(scene: Scene, outside: ByContact, own: Path, tallied: Tall
             level = jnp.sum(route * (scene.own_weight * inside + pick(outside, cell))) + (1 - route.sum())
             return inside + pick(jumps, channel), contact.times(level)
 
-        rows = (pick(tallied.so_far, knot).sum().astype(int) for knot in (cell, cell + 1))
-        return lax.fori_loop(*rows, add_event, (matvec(scene.contacts, pick(tallied.counts, cell, 0)), contact))[1]
+        first, end = (pick(tallied.so_far, knot).sum().astype(int) for knot in (cell, cell + 1))
+        return lax.fori_loop(first, end, add_event, (matvec(scene.contacts, pick(tallied.counts, cell, 0)), contact))[1]
 
     contact = lax.fori_loop(0, grid.size, add_cell, LogProduct(jnp.zeros(()), jnp.ones(())))
     escapes = rates_by_cell(scene)[:, twins] * outside * tallied.exposure[:, 0, network.transitions :]

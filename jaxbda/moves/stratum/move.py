@@ -116,7 +116,8 @@ class Stratum(Move):
         )
         last = lax.fori_loop(0, tuning.repeats, go_round, _Progress(rng, state.params, counted, tallied, none))
         attempts = jnp.maximum(tuning.repeats * size, 1)
-        measured = Measured(*last.info.measured / attempts, _seen(target, last.tally))
+        replaced, renewed = last.info.measured / attempts
+        measured = Measured(replaced, renewed, _seen(target, last.tally))
         info = Info(last.info.acceptance / attempts, last.info.overflow, measured)
         return last.rng, state.moved(last.params, last.counted.path), info
 
@@ -151,7 +152,9 @@ class Stratum(Move):
         return gain_by_redrawing(target, tuning.renewed * _round(target.system) / target.system.strata, window)
 
     def blank_info(self, target: Target) -> Info:
-        return super().blank_info(target)._replace(measured=Measured(*jnp.zeros(2), _nothing_seen(target)))
+        return (
+            super().blank_info(target)._replace(measured=Measured(jnp.zeros(()), jnp.zeros(()), _nothing_seen(target)))
+        )
 
     def describe(self, tuning: StratumTuning) -> dict[str, dict[str, Any]]:
         strata = tuning.repeats * min(len(tuning.usual.events), _ROUND)

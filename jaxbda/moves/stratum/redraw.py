@@ -17,7 +17,7 @@ from jaxbda.epidemic.dynamics import Dynamics
 from jaxbda.epidemic.events import Path, merge, split_by
 from jaxbda.epidemic.grid import Grid
 from jaxbda.epidemic.tally import Tally, hidden_counts, tally
-from jaxbda.filtering.guide import Potential, build_guide, guided_grid
+from jaxbda.filtering.guide import build_guide, guided_grid
 from jaxbda.filtering.linear_noise import LinearNoise
 from jaxbda.filtering.particle_filter import ParticleFilter, Reference, StateSpaceModel
 from jaxbda.filtering.visits import OwnStreams
@@ -96,7 +96,10 @@ def redraw_stratum(
     hidden = now.hidden
     if (is_total := of_all_strata(system)).any():
         after, earlier = (hidden_counts(alone.system, x.counts, x.so_far, grid.ends) for x in (new_tally, old_tally))
-        hidden += jnp.repeat(after - earlier, np.array([kind.width for kind in system.kinds]), axis=1) * is_total
+        hidden += (
+            jnp.hstack([jnp.tile((after - earlier)[:, k, None], kind.width) for k, kind in enumerate(system.kinds)])
+            * is_total
+        )
         y = jnp.where(is_total, target.reports.counts, jnp.nan)
         log_ratio += log_emission(values.emitters, y, hidden).sum() - log_emission(values.emitters, y, now.hidden).sum()
 
@@ -120,7 +123,7 @@ def _in_cells(reports: Reports, grid: Grid, at_reports: ByContact) -> ByContact:
     return jnp.exp(first + (last - first) * ((middles - opens) / jnp.maximum(closes - opens, smallest()))[:, None])
 
 
-def _potential(alone: System, scene: Scene, effect: ByContact) -> Potential:
+def _potential(alone: System, scene: Scene, effect: ByContact) -> Float[Array, "cells 1 size"]:
     """Half of a cell's effect falls on each of its ends."""
     effect = jnp.clip(effect, -_STRONGEST_EFFECT, _STRONGEST_EFFECT)
     at_ends = (effect + jnp.pad(effect[1:], ((0, 1), (0, 0)))) / 2
