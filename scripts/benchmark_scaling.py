@@ -22,24 +22,23 @@ JOBS = {"base": (5, 12), "ten times the reports": (5, 120), "ten times the strat
 
 
 def endemic_towns(strata, reports):
-    """SIRS in towns that mix with their neighbours, near its balance, so that every week has as many events."""
+    """SIS in towns that mix with their neighbours, near its balance, so that every week has as many events."""
     names, apart = [f"town {k}" for k in range(strata)], np.abs(np.arange(strata) - np.arange(strata)[:, None])
     transitions = [
         bda.Transition("S", "I", "beta", contacts="I", mixing=(apart == 0) + 0.1 * (apart == 1)),
-        bda.Transition("I", "R", 0.2),
-        bda.Transition("R", "S", 0.05),
+        bda.Transition("I", "S", 0.2),
     ]
-    streams = {name: bda.Poisson(bda.Incidence("I", "R", name), 0.3) for name in names}
-    initial = {name: {"S": 250, "I": 50, "R": 200} for name in names}
+    streams = {name: bda.Poisson(bda.Incidence("I", "S", name), 0.3) for name in names}
+    initial = {name: {"S": 400, "I": 100} for name in names}
     model = bda.Model(
-        ["S", "I", "R"], transitions, streams, dict.fromkeys(names, TOWN), {"beta": dist.Gamma(10, 15_000)}, initial
+        ["S", "I"], transitions, streams, dict.fromkeys(names, TOWN), {"beta": dist.Gamma(10, 25_000)}, initial
     )
-    return model, bda.simulate(KEY, model, {"beta": 0.33 / TOWN}, 7.0 * np.arange(1, reports + 1), start=0).data
+    return model, bda.simulate(KEY, model, {"beta": 0.21 / TOWN}, 7.0 * np.arange(1, reports + 1), start=0).data
 
 
 def milliseconds(strata, reports):
     """For one repeat of each move, which for the stratum move is one stratum."""
-    kernel = bda.kernel(*endemic_towns(strata, reports), capacity=300 * strata * reports)
+    kernel = bda.kernel(*endemic_towns(strata, reports), capacity=500 * strata * reports)
     state, cells = kernel.init(KEY), 2.0 * reports
     settings = {
         "block": {"size": TOWN // 10, "cells": cells},

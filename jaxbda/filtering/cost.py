@@ -14,7 +14,7 @@ from jaxbda.model.reports import Target
 from jaxbda.numerics.arrays import Real, finite, is_traced, padded
 from jaxbda.numerics.device import cost_of, lockstep
 
-_EVENTS_AT_ONCE = 1024  # in a chain: a few hundred such chains fill a GPU
+_EVENTS_AT_ONCE = 1024  # in a chain of a large outbreak: a few hundred such chains fill a GPU
 _SETTLED = 0.4  # of a window in a turn, where a cell has many events
 _TURNS_IN_A_CELL = 6  # where it has few
 
@@ -33,14 +33,14 @@ class Width:
         if not lockstep():
             return USUAL_WIDTH
         window = min(padded(int(rough_events(target) / 128), USUAL_WIDTH.window), _EVENTS_AT_ONCE // 2)
-        return cls(min(_EVENTS_AT_ONCE // window, USUAL_WIDTH.lanes), window)
+        return USUAL_WIDTH if window == USUAL_WIDTH.window else cls(_EVENTS_AT_ONCE // window, window)
 
     def filled(self, particles: Array) -> Array:
         """In lockstep, lanes that stand empty save nothing."""
         return jnp.maximum(jnp.round(particles / self.lanes), 1) * self.lanes if lockstep() else particles
 
 
-USUAL_WIDTH = Width(lanes=32, window=16)
+USUAL_WIDTH = Width(lanes=64, window=32)
 
 
 def rough_events(target: Target) -> float:

@@ -279,7 +279,9 @@ def _shares(
     target: Target, noise: Float[Array, " reports"], events: Float[Array, " reports"], cells: Real
 ) -> Float[Array, " reports"]:
     """The best number of particles goes as the root of a leg's noise over its cost. Noise shows late: a leg whose
-    weights collapse needs variety in those before it, too."""
+    weights collapse needs variety in those before it, too. In lockstep a leg costs its turns, and all get the same."""
+    if lockstep():
+        return jnp.ones_like(noise)
     reports, legs = target.reports, jnp.arange(len(events))
     noise = jnp.where(legs < reports.size, noise, 0.0)
     later = jnp.pad(noise, (0, 3))
