@@ -7,8 +7,12 @@ import pytest
 from examples import EXAMPLES
 
 import jaxbda as bda
+from jaxbda.model.reports import line_up
+from jaxbda.numerics import rng as random
+from jaxbda.numerics.programs import per_chain
 from jaxbda.sampling import run
 from jaxbda.sampling.chains import taken
+from jaxbda.sampling.mode import find_mode
 from jaxbda.sampling.problem import pose
 from jaxbda.sampling.start import no_start_error
 
@@ -75,3 +79,15 @@ def test_a_search_that_fails_does_not_blame_the_data():
     params = {name: np.asarray(value, float) for name, value in EXAMPLES["sir"].truth.items()}
     message = str(no_start_error(problem, model, data, state._replace(params=params)))
     assert "count of 2 in the stream 'cases' at time 0" in message and "does not show that the data are" in message
+
+
+@pytest.mark.slow
+def test_the_search_finds_a_large_outbreak_that_is_hardly_seen():
+    """The priors expect a detection near 1, under which a small and lucky outbreak is a mode of far less mass."""
+    counts = [0] * 7 + [1, 1, 2, 3, 8, 21, 24, 14, 16, 11, 5, 2] + [0] * 8
+    data, reports = bda.Data(7.0 * np.arange(1, 28), counts, start=0), bda.Incidence("E", "I")
+    priors = {"beta": dist.Gamma(1.0, 8e4), "gamma": dist.Gamma(1.0, 20.0), "mu": dist.Gamma(1.0, 20.0)}
+    priors |= {"rho": dist.Gamma(2.0, 2.0), "phi": dist.Gamma(1.0, 0.1)}
+    model = bda.seir(8000, priors, initial={"S": 7998, "I": 2}, emission=bda.NegativeBinomial(reports, "rho", "phi"))
+    search = jax.vmap(per_chain(lambda key, target: find_mode(random.seed(key), target).events), (0, None))
+    assert (search(jax.random.split(KEY, 16), line_up(model, data)) > 8000).all()
