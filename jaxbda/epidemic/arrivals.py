@@ -15,7 +15,7 @@ from jaxbda.epidemic.grid import corner_grid
 from jaxbda.model.reports import Target
 from jaxbda.model.system import Channels, Counts, System, Values
 from jaxbda.numerics import rng as random
-from jaxbda.numerics.arrays import Index, Real, add_at, epsilon, finite, log_rising_over_power, one_hot, pick
+from jaxbda.numerics.arrays import Index, Real, add_at, epsilon, finite, log_rising, one_hot, pick
 from jaxbda.numerics.device import sum_first
 from jaxbda.numerics.rng import Rng
 
@@ -59,5 +59,4 @@ def for_one_place(system: System, hazards: Array, vacant: Array) -> Array:
 
 def log_placing(vacant: ByStratum, arrivals: ByStratum) -> Real:
     """The chance that these arrivals hold given ones of the vacant places."""
-    left = vacant - arrivals + 1
-    return -jnp.sum(log_rising_over_power(left, arrivals) + arrivals * jnp.log(left))
+    return -jnp.sum(log_rising(vacant - arrivals + 1, arrivals))

@@ -160,6 +160,11 @@ def log_rising_over_power(size: Array, y: Array) -> Float[Array, "..."]:
     return jnp.where(size > 1e3, large, log_gamma(size + y) - log_gamma(size) - y * jnp.log(size))
 
 
+def log_rising(first: Array, terms: Array) -> Float[Array, "..."]:
+    """Of first (first + 1) ... (first + terms - 1)."""
+    return log_rising_over_power(first, terms) + terms * jnp.log(first)
+
+
 def times_log(x: ArrayLike, y: ArrayLike) -> Float[Array, "..."]:
     """x log y, which is 0, with a finite gradient, wherever x is."""
     return jnp.multiply(x, jnp.log(jnp.where(x == 0, 1.0, y)))

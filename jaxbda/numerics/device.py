@@ -28,6 +28,10 @@ def chosen_device() -> Any:
     return jax.local_devices(backend=device)[0] if isinstance(device, str) else device
 
 
+def own_device() -> Any:
+    return chosen_device() or jax.local_devices()[0]
+
+
 def platform() -> str:
     device = chosen_device()
     return jax.default_backend() if device is None else device.platform

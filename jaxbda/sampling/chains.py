@@ -10,7 +10,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxbda.numerics.arrays import Tree
-from jaxbda.numerics.device import chosen_device, platform
+from jaxbda.numerics.device import chosen_device, own_device, platform
 from jaxbda.numerics.machine import usable_cores
 from jaxbda.numerics.programs import program
 from jaxbda.numerics.threads import on_threads
@@ -35,6 +35,11 @@ def is_one_by_one(method: str) -> bool:
     return resolve(method) in ("threads", "sequential")
 
 
+def devices_for(method: str) -> Sequence[Any]:
+    """Among which chains under `vmap` are shared out."""
+    return jax.devices() if resolve(method) == "sharded" else [own_device()]
+
+
 def number_of(chains: Any) -> int:
     return len(jax.tree.leaves(chains)[0])
 
@@ -53,8 +58,7 @@ def map_chains(method: str, function: Callable[..., Any], shared: Any, chains: A
     if is_one_by_one(method):
         jobs = [functools.partial(function, shared, taken(chains, k)) for k in range(number_of(chains))]
         return stacked([jax.block_until_ready(job()) for job in jobs] if method == "sequential" else on_threads(jobs))
-    devices = jax.devices() if resolve(method) == "sharded" else [chosen_device() or jax.local_devices()[0]]
-    return _map_sharded(function, shared, chains, devices)
+    return _map_sharded(function, shared, chains, devices_for(method))
 
 
 def _map_sharded(function: Callable[..., Any], shared: Any, chains: Any, devices: Sequence[Any]) -> Any:

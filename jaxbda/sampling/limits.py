@@ -1,6 +1,5 @@
 """The largest jobs that the sampler takes on, and the memory that a job needs."""
 
-import jax
 import numpy as np
 
 from jaxbda.epidemic.grid import curve_cells
@@ -9,9 +8,9 @@ from jaxbda.model.declare.model import Model, people_of, sizes_of
 from jaxbda.model.reports import Target
 from jaxbda.model.system import System
 from jaxbda.moves.block.move import MOST_CELLS, MOST_MEMBERS, may_be_exact
-from jaxbda.numerics.device import chosen_device, platform
+from jaxbda.numerics.device import own_device, platform
 from jaxbda.numerics.machine import machine_memory
-from jaxbda.sampling.chains import resolve, running_at_once
+from jaxbda.sampling.chains import devices_for, running_at_once
 from jaxbda.sampling.state import Problem
 
 MOST_EVENTS = 2**27
@@ -98,8 +97,8 @@ def size_in_lockstep(problem: Problem, capacity: int) -> int:
 
 
 def _check_device(problem: Problem, num_chains: int, capacity: int, method: str) -> None:
-    devices = jax.devices() if resolve(method) == "sharded" else [chosen_device() or jax.local_devices()[0]]
-    available = ((chosen_device() or jax.local_devices()[0]).memory_stats() or {}).get("bytes_limit", np.inf)
+    devices = devices_for(method)
+    available = (own_device().memory_stats() or {}).get("bytes_limit", np.inf)
     each = size_in_lockstep(problem, capacity)
     if (size := each * -(-num_chains // len(devices))) > available:
         raise ValueError(

@@ -16,7 +16,7 @@ from jaxbda.epidemic.arrivals import ByStratum
 from jaxbda.epidemic.tally import Tally
 from jaxbda.model.network import Network
 from jaxbda.model.system import Counts, System
-from jaxbda.numerics.arrays import Flag, Real, log_rising_over_power, one_hot
+from jaxbda.numerics.arrays import Flag, Real, log_rising, one_hot
 
 
 def idle_compartment(network: Network) -> int | None:
@@ -63,8 +63,5 @@ class Hidden(NamedTuple):
     def log_excess(self, others: Counts, members: Counts, weights: Counts) -> Real:
         """The exact factor over those weights, up to what the members do not change."""
         idle, joining = self.idle_in(others) + 1, self.idle_in(members)
-
-        def log_rising(first: ByStratum) -> ByStratum:
-            return log_rising_over_power(first, joining) + joining * jnp.log(first)
-
-        return jnp.sum(log_rising(idle - self.number) - log_rising(idle)) - jnp.sum(members * jnp.log(weights))
+        exact = log_rising(idle - self.number, joining) - log_rising(idle, joining)
+        return jnp.sum(exact) - jnp.sum(members * jnp.log(weights))
