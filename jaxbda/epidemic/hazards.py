@@ -19,6 +19,9 @@ from jaxbda.numerics import rng as random
 from jaxbda.numerics.arrays import Index, Real, add_at, matvec, one_hot, pick, put
 from jaxbda.numerics.rng import Rng
 
+_LANES = 8
+_ONE_ROW = 12  # strata, up to which a choice among them all at once is faster
+
 
 class Choice(NamedTuple):
     channel: Index
@@ -66,7 +69,7 @@ class Few(NamedTuple):
 
     @property
     def draws(self) -> int:
-        return 2
+        return 2 if self.system.strata <= _ONE_ROW else 3
 
     def open(self, x: Vectors) -> _Columns:
         levels = self.dynamics.contact(self.system, x)
@@ -77,9 +80,9 @@ class Few(NamedTuple):
         hazards = [rates * each for rates, each in zip(self.tilted, pressure, strict=True)]
         excess = sum(rates * each for rates, each in zip(self.excess, pressure, strict=True))
         totals = sum(hazards[1:], hazards[0])
-        rng, stratum = random.categorical(rng, totals)
+        rng, stratum = _choose_among(rng, totals)
         rng, transition = random.categorical(rng, jnp.stack([pick(each, stratum) for each in hazards]))
-        return rng, Choice(stratum * len(hazards) + transition, totals.sum(), jnp.sum(excess))
+        return rng, Choice(stratum * len(hazards) + transition, _by_lane(totals).sum(), _by_lane(excess).sum())
 
     def fire(self, state: _Columns, channel: Index) -> _Columns:
         (stratum, transition), levels = self.system.decode(channel), {}
@@ -157,6 +160,23 @@ class Many(NamedTuple):
 
     def _renew(self, state: _Patched, patch: Index) -> _Patched:
         return state._replace(sums=put(state.sums, patch, self._terms(state, patch).sum(-1)))
+
+
+def _by_lane(values: Float[Array, " strata"]) -> Float[Array, " lanes"]:
+    """Sums that a processor makes a vector at a time. XLA would add the terms one by one, to keep their order."""
+    if len(values) <= _ONE_ROW:
+        return values
+    first, *others = in_patches(values, _LANES)
+    return sum(others, first)
+
+
+def _choose_among(rng: Rng, weights: Float[Array, " strata"]) -> tuple[Rng, Index]:
+    """A lane, and then one of those in it."""
+    rng, lane = random.categorical(rng, _by_lane(weights))
+    if len(weights) <= _ONE_ROW:
+        return rng, lane
+    rng, row = random.categorical(rng, pick(in_patches(weights, _LANES).T, lane))
+    return rng, row * _LANES + lane
 
 
 def _without_rounding(level: Array, weakest: ArrayLike, contacts: np.ndarray) -> Array:

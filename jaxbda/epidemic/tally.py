@@ -16,6 +16,8 @@ from jaxbda.numerics.arrays import Flag, Index, Real, add_at, one_hot, peek, pic
 from jaxbda.numerics.device import lockstep, place_among, running_sum, unless_idle
 from jaxbda.numerics.native import native
 
+MOST_SIDE_BY_SIDE = 16  # strata, whose counts at every event a GPU may hold at once
+
 
 class Tally(NamedTuple):
     counts: Float[Array, "cells+1 strata compartments"]  # at each knot
@@ -74,7 +76,7 @@ class _Pass(NamedTuple):
 @native
 def tally(system: System, grid: Grid, path: Path) -> Tally:
     """An event touches only its stratum: exposure is the closing count's, less what each event came too late for."""
-    if lockstep() and system.strata <= system.patch:
+    if lockstep() and system.strata <= MOST_SIDE_BY_SIDE:
         return _tally_in_parallel(system, grid, path)
     network, last_row = system.network, jnp.minimum(path.events.size, path.events.capacity)
 

@@ -64,7 +64,7 @@ def guide_cost(target: Target, cells: Real) -> Array:
 def particles_cost(target: Target, cells: Real, events: Real, particles: ArrayLike, width: Width) -> Array:
     (system, reports), size = target, strata_in_a_block(target.system) * Dynamics.of(target.system).size
     cells, is_forcing = jnp.maximum(cells, reports.spans.size), bool(forcible_kinds(system))
-    choosing = 0 if system.strata == 1 else 1 + system.strata / 8 if system.strata <= system.patch else 24
+    choosing = 0 if system.strata == 1 else system.strata**0.6 / 2.4 if system.strata <= system.patch else 14
     crossing = system.strata * (100 + size * system.network.transitions) * cells
     forced = jnp.sum(jnp.minimum(finite(reports.counts), 10)) * is_forcing
     firing = 22 * (0.85 + system.network.contacts.size / 40 + choosing) * events + 120 * forced

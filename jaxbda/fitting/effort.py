@@ -13,7 +13,7 @@ from jaxbda.sampling.doses import MOST_WORK
 from jaxbda.sampling.run import Run, with_more_work
 
 _FEWEST_DRAWS = 2000  # in all; whoever asks for fewer wants a quick look
-_FACTORS = (1.4, 3.0)  # by which one round multiplies the work
+_FACTORS = (1.25, 3.0)  # by which one round multiplies the work
 _MEASURABLE_ESS = 40  # below which the chains may be stuck for good
 _BLIND_WORK = 2e10  # for a chain, in that case
 
@@ -29,7 +29,7 @@ def with_more_effort(record: Record, run: Run, summary: pd.DataFrame) -> tuple[R
         return None
     if not (ess < LOWEST_ESS or r_hat > HIGHEST_R_HAT):
         return None
-    shortfall = np.fmax(1.4 * LOWEST_ESS / ess, (r_hat - 1) / (HIGHEST_R_HAT - 1) * 1.2)
+    shortfall = np.fmax(1.25 * LOWEST_ESS / ess, (r_hat - 1) / (HIGHEST_R_HAT - 1))
     if ess < _MEASURABLE_ESS:
         affordable = _BLIND_WORK / work
     else:

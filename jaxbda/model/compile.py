@@ -43,7 +43,7 @@ def compile_model(
     """
     network, sizes, scope = _network(model), sizes_of(model), scope_of(model)
     timed = scope.timed if timed is None else timed
-    breaks, patch = all_breaks(model, timed), min(len(sizes), pools.PATCH)
+    breaks, patch = all_breaks(model, timed), pools.patch_of(len(sizes))
     spare = padded(len(breaks) + 1) - len(breaks) - 1
     terms = np.pad(rate_terms(model, breaks), ((0, 0), (0, spare), (0, 0)), "edge")
     idle = _known_zeros(model, terms) & network.spontaneous

@@ -15,7 +15,12 @@ from jaxbda.numerics.device import running_sum
 
 ByStratum = Float[Array, "*batch strata"]
 
-PATCH = 16  # strata that are worked on as one vector
+ONE_PATCH = 64  # strata that are worked on as one vector
+PATCH = 16  # where there are more
+
+
+def patch_of(strata: int) -> int:
+    return strata if strata <= ONE_PATCH else PATCH
 
 
 def in_patches(values: ByStratum, width: int) -> Float[Array, "*batch patches width"]:

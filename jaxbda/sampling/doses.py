@@ -18,6 +18,7 @@ MOST_WORK = 2.5e11  # for a chain's draws, and only where that should be enough
 
 _DECAYS = (0.33, 1.0)  # the least and the most that a step aims to take from the slowest log autocorrelation
 _ENOUGH_DRAWS = 1000  # for each chain: at the least decay, four such have an ESS near 650
+_THRIFTY = (1e7, 0.15)  # a step that would cost more than the first aims lower, down to the second; `fit` can add more
 _CHEAP_WORK = (3e5, 1.5e6)  # a step takes the first in any case, and the second to aim higher
 _USUAL_WORK = 2.4e10  # what a chain's draws may take where less would do, or no more would help
 _USUAL_STEP = (5e6, 4e7)  # within these bounds for each
@@ -91,7 +92,8 @@ def step_cost(problem: Problem, tuning: Tunings, events: Real, warming: ArrayLik
 
 def _work(per_decay: Real, num_samples: ArrayLike) -> Real:
     """For a step. In lockstep it aims high, since what a step does besides its moves is dear."""
-    wanted = jnp.clip(jnp.inf if lockstep() else _CHEAP_WORK[1], _DECAYS[0] * per_decay, _DECAYS[1] * per_decay)
+    least = jnp.clip(_THRIFTY[0], _THRIFTY[1] * per_decay, _DECAYS[0] * per_decay)
+    wanted = jnp.clip(jnp.inf if lockstep() else _CHEAP_WORK[1], least, _DECAYS[1] * per_decay)
     needed = _DECAYS[0] * per_decay * _ENOUGH_DRAWS
     granted = jnp.where(needed < 2 * MOST_WORK, jnp.minimum(needed, MOST_WORK), 0.0)
     most = jnp.maximum(

@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxbda.epidemic.grid import curve_cells
+from jaxbda.epidemic.tally import MOST_SIDE_BY_SIDE
 from jaxbda.model.declare.data import Data
 from jaxbda.model.declare.model import Model, people_of, sizes_of
 from jaxbda.model.reports import Target
@@ -90,7 +91,7 @@ def check_run(problem: Problem, num_chains: int, num_samples: int, method: str, 
 def size_in_lockstep(problem: Problem, capacity: int) -> int:
     """The bytes that a chain takes on a device. Each member of a block has its own copy of what a CPU reuses."""
     (system, reports), members = problem.target, min(problem.settings.subjects // 2, MOST_MEMBERS)
-    row = _WORKING_ROW + 32 * system.channels * (system.strata <= system.patch)
+    row = _WORKING_ROW + 32 * system.channels * (system.strata <= MOST_SIDE_BY_SIDE)
     member = 500 + 24 * len(reports.times) * system.network.compartments**2
     draws = _DRAWS_ON_A_DEVICE * _draw_size(system, len(reports.times))
     return capacity * row + members * member + _FILTER_IN_LOCKSTEP + _working_size(problem.target) + draws

@@ -36,6 +36,7 @@ class Occasion(NamedTuple):
     warming: ArrayLike = False
     refinement: ArrayLike = 1.0
     insistence: ArrayLike = 1.0
+    refreshing: bool = False  # the draw's parameters are updated given the path, even where the chain's are not
 
 
 class Survey(NamedTuple):
@@ -70,7 +71,7 @@ def advance(rng: Rng, problem: Problem, chain: ChainState, survey: Survey, occas
     (target, settings), alive = problem, chain.status == Status.OK
     walk, starting = chain.tuning.get(Parameters.name), chain.status == SEARCHING
     step_sizes = jnp.zeros(0) if walk is None else walk.step_sizes
-    context = Context(jnp.array(occasion.fixed), step_sizes, *occasion[2:])
+    context = Context(jnp.array(occasion.fixed), step_sizes, occasion.warming, occasion.refinement, occasion.insistence)
     path = chain.path if settings.needs_identities else without_labels(chain.path)
     state, is_current = State(chain.params, path, chain.log_likelihood), survey.is_current
     trace = Trace({}, {}, {}, to_position(target.system, state.params, state.path.start))
@@ -86,7 +87,10 @@ def advance(rng: Rng, problem: Problem, chain: ChainState, survey: Survey, occas
         repeats = jnp.where(starting & move.can_start, _STARTING_REPEATS, repeats)
         state = surveyed(state, is_current) if move.needs_survey else state._replace(survey=None)
         rng, own = random.split(rng)
-        state, info = _apply(own, move, target, state, tuning._replace(repeats=repeats), context)
+        # An update of the parameters is cheap, but it would cost the joint move a pass to go on from there.
+        is_aside = occasion.refreshing and move.needs_survey and alive & (repeats == 0)
+        shown, info = _apply(own, move, target, state, tuning._replace(repeats=repeats + is_aside), context)
+        state = shown if is_aside is False else shown._replace(params=select(is_aside, state.params, shown.params))
         if move.keeps_likelihood:  # which changes whenever the path does
             is_current &= (repeats == 0) | (state.log_likelihood == estimate)
         else:
@@ -105,7 +109,8 @@ def advance(rng: Rng, problem: Problem, chain: ChainState, survey: Survey, occas
     status, state = jnp.where(overflow, Status.TABLE_FULL.value, status), surveyed(state, is_current)
     chain = ChainState(state.params, state.path, status, chain.tuning, state.log_likelihood)
     chain = select(occasion.warming, out_of_date(problem, chain), chain)  # the filter's grid is about to change
-    return Step(chain, Survey(state.survey, jnp.array(True)), _draw(rng, problem, state, status, trace.infos), trace)  # type: ignore[arg-type]
+    draw = _draw(rng, problem, state._replace(params=shown.params), status, trace.infos)
+    return Step(chain, Survey(state.survey, jnp.array(True)), draw, trace)  # type: ignore[arg-type]
 
 
 def _apply(rng: Rng, move: Move, target: Target, state: State, tuning: Tuning, context: Context) -> tuple[State, Info]:

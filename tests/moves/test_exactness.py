@@ -100,7 +100,7 @@ def test_move_is_exact(name, move):
 @pytest.mark.parametrize(("name", "move"), IN_PATCHES)
 def test_move_is_exact_in_the_forms_for_many_strata(name, move, monkeypatch):
     """The oracle cannot hold many, so a patch is made smaller than the few that it can."""
-    monkeypatch.setattr(pools, "PATCH", len(example_of(name).study.strata) - 1)
+    monkeypatch.setattr(pools, "patch_of", lambda strata: max(strata - 1, 1))
     monkeypatch.setattr(linear_noise, "LARGEST_BLOCK", 0)
     assert_exact(name, move)
 
