@@ -48,6 +48,10 @@ class LogProduct(NamedTuple):
     log: Real
     pending: Real
 
+    @classmethod
+    def one(cls) -> "LogProduct":
+        return cls(jnp.zeros(()), jnp.ones(()))
+
     @property
     def total(self) -> Real:
         return self.log + jnp.log(self.pending)
@@ -110,7 +114,7 @@ def tally(system: System, grid: Grid, path: Path) -> Tally:
         return now, put(so_far, cell + 1, now.so_far), put(exposures, cell, jnp.maximum(exposure, 0.0))
 
     census, zero, none = Census.of(system, path.start), jnp.zeros(()), jnp.zeros((system.strata, network.transitions))
-    first = _Pass(jnp.zeros((), int), census, census, none, none, LogProduct(zero, zero + 1), zero)
+    first = _Pass(jnp.zeros((), int), census, census, none, none, LogProduct.one(), zero)
     tables = jnp.zeros((grid.capacity + 1, *none.shape)), jnp.zeros((grid.capacity, *none.shape))
     last, so_far, exposure = lax.fori_loop(0, grid.size, add_cell, (first, *tables))
     so_far = jnp.where(jnp.arange(grid.capacity + 1)[:, None, None] > grid.size, last.so_far, so_far)

@@ -34,9 +34,10 @@ def test_a_step_is_no_longer_for_more_strata():
     assert lines(400) <= 1.05 * lines(40)
 
 
-def test_towns_that_never_meet_are_each_simulated_as_one():
-    model, data = towns(37)
-    params = {name: np.full(37, value) for name, value in TOWN.truth.items()}
+@pytest.mark.parametrize("number", [37, 70])  # one vector, and several patches
+def test_towns_that_never_meet_are_each_simulated_as_one(number):
+    model, data = towns(number)
+    params = {name: np.full(number, value) for name, value in TOWN.truth.items()}
     curves = jax.vmap(lambda key: bda.simulate(key, model, params, data.times, 0).curves)(jax.random.split(KEY, 500))
     counts = np.asarray(curves.counts)[:, np.searchsorted(curves.times[0], data.times)]
     unreported = {"cases": np.full(len(data.times), np.nan)}

@@ -23,10 +23,10 @@ from jaxbda.moves.stratum.alone import ByContact, by_contact
 from jaxbda.numerics.arrays import Flag, Index, Real, add_at, matvec, one_hot, peek, pick, put, select, smallest
 from jaxbda.numerics.native import native
 
-Mixing = Float[Array, "strata contact_transitions strata"]  # M[j, k] for each
+Weights = Float[Array, "strata contact_transitions strata"]  # M[j, k] for each
 
 
-def mixing_of(system: System) -> Mixing:
+def mixing_of(system: System) -> Weights:
     pools = [pool for pool in system.pools if pool is not None]
     return jnp.stack([pool.fed(jnp.eye(system.strata)) for pool in pools], axis=1)
 
@@ -35,7 +35,7 @@ class Scene(NamedTuple):
     """All that stays as it is while one stratum is redrawn."""
 
     system: System
-    mixing: Mixing
+    mixing: Weights
     stratum: Index
     grid: Grid
     rates: Channels  # in each period
@@ -134,7 +134,7 @@ def exchange(scene: Scene, own: Events) -> Exchange:
 
     row, zero, none, cells = jnp.zeros((), int), jnp.zeros(()), jnp.zeros(len(twins)), jnp.zeros_like(scene.usual)
     counts = scene.start * is_other[:, None], pick(scene.start, stratum)
-    first = _Walk((row, row), zero, *counts, none, none, LogProduct(zero, zero + 1), zero, none, none)
+    first = _Walk((row, row), zero, *counts, none, none, LogProduct.one(), zero, none, none)
     last, outside, effect = lax.fori_loop(0, grid.size, add_cell, (first, cells, cells))
     return Exchange(last.contact.total - last.escapes, outside, effect)
 
@@ -156,7 +156,7 @@ def log_density_alone(scene: Scene, outside: ByContact, own: Path, tallied: Tall
         first, end = (pick(tallied.so_far, knot).sum().astype(int) for knot in (cell, cell + 1))
         return lax.fori_loop(first, end, add_event, (matvec(scene.contacts, pick(tallied.counts, cell, 0)), contact))[1]
 
-    contact = lax.fori_loop(0, grid.size, add_cell, LogProduct(jnp.zeros(()), jnp.ones(())))
+    contact = lax.fori_loop(0, grid.size, add_cell, LogProduct.one())
     escapes = rates_by_cell(scene)[:, twins] * outside * tallied.exposure[:, 0, network.transitions :]
     return contact.total - escapes.sum()
 

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxbda.ctmc.skeleton import leg_bounds
 from jaxbda.epidemic.dynamics import Dynamics
 from jaxbda.epidemic.events import Path, merge, split_by
 from jaxbda.epidemic.grid import Grid
@@ -26,7 +27,7 @@ from jaxbda.model.streams import Streams, log_emission
 from jaxbda.model.system import System, Values
 from jaxbda.moves.base import Info
 from jaxbda.moves.stratum.alone import ByContact, as_alone, as_among_all, target_alone, values_alone
-from jaxbda.moves.stratum.exchange import Mixing, Scene, exchange, log_density_alone, rates_by_cell
+from jaxbda.moves.stratum.exchange import Scene, Weights, exchange, log_density_alone, rates_by_cell
 from jaxbda.numerics import rng as random
 from jaxbda.numerics.arrays import Index, Real, matvec, pick, smallest
 from jaxbda.numerics.device import only_if, place_among
@@ -47,7 +48,7 @@ class Usual(NamedTuple):
 
 class Setting(NamedTuple):
     stratum: Index
-    mixing: Mixing
+    mixing: Weights
     usual: Usual
     particles: Index
     cells: Real
@@ -106,7 +107,7 @@ def redraw_stratum(
     overflow = is_reachable & (others.size + redrawn.size >= events.capacity)
     rng, accepted, acceptance = random.metropolis(rng, jnp.where(is_reachable & ~overflow, log_ratio, -jnp.inf))
     events = only_if(accepted, lambda: merge(system, redrawn, others, events.capacity), events)
-    kept = pick(old_tally.so_far, pick(jnp.pad(grid.ends, (1, 0)), estimated.ancestry.inherited)).sum()
+    kept = pick(old_tally.so_far, leg_bounds(grid.ends, estimated.ancestry.inherited)[0]).sum()
     replaced = 1 - (kept + estimated.ancestry.inherited) / (own.size + target.reports.size)
     counted = Counted(now.path._replace(events=events), jnp.where(accepted, hidden, now.hidden))
     return rng, counted, Info(acceptance, overflow, replaced)
