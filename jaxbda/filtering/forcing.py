@@ -103,7 +103,7 @@ class Forcing(NamedTuple):
         """For each channel, the value of the stream that may force it."""
         found = jnp.full((self.system.strata, self.system.network.transitions), otherwise, values.dtype)
         for kind in (self.system.kinds[k] for k in forcible_kinds(self.system)):
-            own = values[kind.columns] if kind.strata is None else kind.by_stratum(values[kind.columns], otherwise)
+            own = kind.by_stratum(values[kind.columns], otherwise)
             found = jnp.where(np.array(kind.incidence), own[:, None], found)
         return found
 

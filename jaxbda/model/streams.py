@@ -59,8 +59,9 @@ class Kind(eqx.Module):
         return values if self.is_personal else values.at[..., self.strata].get(mode="promise_in_bounds")
 
     def by_stratum(self, values: Streams, otherwise: float) -> Float[Array, "... strata"]:
-        """For a kind that has strata, the inverse of `by_stream`."""
-        assert self.slots is not None
+        """The inverse of `by_stream`. A stream of all strata together stays one column, which broadcasts."""
+        if self.slots is None:
+            return jnp.asarray(values)
         found = jnp.asarray(values).at[..., jnp.maximum(self.slots, 0)].get(mode="promise_in_bounds")
         return jnp.where(self.slots >= 0, found, otherwise)
 

@@ -212,7 +212,7 @@ def _suspect_strata(target: Target, values: Values, tallied: Tallied) -> Bool[Ar
     unexplained = jnp.sum(tallied.tally.events * (is_cut_off[1:] | is_cut_off[:-1]), axis=(0, 2))
     found = unexplained * tallied.totals.sourceless
     for kind in system.kinds:
-        found += violated[kind.columns] if kind.strata is None else kind.by_stratum(violated[kind.columns], 0.0)
+        found += kind.by_stratum(violated[kind.columns], 0.0)
     return (found > 0) | (found.sum() == 0)
 
 

@@ -34,6 +34,12 @@ def test_a_step_is_no_longer_for_more_strata():
     assert lines(400) <= 1.05 * lines(40)
 
 
+def test_a_lone_named_stratum_keeps_the_axis_of_its_parameters():
+    kernel = bda.kernel(*towns(1))
+    state, _ = jax.eval_shape(kernel.step, KEY, jax.eval_shape(kernel.init, KEY))
+    assert {value.shape for value in state.params.values()} == {(1,)}
+
+
 @pytest.mark.parametrize("number", [37, 70])  # one vector, and several patches
 def test_towns_that_never_meet_are_each_simulated_as_one(number):
     model, data = towns(number)
@@ -48,10 +54,10 @@ def test_towns_that_never_meet_are_each_simulated_as_one(number):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The draws")
-@pytest.mark.parametrize("number", [20, 100])
+@pytest.mark.parametrize("number", [1, 20, 100])
 def test_towns_that_never_meet_each_have_the_exact_posterior(number):
     fit = bda.fit(KEY, *towns(number), num_samples=2000)
-    for town in (0, 17, number - 1):
+    for town in {0, 17 % number, number - 1}:
         assert_matches_posterior({name: fit.samples[name][..., town] for name in TOWN.study.free}, TOWN)
     pooled = {name: np.moveaxis(fit.samples[name], 2, 0).reshape(4 * number, -1) for name in TOWN.study.free}
     assert_matches_posterior(pooled, TOWN)
