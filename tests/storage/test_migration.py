@@ -72,3 +72,14 @@ def test_a_fit_with_its_paths_is_extended():
     assert_matches_posterior(fit.samples, SIR)
     assert fit.histories(1, 3).equals(earlier.histories(1, 3))
     assert len(fit.histories(1, 100)) == 10 + fit.curves.transitions[1, 100, -1].sum()
+
+
+def test_the_third_sampler_is_restored_with_every_move():
+    """Four towns, so that the stratum move is among them. If this fails, the layout has changed."""
+    file = FOLDER.parent / "third_sampler.nc"
+    fit, (record, snapshot) = bda.load(file), netcdf.read(file)
+    run = restore(snapshot, line_up(fit.model, fit.data), record.request)
+    assert (run.num_chains, run.num_samples) == (2, 8)
+    assert set(run.tuning) == {"block", "stratum", "joint", "parameters"}
+    paths = last_paths(run.problem.target.system, run.chains.state.path)
+    jax.tree.map(np.testing.assert_array_equal, paths, record.kept.paths)
