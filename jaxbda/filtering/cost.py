@@ -15,6 +15,7 @@ from jaxbda.numerics.arrays import Real, finite, is_traced, padded
 from jaxbda.numerics.device import cost_of, lockstep
 
 _EVENTS_AT_ONCE = 1024  # in a chain of a large outbreak: a few hundred such chains fill a GPU
+_FEWEST_LANES = 4  # with fewer particles a chain sticks now and then
 _SETTLED = 0.4  # of a window in a turn, where a cell has many events
 _TURNS_IN_A_CELL = 6  # where it has few
 
@@ -33,7 +34,8 @@ class Width:
         if not lockstep():
             return USUAL_WIDTH
         window = min(padded(int(rough_events(target) / 128), USUAL_WIDTH.window), _EVENTS_AT_ONCE // 2)
-        return USUAL_WIDTH if window == USUAL_WIDTH.window else cls(_EVENTS_AT_ONCE // window, window)
+        lanes = max(_EVENTS_AT_ONCE // window, _FEWEST_LANES)
+        return USUAL_WIDTH if window == USUAL_WIDTH.window else cls(lanes, window)
 
     def filled(self, particles: Array) -> Array:
         """In lockstep, lanes that stand empty save nothing."""

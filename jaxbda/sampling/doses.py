@@ -64,7 +64,7 @@ def share_work(
     spared = jnp.minimum(jnp.sum(minor * each) / efficiency, work / 2)
     doses = jnp.where(is_best, (work - spared) / costs, minor)
     if lockstep():  # where any chain's dose holds up them all, so a share of a repeat costs a whole one
-        doses = is_best * jnp.maximum(jnp.round(work / costs), 1.0)
+        doses = is_best * jnp.maximum(jnp.round(work / costs), 1 + overheads)  # and more repeats share an overhead
     doses = jnp.maximum(doses, _least(problem))
     sampling = _with_doses(moves, tuning, doses)
     # An update of the parameters would have the joint move weigh the path again.
