@@ -102,9 +102,10 @@ def _routes(rng, target, state, setting):
 
 
 def _retimings(rng, target, state, setting):
-    """With blocks after them, since they never change the other events."""
-    rng, state, _ = Retime(ROOM).step(rng, target, state, Repeats(jnp.array(8)), setting.context)
-    return _blocks(rng, target, state, setting)
+    """With blocks, since they never change the other events. Those come first, or they would mend a wrong time."""
+    rng, other = random.split(rng)
+    state = _blocks(other, target, state, setting)
+    return Retime(ROOM).step(rng, target, state, Repeats(jnp.array(8)), setting.context)[1]
 
 
 def _mix(rng, target, state, setting):
