@@ -78,8 +78,8 @@ class Few(NamedTuple):
     def choose(self, rng: Rng, state: _Columns) -> tuple[Rng, Choice]:
         pressure = [x * state.levels.get(t, 1.0) for t, x in enumerate(self.dynamics.each_at_risk(state.x))]
         hazards = [rates * each for rates, each in zip(self.tilted, pressure, strict=True)]
-        excess = sum(rates * each for rates, each in zip(self.excess, pressure, strict=True))
-        totals = sum(hazards[1:], hazards[0])
+        excess = _added([rates * each for rates, each in zip(self.excess, pressure, strict=True)])
+        totals = _added(hazards)
         rng, stratum = _choose_among(rng, totals)
         rng, transition = random.categorical(rng, jnp.stack([pick(each, stratum) for each in hazards]))
         return rng, Choice(stratum * len(hazards) + transition, _by_lane(totals).sum(), _by_lane(excess).sum())
@@ -166,8 +166,11 @@ def _by_lane(values: Float[Array, " strata"]) -> Float[Array, " lanes"]:
     """Sums that a processor makes a vector at a time. XLA would add the terms one by one, to keep their order."""
     if len(values) <= _ONE_ROW:
         return values
-    first, *others = in_patches(values, _LANES)
-    return sum(others, first)
+    return _added(list(in_patches(values, _LANES)))
+
+
+def _added(terms: list[Array]) -> Array:
+    return sum(terms[1:], terms[0])
 
 
 def _choose_among(rng: Rng, weights: Float[Array, " strata"]) -> tuple[Rng, Index]:

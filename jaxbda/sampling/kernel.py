@@ -233,12 +233,13 @@ def _run(rng: Rng, problem: Problem, chain: ChainState, adaptation: Adaptation, 
     """The windows of warm-up and then the draws, as one loop so that the step compiles once."""
     ends = window_ends(lengths.num_warmup) or [lengths.num_warmup]
     firsts, rows = jnp.array([0, *ends]), max(lengths.num_samples, 1)
+    last_step = lengths.num_warmup + lengths.num_samples * lengths.thin - 1
 
     def stretch(number: Index, carry: tuple[Stretch, Adaptation]) -> tuple[Stretch, Adaptation]:
         (now, adaptation), warming = carry, number < len(ends)
         count = jnp.where(warming, firsts[number + 1] - firsts[number], lengths.num_samples)
         watch = Watch(jnp.where(warming, number, -1), adaptation.estimate.mean)
-        plan = Plan(firsts[number], count, jnp.where(warming, 1, lengths.thin), watch)
+        plan = Plan(firsts[number], count, jnp.where(warming, 1, lengths.thin), watch, last_step)
         now = run_steps(rng, problem, now._replace(sums=first.sums), plan)
         adapted = adapt(problem, now.state.tuning, adaptation, now.sums, Stage(number, len(ends), rows))
         tuning, adaptation = select(warming & (lengths.num_warmup >= 10), adapted, (now.state.tuning, adaptation))

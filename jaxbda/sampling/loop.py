@@ -19,6 +19,7 @@ class Plan(NamedTuple):
     draws: Index
     thin: Index
     watch: Watch
+    last_step: int | None = None  # its draw is the state itself, for a caller who is handed both
 
 
 class Stretch(NamedTuple):
@@ -33,7 +34,8 @@ def run_steps(rng: Rng, problem: Problem, first: Stretch, plan: Plan) -> Stretch
     def step(done: Index, carry: tuple[Stretch, Survey]) -> tuple[Stretch, Survey]:
         (now, survey), number = carry, plan.first_step + done
         own, occasion = random.fork(rng, number), occasion_of(number, plan.watch.window)
-        taken = advance(own, problem, now.state, survey, occasion)
+        refreshing = plan.last_step is None or number != plan.last_step
+        taken = advance(own, problem, now.state, survey, occasion._replace(refreshing=refreshing))
         draws = put_row(now.draws, done // plan.thin, _kept(own, problem, taken.chain, taken.draw))
         return Stretch(taken.chain, with_step(problem, now.sums, taken, occasion, plan.watch), draws), taken.survey
 

@@ -36,7 +36,7 @@ class Occasion(NamedTuple):
     warming: ArrayLike = False
     refinement: ArrayLike = 1.0
     insistence: ArrayLike = 1.0
-    refreshing: bool = False  # the draw's parameters are updated given the path, even where the chain's are not
+    refreshing: ArrayLike = False  # the draw's parameters are updated given the path, even where the chain's are not
 
 
 class Survey(NamedTuple):
@@ -88,7 +88,7 @@ def advance(rng: Rng, problem: Problem, chain: ChainState, survey: Survey, occas
         state = surveyed(state, is_current) if move.needs_survey else state._replace(survey=None)
         rng, own = random.split(rng)
         # An update of the parameters is cheap, but it would cost the joint move a pass to go on from there.
-        is_aside = occasion.refreshing and move.needs_survey and alive & (repeats == 0)
+        is_aside = move.needs_survey and alive & (repeats == 0) & occasion.refreshing
         shown, info = _apply(own, move, target, state, tuning._replace(repeats=repeats + is_aside), context)
         state = shown if is_aside is False else shown._replace(params=select(is_aside, state.params, shown.params))
         if move.keeps_likelihood:  # which changes whenever the path does

@@ -99,7 +99,7 @@ def occasion_of(step: Index, window: Index) -> Occasion:
     warming = window >= 0
     refinement = jnp.where(warming & (step % 2 == 1), _refinement(window), 1.0)
     insistence = jnp.where(step < 0, 1.5 ** (step + STARTING_STEPS), 1.0)
-    return Occasion(step * _GOLDEN % 1 * 0.999, False, warming, refinement, insistence, refreshing=True)
+    return Occasion(step * _GOLDEN % 1 * 0.999, False, warming, refinement, insistence)
 
 
 def with_step(problem: Problem, sums: Sums, step: Step, occasion: Occasion, watch: Watch) -> Sums:

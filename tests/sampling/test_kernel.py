@@ -48,6 +48,17 @@ def test_sample_maps_over_keys_data_and_priors_and_a_failure_spoils_no_other(x64
 
 
 @slow
+def test_the_last_draw_of_sample_is_the_state_that_it_returns():
+    priors = {"beta": dist.Gamma(2, 13000), "mu": dist.Gamma(2, 14), "rho": dist.Beta(6, 4)}
+    model = bda.sir(2000, priors, initial={"S": 1980, "I": 20})
+    data = bda.simulate(KEY, model, {"beta": 1.6e-4, "mu": 0.14, "rho": 0.6}, np.arange(0, 80, 5)).data
+    draws = jax.vmap(lambda key: bda.sample(key, model, data, 101, 3, thin=2))(jax.random.split(KEY, 8))
+    assert (draws.state.tuning["parameters"].repeats < 1).any()  # or every step would update the chain's own
+    for name in priors:
+        np.testing.assert_array_equal(draws.samples[name][:, -1], draws.state.params[name])
+
+
+@slow
 @pytest.mark.float32
 def test_float32_is_right_at_its_largest_population():
     priors = {"beta": dist.Gamma(2, 13000), "mu": dist.Gamma(2, 14), "rho": dist.Beta(6, 4)}
