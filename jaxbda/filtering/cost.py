@@ -9,12 +9,14 @@ from jaxtyping import Array, ArrayLike
 
 from jaxbda.epidemic.dynamics import Dynamics
 from jaxbda.filtering.forcing import forcible_kinds
+from jaxbda.filtering.guide import PASSES
 from jaxbda.filtering.linear_noise import strata_in_a_block
 from jaxbda.model.reports import Target
 from jaxbda.numerics.arrays import Real, finite, is_traced, padded
 from jaxbda.numerics.device import cost_of, lockstep
 
-_EVENTS_AT_ONCE = 1024  # in a chain of a large outbreak: a few hundred such chains fill a GPU
+_EVENTS_AT_ONCE = 4096  # in a chain of a large outbreak: some tens of such chains fill a GPU
+_WIDEST_WINDOW = 512
 _FEWEST_LANES = 4  # with fewer particles a chain sticks now and then
 _SETTLED = 0.4  # of a window in a turn, where a cell has many events
 _TURNS_IN_A_CELL = 6  # where it has few
@@ -27,22 +29,25 @@ class Width:
 
     lanes: int
     window: int
+    guide_passes: int = PASSES
 
     @classmethod
     def of(cls, target: Target) -> "Width":
-        """A large outbreak needs few particles, and has long runs of events that hardly depend on each other."""
+        """A large outbreak needs few particles, and has long runs of events that hardly depend on each other. In
+        the largest, the Kalman filter's mean is so near the smoothed one that a second pass adds only depth."""
         if not lockstep():
             return USUAL_WIDTH
-        window = min(padded(int(rough_events(target) / 128), USUAL_WIDTH.window), _EVENTS_AT_ONCE // 2)
-        lanes = max(_EVENTS_AT_ONCE // window, _FEWEST_LANES)
-        return USUAL_WIDTH if window == USUAL_WIDTH.window else cls(lanes, window)
+        window = padded(int(rough_events(target) / 128), USUAL_WIDTH.window)
+        if window > _WIDEST_WINDOW:
+            return cls(_FEWEST_LANES, _WIDEST_WINDOW, guide_passes=1)
+        return USUAL_WIDTH if window == USUAL_WIDTH.window else cls(_EVENTS_AT_ONCE // window, window)
 
     def filled(self, particles: Array) -> Array:
         """In lockstep, lanes that stand empty save nothing."""
         return jnp.maximum(jnp.round(particles / self.lanes), 1) * self.lanes if lockstep() else particles
 
 
-USUAL_WIDTH = Width(lanes=64, window=32)
+USUAL_WIDTH = Width(lanes=256, window=32)  # a small outbreak's filter is the noisiest
 
 
 def rough_events(target: Target) -> float:
@@ -58,9 +63,9 @@ def kalman_cost(target: Target, cells: Real) -> Array:
     return cost_of(work, cells + reports.size * (1 + members * len(system.kinds)))
 
 
-def guide_cost(target: Target, cells: Real) -> Array:
+def guide_cost(target: Target, cells: Real, passes: int = PASSES) -> Array:
     size = strata_in_a_block(target.system) * Dynamics.of(target.system).size
-    return (2 + size if lockstep() else 5) * kalman_cost(target, cells)
+    return (passes * (2 + size) / 2 if lockstep() else 5) * kalman_cost(target, cells)
 
 
 def particles_cost(target: Target, cells: Real, events: Real, particles: ArrayLike, width: Width) -> Array:

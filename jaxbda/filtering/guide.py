@@ -41,7 +41,8 @@ from jaxbda.numerics.arrays import (
 )
 from jaxbda.numerics.native import native
 
-_PASSES = 2
+PASSES = 2
+
 _LOWEST_LOG_TILT = -2.0
 _ABSURD = 1e12
 
@@ -95,16 +96,22 @@ def _offset(dynamics: Dynamics, x: Vectors, centre: Vector) -> Vector:
 
 
 @native
-def build_guide(model: LinearNoise, start: Counts, foresight: ArrayLike = 1.0, potential: Potential = None) -> Guide:
+def build_guide(
+    model: LinearNoise,
+    start: Counts,
+    foresight: ArrayLike = 1.0,
+    potential: Potential = None,
+    passes: ArrayLike = PASSES,
+) -> Guide:
     """Linearise about the Kalman filter's mean, and then again about the smoothed one. With a `foresight` of 0, each
     leg is guided by its own report alone."""
 
     def refine(done: Index, carry: tuple[NominalPath, Guide]) -> tuple[NominalPath, Guide]:
         guide, onward = _filter_backward(model, *carry, foresight, potential)
-        return _smooth(model, onward, start, carry[0], done + 1 < _PASSES), guide
+        return _smooth(model, onward, start, carry[0], done + 1 < passes), guide
 
     first = kalman_filter(model, start).nominal, blank_guide(model.system, model.grid)
-    return lax.fori_loop(0, _PASSES, refine, first)[1]
+    return lax.fori_loop(0, passes, refine, first)[1]
 
 
 def guided_grid(target: Target, cells: Real, leg_events: Float[Array, " reports"], most: int | None = None) -> Grid:

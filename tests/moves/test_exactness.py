@@ -109,7 +109,7 @@ def test_move_is_exact_in_the_forms_for_many_strata(name, move, monkeypatch):
 @pytest.mark.parametrize(("name", "move"), IN_LOCKSTEP)
 def test_move_is_exact_in_the_forms_for_a_gpu(name, move, monkeypatch):
     """Narrow, so that particles and events take several turns, as they do in a real outbreak."""
-    monkeypatch.setattr(harness, "WIDTH", Width(lanes=3, window=4))
+    monkeypatch.setattr(harness, "WIDTH", Width(lanes=3, window=4, guide_passes=1))
     with force_lockstep(True):
         assert_exact(name, move)
 

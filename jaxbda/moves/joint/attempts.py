@@ -74,7 +74,8 @@ def attempt_jointly(
     def weigh(rng: Rng, point: Point, conditional: Flag) -> tuple[Rng, _Candidate]:
         model, reference = StateSpaceModel(point.values, point.start, None), None
         if tallied is not None:
-            model = model._replace(guide=build_guide(LinearNoise.of(system, reports, grid, model.values), model.start))
+            linear, passes = LinearNoise.of(system, reports, grid, model.values), particle_filter.width.guide_passes
+            model = model._replace(guide=build_guide(linear, model.start, 1.0, None, passes))
             rng, labels = random.split(rng)
             following = particle_filter._replace(grid=grid._replace(ends=grid.ends * conditional))
             reference = Reference(conditional, following.as_reference(labels, model, path.events, tallied))

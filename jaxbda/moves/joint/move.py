@@ -187,7 +187,12 @@ class Joint(Move):
 
     def _pass_cost(self, target: Target, tuning: JointTuning, events: Real) -> Array:
         filtering = particles_cost(target, tuning.cells, events, tuning.particles, self.width)
-        return 5_000 + guide_cost(target, tuning.cells) + filtering + 20 * events * (not lockstep())
+        return (
+            5_000
+            + guide_cost(target, tuning.cells, self.width.guide_passes)
+            + filtering
+            + 20 * events * (not lockstep())
+        )
 
     def _affordable(self, target: Target, cells: Real, events: Real, budget: float) -> Real:
         """How many particles."""
