@@ -69,12 +69,15 @@ def _blocks(rng, target, state, setting):
 
 
 def _joint(rng, target, state, setting):
-    """Half of its proposals are screened."""
+    """Half of its proposals are screened, with a made-up correction of the approximation."""
     move, state = Joint(8, WIDTH), state._replace(log_likelihood=jnp.array(jnp.nan))
     doses = {"repeats": jnp.array(3), "particles": jnp.array(5), "cells": jnp.array(12.0)}
     doses |= {"screen_steps": jnp.array(3), "screen_cells": jnp.array(8.0), "steps": jnp.array([1.0, 0.6])}
     shares = jnp.resize(jnp.array([1.0, 0.4, 1.6, 0.2, 1.2]), len(target.reports.times))
     tuning = move.init(target, setting.estimate)._replace(shares=shares, **doses)
+    slopes = jnp.resize(jnp.array([0.4, -0.2]), len(tuning.bias.slopes)).at[-1].set(-0.05)
+    centre = jnp.append(setting.estimate.mean, jnp.array([-8.0, 0.0]))
+    tuning = tuning._replace(bias=tuning.bias._replace(centre=centre, slopes=slopes, bound=jnp.array(0.7)))
     return move.step(rng, target, state, tuning, setting.context._replace(warming=True))[1]  # which adds redraws
 
 

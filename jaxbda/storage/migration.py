@@ -30,6 +30,11 @@ Arrays = dict[str, Any]
 _first_tuning = light_program(first_tuning)
 
 
+def from_third_layout(problem: Problem, arrays: Arrays) -> Sampler:
+    """The screen had no correction for its bias, and zeros give it none."""
+    return filled(blank_sampler(problem, len(arrays["['chains'].key"])), arrays)
+
+
 def from_second_layout(problem: Problem, arrays: Arrays) -> Sampler:
     """Each chain had a copy of the tuning, which has gained some parts since. A move that is newer gets no dose."""
     parts = blank_sampler(problem, len(arrays["['chains'].key"]))

@@ -74,9 +74,10 @@ def test_a_fit_with_its_paths_is_extended():
     assert len(fit.histories(1, 100)) == 10 + fit.curves.transitions[1, 100, -1].sum()
 
 
-def test_the_third_sampler_is_restored_with_every_move():
-    """Four towns, so that the stratum move is among them. If this fails, the layout has changed."""
-    file = FOLDER.parent / "third_sampler.nc"
+@pytest.mark.parametrize("layout", ["third", "fourth"])
+def test_a_sampler_is_restored_with_every_move(layout):
+    """Four towns, so that the stratum move is among them. If the last fails, the layout has changed."""
+    file = FOLDER.parent / f"{layout}_sampler.nc"
     fit, (record, snapshot) = bda.load(file), netcdf.read(file)
     run = restore(snapshot, line_up(fit.model, fit.data), record.request)
     assert (run.num_chains, run.num_samples) == (2, 8)

@@ -13,6 +13,7 @@ from jaxbda.filtering.particle_filter import Ancestry, Estimated, ParticleFilter
 from jaxbda.model.coordinates import is_count, to_position
 from jaxbda.model.reports import Target
 from jaxbda.moves.base import Info, State
+from jaxbda.moves.joint.bias import Products, no_products
 from jaxbda.moves.joint.screen import Point, Screen, Travel, unevaluated
 from jaxbda.moves.parameters import gibbs_for_start
 from jaxbda.numerics import rng as random
@@ -39,11 +40,13 @@ class Measured(NamedTuple):
     events: Float[Array, " reports"]  # in each leg of the path that was weighed
     leg_noise: Float[Array, " reports"]  # the relative variance of a leg's weights, summed over `leg_passes`
     leg_passes: Float[Array, " reports"]
+    errors: Products  # of the approximation
 
     @classmethod
     def none(cls, target: Target) -> "Measured":
-        travel, legs = Travel.none(len(is_count(target.system))), jnp.zeros(len(target.reports.times))
-        return cls(travel, travel, travel, travel, legs, legs, legs)
+        dimensions = len(is_count(target.system))
+        travel, legs = Travel.none(dimensions), jnp.zeros(len(target.reports.times))
+        return cls(travel, travel, travel, travel, legs, legs, legs, no_products(dimensions))
 
 
 class _Candidate(NamedTuple):
@@ -91,7 +94,7 @@ def attempt_jointly(
         is_screened = moving & (u < attempts.screened)
         steps = jnp.where(is_screened, attempts.screen_steps, moving)
         step = jnp.where(is_screened, attempts.steps[1], attempts.steps[0])
-        rng, (there, log_ratio, travel) = screen.suggest(rng, here, step, steps, is_screened)
+        rng, (there, log_ratio, travel, approximate) = screen.suggest(rng, here, step, steps, is_screened)
 
         allowed = log_ratio > -jnp.inf
         rng, candidate = only_if(allowed, lambda: weigh(rng, there, weighing), (rng, now.current))
@@ -109,6 +112,7 @@ def attempt_jointly(
             seen.events,
             seen.leg_noise + jnp.where(is_measured, noise, 0.0),
             seen.leg_passes + is_measured,
+            seen.errors + is_screened * screen.bias.products(here.position, approximate, old.log_likelihood),
         )
         return _Progress(rng, select(accepted | weighing, candidate, now.current), seen)
 

@@ -29,6 +29,7 @@ from jaxbda.moves.base import (
     spread_at,
 )
 from jaxbda.moves.joint.attempts import Attempts, Measured, attempt_jointly
+from jaxbda.moves.joint.bias import Bias
 from jaxbda.moves.joint.proposal import Proposal, crank_nicolson, fit_proposal, random_walk
 from jaxbda.moves.joint.screen import Screen, Travel
 from jaxbda.numerics.arrays import Index, Real, smallest
@@ -58,6 +59,7 @@ class JointTuning(NamedTuple):
     screen_cells: Real
     tried: Float[Array, " 2"]  # plain proposals and screened ones, in the last few windows
     moved: Float[Array, " 2"]  # by one of each
+    bias: Bias
 
 
 @dataclass(frozen=True)
@@ -96,6 +98,7 @@ class Joint(Move):
             screen_cells=screen_cells,
             tried=jnp.zeros(2),
             moved=jnp.zeros(2),
+            bias=Bias.none(dimensions),
         )
 
     def step(
@@ -177,12 +180,14 @@ class Joint(Move):
         tried = _MEMORY * tuning.tried + latest
         moved = jnp.stack([_moved(target, travel, window) for travel in (seen.plain, seen.screened)])
         moved = tuning.moved + latest / (tried + smallest()) * (moved - tuning.moved)
-        pays = moved[1] * filtering > moved[0] * (filtering + (screen_steps + 1) * walking * (not lockstep()))
-        share = jnp.where(window.number < 3, _SCREENED[1], jnp.where(pays, _SCREENED[2], _SCREENED[0]))
+        dearer = 1 + (screen_steps + 1) * walking / filtering * (not lockstep())
+        advantage = (moved[1] - dearer * moved[0]) / (moved[1] + dearer * moved[0] + smallest())
+        share = jnp.clip(_SCREENED[1] + (window.number > 2) * 2 * advantage, _SCREENED[0], _SCREENED[2])
         is_hopeless = (tried.min() > 20) & (moved[1] < 0.25 * moved[0])
         share = jnp.where(
             is_hopeless, _SCREENED[0] / 2, jnp.where(window.number < 8, (share + _SCREENED[1]) / 2, share)
         )
+        tuning = tuning._replace(bias=tuning.bias.learnt(seen.errors * window.runs, window.number > 1))
         return tuning._replace(steps=steps, screened=share, screen_steps=screen_steps, tried=tried, moved=moved)
 
     def _pass_cost(self, target: Target, tuning: JointTuning, events: Real) -> Array:
@@ -218,7 +223,7 @@ class Joint(Move):
 
     def _screen(self, target: Target, tuning: JointTuning, context: Context) -> Screen:
         grid = scaled_grid(target.reports, tuning.screen_cells, most_cells(target))
-        return Screen(target, tuning.proposal, crank_nicolson, grid, context.fixed)
+        return Screen(target, tuning.proposal, crank_nicolson, grid, tuning.bias, context.fixed)
 
 
 @dataclass(frozen=True)
@@ -256,7 +261,7 @@ class PMMH(Joint):
         )
 
     def _screen(self, target: Target, tuning: JointTuning, context: Context) -> Screen:
-        return Screen(target, tuning.proposal, random_walk, None, context.fixed)
+        return Screen(target, tuning.proposal, random_walk, None, tuning.bias, context.fixed)
 
 
 def _screen_step_cost(target: Target, tuning: JointTuning) -> Array:

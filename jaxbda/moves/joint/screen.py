@@ -18,6 +18,7 @@ from jaxbda.filtering.linear_noise import LinearNoise, kalman_filter
 from jaxbda.model.coordinates import Position, from_position, is_count
 from jaxbda.model.reports import Target
 from jaxbda.model.system import Counts, Values
+from jaxbda.moves.joint.bias import Bias
 from jaxbda.moves.joint.proposal import Proposal
 from jaxbda.numerics import rng as random
 from jaxbda.numerics.arrays import Flag, Index, Real, finite, select, zeros_like
@@ -52,12 +53,13 @@ class Suggestion(NamedTuple):
     point: Point
     log_ratio: Real  # all of the Metropolis-Hastings ratio but the exact likelihood's
     travel: Travel  # of the steps on the approximation
+    approximate: Real  # the log likelihood where they began, uncorrected
 
 
 class _Walker(NamedTuple):
     point: Point
     log_prior: Real
-    log_likelihood: Real  # approximate
+    log_likelihood: Real  # approximate, and corrected for its bias
 
 
 class _Progress(NamedTuple):
@@ -65,6 +67,7 @@ class _Progress(NamedTuple):
     walker: _Walker
     log_ratio: Real
     travel: Travel
+    approximate: Real
 
 
 class Screen(NamedTuple):
@@ -72,6 +75,7 @@ class Screen(NamedTuple):
     proposal: Proposal
     propose: Callable[..., Any]
     grid: Grid | None  # of the approximation, if any proposal is to be screened
+    bias: Bias
     fixed: ArrayLike  # the parameters, so that only the starting counts are proposed
 
     def suggest(self, rng: Rng, here: Point, step: Real, steps: Index, is_screened: Flag) -> tuple[Rng, Suggestion]:
@@ -88,7 +92,8 @@ class Screen(NamedTuple):
             there = Point(position, params, start, system.evaluate(params))
             log_ratio = jnp.where(is_first, 0.0, log_ratio + log_prior - old.log_prior)
             is_valid = jnp.isfinite(log_ratio) & there.values.in_range
-            log_likelihood = self._approximate(there, is_screened & is_valid)
+            approximate = self._approximate(there, is_screened & is_valid)
+            log_likelihood = jnp.where(is_screened, self.bias.corrected(position, approximate), 0.0)
             change = jnp.where(is_valid, log_ratio + log_likelihood - old.log_likelihood, -jnp.inf)
             rng, accepted, acceptance = random.metropolis(rng, change)
             moves = is_first | jnp.where(is_screened, accepted, is_valid)
@@ -98,13 +103,15 @@ class Screen(NamedTuple):
                 select(moves, _Walker(there, log_prior, log_likelihood), old),
                 jnp.where(is_first, 0.0, jnp.where(moves, outer, jnp.where(is_screened, now.log_ratio, -jnp.inf))),
                 now.travel.add(acceptance, position - old.point.position, is_screened & ~is_first),
+                jnp.where(is_first, approximate, now.approximate),
             )
 
         zero = jnp.zeros(())
-        first = _Progress(rng, _Walker(here, zero, zero), zero, Travel.none(len(here.position)))
+        first = _Progress(rng, _Walker(here, zero, zero), zero, Travel.none(len(here.position)), zero)
         last = lax.fori_loop(-1, steps, walk, first)
         has_moved = (steps == 0) | jnp.any(last.walker.point.position != here.position) | ~is_screened
-        return last.rng, Suggestion(last.walker.point, jnp.where(has_moved, last.log_ratio, -jnp.inf), last.travel)
+        log_ratio = jnp.where(has_moved, last.log_ratio, -jnp.inf)
+        return last.rng, Suggestion(last.walker.point, log_ratio, last.travel, last.approximate)
 
     def _approximate(self, point: Point, is_needed: Flag) -> Real:
         if (grid := self.grid) is None:

@@ -1,0 +1,68 @@
+"""The approximation's error, as far as warm-up can predict it.
+
+At low counts the approximate log likelihood is off by an amount that changes smoothly with the parameters. The screen
+would then avoid a part of the posterior, and a chain that got there would stay. So warm-up regresses the filter's log
+likelihood less the approximate one, at the chains' states, on the position and on the approximate one itself.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxbda.model.coordinates import Position
+from jaxbda.numerics.arrays import Flag, Real, finite, inverse, matvec
+
+_MOST_DIMENSIONS = 40  # past which warm-up sees too few states to fit a slope for each
+_MEMORY = 0.85  # of what earlier windows showed, in each one
+_RIDGE = 0.005
+_STATES_FOR_ONE = 3  # that is independent of the others
+_WIDEST = 5.0  # standard deviations of the prediction, past which it is not extrapolated
+
+Products = Float[Array, "predictors+2 predictors+2"]  # of 1, the predictors and the error, summed over some states
+
+
+class Bias(NamedTuple):
+    centre: Float[Array, " predictors+1"]  # the means of the predictors and of the error
+    scatter: Float[Array, "predictors+1 predictors+1"]  # about the means in each window
+    states: Real
+    slopes: Float[Array, " predictors"]
+    bound: Real
+
+    @classmethod
+    def none(cls, dimensions: int) -> "Bias":
+        size, zero = len(_predictors(jnp.zeros(dimensions), jnp.zeros(()))), jnp.zeros(())
+        return cls(jnp.zeros(size + 1), jnp.zeros((size + 1, size + 1)), zero, jnp.zeros(size), zero)
+
+    def corrected(self, position: Position, approximate: Real) -> Real:
+        predicted = jnp.sum(self.slopes * (_predictors(position, approximate) - self.centre[:-1]))
+        return approximate + jnp.clip(finite(predicted), -self.bound, self.bound)
+
+    def products(self, position: Position, approximate: Real, exact: Real) -> Products:
+        """Of one state, or 0 if either log likelihood is not finite."""
+        row = jnp.append(_predictors(position, approximate), exact - approximate) - self.centre
+        row = jnp.where(jnp.isfinite(exact - approximate), jnp.append(1.0, row), 0.0)
+        return row[:, None] * row
+
+    def learnt(self, products: Products, is_typical: Flag) -> "Bias":
+        """By least squares, shrunk by the share of the fit that chance would explain."""
+        states, sums = products[0, 0], products[0, 1:]
+        shift = sums / jnp.maximum(states, 1)
+        scatter = _MEMORY * self.scatter + jnp.where(is_typical, products[1:, 1:] - shift[:, None] * sums, 0.0)
+        states, size = _MEMORY * self.states + states * is_typical, len(self.slopes)
+
+        own = scatter[:-1, :-1]
+        slopes = matvec(inverse(own + jnp.eye(size) * (_RIDGE * own + 1e-4 * (states + 1))), scatter[-1, :-1])
+        explained = jnp.sum(slopes * scatter[-1, :-1])
+        by_chance = (scatter[-1, -1] - explained) * size / jnp.maximum(states / _STATES_FOR_ONE - size, 1e-3)
+        trust = jnp.clip(finite(1 - by_chance / explained), 0.0, 1.0)
+        bound = finite(_WIDEST * trust * jnp.sqrt(explained / states))
+        return Bias(self.centre + shift, scatter, states, finite(trust * slopes), bound)
+
+
+def no_products(dimensions: int) -> Products:
+    return jnp.zeros((len(Bias.none(dimensions).centre) + 1,) * 2)
+
+
+def _predictors(position: Position, approximate: Real) -> Float[Array, " predictors"]:
+    return jnp.append(position if len(position) <= _MOST_DIMENSIONS else position[:0], approximate)

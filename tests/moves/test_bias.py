@@ -1,0 +1,60 @@
+"""Warm-up learns the part of the approximation's error that is predictable, and no more."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxbda.moves.joint.bias import Bias
+
+DIMENSIONS = 5
+
+
+def states(rng, number):
+    """Correlated positions far from 0, and an approximate log likelihood that peaks among them."""
+    z = rng.normal(size=(number, DIMENSIONS))
+    return z @ np.triu(np.ones((DIMENSIONS, DIMENSIONS))) - 9, -300 - (z**2).sum(1) / 2
+
+
+def trained(rng, error, windows=6, each=100, is_typical=True):
+    bias = Bias.none(DIMENSIONS)
+    for _ in range(windows):
+        positions, approximate = states(rng, each)
+        products = jax.vmap(bias.products)(positions, approximate, approximate + error(positions, approximate))
+        bias = bias.learnt(products.sum(0), jnp.array(is_typical))
+    return bias
+
+
+def corrections(bias, positions, approximate):
+    return np.asarray(jax.vmap(bias.corrected)(positions, approximate)) - approximate
+
+
+def smooth(positions, approximate):
+    return positions[:, 1] - 0.5 * positions[:, 3] - 0.3 * approximate
+
+
+def test_a_smooth_error_is_removed_through_the_filters_noise():
+    rng = np.random.default_rng(0)
+    bias, new = trained(rng, lambda *state: smooth(*state) + rng.normal(size=len(state[1]))), states(rng, 2000)
+    assert smooth(*new).var() > 1
+    assert (smooth(*new) - corrections(bias, *new)).var() < 0.06
+
+
+@pytest.mark.parametrize("each", [0, 2, 100])
+def test_noise_alone_teaches_nothing(each):
+    rng = np.random.default_rng(1)
+    bias = trained(rng, lambda _, approximate: rng.normal(size=len(approximate)), each=each)
+    np.testing.assert_array_equal(corrections(bias, *states(rng, 50)), 0.0)
+
+
+def test_early_windows_teach_nothing():
+    rng = np.random.default_rng(2)
+    np.testing.assert_array_equal(corrections(trained(rng, smooth, is_typical=False), *states(rng, 50)), 0.0)
+
+
+def test_it_is_not_extrapolated_and_leaves_the_impossible_so():
+    bias, position = trained(np.random.default_rng(3), smooth), jnp.full(DIMENSIONS, -9.0)
+    assert 0 < bias.corrected(position, -1e6) + 1e6 < 8
+    assert bias.corrected(position, -jnp.inf) == -np.inf
+    for approximate, exact in [(-np.inf, -3.0), (-3.0, -np.inf), (-3.0, np.nan)]:
+        np.testing.assert_array_equal(bias.products(position, approximate, exact), 0.0)
