@@ -17,7 +17,6 @@ from jaxbda.numerics.device import cost_of, lockstep
 
 _EVENTS_AT_ONCE = 4096  # in a chain of a large outbreak: some tens of such chains fill a GPU
 _WIDEST_WINDOW = 512
-_FEWEST_LANES = 4  # with fewer particles a chain sticks now and then
 _SETTLED = 0.4  # of a window in a turn, where a cell has many events
 _TURNS_IN_A_CELL = 6  # where it has few
 
@@ -39,7 +38,7 @@ class Width:
             return USUAL_WIDTH
         window = padded(int(rough_events(target) / 128), USUAL_WIDTH.window)
         if window > _WIDEST_WINDOW:
-            return cls(_FEWEST_LANES, _WIDEST_WINDOW, guide_passes=1)
+            return cls(_EVENTS_AT_ONCE // _WIDEST_WINDOW, _WIDEST_WINDOW, guide_passes=1)
         return USUAL_WIDTH if window == USUAL_WIDTH.window else cls(_EVENTS_AT_ONCE // window, window)
 
     def filled(self, particles: Array) -> Array:
