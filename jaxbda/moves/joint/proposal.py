@@ -21,7 +21,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxbda.model.coordinates import Position
 from jaxbda.numerics import rng as random
-from jaxbda.numerics.arrays import Index, Real, cholesky, inverse, matvec, pick, put
+from jaxbda.numerics.arrays import Index, Real, add_at, cholesky, inverse, matvec, pick, put
 from jaxbda.numerics.rng import Rng
 
 _FREEDOM = 4.0
@@ -69,6 +69,18 @@ def random_walk(
 ) -> tuple[Rng, Position, Real]:
     """As `crank_nicolson`, with the usual scale and no pull towards the mean."""
     return _Autoregression(proposal, 1.0, 0.9 * 2.38 / max(len(position), 1) ** 0.5, *counts).propose(rng, position)
+
+
+def along_an_axis(rng: Rng, proposal: Proposal, position: Position, axes: int) -> tuple[Rng, Position, Real]:
+    """One of the first `axes` coordinates anew, from a Cauchy distribution about its mean given the rest. It brings a
+    chain back from one parameter's long tail, where the steps above would scatter all the others too."""
+    rng, axis = random.below(rng, axes)
+    rng, u = random.uniform(rng)
+    column = pick(proposal.inverse_root.T, axis)
+    scale = lax.rsqrt(jnp.sum(column**2))
+    old = scale * jnp.sum(column * matvec(proposal.inverse_root, position - proposal.mean))
+    new = jnp.tan(np.pi * (u - 0.5))
+    return rng, add_at(position, axis, scale * (new - old)), jnp.log((1 + new**2) / (1 + old**2))
 
 
 class _Autoregression(NamedTuple):

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
@@ -19,11 +20,13 @@ from jaxbda.model.coordinates import Position, from_position, is_count
 from jaxbda.model.reports import Target
 from jaxbda.model.system import Counts, Values
 from jaxbda.moves.joint.bias import Bias
-from jaxbda.moves.joint.proposal import Proposal
+from jaxbda.moves.joint.proposal import Proposal, along_an_axis
 from jaxbda.numerics import rng as random
 from jaxbda.numerics.arrays import Flag, Index, Real, finite, select, zeros_like
 from jaxbda.numerics.device import only_if
 from jaxbda.numerics.rng import Rng
+
+_ALONG_AN_AXIS = 0.2  # the share of the steps on the approximation
 
 
 class Point(NamedTuple):
@@ -85,7 +88,11 @@ class Screen(NamedTuple):
         def walk(turn: Index, now: _Progress) -> _Progress:
             """Turn -1 only finds the densities here."""
             old, is_first = now.walker, turn < 0
-            rng, position, log_ratio = self.propose(now.rng, self.proposal, old.point.position, step, counts)
+            rng, u = random.uniform(now.rng)
+            rng, position, log_ratio = self.propose(rng, self.proposal, old.point.position, step, counts)
+            if axes := int(np.sum(~counts[0])):
+                rng, *aside = along_an_axis(rng, self.proposal, old.point.position, axes)
+                position, log_ratio = select(is_screened & (u < _ALONG_AN_AXIS), aside, [position, log_ratio])
             position = jnp.where(is_first, here.position, position)
             params, start, log_prior = from_position(system, here.params, position, self.fixed)
             params = select(is_first, here.params, params)
