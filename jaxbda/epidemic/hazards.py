@@ -1,7 +1,8 @@
 """Each channel's hazard as events go by, in the form that Gillespie's method needs: their sum, and a choice among them.
 
-One stratum's are worked out afresh at each event. A few strata are one vector, whose pools' levels are kept up to date.
-Many are cut into patches, and an event renews only the sums of its own patch and of those whose pools it feeds.
+One stratum's are worked out afresh at each event. A few strata are one vector, in which an event renews its own stratum
+and the pools' levels. Many are cut into patches, and an event renews only the sums of its own patch and of those whose
+pools it feeds.
 """
 
 from typing import NamedTuple
@@ -16,7 +17,7 @@ from jaxbda.epidemic.dynamics import Dynamics, Vectors
 from jaxbda.model.pools import Groups, Mixing, in_patches
 from jaxbda.model.system import Channels, System
 from jaxbda.numerics import rng as random
-from jaxbda.numerics.arrays import Index, Real, add_at, matvec, one_hot, pick, put
+from jaxbda.numerics.arrays import Index, Real, add_at, matvec, pick, put, row_of
 from jaxbda.numerics.rng import Rng
 
 _LANES = 8
@@ -57,31 +58,34 @@ class One(NamedTuple):
 
 
 class _Columns(NamedTuple):
-    x: Float[Array, "size strata"]
+    x: Vectors
     levels: dict[int, Float[Array, " strata"]]  # for each transition that needs a contact
+    factors: Float[Array, "2 levels+1 strata"]  # tilted and in excess: of each level, and then of 1
 
 
 class Few(NamedTuple):
     system: System
     dynamics: Dynamics
-    tilted: Float[Array, "transitions strata"]
-    excess: Float[Array, "transitions strata"]
+    rates: Float[Array, "strata 2 transitions"]  # tilted and in excess
 
     @property
     def draws(self) -> int:
         return 2 if self.system.strata <= _ONE_ROW else 3
 
     def open(self, x: Vectors) -> _Columns:
-        levels = self.dynamics.contact(self.system, x)
-        return _Columns(x.T, {t: levels[:, t] for t, pool in enumerate(self.system.pools) if pool is not None})
+        contact = self.dynamics.contact(self.system, x)
+        levels = {t: contact[:, t] for t, pool in enumerate(self.system.pools) if pool is not None}
+        return _Columns(x, levels, self._factors(jnp.moveaxis(self.rates, 0, -1), x.T))
 
     def choose(self, rng: Rng, state: _Columns) -> tuple[Rng, Choice]:
-        pressure = [x * state.levels.get(t, 1.0) for t, x in enumerate(self.dynamics.each_at_risk(state.x))]
-        hazards = [rates * each for rates, each in zip(self.tilted, pressure, strict=True)]
-        excess = _added([rates * each for rates, each in zip(self.excess, pressure, strict=True)])
-        totals = _added(hazards)
+        totals, excess = (
+            _added([own[-1], *(own[k] * level for k, level in enumerate(state.levels.values()))])
+            for own in state.factors
+        )
         rng, stratum = _choose_among(rng, totals)
-        rng, transition = random.categorical(rng, jnp.stack([pick(each, stratum) for each in hazards]))
+        x, levels, (tilted, _) = row_of((state.x, state.levels, self.rates), stratum)
+        hazards = [tilted[t] * each * levels.get(t, 1.0) for t, each in enumerate(self.dynamics.each_at_risk(x))]
+        rng, transition = random.categorical(rng, jnp.stack(hazards))
         return rng, Choice(stratum * len(hazards) + transition, _by_lane(totals).sum(), _by_lane(excess).sum())
 
     def fire(self, state: _Columns, channel: Index) -> _Columns:
@@ -91,11 +95,25 @@ class Few(NamedTuple):
             weights, weakest = (pool.column(stratum), pool.weakest) if isinstance(pool, Mixing | Groups) else (1, 1)
             level += weights * pick(self.dynamics.jumps @ contacts, transition)
             levels[t] = _without_rounding(level, weakest, contacts)
-        jump = pick(self.dynamics.jumps, transition)[:, None] * one_hot(stratum, self.system.strata)
-        return _Columns(state.x + jump, levels)
+        x = add_at(state.x, stratum, pick(self.dynamics.jumps, transition))
+        own = self._factors(*row_of((self.rates, x), stratum))
+        factors = lax.dynamic_update_index_in_dim(state.factors, own, stratum, 2, allow_negative_indices=False)
+        return _Columns(x, levels, factors)
 
     def close(self, state: _Columns) -> Vectors:
-        return state.x.T
+        return state.x
+
+    def _factors(
+        self, rates: Float[Array, "2 transitions *strata"], x: Float[Array, "size *strata"]
+    ) -> Float[Array, "2 levels+1 *strata"]:
+        """A stratum's total hazard is linear in its pools' levels, with factors that only its own events change."""
+        of_levels, of_one = [], jnp.zeros_like(rates[:, 0])
+        for t, (pool, at_risk) in enumerate(zip(self.system.pools, self.dynamics.each_at_risk(x), strict=True)):
+            if pool is None:
+                of_one += rates[:, t] * at_risk
+            else:
+                of_levels.append(rates[:, t] * at_risk)
+        return jnp.stack([*of_levels, of_one], axis=1)
 
 
 class _Patched(NamedTuple):
@@ -191,7 +209,7 @@ def hazards_of(system: System, dynamics: Dynamics, rates: Channels, tilted: Chan
     if system.strata == 1:
         return One(system, dynamics, rates, tilted)
     if system.strata <= system.patch:
-        return Few(system, dynamics, tilted.T, (tilted - rates).T)
+        return Few(system, dynamics, jnp.stack([tilted, tilted - rates], axis=1))
     return Many(
         system, dynamics, jnp.moveaxis(in_patches(jnp.stack([tilted.T, (tilted - rates).T]), system.patch), 2, 0)
     )
