@@ -32,6 +32,7 @@ from jaxbda.moves.routes import Routes
 from jaxbda.moves.stratum.move import Stratum
 from jaxbda.moves.subject import Subject
 from jaxbda.numerics import rng as random
+from jaxbda.numerics.device import force_lockstep
 from jaxbda.numerics.native import native
 from jaxbda.numerics.programs import per_chain
 from jaxbda.sampling.problem import default_capacity, problem_of
@@ -218,7 +219,11 @@ class Bench:
 
         self._step = jax.jit(jax.vmap(with_counts, (0, 0, 0, 0, None, None)))
         self._describe = functools.partial(jax.vmap(describe, (None, 0, 0)), self.target)
-        self._paths = jax.vmap(filtered_path, (0, None, 0, None))
+
+    def _paths(self, *inputs):
+        """In a CPU's forms, whichever the move is tested in. A GPU's would take many minutes over so many particles."""
+        with force_lockstep(False):
+            return jax.vmap(filtered_path, (0, None, 0, None))(*inputs)
 
     def _keys(self, *labels):
         return jax.random.split(functools.reduce(jax.random.fold_in, labels, jax.random.key(0)), CHAINS)
