@@ -106,7 +106,8 @@ def sample(key, case, posterior, chains, seconds, fewest_steps):
             return pypomp.functional.pfilter(struct, params, particles, keys)["logLik"]
 
         keys = jax.random.split(key, (chains, FILTERS_PER_CHAIN))
-        return float(np.std(clock.run(run, np.tile(params, (chains, 1)), keys), ddof=1))
+        estimates = clock.run(run, np.tile(params, (chains, 1)), keys)
+        return float(np.std(estimates, ddof=1)) if np.isfinite(estimates).all() else math.nan
 
     truth, trial = np.tile([case.truth[name] for name in names], (chains, 1)), PILOT_PARTICLES
     while not filter_noise(keys[1], truth[0], trial) < 3 and trial < MOST_PILOT_PARTICLES:
@@ -114,7 +115,10 @@ def sample(key, case, posterior, chains, seconds, fewest_steps):
     pilot, _ = run_chains(keys[0], truth, trial, PILOT_STEPS)
     centre = pilot[:, PILOT_STEPS // 2 :].mean((0, 1))
     particles = max(math.ceil(trial * np.fmin(filter_noise(keys[1], centre, trial), 10) ** 2), FEWEST_PARTICLES)
-    settings = f"{particles} particles, log-likelihood sd {filter_noise(keys[2], centre, particles):.2f}"
+    # So few that some filters lose every particle would leave its chains stuck.
+    while np.isnan(noise := filter_noise(keys[2], centre, particles)) and particles < MOST_PILOT_PARTICLES:
+        particles *= 2
+    settings = f"{particles} particles, log-likelihood sd {noise:.2f}"
     steps = int(seconds / (clock.latest / FILTERS_PER_CHAIN))
     if steps < fewest_steps:
         return None, clock, settings
