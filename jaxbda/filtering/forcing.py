@@ -76,14 +76,15 @@ class Forcing(NamedTuple):
     log_missed: Streams  # of 1 - detection
 
     @classmethod
-    def of(cls, target: Target, grid: Grid, values: Values, leg: Index) -> "Forcing":
+    def of(cls, target: Target, grid: Grid, values: Values, leg: Index, insists: ArrayLike = False) -> "Forcing":
+        """If it `insists`, every binomial report is forced: that costs noise, but no particle falls short of it."""
         (system, reports), (first, end), network = target, leg_bounds(grid.ends, leg), target.system.network
         (opens, closes), rates = grid.bounds(end - 1), pick(values.rates, pick(grid.period, end - 1)).max(0)
         in_last_cell, parts = (closes - opens) / (closes - pick(grid.knots, first)), []
         for number, (kind, emitter) in enumerate(zip(system.kinds, at_report(values.emitters, leg), strict=True)):
             y, detection = pick(reports.counts, leg)[kind.columns], emitter.terms.get("detection", 0.0)
             if _is_binomial(kind):
-                pays = (1 - detection) * y < _FEW_MISSED + in_last_cell * y
+                pays = ((1 - detection) * y < _FEW_MISSED + in_last_cell * y) | (insists & (y >= 0))
             else:
                 counted = np.array(kind.incidence)
                 feeds = network.contacts[counted].any(0) | np.isin(range(network.compartments), network.source[counted])

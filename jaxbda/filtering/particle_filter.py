@@ -11,7 +11,8 @@ one particle's ancestors are enough to replay its path.
 """
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -31,8 +32,9 @@ from jaxbda.model.reports import Target
 from jaxbda.model.streams import at_report, log_emission
 from jaxbda.model.system import Channels, Counts, Values
 from jaxbda.numerics import rng as random
-from jaxbda.numerics.arrays import Flag, Index, Real, matvec, pick, put, row_of, select, zeros_like
+from jaxbda.numerics.arrays import Flag, Index, Real, Tree, matvec, pick, put, row_of, select, zeros_like
 from jaxbda.numerics.device import map_first
+from jaxbda.numerics.native import native
 from jaxbda.numerics.rng import Rng
 
 MOST_PARTICLES = 2**15 - 1
@@ -98,7 +100,7 @@ class _Sweep(NamedTuple):
 
 
 class ParticleFilter(NamedTuple):
-    """`capacity`, `width` and `simulator` are static. The number of particles may change without compiling."""
+    """`capacity` and the fields after it are static. The number of particles may change without compiling."""
 
     target: Target
     grid: Grid
@@ -106,7 +108,15 @@ class ParticleFilter(NamedTuple):
     capacity: int
     width: Width = USUAL_WIDTH
     simulator: Simulator | None = None  # in place of Gillespie's method
-    softness: ArrayLike = 0.0
+    softness: float = 0.0  # the weight of what is impossible, in a search for a start
+
+    def natively(self, function: Callable[..., Tree], *args: Any) -> Tree:
+        """`function(self, *args)`, for a caller that may itself be unable to become machine code."""
+
+        def call(arrays: tuple[Target, Grid, Array], *args: Any) -> Tree:
+            return function(ParticleFilter(*arrays, *self[3:]), *args)
+
+        return native(call)(self[:3], *args)
 
     def run(
         self, rng: Rng, model: StateSpaceModel, reference: Reference | None = None, founders: Counts | None = None
@@ -240,7 +250,7 @@ class ParticleFilter(NamedTuple):
     def _forcing(self, model: StateSpaceModel, leg: Index) -> Forcing | None:
         if model.guide is None or not forcible_kinds(self.target.system):
             return None
-        return Forcing.of(self.target, self.grid, model.values, leg)
+        return Forcing.of(self.target, self.grid, model.values, leg, self.softness > 0)
 
     def _no_quota(self, forcing: Forcing | None) -> Quota | None:
         return None if forcing is None else Quota(*zeros_like((forcing.detection, forcing.detection)))

@@ -103,7 +103,7 @@ def find_start(rng: Rng, problem: Problem, mode: Mode, state: ChainState) -> Cha
         else:
             rng, path = _filtered(now.rng, target, grid, StateSpaceModel(values, start, None), now.path, mode.events)
         if not system.has_people or far(system).any() or may_be_exact(system):
-            mended = _mend(rng, problem, grid, values, path, firmness)
+            mended = _mend(rng, problem, grid, values, path, (pace, firmness))
         status = jnp.where(
             mended.overflow, Status.TABLE_FULL, jnp.where(mended.faults == 0, Status.OK, Status.NO_START)
         )
@@ -225,8 +225,12 @@ class _Mending(NamedTuple):
 
 
 @native
-def _mend(rng: Rng, problem: Problem, grid: Grid, values: Values, path: Path, firmness: Real) -> _Mending:
-    """Blocks of all sizes, mostly from the strata at fault. An impossible count costs up to exp(-firmness)."""
+def _mend(rng: Rng, problem: Problem, grid: Grid, values: Values, path: Path, attempt: tuple[Real, Real]) -> _Mending:
+    """Blocks of all sizes, mostly from the strata at fault. An impossible count costs up to exp(-firmness).
+
+    Where the filter has lost a large outbreak altogether, they would take long to build it. Slow rates do that better.
+    """
+    pace, firmness = attempt
     target, block = problem.target, Block(min(problem.settings.subjects // 2, MOST_MEMBERS))
 
     def mend(now: _Mending) -> _Mending:
@@ -242,9 +246,9 @@ def _mend(rng: Rng, problem: Problem, grid: Grid, values: Values, path: Path, fi
         return _Mending(rng, tallied, left, jnp.where(left < now.faults, 0, now.idle + 1), info.overflow)
 
     tallied = Tallied.of(target.system, grid, path)
-    first = _Mending(
-        rng, tallied, faults(values, target.reports, tallied.totals), jnp.zeros((), int), path.events.overflowed
-    )
+    left = faults(values, target.reports, tallied.totals)
+    is_lost = (pace == 0) & (left > jnp.maximum(finite(target.reports.counts).sum() / 2, MOST_MEMBERS))
+    first = _Mending(rng, tallied, left, jnp.where(is_lost, _PATIENCE, 0).astype(int), path.events.overflowed)
     return lax.while_loop(lambda now: (now.faults > 0) & (now.idle < _PATIENCE) & ~now.overflow, mend, first)
 
 

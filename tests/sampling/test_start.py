@@ -8,9 +8,10 @@ from examples import EXAMPLES
 
 import jaxbda as bda
 from jaxbda.model.reports import line_up
+from jaxbda.moves.base import Info
 from jaxbda.numerics import rng as random
 from jaxbda.numerics.programs import per_chain
-from jaxbda.sampling import run
+from jaxbda.sampling import run, start
 from jaxbda.sampling.chains import taken
 from jaxbda.sampling.mode import find_mode
 from jaxbda.sampling.problem import pose
@@ -67,9 +68,21 @@ def test_chains_start_apart_on_possible_paths(steps, monkeypatch):
     example = EXAMPLES["sir"]
     chains = run.start_run(KEY, pose(example.model(), example.data(), "auto"), 4, 0, 1, "auto").chains
     assert len(set(chains.state.params["beta"])) == 4
-    for _, (_, (start, ((time, channel, _), size), _), status, *_), _ in (taken(chains, k) for k in range(4)):
+    for _, (_, (first, ((time, channel, _), size), _), status, *_), _ in (taken(chains, k) for k in range(4)):
         change = np.where(channel[:size] == 0, 1, -1) * (time[:size] <= example.data().times[:, None])
-        assert status == bda.Status.OK and (start[0, 1] + change.sum(1) >= example.reports["cases"]).all()
+        assert status == bda.Status.OK and (first[0, 1] + change.sum(1) >= example.reports["cases"]).all()
+
+
+@slow
+def test_a_large_outbreak_that_dies_in_the_filter_is_forced_and_not_mended(monkeypatch):
+    """Under these rates nobody infects anyone. The blocks are made to do nothing."""
+    monkeypatch.setattr(start, "redraw_block", lambda rng, *args: (rng, args[3], Info(0.0, np.array(False))))
+    counts, priors = [5, 40, 400, 3000, 9000, 2000, 300, 20, 2], {"beta": 1e-9, "mu": 3.0, "rho": dist.Beta(500, 500)}
+    reports = bda.Binomial(bda.Incidence("S", "I"), "rho")
+    model = bda.sir(50_000, priors, initial={"S": 49_990, "I": 10}, emission=reports)
+    kernel = bda.kernel(model, bda.Data(TIMES[:9], counts, start=0))
+    state = kernel.init(KEY)
+    assert state.status == bda.Status.OK and np.isfinite(kernel.log_density(state))
 
 
 def test_a_search_that_fails_does_not_blame_the_data():
