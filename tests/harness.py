@@ -70,7 +70,8 @@ def _blocks(rng, target, state, setting):
 
 
 def _joint(rng, target, state, setting):
-    """Half of its proposals are screened, with a made-up correction of the approximation."""
+    """Half of its proposals are screened, with a made-up correction of the approximation. One step is as in warm-up,
+    which adds redraws, and in the next the screen's points are given stays."""
     move, state = Joint(8, WIDTH), state._replace(log_likelihood=jnp.array(jnp.nan))
     doses = {"repeats": jnp.array(3), "particles": jnp.array(5), "cells": jnp.array(12.0)}
     doses |= {"screen_steps": jnp.array(3), "screen_cells": jnp.array(8.0), "steps": jnp.array([1.0, 0.6])}
@@ -79,7 +80,12 @@ def _joint(rng, target, state, setting):
     slopes = jnp.resize(jnp.array([0.4, -0.2]), len(tuning.bias.slopes)).at[-1].set(-0.05)
     centre = jnp.append(setting.estimate.mean, jnp.array([-8.0, 0.0]))
     tuning = tuning._replace(bias=tuning.bias._replace(centre=centre, slopes=slopes, bound=jnp.array(0.7)))
-    return move.step(rng, target, state, tuning, setting.context._replace(warming=True))[1]  # which adds redraws
+    tuning = tuning._replace(log_mean_weight=jnp.array(0.5))
+
+    def step(turn, carry):
+        return move.step(carry[0], target, carry[1], tuning, setting.context._replace(warming=turn == 0))[:2]
+
+    return lax.fori_loop(0, 2, step, (rng, state))[1]
 
 
 def _strata(rng, target, state, setting):
@@ -119,7 +125,8 @@ def _mix(rng, target, state, setting):
     for move in problem.settings.moves:
         first = move.init(target, setting.estimate)
         tuning[move.name] = first._replace(repeats=jnp.array(1.5 if move.name == "joint" else 0.3))
-    chain = ChainState(state.params, state.path, jnp.zeros((), int), tuning, jnp.array(jnp.nan))
+    tuning["joint"] = tuning["joint"]._replace(log_mean_weight=jnp.zeros(()))
+    chain = ChainState(state.params, state.path, jnp.zeros((), int), tuning, jnp.array(jnp.nan), state.stay)
 
     def step(turn, carry):
         return advance(random.fork(rng, turn), problem, *carry, Occasion(jnp.array([0.9, 0.2, 0.6, 0.8])[turn]))[:2]
@@ -211,7 +218,7 @@ class Bench:
         @native
         def step(key, problem, params, path, estimate, fixed):
             context = Context(fixed, jnp.full(dimensions(system, walked_names(system)), 0.8))
-            state, setting = State(params, path, jnp.zeros(())), Setting(problem, estimate, context)
+            state, setting = State(params, path, jnp.zeros(()), jnp.array(jnp.nan)), Setting(problem, estimate, context)
             return MOVES[move](random.seed(key), problem.target, state, setting)[:2]
 
         def with_counts(key, counts, *rest):

@@ -55,10 +55,11 @@ def rough_events(target: Target) -> float:
     return most if is_traced(target.reports.counts) else min(most, 1 + 40 * float(np.nansum(target.reports.counts)))
 
 
-def kalman_cost(target: Target, cells: Real) -> Array:
-    (system, reports), members = target, strata_in_a_block(target.system)
+def kalman_cost(target: Target, cells: Real, for_likelihood: bool = False) -> Array:
+    (system, reports), members = target, strata_in_a_block(target.system, for_likelihood)
     size, cells = members * Dynamics.of(system).size, jnp.maximum(cells, reports.spans.size)
-    work = 1500 + cells * system.strata / members * (130 + 3 * size**3) + 150 * reports.counts.size
+    products = min(3 * size**3, 12_000 + size**3 / 10)  # large ones go to a library
+    work = 1500 + cells * system.strata / members * (130 + products) + max(150, size**2) * reports.counts.size
     return cost_of(work, cells + reports.size * (1 + members * len(system.kinds)))
 
 

@@ -1,7 +1,8 @@
 """The counts as a Gaussian process about a nominal path, and its forward (Kalman) filter.
 
 The covariance is kept in *blocks*. A few strata share one, and so feel each other's noise. Many have one each, and feel
-only each other's means.
+only each other's means. That serves a guide, but gives far too narrow a likelihood where strata mix strongly. So a
+likelihood, which needs only the forward filter, shares a covariance among more.
 """
 
 from typing import Any, NamedTuple
@@ -27,6 +28,7 @@ Vector = Float[Array, "blocks size"]
 Matrix = Float[Array, "blocks size size"]
 
 LARGEST_BLOCK = 16  # entries of a vector
+_LARGER_FOR_LIKELIHOOD = 5  # times
 
 _FEWEST = 0.5  # with fewer in a state, the approximation would have no noise left with which to grow
 _STIFFEST = 1.5  # hazard times duration, above which the explicit integrator is unstable
@@ -73,8 +75,9 @@ class NominalPath(NamedTuple):
     hidden: Float[Array, "reports streams"]
 
 
-def strata_in_a_block(system: System) -> int:
-    return system.strata if system.strata * Dynamics.of(system).size <= LARGEST_BLOCK else 1
+def strata_in_a_block(system: System, for_likelihood: bool = False) -> int:
+    largest = LARGEST_BLOCK * (_LARGER_FOR_LIKELIHOOD if for_likelihood else 1)
+    return system.strata if system.strata * Dynamics.of(system).size <= largest else 1
 
 
 class LinearNoise(NamedTuple):
@@ -87,9 +90,11 @@ class LinearNoise(NamedTuple):
     coupling: Float[Array, "blocks members transitions members"]  # the weight of each member in each one's pools
 
     @classmethod
-    def of(cls, system: System, reports: Reports, grid: Grid, values: Values) -> "LinearNoise":
+    def of(
+        cls, system: System, reports: Reports, grid: Grid, values: Values, for_likelihood: bool = False
+    ) -> "LinearNoise":
         pools = [pool or Everyone() for pool in system.pools]
-        if strata_in_a_block(system) > 1:
+        if strata_in_a_block(system, for_likelihood) > 1:
             coupling = jnp.stack([pool.fed(jnp.eye(system.strata)) for pool in pools], axis=1)[None]
         else:
             coupling = system.own_weights()[:, None, :, None]

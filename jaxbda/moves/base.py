@@ -30,10 +30,11 @@ class State(NamedTuple):
     params: dict[str, Array]
     path: Path
     log_likelihood: Real  # the particle filter's estimate; NaN once another move has made it out of date
+    stay: Real  # the share of its stay that is left, as in `joint/stay.py`; NaN until the joint move has drawn it
     survey: Tally | None = None  # the path's tally on the curves' grid, for a move that `needs_survey`
 
     def moved(self, params: dict[str, Array], path: Path) -> "State":
-        return State(params, path, self.log_likelihood)
+        return State(params, path, self.log_likelihood, self.stay)
 
 
 class Context(NamedTuple):

@@ -46,6 +46,7 @@ class State(NamedTuple):
     status: Index
     tuning: dict[str, Any]
     log_likelihood: Real
+    stay: Real
     adaptation: Adaptation  # from which a warm-up goes on
     dealing: Rng  # of identities, which only `histories` needs
 

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxbda.epidemic.grid import Grid, most_cells, scaled_grid
-from jaxbda.filtering.linear_noise import LinearNoise, cells_needed, kalman_filter
+from jaxbda.filtering.linear_noise import LinearNoise, cells_needed, kalman_filter, strata_in_a_block
 from jaxbda.model.coordinates import constrain, dimensions, joint_names, log_start, unconstrain
 from jaxbda.model.declare.priors import P_INIT
 from jaxbda.model.reports import Target
@@ -165,7 +165,11 @@ def find_mode(rng: Rng, target: Target) -> Mode:
     _, best = lax.fori_loop(
         0, _RESTARTS if target.system.strata <= _MOST_STRATA_APART and size <= 24 else 1, restart, (rng, nowhere)
     )
-    covariance = inverse(best.information)
+    information = best.information
+    if strata_in_a_block(target.system, for_likelihood=True) > strata_in_a_block(target.system):
+        # Too dear for the search, and it moves the mode little. But it can triple a standard deviation.
+        information = _expander(target, size, for_likelihood=True)(best.point, best.cells, jnp.array(True)).information
+    covariance = inverse(information)
     return Mode(best.point, (covariance + covariance.T) / 2, -best.log_mass, best.events, best.cells)
 
 
@@ -193,7 +197,7 @@ def _prior_coupling(system: System, size: int) -> Any:
     return finite(table[1:, :1] + table[:1, 1:] - table[1:, 1:] - table[0, 0]) * (1 - np.eye(size)) / _PRIOR_STEP**2
 
 
-def _expander(target: Target, size: int) -> Any:
+def _expander(target: Target, size: int, for_likelihood: bool = False) -> Any:
     """The loss at a point and, if asked, its gradient and expected information. Those come from differences, which
     need one copy of the filter, and compile in half the time that its derivative would."""
     system, reports = target
@@ -202,7 +206,7 @@ def _expander(target: Target, size: int) -> Any:
     @jax.jit
     def fit_at(point: Point, grid: Grid) -> _Fit:
         params, start, log_prior = unpack(system, point)
-        model = LinearNoise.of(system, reports, grid, system.evaluate(params))
+        model = LinearNoise.of(system, reports, grid, system.evaluate(params), for_likelihood)
         nominal, predicted = kalman_filter(model, start)
 
         def expected_events(cell: Index) -> Real:

@@ -79,7 +79,8 @@ def state_at(problem: Problem, mode: Mode) -> tuple[ChainState, Adaptation]:
     tuning, adaptation = first_tuning(problem, _estimate(problem, mode, root, candidates.position))
     params, start, *_ = row_of(candidates, 0)
     path = Path(start, empty(system, problem.settings.capacity))
-    return ChainState(params, path, jnp.array(SEARCHING, int), tuning, jnp.array(-jnp.inf, float)), adaptation
+    estimate, stay = jnp.array(-jnp.inf, float), jnp.array(jnp.nan, float)
+    return ChainState(params, path, jnp.array(SEARCHING, int), tuning, estimate, stay), adaptation
 
 
 @native

@@ -73,7 +73,7 @@ def advance(rng: Rng, problem: Problem, chain: ChainState, survey: Survey, occas
     step_sizes = jnp.zeros(0) if walk is None else walk.step_sizes
     context = Context(jnp.array(occasion.fixed), step_sizes, occasion.warming, occasion.refinement, occasion.insistence)
     path = chain.path if settings.needs_identities else without_labels(chain.path)
-    state, is_current = State(chain.params, path, chain.log_likelihood), survey.is_current
+    state, is_current = State(chain.params, path, chain.log_likelihood, chain.stay), survey.is_current
     trace = Trace({}, {}, {}, to_position(target.system, state.params, state.path.start))
 
     def surveyed(state: State, is_current: Flag) -> State:
@@ -107,7 +107,7 @@ def advance(rng: Rng, problem: Problem, chain: ChainState, survey: Survey, occas
     overflow = jnp.array([info.overflow for info in trace.infos.values()]).any()
     status = jnp.where(starting & jnp.isfinite(state.log_likelihood), Status.OK.value, chain.status)
     status, state = jnp.where(overflow, Status.TABLE_FULL.value, status), surveyed(state, is_current)
-    chain = ChainState(state.params, state.path, status, chain.tuning, state.log_likelihood)
+    chain = ChainState(state.params, state.path, status, chain.tuning, state.log_likelihood, state.stay)
     chain = select(occasion.warming, out_of_date(problem, chain), chain)  # the filter's grid is about to change
     draw = _draw(rng, problem, state._replace(params=shown.params), status, trace.infos)
     return Step(chain, Survey(state.survey, jnp.array(True)), draw, trace)  # type: ignore[arg-type]
@@ -130,7 +130,7 @@ def out_of_date(problem: Problem, chain: ChainState) -> ChainState:
 
 def describe(rng: Rng, problem: Problem, chain: ChainState) -> Draw:
     """The draw that a state stands for."""
-    state = State(chain.params, chain.path, chain.log_likelihood, _tally(problem.target, chain.path))
+    state = State(chain.params, chain.path, chain.log_likelihood, chain.stay, _tally(problem.target, chain.path))
     return _draw(rng, problem, state, chain.status, {})
 
 

@@ -30,14 +30,14 @@ Arrays = dict[str, Any]
 _first_tuning = light_program(first_tuning)
 
 
-def from_third_layout(problem: Problem, arrays: Arrays) -> Sampler:
-    """The screen had no correction for its bias, and zeros give it none."""
-    return filled(blank_sampler(problem, len(arrays["['chains'].key"])), arrays)
+def from_third_or_fourth_layout(problem: Problem, arrays: Arrays) -> Sampler:
+    """The screen gave no stays. In the third it had no correction for its bias either, and zeros give it none."""
+    return filled(_without_stays(problem, len(arrays["['chains'].key"])), arrays)
 
 
 def from_second_layout(problem: Problem, arrays: Arrays) -> Sampler:
     """Each chain had a copy of the tuning, which has gained some parts since. A move that is newer gets no dose."""
-    parts = blank_sampler(problem, len(arrays["['chains'].key"]))
+    parts = _without_stays(problem, len(arrays["['chains'].key"]))
     tuning, _ = jax.device_get(_first_tuning(problem, filled(parts, arrays)[2].estimate))
     parts["tuning"] = {name: own._replace(repeats=np.zeros(())) for name, own in tuning.items()}
     shared = {f"['tuning']{path}": x[0] for path, x in _under("['chains'].state.tuning", arrays).items()}
@@ -54,12 +54,22 @@ def from_first_layout(problem: Problem, arrays: Arrays) -> Sampler:
     def chain(number: int) -> Chain:
         own = {name: array[number, ...] for name, array in _under("state.", stored).items()}
         params = {name: own[f"params[{name!r}]"] for name in blank.state.params}
-        estimate: Any = own["log_evidence"] if PMMH.name in tuning else np.nan
-        state = ChainState(params, _path(problem, _under("path.", own)), own["status"], {}, estimate)
+        unknown: Any = np.nan
+        estimate = own["log_evidence"] if PMMH.name in tuning else unknown
+        state = ChainState(params, _path(problem, _under("path.", own)), own["status"], {}, estimate, unknown)
         converted = Chain(stored["key"][number], state, blank.sums)
         return jax.tree.map(lambda value, like: np.asarray(value, like.dtype), converted, blank)
 
     return stacked([chain(number) for number in range(len(stored["key"]))]), tuning, adaptation
+
+
+def _without_stays(problem: Problem, num_chains: int) -> dict[str, Any]:
+    def unknown(path: Any, leaf: np.ndarray) -> np.ndarray:
+        return (
+            np.full_like(leaf, np.nan) if jax.tree_util.keystr(path).endswith((".stay", ".log_mean_weight")) else leaf
+        )
+
+    return jax.tree.map_with_path(unknown, blank_sampler(problem, num_chains))
 
 
 def _under(prefix: str, arrays: Arrays) -> Arrays:

@@ -40,6 +40,24 @@ def test_a_smooth_error_is_removed_through_the_filters_noise():
     assert (smooth(*new) - corrections(bias, *new)).var() < 0.06
 
 
+def test_what_is_left_of_the_error_is_known_from_all_the_windows():
+    rng = np.random.default_rng(4)
+    bias = trained(rng, lambda *state: smooth(*state) + rng.normal(0, 0.8, len(state[1])), each=300)
+    positions, approximate = states(rng, 3)  # a last window that is too short to tell
+    products = jax.vmap(bias.products)(positions, approximate, approximate + smooth(positions, approximate) + 2)
+    bias, new = bias.learnt(products.sum(0), jnp.array(True)), states(rng, 2000)
+    mean, variance = bias.residual()
+    assert mean == pytest.approx((smooth(*new) - corrections(bias, *new)).mean(), abs=0.15)
+    assert variance == pytest.approx(0.64, rel=0.15)
+
+
+def test_a_wild_error_is_ignored():
+    bias, position = trained(np.random.default_rng(5), smooth), jnp.full(DIMENSIONS, -9.0)
+    usual = -302.0 + bias.residual()[0]
+    assert bias.products(position, -302.0, usual + 8)[0, 0] == 1
+    np.testing.assert_array_equal(bias.products(position, -302.0, usual + 500), 0.0)
+
+
 @pytest.mark.parametrize("each", [0, 2, 100])
 def test_noise_alone_teaches_nothing(each):
     rng = np.random.default_rng(1)

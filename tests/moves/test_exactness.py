@@ -21,6 +21,7 @@ from jaxbda.moves import retime, routes
 from jaxbda.moves.block import idle
 from jaxbda.moves.block import redraw as blocks
 from jaxbda.moves.joint.screen import Screen
+from jaxbda.moves.joint.stay import Stay
 from jaxbda.moves.people import move as people
 from jaxbda.moves.people.move import far
 from jaxbda.numerics import rng as random
@@ -149,10 +150,21 @@ def test_the_screen_is_exact_under_an_approximation_that_is_wrong(monkeypatch):
 
     def uncorrected(*args, suggest=Screen.suggest):
         rng, suggestion = suggest(*args)
-        return rng, suggestion._replace(log_ratio=jnp.where(args[-1], 0.0, suggestion.log_ratio))
+        return rng, suggestion._replace(log_ratio=jnp.where(args[-1].is_screened, 0.0, suggestion.log_ratio))
 
     monkeypatch.setattr(Screen, "suggest", uncorrected)
     assert too_far(posterior_scores(Bench(EXAMPLES["sir"], "joint")))
+
+
+@pytest.mark.slow
+def test_the_tests_fail_if_every_point_is_given_the_same_stay(monkeypatch):
+    def careless(stay, log_weights, lasts, spent=Stay.spent):
+        return spent(stay, jnp.where(jnp.isfinite(log_weights), 0.0, log_weights), lasts)
+
+    monkeypatch.setattr(Stay, "spent", careless)
+    bench = Bench(EXAMPLES["sir"], "joint")
+    assert too_far(geweke_scores(bench))
+    assert too_far(posterior_scores(bench))
 
 
 @pytest.mark.slow

@@ -74,7 +74,7 @@ def test_a_fit_with_its_paths_is_extended():
     assert len(fit.histories(1, 100)) == 10 + fit.curves.transitions[1, 100, -1].sum()
 
 
-@pytest.mark.parametrize("layout", ["third", "fourth"])
+@pytest.mark.parametrize("layout", ["third", "fourth", "fifth"])
 def test_a_sampler_is_restored_with_every_move(layout):
     """Four towns, so that the stratum move is among them. If the last fails, the layout has changed."""
     file = FOLDER.parent / f"{layout}_sampler.nc"
@@ -82,5 +82,7 @@ def test_a_sampler_is_restored_with_every_move(layout):
     run = restore(snapshot, line_up(fit.model, fit.data), record.request)
     assert (run.num_chains, run.num_samples) == (2, 8)
     assert set(run.tuning) == {"block", "stratum", "joint", "parameters"}
+    if layout != "fifth":
+        assert np.isnan([*run.chains.state.stay, run.tuning["joint"].log_mean_weight]).all()
     paths = last_paths(run.problem.target.system, run.chains.state.path)
     jax.tree.map(np.testing.assert_array_equal, paths, record.kept.paths)

@@ -1,12 +1,14 @@
-"""Metropolis-Hastings on the parameters, the starting counts and the path together, as in particle MCMC."""
+"""New parameters, starting counts and path together, as in particle MCMC."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxbda.epidemic.tally import tally_if
+from jaxbda.epidemic.events import Events
+from jaxbda.epidemic.tally import Tally, tally_if
 from jaxbda.filtering.guide import blank_guide, build_guide
 from jaxbda.filtering.linear_noise import LinearNoise
 from jaxbda.filtering.particle_filter import Ancestry, Estimated, ParticleFilter, Reference, StateSpaceModel
@@ -14,7 +16,8 @@ from jaxbda.model.coordinates import is_count, to_position
 from jaxbda.model.reports import Target
 from jaxbda.moves.base import Info, State
 from jaxbda.moves.joint.bias import Products, no_products
-from jaxbda.moves.joint.screen import Point, Screen, Travel, unevaluated
+from jaxbda.moves.joint.screen import Point, Screen, Travel, Walk, unevaluated
+from jaxbda.moves.joint.stay import Stay
 from jaxbda.moves.parameters import gibbs_for_start
 from jaxbda.numerics import rng as random
 from jaxbda.numerics.arrays import Flag, Index, Real, select
@@ -30,6 +33,7 @@ class Attempts(NamedTuple):
     screened: Real  # the share of the proposals
     screen_steps: Index
     steps: Float[Array, " 2"]  # the lengths of a plain proposal, and of one on the screen
+    log_mean_weight: Real  # of the screen's points. If NaN, they are not given stays, but accepted or rejected
 
 
 class Measured(NamedTuple):
@@ -56,9 +60,19 @@ class _Candidate(NamedTuple):
     is_new: Flag
 
 
+class _Held(NamedTuple):
+    """The state's path, with its tally on the filter's grid."""
+
+    events: Events
+    tally: Tally
+
+
 class _Progress(NamedTuple):
+    turn: Index
     rng: Rng
     current: _Candidate
+    stay: Stay
+    passed: Point  # the last that was tried
     measured: Measured
 
 
@@ -69,37 +83,33 @@ def attempt_jointly(
 
     Without a screen this is plain PMMH, whose filter has no guide, and whose estimate is never out of date.
     """
-    (system, reports), grid, path = particle_filter.target, particle_filter.grid, state.path
+    system, grid, path = particle_filter.target.system, particle_filter.grid, state.path
     is_guided, turns = screen.grid is not None, attempts.redraws + attempts.proposals
     is_stale = jnp.isnan(state.log_likelihood) & (turns > 0)
-    tallied = tally_if(is_stale, system, grid, path) if is_guided else None
+    held = _Held(path.events, tally_if(is_stale, system, grid, path)) if is_guided else None
 
-    def weigh(rng: Rng, point: Point, conditional: Flag) -> tuple[Rng, _Candidate]:
-        model, reference = StateSpaceModel(point.values, point.start, None), None
-        if tallied is not None:
-            linear, passes = LinearNoise.of(system, reports, grid, model.values), particle_filter.width.guide_passes
-            model = model._replace(guide=build_guide(linear, model.start, 1.0, None, passes))
-            rng, labels = random.split(rng)
-            following = particle_filter._replace(grid=grid._replace(ends=grid.ends * conditional))
-            reference = Reference(conditional, following.as_reference(labels, model, path.events, tallied))
-        rng, estimated = particle_filter.run(rng, model, reference)
-        if reference is not None:  # a path that the filter could not have made must not be left by this move either
-            is_reachable = jnp.isfinite(reference.legs.log_weight.sum())
-            estimated = estimated._replace(log_likelihood=jnp.where(is_reachable, estimated.log_likelihood, jnp.nan))
-        return rng, _Candidate(point, model, estimated, ~conditional)
+    def attempt(now: _Progress) -> _Progress:
+        turn, rng, (here, _, old, _), stay, passed, seen = now
+        weighing, moving = turn < 0, turn >= attempts.redraws
+        rng, u = random.uniform(rng)
+        is_screened = stay.is_underway | (moving & (u < attempts.screened))
+        is_timed = is_screened & jnp.isfinite(old.log_likelihood - attempts.log_mean_weight)
+        walk = Walk(
+            jnp.where(is_screened, attempts.steps[1], attempts.steps[0]),
+            jnp.where(is_screened, attempts.screen_steps, moving),
+            is_screened,
+            jnp.where(is_timed, old.log_likelihood - attempts.log_mean_weight - stay.lasting_weight, -jnp.inf),
+        )
+        rng, suggested = screen.suggest(rng, select(stay.is_underway, passed, here), walk)
+        there, lasts = suggested.point, suggested.corrected[0] < walk.floor
 
-    def attempt(turn: Index, now: _Progress) -> _Progress:
-        weighing, moving, (here, _, old, _), seen = turn < 0, turn >= attempts.redraws, now.current, now.measured
-        rng, u = random.uniform(now.rng)
-        is_screened = moving & (u < attempts.screened)
-        steps = jnp.where(is_screened, attempts.screen_steps, moving)
-        step = jnp.where(is_screened, attempts.steps[1], attempts.steps[0])
-        rng, (there, log_ratio, travel, approximate) = screen.suggest(rng, here, step, steps, is_screened)
-
-        allowed = log_ratio > -jnp.inf
-        rng, candidate = only_if(allowed, lambda: weigh(rng, there, weighing), (rng, now.current))
-        log_ratio = jnp.where(allowed, log_ratio + candidate.estimated.log_likelihood - old.log_likelihood, -jnp.inf)
-        rng, accepted, acceptance = random.metropolis(rng, log_ratio)
+        allowed = jnp.where(is_timed, ~lasts, suggested.log_ratio > -jnp.inf)
+        weigh = functools.partial(particle_filter.natively, _weigh, rng, there, weighing, held)
+        rng, candidate = only_if(allowed, weigh, (rng, now.current))
+        before, after = both = jnp.stack([old.log_likelihood, candidate.estimated.log_likelihood])
+        rng, *decided = random.metropolis(rng, jnp.where(allowed, suggested.log_ratio + after - before, -jnp.inf))
+        spent, lands = stay.spent(both - suggested.corrected - attempts.log_mean_weight, lasts)
+        stay, accepted, acceptance = select(is_timed, (spent, lands, lands.astype(float)), (stay, *decided))
 
         jump, is_redraw = there.position - here.position, ~weighing & ~moving
         noise = _weight_variance(candidate.estimated.ess, particle_filter.num_particles)
@@ -107,14 +117,15 @@ def attempt_jointly(
         seen = Measured(
             seen.redraws.add(acceptance, jump, is_redraw),
             seen.plain.add(acceptance, jump, moving & ~is_screened),
-            seen.screened.add(acceptance, jump, is_screened),
-            Travel(*map(jnp.add, seen.screen, travel)),
+            seen.screened.add(acceptance, jump, is_screened & ~stay.is_underway),
+            Travel(*map(jnp.add, seen.screen, suggested.travel)),
             seen.events,
             seen.leg_noise + jnp.where(is_measured, noise, 0.0),
             seen.leg_passes + is_measured,
-            seen.errors + is_screened * screen.bias.products(here.position, approximate, old.log_likelihood),
+            seen.errors + is_screened * screen.bias.products(here.position, suggested.approximate, before),
         )
-        return _Progress(rng, select(accepted | weighing, candidate, now.current), seen)
+        kept = select(accepted | weighing, candidate, now.current)
+        return _Progress(turn + ~stay.is_underway, rng, kept, stay, there, seen)
 
     point = unevaluated(screen.target, to_position(system, state.params, path.start), state.params, path.start)
     model = StateSpaceModel(point.values, path.start, blank_guide(system, grid) if is_guided else None)
@@ -125,17 +136,38 @@ def attempt_jointly(
         none.events,
         none.events,
     )
-    first = _Progress(rng, _Candidate(point, model, estimated, jnp.array(False)), none)
-    rng, kept, seen = lax.fori_loop(jnp.where(is_stale & is_guided, -1, 0), turns, attempt, first)
+    rng, u = random.uniform(rng)
+    turn, stay = -(is_stale & is_guided).astype(int), Stay.of(jnp.where(jnp.isnan(state.stay), u, state.stay))
+    first = _Progress(turn, rng, _Candidate(point, model, estimated, jnp.array(False)), stay, point, none)
+    _, rng, kept, stay, _, seen = lax.while_loop(lambda now: now.turn < turns, attempt, first)
 
-    path = particle_filter.replay(kept.model, kept.estimated.ancestry, path, kept.is_new)
+    path = particle_filter.natively(ParticleFilter.replay, kept.model, kept.estimated.ancestry, path, kept.is_new)
     # A Dirichlet `p_init` was integrated out, so it must be drawn before anything reads it.
     rng, drawn = gibbs_for_start(rng, system, kept.point.params, path.start)
-    state = State(select(screen.fixed | (turns == 0), kept.point.params, drawn), path, kept.estimated.log_likelihood)
-    if tallied is not None:
-        seen = seen._replace(events=jnp.diff(tallied.so_far[grid.ends].sum((1, 2)), prepend=0.0))
+    params = select(screen.fixed | (turns == 0), kept.point.params, drawn)
+    state = State(params, path, kept.estimated.log_likelihood, stay.left)
+    if held is not None:
+        seen = seen._replace(events=jnp.diff(held.tally.so_far[grid.ends].sum((1, 2)), prepend=0.0))
     acceptance = (seen.plain.acceptance + seen.screened.acceptance) / jnp.maximum(attempts.proposals, 1)
     return rng, state, Info(acceptance, path.events.overflowed, seen)
+
+
+def _weigh(
+    particle_filter: ParticleFilter, rng: Rng, point: Point, conditional: Flag, held: _Held | None
+) -> tuple[Rng, _Candidate]:
+    """One pass of the filter, which is guided if it could hold a path."""
+    model, grid, reference = StateSpaceModel(point.values, point.start, None), particle_filter.grid, None
+    if held is not None:
+        linear = LinearNoise.of(*particle_filter.target, grid, model.values)
+        model = model._replace(guide=build_guide(linear, model.start, 1.0, None, particle_filter.width.guide_passes))
+        rng, labels = random.split(rng)
+        following = particle_filter._replace(grid=grid._replace(ends=grid.ends * conditional))
+        reference = Reference(conditional, following.as_reference(labels, model, *held))
+    rng, estimated = particle_filter.run(rng, model, reference)
+    if reference is not None:  # a path that the filter could not have made must not be left by this move either
+        is_reachable = jnp.isfinite(reference.legs.log_weight.sum())
+        estimated = estimated._replace(log_likelihood=jnp.where(is_reachable, estimated.log_likelihood, jnp.nan))
+    return rng, _Candidate(point, model, estimated, ~conditional)
 
 
 def _weight_variance(ess: Float[Array, " reports"], particles: Index) -> Float[Array, " reports"]:

@@ -40,6 +40,7 @@ MOST_DIMENSIONS = 512  # past which no proposal of all at once is ever accepted
 
 _FIRST_PASS, _DEAREST_PASS = 5e7, 2e8  # nominal nanoseconds
 _BEST_ACCEPTANCE = 0.3
+_MOST_UNEVEN = 3.0  # the variance of the log weights up to which the screen's points are given stays
 _MEMORY = 0.75  # of what earlier windows showed, in each one
 _SCREENED = (0.1, 0.5, 0.88)  # where it does not pay, while that is unknown, and where it does: its tails may be wrong
 
@@ -60,6 +61,7 @@ class JointTuning(NamedTuple):
     tried: Float[Array, " 2"]  # plain proposals and screened ones, in the last few windows
     moved: Float[Array, " 2"]  # by one of each
     bias: Bias
+    log_mean_weight: Real  # of the screen's points; NaN where they are too uneven to be given lengths of stay
 
 
 @dataclass(frozen=True)
@@ -99,6 +101,7 @@ class Joint(Move):
             tried=jnp.zeros(2),
             moved=jnp.zeros(2),
             bias=Bias.none(dimensions),
+            log_mean_weight=jnp.array(jnp.nan, float),
         )
 
     def step(
@@ -106,7 +109,8 @@ class Joint(Move):
     ) -> tuple[Rng, State, Info]:
         redraws = jnp.where(context.warming & (tuning.repeats > 0), 1 + tuning.repeats // 4, 0)
         screened = jnp.where(context.fixed, 0.0, tuning.screened)
-        attempts = Attempts(redraws, tuning.repeats, screened, tuning.screen_steps, tuning.steps)
+        log_mean_weight = jnp.where(context.warming, jnp.nan, tuning.log_mean_weight)
+        attempts = Attempts(redraws, tuning.repeats, screened, tuning.screen_steps, tuning.steps, log_mean_weight)
         particle_filter, screen = self._filter(target, tuning, context), self._screen(target, tuning, context)
         return attempt_jointly(rng, particle_filter, screen, state, attempts)
 
@@ -180,14 +184,20 @@ class Joint(Move):
         tried = _MEMORY * tuning.tried + latest
         moved = jnp.stack([_moved(target, travel, window) for travel in (seen.plain, seen.screened)])
         moved = tuning.moved + latest / (tried + smallest()) * (moved - tuning.moved)
+        bias = tuning.bias.learnt(seen.errors * window.runs, window.number > 1)
+        mean, variance = bias.residual()
+        is_known = (bias.states > 20) & (seen.errors[0, 0] >= seen.screened.number / 2)  # and few errors were wild
+        # In lockstep the other chains would wait for the one that passes most points.
+        gives_stays = is_known & (variance < _MOST_UNEVEN) & (moved[1] > 0.1) & (not lockstep())
         dearer = 1 + (screen_steps + 1) * walking / filtering * (not lockstep())
+        dearer /= jnp.where(gives_stays, 1 + jnp.minimum(variance, 1.0) / 2, 1.0)  # which warm-up itself does not show
         advantage = (moved[1] - dearer * moved[0]) / (moved[1] + dearer * moved[0] + smallest())
         share = jnp.clip(_SCREENED[1] + (window.number > 2) * 2 * advantage, _SCREENED[0], _SCREENED[2])
         is_hopeless = (tried.min() > 20) & (moved[1] < 0.25 * moved[0])
         share = jnp.where(
             is_hopeless, _SCREENED[0] / 2, jnp.where(window.number < 8, (share + _SCREENED[1]) / 2, share)
         )
-        tuning = tuning._replace(bias=tuning.bias.learnt(seen.errors * window.runs, window.number > 1))
+        tuning = tuning._replace(bias=bias, log_mean_weight=jnp.where(gives_stays, mean - variance / 2, jnp.nan))
         return tuning._replace(steps=steps, screened=share, screen_steps=screen_steps, tried=tried, moved=moved)
 
     def _pass_cost(self, target: Target, tuning: JointTuning, events: Real) -> Array:
@@ -266,7 +276,8 @@ class PMMH(Joint):
 
 def _screen_step_cost(target: Target, tuning: JointTuning) -> Array:
     dimensions = len(tuning.proposal.mean)
-    return kalman_cost(target, tuning.screen_cells) + cost_of(500 + 100 * dimensions, 4 + dimensions)
+    proposing = cost_of(500 + 100 * dimensions, 4 + dimensions)
+    return proposing + kalman_cost(target, tuning.screen_cells, for_likelihood=True)
 
 
 def _mean_acceptance(travel: Travel) -> Array:

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxbda.epidemic.grid import Grid
 from jaxbda.filtering.linear_noise import LinearNoise, kalman_filter
@@ -57,6 +57,7 @@ class Suggestion(NamedTuple):
     log_ratio: Real  # all of the Metropolis-Hastings ratio but the exact likelihood's
     travel: Travel  # of the steps on the approximation
     approximate: Real  # the log likelihood where they began, uncorrected
+    corrected: Float[Array, " 2"]  # that with its correction, and the same where they ended
 
 
 class _Walker(NamedTuple):
@@ -65,12 +66,22 @@ class _Walker(NamedTuple):
     log_likelihood: Real  # approximate, and corrected for its bias
 
 
+class Walk(NamedTuple):
+    """That many steps on the approximation or, unscreened, one plain proposal. With none it stays where it is."""
+
+    step: Real
+    steps: Index
+    is_screened: Flag
+    floor: ArrayLike = -np.inf  # it sets out only from a corrected log likelihood that is not below this
+
+
 class _Progress(NamedTuple):
+    turn: Index
     rng: Rng
     walker: _Walker
     log_ratio: Real
     travel: Travel
-    approximate: Real
+    at_first: Float[Array, " 2"]  # the approximate log likelihood, uncorrected and corrected
 
 
 class Screen(NamedTuple):
@@ -81,13 +92,13 @@ class Screen(NamedTuple):
     bias: Bias
     fixed: ArrayLike  # the parameters, so that only the starting counts are proposed
 
-    def suggest(self, rng: Rng, here: Point, step: Real, steps: Index, is_screened: Flag) -> tuple[Rng, Suggestion]:
-        """That many steps on the approximation or, unscreened, one plain proposal. With none it stays here."""
+    def suggest(self, rng: Rng, here: Point, asked: Walk) -> tuple[Rng, Suggestion]:
         system, counts = self.target.system, (is_count(self.target.system), self.fixed)
+        step, steps, is_screened, floor = asked
 
-        def walk(turn: Index, now: _Progress) -> _Progress:
+        def walk(now: _Progress) -> _Progress:
             """Turn -1 only finds the densities here."""
-            old, is_first = now.walker, turn < 0
+            old, is_first = now.walker, now.turn < 0
             rng, u = random.uniform(now.rng)
             rng, position, log_ratio = self.propose(rng, self.proposal, old.point.position, step, counts)
             if axes := int(np.sum(~counts[0])):
@@ -106,19 +117,21 @@ class Screen(NamedTuple):
             moves = is_first | jnp.where(is_screened, accepted, is_valid)
             outer = jnp.where(is_screened, now.log_ratio + old.log_likelihood - log_likelihood, log_ratio)
             return _Progress(
+                jnp.where(is_first & (log_likelihood < floor), steps, now.turn + 1),
                 rng,
                 select(moves, _Walker(there, log_prior, log_likelihood), old),
                 jnp.where(is_first, 0.0, jnp.where(moves, outer, jnp.where(is_screened, now.log_ratio, -jnp.inf))),
                 now.travel.add(acceptance, position - old.point.position, is_screened & ~is_first),
-                jnp.where(is_first, approximate, now.approximate),
+                jnp.where(is_first, jnp.stack([approximate, log_likelihood]), now.at_first),
             )
 
-        zero = jnp.zeros(())
-        first = _Progress(rng, _Walker(here, zero, zero), zero, Travel.none(len(here.position)), zero)
-        last = lax.fori_loop(-1, steps, walk, first)
+        zero, travel = jnp.zeros(()), Travel.none(len(here.position))
+        first = _Progress(jnp.array(-1, int), rng, _Walker(here, zero, zero), zero, travel, jnp.zeros(2))
+        last = lax.while_loop(lambda now: now.turn < steps, walk, first)
         has_moved = (steps == 0) | jnp.any(last.walker.point.position != here.position) | ~is_screened
         log_ratio = jnp.where(has_moved, last.log_ratio, -jnp.inf)
-        return last.rng, Suggestion(last.walker.point, log_ratio, last.travel, last.approximate)
+        corrected = jnp.stack([last.at_first[1], last.walker.log_likelihood])
+        return last.rng, Suggestion(last.walker.point, log_ratio, last.travel, last.at_first[0], corrected)
 
     def _approximate(self, point: Point, is_needed: Flag) -> Real:
         if (grid := self.grid) is None:
@@ -126,7 +139,8 @@ class Screen(NamedTuple):
         system, reports = self.target
 
         def log_likelihood() -> Real:
-            predicted = kalman_filter(LinearNoise.of(system, reports, grid, point.values), point.start).predicted
+            model = LinearNoise.of(system, reports, grid, point.values, for_likelihood=True)
+            predicted = kalman_filter(model, point.start).predicted
             return finite(predicted.log_likelihood(reports.counts), -jnp.inf)
 
         return only_if(is_needed, log_likelihood, jnp.zeros(()))
