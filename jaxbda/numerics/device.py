@@ -70,6 +70,11 @@ def only_if(is_needed: Flag, compute: Callable[[], Tree], otherwise: Tree) -> Tr
     return lax.cond(is_needed, compute, lambda: otherwise)
 
 
+def either(is_first: Flag, first: Tree, second: Tree) -> Tree:
+    """`select` for large arrays. On a CPU, XLA may otherwise compute the flag anew for each element."""
+    return select(is_first, first, second) if lockstep() else lax.cond(is_first, lambda: first, lambda: second)
+
+
 def map_first(function: Callable[[Index], Tree], count: ArrayLike, blank: Tree, lanes: int | None = None) -> Tree:
     """`blank`, with `function(k)` in each of its first `count` rows: a loop on a CPU, and on a GPU all at once, or so
     many `lanes` at a time."""

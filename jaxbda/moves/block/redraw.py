@@ -27,7 +27,8 @@ from jaxbda.moves.base import Info
 from jaxbda.moves.block import idle
 from jaxbda.moves.block.frozen import Frozen, Others, freeze
 from jaxbda.numerics import rng as random
-from jaxbda.numerics.arrays import Flag, Index, add_at, pick, put, select
+from jaxbda.numerics.arrays import Flag, Index, add_at, pick, put
+from jaxbda.numerics.device import either
 from jaxbda.numerics.native import native
 from jaxbda.numerics.rng import Rng
 from jaxbda.numerics.settling import Chooser, add_in_turn, choose_in_turn
@@ -98,7 +99,7 @@ def redraw_block(
 
     overflow = taken.events.overflowed | redrawn.events.overflowed | path.events.overflowed
     rng, accepted, acceptance = random.metropolis(rng, jnp.where(possible & ~overflow, log_ratio, -jnp.inf))
-    return rng, select(accepted, proposed, current), Info(acceptance, overflow)
+    return rng, either(accepted, proposed, current), Info(acceptance, overflow)
 
 
 @native

@@ -21,7 +21,7 @@ from jaxbda.moves.joint.stay import Stay
 from jaxbda.moves.parameters import gibbs_for_start
 from jaxbda.numerics import rng as random
 from jaxbda.numerics.arrays import Flag, Index, Real, select
-from jaxbda.numerics.device import only_if
+from jaxbda.numerics.device import either, only_if
 from jaxbda.numerics.rng import Rng
 
 
@@ -124,7 +124,7 @@ def attempt_jointly(
             seen.leg_passes + is_measured,
             seen.errors + is_screened * screen.bias.products(here.position, suggested.approximate, before),
         )
-        kept = select(accepted | weighing, candidate, now.current)
+        kept = either(accepted | weighing, candidate, now.current)
         return _Progress(turn + ~stay.is_underway, rng, kept, stay, there, seen)
 
     point = unevaluated(screen.target, to_position(system, state.params, path.start), state.params, path.start)

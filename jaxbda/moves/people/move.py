@@ -37,8 +37,8 @@ from jaxbda.moves.parameters import update_cost, update_parameters
 from jaxbda.moves.people.redraw import Sweep, redraw_person, redraw_routes
 from jaxbda.moves.people.surroundings import Scene
 from jaxbda.numerics import rng as random
-from jaxbda.numerics.arrays import Flag, Index, Real, finite, peek, pick, put, select, smallest, times_log
-from jaxbda.numerics.device import cost_of
+from jaxbda.numerics.arrays import Flag, Index, Real, finite, peek, pick, put, smallest, times_log
+from jaxbda.numerics.device import cost_of, either
 from jaxbda.numerics.native import native
 from jaxbda.numerics.rng import Rng
 
@@ -166,7 +166,7 @@ def sweep_people(
     if frozen is not None and is_exact:
         log_ratio = _log_weight(scene, proposed) - _log_weight(scene, current)
     rng, accepted, acceptance = random.metropolis(rng, jnp.where(overflow, -jnp.inf, log_ratio))
-    return rng, select(accepted, proposed, current), Info(acceptance, overflow)
+    return rng, either(accepted, proposed, current), Info(acceptance, overflow)
 
 
 @native
