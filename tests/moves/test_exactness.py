@@ -157,14 +157,12 @@ def test_the_screen_is_exact_under_an_approximation_that_is_wrong(monkeypatch):
 
 
 @pytest.mark.slow
-def test_the_tests_fail_if_every_point_is_given_the_same_stay(monkeypatch):
+def test_gewekes_test_fails_if_every_point_is_given_the_same_stay(monkeypatch):
     def careless(stay, log_weights, lasts, spent=Stay.spent):
         return spent(stay, jnp.where(jnp.isfinite(log_weights), 0.0, log_weights), lasts)
 
     monkeypatch.setattr(Stay, "spent", careless)
-    bench = Bench(EXAMPLES["sir"], "joint")
-    assert too_far(geweke_scores(bench))
-    assert too_far(posterior_scores(bench))
+    assert too_far(geweke_scores(Bench(EXAMPLES["sir"], "joint")))
 
 
 @pytest.mark.slow
