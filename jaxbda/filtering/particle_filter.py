@@ -113,10 +113,10 @@ class ParticleFilter(NamedTuple):
     def natively(self, function: Callable[..., Tree], *args: Any) -> Tree:
         """`function(self, *args)`, for a caller that may itself be unable to become machine code."""
 
-        def call(arrays: tuple[Target, Grid, Array], *args: Any) -> Tree:
-            return function(ParticleFilter(*arrays, *self[3:]), *args)
+        def call(target: Target, grid: Grid, num_particles: Array, *args: Any) -> Tree:
+            return function(self._replace(target=target, grid=grid, num_particles=num_particles), *args)
 
-        return native(call)(self[:3], *args)
+        return native(call)(self.target, self.grid, self.num_particles, *args)
 
     def run(
         self, rng: Rng, model: StateSpaceModel, reference: Reference | None = None, founders: Counts | None = None
