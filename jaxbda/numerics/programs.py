@@ -5,7 +5,6 @@
 
 import collections
 import contextlib
-import ctypes
 import functools
 import threading
 from collections.abc import Callable, Iterator
@@ -13,15 +12,14 @@ from concurrent.futures import Future
 from typing import Any, NamedTuple
 
 import jax
-from jax.experimental.serialize_executable import deserialize_and_load, serialize
 from jax.extend.core import get_opaque_trace_state
 
 from jaxbda.numerics.arrays import fresh
-from jaxbda.numerics.device import chosen_device, lockstep, platform
+from jaxbda.numerics.build import Build, Loader, shelved
+from jaxbda.numerics.device import chosen_device, lockstep
 from jaxbda.numerics.native import MUST_ASK, Arguments, Result, may_go_native
 from jaxbda.numerics.threads import in_background, result_of
 
-_CACHE = "jax_compilation_cache_dir"
 _LOADED = 2  # programs that stay so when a new one is compiled; the rest take a few MB each, and a second to load
 _KEPT = 48  # programs; a fit takes three or four
 _programs: collections.OrderedDict[Any, "_Program"] = collections.OrderedDict()
@@ -86,9 +84,9 @@ def _compiled(function: Callable[..., Any], args: Any, optimise: bool) -> Callab
         if (known := _programs.get(key)) is None:
             _make_room()
             # JAX ties what it remembers of a trace to the function, so it gets one that is soon gone.
-            lowered = jax.jit(functools.wraps(function)(lambda *args: function(*args))).lower(*fresh(args))
-            build, is_cached = functools.partial(_compile, lowered, optimise), jax.config.values[_CACHE]
-            known = _Program(in_background([build])[0], build if is_cached else None)
+            traced = jax.jit(functools.wraps(function)(lambda *args: function(*args))).trace(*fresh(args))
+            build = Build.of(traced, optimise, is_placed=any(sharding for _, sharding in types))
+            known = _Program(in_background([build.first])[0], build.again)
         future = known.loaded or in_background([known.load])[0]  # type: ignore[list-item]
         _programs[key] = _Program(future, known.load)
         _programs.move_to_end(key)
@@ -104,42 +102,12 @@ class _Program(NamedTuple):
     So it keeps the way in which it was loaded."""
 
     loaded: Future | None
-    load: Callable[[], Any] | None
+    load: Loader | None
 
 
 def _make_room() -> None:
     while len(_programs) >= _KEPT:
         _programs.popitem(last=False)
     for key, (future, load) in list(_programs.items())[:-_LOADED]:
-        if future and future.done() and not future.exception() and (load := load or _shelved(future.result())):
+        if future and future.done() and not future.exception() and (load := load or shelved(future.result())):
             _programs[key] = _Program(None, load)
-
-
-def _shelved(compiled: Any) -> Callable[[], Any] | None:
-    """The bytes never leave this process, so loading them runs nothing that was not compiled here."""
-    with contextlib.suppress(ValueError, NotImplementedError, jax.errors.JaxRuntimeError):
-        devices = compiled.runtime_executable().local_devices()
-        if len(devices) == 1 and jax.process_count() == 1:
-            where: Any = {"backend": devices[0].client, "execution_devices": devices}
-            return functools.partial(deserialize_and_load, *serialize(compiled), **where)
-    return None
-
-
-def _compile(lowered: Any, optimise: bool) -> Any:
-    # Left to itself XLA hands large sums to a library, and no loop around such a call can become machine code.
-    options: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""} if platform() == "cpu" else {}
-    options |= {} if optimise else {"xla_backend_optimization_level": 0}
-    try:
-        return lowered.compile(options)
-    except jax.errors.JaxRuntimeError as error:
-        if "No such compile option" not in str(error):
-            raise
-        return lowered.compile()
-    finally:
-        _return_memory()
-
-
-def _return_memory() -> None:
-    """The compiler frees hundreds of megabytes in small pieces, which glibc keeps unless it is asked."""
-    with contextlib.suppress(AttributeError, OSError, TypeError):
-        ctypes.CDLL(None).malloc_trim(0)

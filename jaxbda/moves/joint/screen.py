@@ -72,7 +72,7 @@ class Walk(NamedTuple):
     step: Real
     steps: Index
     is_screened: Flag
-    floor: ArrayLike = -np.inf  # it sets out only from a corrected log likelihood that is not below this
+    floor: Real  # it sets out only from a corrected log likelihood that is not below this
 
 
 class _Progress(NamedTuple):
