@@ -14,6 +14,7 @@ import pandas as pd
 
 from jaxbda.io.words import folded
 from jaxbda.model.declare.naming import listed, suggestion
+from jaxbda.numerics.arrays import Position
 
 MAX_CELLS = 20_000_000
 SERIAL_EPOCH = dt.datetime(1899, 12, 30)
@@ -88,26 +89,26 @@ class Column:
     def mostly(self, test: Callable[[Any], bool]) -> bool:
         return bool(self.sample) and 2 * sum(map(test, self.sample)) >= len(self.sample)
 
-    def row(self, k: int) -> str:
+    def row(self, k: Position) -> str:
         if isinstance(self.rows, pd.Index):
             return "index " + " ".join(str(self.rows[k : k + 1].tolist()[0]).removesuffix(" 00:00:00").split())
         return f"row {self.rows[k]}"
 
-    def show(self, k: int) -> str:
+    def show(self, k: Position) -> str:
         return show(self.cells[k])
 
-    def cite(self, k: int) -> str:
+    def cite(self, k: Position) -> str:
         if self.headings is not None:
             return f"{self.show(k)} in {self.headings[k]!r}"
         return f"{self.show(k)} in {'the header' if self.rows is HEADER else self.row(k)}"
 
-    def locate(self, k: int) -> str:
+    def locate(self, k: Position) -> str:
         if self.rows is HEADER:
             return f"{self.origin}: {self.show(k)} in the header"
         name = self.name if self.headings is None else self.headings[k]
         return f"{self.origin}, {self.row(k)}: {self.show(k)} in {name!r}"
 
-    def error(self, k: int, problem: str) -> ValueError:
+    def error(self, k: Position, problem: str) -> ValueError:
         return ValueError(f"{self.locate(k)} {_UNCALCULATED if isinstance(self.cells[k], Formula) else problem}")
 
 

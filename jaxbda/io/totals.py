@@ -45,7 +45,7 @@ def new_cases(
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """The times that remain, and each stream's counts once totals are differenced and corrections are made."""
     opened = start is not None and bool(start < times[0])
-    reported = np.asarray(~np.isnan([stream.values for stream in streams.values()]).all(axis=0))
+    reported = np.asarray(~np.isnan(np.stack([stream.values for stream in streams.values()])).all(axis=0))
     kept = np.arange(len(times))
     if any(stream.is_total for stream in streams.values()):
         # The cases of a blank total are in the next one, so its time is left out to make the two intervals one.

@@ -23,7 +23,7 @@ from jaxbda.model.declare.transitions import in_force
 from jaxbda.model.flows import Counted, Flows
 from jaxbda.model.pools import Groups
 from jaxbda.model.reports import stream_counts
-from jaxbda.numerics.arrays import is_traced
+from jaxbda.numerics.arrays import Position, is_traced
 
 
 def check_feasible(model: Model, data: Data) -> None:
@@ -104,7 +104,7 @@ class _Evidence:
                 system.to_draw[:, None] * allowed + (0 if system.seeded is None else system.seeded)
             )
 
-    def refusal(self, report: int, stream: int, cause: str) -> ValueError:
+    def refusal(self, report: Position, stream: Position, cause: str) -> ValueError:
         people, row = people_of(self.model), self.people[stream]
         whose = "" if people is None or row is None else f" for {people.name(row)}"
         return ValueError(
@@ -112,7 +112,7 @@ class _Evidence:
             f"{self.data.describe_time(self.times[report])}, but {cause}"
         )
 
-    def counted(self, stream: int) -> str:
+    def counted(self, stream: Position) -> str:
         of = self.emissions[stream].of
         if isinstance(of, Incidence):
             what = f"moving {arrow_name(of.source, of.target)}"

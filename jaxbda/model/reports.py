@@ -108,7 +108,7 @@ def _target(model: Model, data: Data, columns: list[Any], timed: Mapping[str, Pi
 
     breaks = xp.clip(system.breaks, begin, times[-1])
     corners = xp.sort(xp.concatenate([xp.reshape(begin, 1), times, breaks]))
-    number = size + np.isfinite(system.breaks).sum()
+    number = size + np.isfinite(np.asarray(system.breaks)).sum()
     numbers: Any = np.array(size), np.array(number), np.array(int(data.start is None and number > 1))
     spans = Spans(
         corners,

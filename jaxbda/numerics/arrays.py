@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, Shaped
 Real = Float[Array, ""]
 Index = Int[Array, ""]
 Flag = Bool[Array, ""]
+Position = int | np.integer  # an index outside a compiled program, as Python or NumPy gives it
 Tree = TypeVar("Tree")
 
 _CHEAP_TO_COPY = 32  # numbers

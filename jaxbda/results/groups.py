@@ -118,7 +118,7 @@ def _log_likelihood(record: Record, densities: np.ndarray, clock: Clock) -> Any:
     """One variable, as `loo` wants: all that is reported at a time. A time with no report is left out."""
     totals = record.totals
     group = report_group(record, {next(iter(totals)) if len(totals) == 1 else "reports": densities.sum(-1)}, clock)
-    return group.isel(time=~np.isnan(list(totals.values())).all(0))
+    return group.isel(time=~np.isnan(np.stack(list(totals.values()))).all(0))
 
 
 def _parameters(record: Record, draws: Arrays, clock: Clock) -> Any:

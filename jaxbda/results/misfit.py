@@ -54,7 +54,7 @@ def _residuals(record: Record, run: Run) -> _Residuals | None:
     if record.kept is None or not sums.steps:
         return None
     target, mean = run.problem.target, jax.tree.map(lambda total: total / sums.steps, sums.expected)
-    y, is_blank = np.stack(list(record.totals.values()), axis=-1), np.isnan(target.reports.counts)
+    y, is_blank = np.stack(list(record.totals.values()), axis=-1), np.isnan(np.asarray(target.reports.counts))
     reports = _deviates(
         y, *(target.system.by_users_stream(x * ~is_blank)[: len(y)] for x in (mean.report, mean.variance))
     )

@@ -80,7 +80,7 @@ def reproduction_curve(system: System, kept: Kept, by_period: bool) -> np.ndarra
     params = free_params(system, kept.samples)
     if by_period:
         values = map_draws(_basic_reproduction, jax.random.key(0), system, params, kept.shape)
-        return values[..., : np.isfinite(system.breaks).sum() + 1]
+        return values[..., : np.isfinite(np.asarray(system.breaks)).sum() + 1]
     draws = params, kept.curves.counts
     return map_draws(_reproduction, jax.random.key(0), (system, kept.curves.times), draws, kept.shape)
 

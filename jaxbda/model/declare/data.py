@@ -1,6 +1,7 @@
 """Reported counts."""
 
 import datetime
+import math
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -122,8 +123,8 @@ class Data(eqx.Module):
             if times[k] == times[k + 1]:
                 raise ValueError(f"times repeats {later}. Merge those reports, or give them as separate streams.")
             raise ValueError(f"times must increase, but {later} follows {earlier}. Sort the reports by time.")
-        if self.start is not None and not (np.isfinite(self.start) and self.start <= times[0]):
-            dated = self.epoch is not None and np.isfinite(self.start)
+        if self.start is not None and not (math.isfinite(self.start) and self.start <= times[0]):
+            dated = self.epoch is not None and math.isfinite(self.start)
             raise ValueError(
                 f"start is {self.describe_time(self.start) if dated else format(float(self.start), 'g')}, which is "
                 f"not at or before the first report, at {self.describe_time(times[0])}. "

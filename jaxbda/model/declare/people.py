@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxbda.model.declare.naming import listed, position, suggestion
+from jaxbda.numerics.arrays import Position
 
 
 class People:
@@ -44,7 +45,7 @@ class People:
     def __repr__(self) -> str:
         return f"People({len(self):,}, with {listed(self._table.columns)})"
 
-    def name(self, row: int) -> str:
+    def name(self, row: Position) -> str:
         return f"the person {self.index[row : row + 1].tolist()[0]!r}"
 
     def attributes(self) -> dict[str, np.ndarray]:

@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from jaxbda.model.declare.clock import DAY
 from jaxbda.model.declare.moments import are_dates, read_moments
-from jaxbda.numerics.arrays import is_traced
+from jaxbda.numerics.arrays import Position, is_traced
 
 Params = Mapping[str, Array]
 Term = str | float | Callable[[Params], Any]  # a parameter's name, a known number, or a function of the parameters
@@ -92,7 +92,7 @@ def times_of(piecewise: Piecewise) -> tuple[float, ...]:
     )
 
 
-def describe_period(piecewise: Piecewise, period: int) -> str:
+def describe_period(piecewise: Piecewise, period: Position) -> str:
     if not piecewise.breaks:
         return "at all times"
     moment = piecewise.breaks[max(period - 1, 0)]
