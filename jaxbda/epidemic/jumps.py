@@ -7,7 +7,7 @@ from jaxbda.ctmc.bridges import Record
 from jaxbda.epidemic.events import Events, Rows, append
 from jaxbda.model.network import Network
 from jaxbda.numerics import rng as random
-from jaxbda.numerics.arrays import Flag, Index, Real, pick
+from jaxbda.numerics.arrays import Flag, Index, Real, pick, row_sums
 from jaxbda.numerics.rng import Rng
 
 
@@ -16,7 +16,7 @@ def can_bridge(hazards: Float[Array, "... cells transitions"], durations: Float[
 
     That depends on the other subjects and the parameters alone, so it biases nothing.
     """
-    return jnp.sum(hazards * durations[:, None], axis=(-2, -1)).max() < (1e7 if hazards.dtype == jnp.float64 else 1e4)
+    return jnp.sum(row_sums(hazards) * durations, axis=-1).max() < (1e7 if hazards.dtype == jnp.float64 else 1e4)
 
 
 def recorder(network: Network, stratum: Index, hazards: Float[Array, " transitions"], subject: Index | None) -> Record:

@@ -26,7 +26,7 @@ from jaxbda.model.system import System, Values
 from jaxbda.moves.base import Context, Estimate, Info, Move, Repeats, State
 from jaxbda.moves.parameters import update_parameters
 from jaxbda.numerics import rng as random
-from jaxbda.numerics.arrays import Flag, Index, Real, add_at, matvec, one_hot, pick, put, select
+from jaxbda.numerics.arrays import Flag, Index, Real, add_at, matvec, one_hot, pick, put, row_sums, select
 from jaxbda.numerics.device import cost_of, running_sum
 from jaxbda.numerics.native import native
 from jaxbda.numerics.rng import Rng
@@ -170,8 +170,8 @@ def _log_weight(streams: OwnStreams, timeline: Timeline, history: History) -> Re
     carry = jnp.full(grid.capacity, history.first), jnp.zeros((len(reports.times), network.transitions)), jnp.zeros(())
     compartments, so_far, weight = lax.fori_loop(0, jnp.minimum(own.size, own.capacity), add_jump, carry)
     lent = jnp.asarray(network.contacts.T)[compartments]  # the contact that the subject gives as each cell closes
-    contact = timeline.closing_contact + jnp.sum(timeline.closing_weights * lent, axis=1)
-    weight += jnp.sum(jnp.log(contact) - grid.durations * jnp.sum(timeline.exposed * lent, axis=1))
+    contact = timeline.closing_contact + row_sums(timeline.closing_weights * lent)
+    weight += jnp.sum(jnp.log(contact) - grid.durations * row_sums(timeline.exposed * lent))
     if network.unborn is not None:  # waiting to arrive costs the proposal a hazard, and the target nothing
         waited = jnp.clip(own.rows.time[0] - grid.knots[:-1], 0.0, grid.durations)
         weight += (history.first == network.unborn) * jnp.sum(waited * of_arrivals(system, timeline.hazards))

@@ -92,6 +92,11 @@ def matvec(matrix: Any, vector: Any) -> Float[Array, "... n"]:
     return jnp.sum(matrix * vector[..., None, :], axis=-1)
 
 
+def row_sums(table: Float[Array, "*rows columns"]) -> Float[Array, "*rows"]:
+    """Of a few columns, added one by one: XLA gives a large table's sum to a library, which breaks up the loop."""
+    return matvec(np.ones((1, table.shape[-1])), table)[..., 0]
+
+
 def matmul(left: Any, right: Any) -> Float[Array, "... n m"]:
     if left.shape[-2] * left.shape[-1] * right.shape[-1] >= _WORTH_A_CALL:
         return jnp.matmul(left, right, precision="highest")

@@ -17,6 +17,12 @@ def test_indices_are_clamped_and_never_wrap(index, clamped):
     np.testing.assert_array_equal(arrays.put(jnp.asarray(table), index, -1), jnp.asarray(table).at[clamped].set(-1))
 
 
+@pytest.mark.parametrize("shape", [(1,), (5, 2), (2, 5, 3), (5, 40)])
+def test_row_sums_are_numpys(shape):
+    table = np.random.default_rng(0).random(shape)
+    np.testing.assert_allclose(arrays.row_sums(jnp.asarray(table)), table.sum(-1))
+
+
 def test_products_broadcast_like_numpy():
     rng = np.random.default_rng(0)
     left, right = rng.random((5, 2, 3)), rng.random((3, 4))
