@@ -20,7 +20,7 @@ from jaxbda.epidemic.grid import Grid
 from jaxbda.epidemic.tally import LogProduct, Tally
 from jaxbda.model.system import Channels, Counts, System
 from jaxbda.moves.stratum.alone import ByContact, by_contact
-from jaxbda.numerics.arrays import Flag, Index, Real, add_at, matvec, one_hot, peek, pick, put, select, smallest
+from jaxbda.numerics.arrays import Flag, Index, Real, add_at, matvec, one_hot, peek, pick, put, smallest
 from jaxbda.numerics.native import native
 
 Weights = Float[Array, "strata contact_transitions strata"]  # M[j, k] for each
@@ -61,82 +61,92 @@ class Exchange(NamedTuple):
     effect: ByContact  # on the others' log density, of one more than the usual contacts throughout a cell
 
 
-class _Walk(NamedTuple):
-    rows: tuple[Index, Index]  # the next of the others', and of its own
-    time: Real
-    counts: Counts  # the others'
-    own: Float[Array, " compartments"]
-    felt: ByContact  # F
-    exposing: ByContact  # G
+class _Others(NamedTuple):
+    """In a stretch between two of the stratum's own events."""
+
+    row: Index
+    counts: Counts
+    links: Float[Array, "2 contact_transitions"]  # F and G
+    late: Float[Array, "2 contact_transitions"]  # each event's change to them, times its time into the stretch
     contact: LogProduct
+    effect: ByContact
+
+
+class _Walk(NamedTuple):
+    row: Index
+    time: Real
+    own: Float[Array, " compartments"]
+    others: _Others
     escapes: Real  # both integrals
     outside: ByContact
-    effect: ByContact
 
 
 @native
 def exchange(scene: Scene, own: Events) -> Exchange:
-    """In one pass over the others' events and these."""
-    (system, mixing, stratum, grid), network = scene[:4], scene.system.network
+    """In one pass. Most events are the others', so those only add to running sums."""
+    (system, mixing, stratum, grid), network, rows = scene[:4], scene.system.network, scene.others.rows
     twins, is_other = by_contact(network), 1 - one_hot(stratum, system.strata)
     inward, outward = pick(mixing, stratum).T * is_other[:, None], pick(mixing.T, stratum).T * is_other[:, None]
     weakest = jnp.min(inward, where=inward > 0, initial=1.0) * scene.contacts[scene.contacts > 0].min()
     is_twin, own_weight = np.eye(network.transitions + 1)[:, twins], scene.own_weight
+    reach = matvec(is_twin[:-1], outward).ravel()  # the stratum's weight in each channel's contact
+    of_jumps = np.stack([network.jumps[:-1] @ scene.contacts.T, network.at_risk_jumps[:-1, twins]], axis=1)
 
-    def next_time(now: _Walk) -> tuple[Real, Flag]:
-        theirs, ours = pick(scene.others.rows.time, now.rows[0]), pick(own.rows.time, now.rows[1])
-        return jnp.minimum(theirs, ours), ours < theirs
+    def wait(now: _Walk, until: Real, changes: Array, rates: ByContact, usual: ByContact) -> _Walk:
+        contacts = matvec(scene.contacts, now.own)
 
-    def wait(now: _Walk, until: Real, rates: ByContact) -> _Walk:
-        hazard = rates * network.at_risk(now.own)[twins] * now.felt + now.exposing * matvec(scene.contacts, now.own)
-        passed = until - now.time
-        sums = now.escapes + passed * hazard.sum(), now.outside + passed * now.felt, now.effect - passed * now.exposing
-        return now._replace(time=until, escapes=sums[0], outside=sums[1], effect=sums[2])
+        def add_event(others: _Others) -> _Others:
+            time, channel = pick(rows.time, others.row), pick(rows.channel, others.row)
+            (where, transition), weight, change = system.decode(channel), pick(reach, channel), pick(changes, channel)
 
-    def add_event(now: _Walk, rates: Float[Array, "strata contact_transitions"], usual: ByContact) -> _Walk:
-        time, is_own = next_time(now)
-        channel = jnp.where(is_own, pick(own.rows.channel, now.rows[1]), pick(scene.others.rows.channel, now.rows[0]))
-        (where, transition), now = system.decode(channel), wait(now, time, pick(rates, stratum))
-        jump, route, reach = pick(network.jumps, transition), pick(is_twin, transition), pick(outward, where)
+            def feel(counts: Counts) -> tuple[LogProduct, ByContact]:
+                route = pick(is_twin, transition)
+                level = jnp.sum(route * jnp.sum(pick(mixing, where).T * matvec(scene.contacts, counts), axis=0))
+                effect = route * weight / (level + weight * jnp.sum(route * usual) + smallest())
+                return others.contact.times(level + weight * jnp.sum(route * contacts)), others.effect + effect
 
-        def feel(counts: Counts) -> tuple[Real, ByContact]:
-            weights = route * select(is_own, own_weight, reach)
-            theirs = jnp.sum(route * jnp.sum(pick(mixing, where).T * matvec(scene.contacts, counts), axis=0))
-            # F is a running sum, whose rounding must not pass for a source.
-            level = jnp.where(is_own, jnp.sum(route * now.felt, where=now.felt > weakest / 2), theirs)
-            effect = weights * ~is_own / (level + jnp.sum(weights * usual) + smallest())
-            return level + jnp.sum(weights * matvec(scene.contacts, now.own)), effect
+            counts, felt = peek(lambda counts: lax.cond(weight > 0, feel, lambda _: others[4:], counts), others.counts)
+            counts, late = add_at(counts, where, pick(network.jumps, transition)), change * (time - now.time)
+            return _Others(others.row + 1, counts, others.links + change, others.late + late, *felt)
 
-        is_joined = jnp.sum(route * (reach + is_own)) > 0
-        counts, (contact, effect) = peek(
-            lambda counts: lax.cond(is_joined, feel, lambda _: (jnp.ones(()), 0 * route), counts), now.counts
-        )
-        return now._replace(
-            rows=(now.rows[0] + ~is_own, now.rows[1] + is_own),
-            counts=add_at(counts, where, jump * ~is_own),
-            own=now.own + jump * is_own,
-            felt=now.felt + pick(inward, where) * matvec(scene.contacts, jump),
-            exposing=now.exposing + reach * pick(rates, where) * pick(network.at_risk_jumps[:, twins], transition),
-            contact=now.contact.times(contact),
-            effect=now.effect + effect,
-        )
+        others = now.others._replace(late=jnp.zeros_like(now.others.late))
+        others = lax.while_loop(lambda others: pick(rows.time, others.row) <= until, add_event, others)
+        felt, exposing = others.links * (until - now.time) - others.late
+        escapes = now.escapes + jnp.sum(rates * network.at_risk(now.own)[twins] * felt + exposing * contacts)
+        others = others._replace(effect=others.effect - exposing)
+        return _Walk(now.row, until, now.own, others, escapes, now.outside + felt)
+
+    def add_own_event(now: _Walk, is_real: Flag) -> _Walk:
+        transition = jnp.where(is_real, system.decode(pick(own.rows.channel, now.row))[1], network.transitions)
+        route, felt = pick(is_twin, transition), now.others.links[0]
+        # F is a running sum, whose rounding must not pass for a source.
+        levels = jnp.where(felt > weakest / 2, felt, 0.0) + own_weight * matvec(scene.contacts, now.own)
+        others = now.others._replace(contact=now.others.contact.times(jnp.sum(route * levels) + (1 - route.sum())))
+        return now._replace(row=now.row + is_real, own=now.own + pick(network.jumps, transition), others=others)
 
     def add_cell(cell: Index, carry: tuple[_Walk, Array, Array]) -> tuple[_Walk, Array, Array]:
-        (now, outside, effect), (opening, closing) = carry, grid.bounds(cell)
+        (now, outside, effect), (opening, closing), counts = carry, grid.bounds(cell), carry[0].others.counts
         rates, usual = pick(scene.rates, pick(grid.period, cell))[:, twins], pick(scene.usual, cell)
-        felt = jnp.sum(inward * matvec(scene.contacts, now.counts), axis=0)
-        exposing = jnp.sum(outward * rates * network.at_risk(now.counts)[:, twins], axis=0)
-        now = now._replace(time=opening, felt=felt, exposing=exposing, outside=none, effect=none)
-        now = lax.while_loop(lambda now: next_time(now)[0] <= closing, lambda now: add_event(now, rates, usual), now)
-        now = wait(now, closing, pick(rates, stratum))
+        weights = jnp.stack([inward, outward * rates], axis=1)
+        links = jnp.sum(weights * jnp.stack([matvec(scene.contacts, counts), network.at_risk(counts)[:, twins]], 1), 0)
+        changes = (weights[:, None] * of_jumps).reshape(system.channels, *links.shape)
+
+        def add_stretch(carry: tuple[_Walk, Flag]) -> tuple[_Walk, Flag]:
+            time = pick(own.rows.time, carry[0].row)
+            now = wait(carry[0], jnp.minimum(time, closing), changes, pick(rates, stratum), usual)
+            return add_own_event(now, time <= closing), time <= closing
+
+        now = now._replace(time=opening, others=now.others._replace(links=links, effect=none), outside=none)
+        now, _ = lax.while_loop(lambda carry: carry[1], add_stretch, (now, jnp.array(True)))
         mean = jnp.maximum(now.outside, 0.0) / jnp.maximum(closing - opening, smallest())
-        return now, put(outside, cell, mean), put(effect, cell, now.effect)
+        return now, put(outside, cell, mean), put(effect, cell, now.others.effect)
 
     row, zero, none, cells = jnp.zeros((), int), jnp.zeros(()), jnp.zeros(len(twins)), jnp.zeros_like(scene.usual)
-    counts = scene.start * is_other[:, None], pick(scene.start, stratum)
-    first = _Walk((row, row), zero, *counts, none, none, LogProduct.one(), zero, none, none)
+    links = jnp.zeros((2, len(twins)))
+    others = _Others(row, scene.start * is_other[:, None], links, links, LogProduct.one(), none)
+    first = _Walk(row, zero, pick(scene.start, stratum), others, zero, none)
     last, outside, effect = lax.fori_loop(0, grid.size, add_cell, (first, cells, cells))
-    return Exchange(last.contact.total - last.escapes, outside, effect)
+    return Exchange(last.others.contact.total - last.escapes, outside, effect)
 
 
 @native

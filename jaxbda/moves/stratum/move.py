@@ -145,7 +145,7 @@ class Stratum(Move):
         system, reports = target
         alone = Target(system_alone(system, jnp.zeros((), int)), reports._replace(counts=reports.counts[:, :1]))
         filtering = particles_cost(alone, tuning.cells, events / system.strata, tuning.particles + 3, USUAL_WIDTH)
-        passes = cost_of(55 * events + 10 * system.strata * tuning.cells, 2 * events)
+        passes = cost_of(40 * events + 10 * system.strata * tuning.cells, 2 * events)
         return _round(system) * (guide_cost(alone, tuning.cells) + filtering + passes) + passes + update_cost(target)
 
     def gain(self, target: Target, tuning: StratumTuning, window: Window) -> Real:
