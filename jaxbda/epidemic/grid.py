@@ -59,21 +59,21 @@ def scaled_grid(reports: Reports, wanted: ArrayLike, most: int) -> Grid:
 def tapered_grid(
     reports: Reports, wanted: ArrayLike, most: int, leg_events: Float[Array, " reports"], untapered: int
 ) -> Grid:
-    """Likewise, but as dense as the root of the pace of events, and ever shorter through each span. The last
-    `untapered` of a span keep its mean length."""
+    """Likewise, but past one for each span they are as dense as the root of the pace of events, and they are ever
+    shorter through each span. The last `untapered` of a span keep its mean length."""
     spans, lengths = reports.spans, jnp.diff(reports.times, prepend=reports.begin)
     pace = (leg_events + 1) / jnp.maximum(lengths, smallest()) + _LEAST_PACE * leg_events.sum() / lengths.sum()
     legs = place_among(spans.closing, jnp.arange(len(spans.period)))
     density = jnp.sqrt(pace).at[jnp.minimum(legs, reports.size - 1)].get(mode="promise_in_bounds")
-    cells = _share_out(reports, jnp.minimum(wanted, most), density)
+    cells = _share_out(reports, jnp.maximum(jnp.minimum(wanted, most) - spans.size, 0), density, besides=1)
     return _subdivide(reports, cells, most + len(spans.period), _TAPER, untapered)
 
 
-def _share_out(reports: Reports, cells: Real, density: ArrayLike) -> Int[Array, " spans"]:
+def _share_out(reports: Reports, cells: Real, density: ArrayLike, besides: int = 0) -> Int[Array, " spans"]:
     lengths = corner_grid(reports).durations
     weights = jnp.where(lengths > 0, lengths * density, 0.0)
     share = finite(cells * weights / weights.sum())
-    return jnp.where(lengths > 0, jnp.maximum(jnp.round(share), 1), 0).astype(int)
+    return jnp.where(lengths > 0, jnp.maximum(jnp.round(share) + besides, 1), 0).astype(int)
 
 
 def most_cells(target: Target) -> int:

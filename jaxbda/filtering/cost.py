@@ -9,8 +9,8 @@ from jaxtyping import Array, ArrayLike
 
 from jaxbda.epidemic.dynamics import Dynamics
 from jaxbda.filtering.forcing import forcible_kinds
-from jaxbda.filtering.guide import PASSES
 from jaxbda.filtering.linear_noise import strata_in_a_block
+from jaxbda.filtering.saddle_point import MOST_PASSES, USUAL_PASSES
 from jaxbda.model.reports import Target
 from jaxbda.numerics.arrays import Real, finite, is_traced, padded
 from jaxbda.numerics.device import cost_of, lockstep
@@ -28,7 +28,7 @@ class Width:
 
     lanes: int
     window: int
-    guide_passes: int = PASSES
+    guide_passes: int = MOST_PASSES
 
     @classmethod
     def of(cls, target: Target) -> "Width":
@@ -39,7 +39,8 @@ class Width:
         window = padded(int(rough_events(target) / 128), USUAL_WIDTH.window)
         if window > _WIDEST_WINDOW:
             return cls(_EVENTS_AT_ONCE // _WIDEST_WINDOW, _WIDEST_WINDOW, guide_passes=1)
-        return USUAL_WIDTH if window == USUAL_WIDTH.window else cls(_EVENTS_AT_ONCE // window, window)
+        lanes = USUAL_WIDTH.lanes if window == USUAL_WIDTH.window else _EVENTS_AT_ONCE // window
+        return cls(lanes, window, USUAL_PASSES)
 
     def filled(self, particles: Array) -> Array:
         """In lockstep, lanes that stand empty save nothing."""
@@ -63,9 +64,10 @@ def kalman_cost(target: Target, cells: Real, for_likelihood: bool = False) -> Ar
     return cost_of(work, cells + reports.size * (1 + members * len(system.kinds)))
 
 
-def guide_cost(target: Target, cells: Real, passes: int = PASSES) -> Array:
+def guide_cost(target: Target, cells: Real, passes: int = MOST_PASSES) -> Array:
     size = strata_in_a_block(target.system) * Dynamics.of(target.system).size
-    return (passes * (2 + size) / 2 if lockstep() else 5) * kalman_cost(target, cells)
+    passes = min(passes, USUAL_PASSES)
+    return passes * ((2 + size) / 2 if lockstep() else 2.5) * kalman_cost(target, cells)
 
 
 def particles_cost(target: Target, cells: Real, events: Real, particles: ArrayLike, width: Width) -> Array:

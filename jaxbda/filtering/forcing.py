@@ -13,6 +13,7 @@ A low Poisson or negative binomial report does not say which events it saw. Ther
 forced, as if the detection were 1, and q follows the report's own likelihood.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -27,6 +28,7 @@ from jaxbda.epidemic.gillespie import Cell, Particle, Simulator
 from jaxbda.epidemic.grid import Grid
 from jaxbda.filtering.quota import Report, draw_forced
 from jaxbda.model import families
+from jaxbda.model.network import Network
 from jaxbda.model.reports import Target
 from jaxbda.model.streams import Emitters, Kind, Streams, at_report, log_emission
 from jaxbda.model.system import Channels, System, Values
@@ -86,8 +88,7 @@ class Forcing(NamedTuple):
             if _is_binomial(kind):
                 pays = ((1 - detection) * y < _FEW_MISSED + in_last_cell * y) | (insists & (y >= 0))
             else:
-                counted = np.array(kind.incidence)
-                feeds = network.contacts[counted].any(0) | np.isin(range(network.compartments), network.source[counted])
+                feeds = _feeding(network, kind)
                 turnover = jnp.sum(rates * (feeds[network.source] & network.spontaneous & ~network.arrivals)) * (
                     closes - opens
                 )
@@ -213,18 +214,32 @@ class Forcing(NamedTuple):
         system, before = self.system, self._hidden(x)
         flows = cell.rates * jnp.exp(cell.log_tilt) * Dynamics.of(system).pressure(system, x) * (cell.end - cell.begin)
         expected = system.hidden(jnp.zeros((system.strata, system.network.compartments)), flows)
+        behind = jnp.concatenate([_fewest_feeding(system, kind, x) for kind in system.kinds])
         kinds = {_is_binomial(system.kinds[k]) for k in forcible_kinds(system)}
 
         def draw(rng: Rng, stream: Index) -> tuple[Rng, tuple[Real, Real]]:
-            report, n, mean, active = row_of((self.report, before, expected, self.active), stream)
+            report, events, active = row_of((self.report, (before, expected, behind), self.active), stream)
             is_binomial = pick(_thinned(system), stream) if len(kinds) > 1 else True in kinds
             return draw_forced(
-                rng, report, (n, mean), (active, is_binomial), None if given is None else pick(given, stream)
+                rng, report, events, (active, is_binomial), None if given is None else pick(given, stream)
             )
 
         drawn: Any = lax.scan(draw, rng, jnp.arange(len(before)))
         rng, (forced, chances) = drawn
         return rng, forced, jnp.log(chances).sum()
+
+
+def _feeding(network: Network, kind: Kind) -> np.ndarray:
+    """[compartments]: those on whose counts the hazard of its events depends."""
+    counted = np.array(kind.incidence)
+    return network.contacts[counted].any(0) | np.isin(range(network.compartments), network.source[counted])
+
+
+def _fewest_feeding(system: System, kind: Kind, x: Vectors) -> Streams:
+    """The least of those counts, less 1. The larger it is, the less one event changes the hazard."""
+    columns = np.flatnonzero(Dynamics.of(system).project @ _feeding(system.network, kind))
+    counts = [kind.by_stream(x[:, column]) for column in columns] or [jnp.zeros(kind.width)]
+    return jnp.maximum(functools.reduce(jnp.minimum, counts) - 1, 0.0)
 
 
 def _thinned(system: System) -> np.ndarray:

@@ -12,9 +12,10 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxbda.epidemic.grid import corner_grid, most_cells
 from jaxbda.epidemic.simulate import draw_start
-from jaxbda.filtering.guide import build_guide, guided_grid, reported_events
+from jaxbda.filtering.guide import guided_grid, reported_events
 from jaxbda.filtering.linear_noise import LinearNoise, cells_needed
 from jaxbda.filtering.particle_filter import MOST_PARTICLES, Estimated, ParticleFilter, StateSpaceModel
+from jaxbda.filtering.saddle_point import build_guide
 from jaxbda.model.declare.data import Data
 from jaxbda.model.declare.model import Model, whole_number
 from jaxbda.model.declare.piecewise import Params

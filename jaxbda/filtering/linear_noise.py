@@ -16,16 +16,17 @@ from jaxtyping import Array, Float
 from jaxbda.ctmc.skeleton import leg_bounds
 from jaxbda.epidemic.dynamics import Dynamics, Vectors
 from jaxbda.epidemic.grid import Grid
-from jaxbda.model.families import log_count_density
+from jaxbda.model.families import Expansion, log_count_density
 from jaxbda.model.pools import Everyone
 from jaxbda.model.reports import Reports, Target
 from jaxbda.model.streams import Streams, at_report, emission_moments
 from jaxbda.model.system import Channels, Counts, System, Values
-from jaxbda.numerics.arrays import Index, Real, finite, matmul, matvec, pick, put, put_row, transposed
+from jaxbda.numerics.arrays import Index, Real, finite, inline_log, matmul, matvec, pick, put, put_row, transposed
 from jaxbda.numerics.native import native
 
 Vector = Float[Array, "blocks size"]
 Matrix = Float[Array, "blocks size size"]
+ByChannel = Float[Array, "blocks channels"]
 
 LARGEST_BLOCK = 16  # entries of a vector
 _LARGER_FOR_LIKELIHOOD = 5  # times
@@ -44,6 +45,9 @@ class LinearCell(NamedTuple):
     slope: Matrix
     noise: Matrix
     effects: Float[Array, "blocks channels size"]  # on the cell's end, of one more event at its middle
+    flows: ByChannel
+    gradients: Float[Array, "blocks channels size"]  # of the flows
+    log_tilt: ByChannel  # that they have
 
 
 class LinearReport(NamedTuple):
@@ -63,7 +67,7 @@ class Observation(NamedTuple):
     """One kind's reports at one time, each as [blocks, rows], or as [1, 1] if it is of all strata together."""
 
     rows: np.ndarray  # [rows, size]: what each counts of a block's vector
-    report: LinearReport
+    report: Any  # a `LinearReport`, or an `Expansion`
     is_total: bool
 
     def summed(self, by_block: Array) -> Array:
@@ -125,13 +129,18 @@ class LinearNoise(NamedTuple):
         most = jnp.where(self.dynamics.lasting > 0, self.system.ceiling, jnp.inf)
         return jnp.clip(x, 0.0, self.in_blocks(most))
 
-    def cell(self, cell: Index, x: Vector) -> LinearCell:
+    def cell(self, cell: Index, x: Vector, log_tilt: ByChannel | None = None) -> LinearCell:
+        """A tilt is cut short where it would make the cell too stiff."""
         system, dynamics, members, (begin, end) = self.system, self.dynamics, self.members, self.grid.bounds(cell)
         x, sizes, each = self.by_stratum(x), system.ceiling, np.eye(members)
         centre = jnp.where(dynamics.lasting > 0, jnp.clip(x, _FEWEST, sizes), x)
         rates = pick(self.values.rates, pick(self.grid.period, cell))
         stiffest = jnp.where(system.network.arrivals, jnp.inf, _STIFFEST / dynamics.contact(system, centre))
         scaled = jnp.minimum(rates * (end - begin), stiffest)
+        factor = jnp.ones_like(scaled) if log_tilt is None else jnp.exp(self.by_stratum(log_tilt))
+        if log_tilt is not None:
+            factor = jnp.where(scaled * factor > stiffest, stiffest / scaled, factor)
+            scaled *= factor
 
         def flows_after(flows: Channels) -> tuple[Vectors, Channels]:
             moved = jnp.clip(centre + matvec(dynamics.jumps[:-1].T, flows), 0.0, sizes)
@@ -151,14 +160,16 @@ class LinearNoise(NamedTuple):
         gradients += spread(dynamics.at_risk(middle)) * self.coupling[..., None] * dynamics.contacts[:, None]
 
         jumps, identity = np.kron(each, dynamics.jumps[:-1]), np.eye(members * dynamics.size)
-        drift = matmul(jumps.T, gradients.reshape(-1, *jumps.shape))
-        halfway = identity + drift / 2
+        gradients, flows = gradients.reshape(-1, *jumps.shape), self.in_blocks(flows)
+        drift, halfway = matmul(jumps.T, gradients), identity
+        if log_tilt is not None:  # a strong tilt is sensitive to the error of fewer terms
+            halfway += matmul(drift / 3, identity + drift / 4)
+        halfway = identity + (drift if log_tilt is None else matmul(drift, halfway)) / 2
         effects = matmul(jumps, transposed(halfway))
-        noise = matmul(transposed(effects), self.in_blocks(flows)[..., None] * effects)
-        after = centre + matvec(dynamics.jumps[:-1].T, flows)
-        return LinearCell(
-            self.in_blocks(centre), self.in_blocks(after), matmul(drift, halfway) + identity, noise, effects
-        )
+        noise = matmul(transposed(effects), flows[..., None] * effects)
+        after, slope = centre + matvec(dynamics.jumps[:-1].T, self.by_stratum(flows)), matmul(drift, halfway) + identity
+        centre, after, log_tilt = map(self.in_blocks, (centre, after, inline_log(factor)))
+        return LinearCell(centre, after, slope, noise, effects, flows, gradients, log_tilt)
 
     def linear_reports(self, report: Index, hidden: Streams) -> LinearReport:
         y, centre = pick(self.reports.counts, report), jnp.maximum(hidden, 1.0)
@@ -168,13 +179,13 @@ class LinearNoise(NamedTuple):
         linear = LinearReport(centre, jnp.where(jnp.isnan(y), 0.0, y) - mean, (further - mean) / step, variance)
         return linear._replace(precision=jnp.where(jnp.isnan(y), 0.0, 1 / (variance + linear.rounding + 1e-6)))
 
-    def observations(self, linear: LinearReport) -> list[Observation]:
+    def observations(self, linear: LinearReport | Expansion) -> list[Observation]:
         found = []
         for kind, row in zip(self.system.kinds, self.dynamics.observe(self.system), strict=True):
             parts, is_total = (part[kind.columns] for part in linear), kind.strata is None
             parts = (part[None] if is_total else self.in_blocks(kind.by_stratum(part, 0.0)) for part in parts)
             rows = np.kron(np.ones((1, self.members)) if is_total else np.eye(self.members), row)
-            found.append(Observation(rows, LinearReport(*parts), is_total))
+            found.append(Observation(rows, type(linear)(*parts), is_total))
         return found
 
 

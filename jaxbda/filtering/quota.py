@@ -28,18 +28,20 @@ class _Scan(NamedTuple):
 
 
 def draw_forced(
-    rng: Rng, report: Report, events: tuple[Real, Real], kind: tuple[Flag, Flag | bool], given: Real | None
+    rng: Rng, report: Report, events: tuple[Real, Real, Real], kind: tuple[Flag, Flag | bool], given: Real | None
 ) -> tuple[Rng, tuple[Real, Real]]:
-    """A number k, or the given one, and its probability. `events` are those of the leg so far and those expected in
-    the cell; `kind` says whether any are forced, and whether the report is binomial.
+    """A number k, or the given one, and its probability. `events` are those of the leg so far, those expected in
+    the cell, and a count of the subjects behind their hazard. `kind` says whether any are forced, and whether the
+    report is binomial.
 
-    k is in proportion to the report's likelihood, times a negative binomial a little wider than the Poisson that k
-    would follow. Each k in turn replaces the choice so far with its share of the sum so far, so nothing overflows.
+    k is in proportion to the report's likelihood, times a negative binomial. That is wider than a Poisson where few are
+    behind the hazard, which may then change much. Each k in turn replaces the choice so far with its share of the sum
+    so far, so nothing overflows.
     """
-    (y, detection, dispersion), (n, expected), (active, is_binomial) = report, events, kind
-    expected = jnp.minimum(expected + _EXPECTED[0], _EXPECTED[1])
+    (y, detection, dispersion), (n, expected, behind), (active, is_binomial) = report, events, kind
+    expected = jnp.minimum(expected + _EXPECTED[0] / (1 + behind), _EXPECTED[1])
     mean = jnp.where(is_binomial, detection, 1.0) * expected
-    size = 1 + mean + mean**2
+    size = 1 + mean + mean**2 + behind
 
     def odds(k: Real) -> Real:
         """By which one more multiplies the likelihood, and for a binomial its detection."""

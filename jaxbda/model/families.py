@@ -6,7 +6,7 @@ approximate or NaN: a detection of exactly 1, and a hidden count of 0.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,16 @@ from jaxbda.model.declare.piecewise import Params
 from jaxbda.numerics.arrays import log_gamma, log_rising_over_power, smallest, times_log
 
 Counts = Float[Array, "*reports"]
+
+_ROUNDING = 0.02  # the least variance that a report leaves its hidden count
+
+
+class Expansion(NamedTuple):
+    """Of a report's log likelihood in the hidden count, to second order."""
+
+    centre: Counts
+    score: Counts
+    information: Counts
 
 
 @dataclass(frozen=True)
@@ -42,6 +52,20 @@ class Family:
     def moments(self, n: Counts, values: Params) -> tuple[Counts, Counts]:
         raise NotImplementedError
 
+    def expand(self, y: Counts, n: Counts, worth: Counts, values: Params) -> Expansion:
+        """A step of Newton's method, from guesses at the count and at the score there, which is its `worth`.
+
+        From the moments alone. Where noise is in proportion to the mean, a report far above that would pull the count
+        far past it, so there the information is raised.
+        """
+        n = jnp.maximum(n, 1.0)
+        step = 1 + n / 100
+        (mean, further), (variance, _) = self.moments(jnp.stack([n, n + step]), values)
+        slope, scale = (further - mean) / step, jnp.maximum((further - mean) / step * n, 1e-6)
+        precision = 1 / (variance + _ROUNDING * slope**2 + 1e-6)
+        raised = 1 + jnp.clip(1 - scale * precision, 0.0, 1.0) * jnp.maximum((y - mean) / scale, 0.0)
+        return Expansion(n, slope * precision * (y - mean), slope**2 * precision * raised)
+
     def sample(self, key: PRNGKeyArray, n: Counts, values: Params) -> Counts:
         raise NotImplementedError
 
@@ -64,6 +88,14 @@ class Binomial(Family):
     def moments(self, n: Counts, values: Params) -> tuple[Counts, Counts]:
         mean = values["detection"] * n
         return mean, mean * (1 - values["detection"])
+
+    def expand(self, y: Counts, n: Counts, worth: Counts, values: Params) -> Expansion:
+        """By Stirling's formula, the share that is missed is (1 - detection) exp(-score). Linearised in the count and
+        the score together, that holds up where the guess is below the report, and at a detection of 1."""
+        worth = jnp.maximum(worth, jnp.log1p(-values["detection"]))
+        missed = jnp.minimum((1 - values["detection"]) * jnp.exp(-worth), 1.0)
+        spread = missed * jnp.maximum(n, y) + _ROUNDING
+        return Expansion(n, worth + (y - (1 - missed) * n) / spread, (1 - missed) / spread)
 
     def sample(self, key: PRNGKeyArray, n: Counts, values: Params) -> Counts:
         return jax.random.binomial(key, n, values["detection"])
@@ -110,6 +142,9 @@ class Poisson(Family):
     def moments(self, n: Counts, values: Params) -> tuple[Counts, Counts]:
         return values["detection"] * n, values["detection"] * n
 
+    def expand(self, y: Counts, n: Counts, worth: Counts, values: Params) -> Expansion:
+        return NegativeBinomial().expand(y, n, worth, {**values, "dispersion": jnp.array(1e9)})
+
     def sample(self, key: PRNGKeyArray, n: Counts, values: Params) -> Counts:
         return jax.random.poisson(key, values["detection"] * n).astype(float)
 
@@ -124,6 +159,13 @@ class NegativeBinomial(Family):
     def moments(self, n: Counts, values: Params) -> tuple[Counts, Counts]:
         mean = values["detection"] * n
         return mean, mean + mean**2 / values["dispersion"]
+
+    def expand(self, y: Counts, n: Counts, worth: Counts, values: Params) -> Expansion:
+        """The half makes the likeliest count the mean one. No step may take the count below 0."""
+        n, size, detection = jnp.maximum(n, jnp.minimum(y, 1.0)), values["dispersion"], values["detection"]
+        rise, fall = 1 / jnp.maximum(n - 0.5, 0.5), detection / (size + detection * n)
+        information = jnp.maximum(y * rise**2 - (size + y) * fall**2, 0.0)
+        return Expansion(n, jnp.maximum(y * rise - (size + y) * fall, worth - 1 - information * n), information)
 
     def sample(self, key: PRNGKeyArray, n: Counts, values: Params) -> Counts:
         mixing_key, count_key = jax.random.split(key)

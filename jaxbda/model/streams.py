@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxbda.model.declare.piecewise import Params
-from jaxbda.model.families import Bernoulli, Family
+from jaxbda.model.families import Bernoulli, Expansion, Family
 from jaxbda.model.terms import Table, Terms
 from jaxbda.numerics.arrays import Flag, Index, matvec, pick, row_of
 
@@ -139,6 +139,13 @@ def emission_odds(emitters: Emitters, y: Streams, n: Streams, softness: Float[Ar
 
 def emission_moments(emitters: Emitters, n: Streams) -> tuple[Streams, Streams]:
     return _by_kind(emitters, lambda family, *rest: family.moments(*rest), n)
+
+
+def expand_emission(emitters: Emitters, y: Streams, n: Streams, worth: Streams) -> Expansion:
+    """Flat where nothing was reported."""
+    missing = jnp.isnan(y)
+    parts = _by_kind(emitters, lambda family, *rest: family.expand(*rest), jnp.where(missing, 0.0, y), n, worth)
+    return Expansion(*(jnp.where(missing, 0.0, part) for part in parts))
 
 
 def sample_reports(key: PRNGKeyArray, emitters: Emitters, n: Streams) -> Streams:

@@ -21,9 +21,9 @@ from jaxbda.epidemic.density import faults
 from jaxbda.epidemic.events import Path, empty, without_labels
 from jaxbda.epidemic.grid import Grid, corner_grid, scaled_grid
 from jaxbda.epidemic.tally import Tallied
-from jaxbda.filtering.guide import build_guide
 from jaxbda.filtering.linear_noise import LinearNoise
 from jaxbda.filtering.particle_filter import ParticleFilter, StateSpaceModel
+from jaxbda.filtering.saddle_point import build_guide
 from jaxbda.filtering.visits import Softness
 from jaxbda.model.coordinates import Position, dimensions, to_position
 from jaxbda.model.declare.data import Data

@@ -12,10 +12,10 @@ from jaxbda.epidemic.events import Path, empty
 from jaxbda.epidemic.grid import tapered_grid
 from jaxbda.epidemic.simulate import draw_start
 from jaxbda.epidemic.tally import hidden_counts, tally
-from jaxbda.filtering.guide import build_guide
 from jaxbda.filtering.linear_noise import LinearNoise
 from jaxbda.filtering.particle_filter import ParticleFilter, StateSpaceModel
 from jaxbda.filtering.quota import Report, draw_forced
+from jaxbda.filtering.saddle_point import build_guide
 from jaxbda.model.reports import line_up
 from jaxbda.numerics import rng as random
 from jaxbda.numerics.native import native
@@ -80,14 +80,14 @@ def test_a_replayed_path_has_the_exact_counts_and_weighs_what_its_particle_did()
 @pytest.mark.parametrize(("y", "n", "detection"), [(6, 4, 0.7), (3, 9, 0.3), (900, 700, 0.9), (5, 2, 1.0)])
 def test_the_number_forced_has_the_probability_that_it_is_weighed_by(y, n, detection):
     expected, counts = y / detection - n + 1, np.arange(y + 1)
-    size = 1 + detection * expected + (detection * expected) ** 2
+    size = 1 + 3 + detection * expected + (detection * expected) ** 2
     exact = stats.binom.pmf(y - counts, n, detection)
     exact *= stats.nbinom.pmf(counts, size, size / (size + detection * expected))
     exact /= exact.sum()
 
     def draw(key):
         report = Report(*jnp.array([y, detection, 1.0]))
-        return draw_forced(random.seed(key), report, (n, expected - 0.05), (True, True), None)[1]
+        return draw_forced(random.seed(key), report, (n, expected - 0.05 / 4, 3.0), (True, True), None)[1]
 
     drawn, chances = jax.vmap(draw)(jax.random.split(jax.random.key(0), 4000))
     np.testing.assert_allclose(chances, exact[np.asarray(drawn, int)], rtol=1e-7)

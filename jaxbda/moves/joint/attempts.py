@@ -9,9 +9,10 @@ from jaxtyping import Array, Float
 
 from jaxbda.epidemic.events import Events
 from jaxbda.epidemic.tally import Tally, tally_if
-from jaxbda.filtering.guide import blank_guide, build_guide
+from jaxbda.filtering.guide import blank_guide
 from jaxbda.filtering.linear_noise import LinearNoise
 from jaxbda.filtering.particle_filter import Ancestry, Estimated, ParticleFilter, Reference, StateSpaceModel
+from jaxbda.filtering.saddle_point import build_guide
 from jaxbda.model.coordinates import is_count, to_position
 from jaxbda.model.reports import Target
 from jaxbda.moves.base import Info, State

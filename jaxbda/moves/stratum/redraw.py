@@ -18,9 +18,10 @@ from jaxbda.epidemic.dynamics import Dynamics
 from jaxbda.epidemic.events import Path, merge, split_by
 from jaxbda.epidemic.grid import Grid
 from jaxbda.epidemic.tally import Tally, hidden_counts, tally
-from jaxbda.filtering.guide import build_guide, guided_grid
+from jaxbda.filtering.guide import guided_grid
 from jaxbda.filtering.linear_noise import LinearNoise
 from jaxbda.filtering.particle_filter import ParticleFilter, Reference, StateSpaceModel
+from jaxbda.filtering.saddle_point import USUAL_PASSES, build_guide
 from jaxbda.filtering.visits import OwnStreams
 from jaxbda.model.reports import Reports, Target
 from jaxbda.model.streams import Streams, log_emission
@@ -79,7 +80,7 @@ def redraw_stratum(
         grid._replace(period=jnp.arange(grid.capacity)),
     )
     potential = _potential(alone.system, scene, effect * (setting.usual.events.sum() > 0))
-    guide = build_guide(LinearNoise.of(*alone, cellwise, frozen), start, 1.0, potential)
+    guide = build_guide(LinearNoise.of(*alone, cellwise, frozen), start, 1.0, potential, USUAL_PASSES)
     model, old = StateSpaceModel(frozen, start, guide, potential), Path(start, as_alone(system, own, stratum))
     particle_filter = ParticleFilter(alone, cellwise, setting.particles, MOST_PARTICLES)
     (rng, labels), old_tally = random.split(rng), tally(alone.system, grid, old)

@@ -1,0 +1,60 @@
+"""The guide, where the likelihood of the reports to come has a closed form."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxbda as bda
+from jaxbda.epidemic.grid import corner_grid
+from jaxbda.filtering.linear_noise import LinearNoise
+from jaxbda.filtering.saddle_point import build_guide
+from jaxbda.model import families
+from jaxbda.model.reports import line_up
+
+DAYS, MU, DETECTION = 30, 0.2, 0.9
+
+
+@jax.jit
+def ahead_of(target):
+    system, reports = target
+    model = LinearNoise.of(system, reports, corner_grid(reports), system.evaluate({}))
+    return build_guide(model, system.start).ahead
+
+
+def guide_to_removals(counts, infectious):
+    """On each day, the likeliest number still infectious, and the gradient and the curvature in it."""
+    emissions = {"cases": bda.Binomial(bda.Incidence("I", "R"), DETECTION)}
+    model = bda.Model(["I", "R"], [bda.Transition("I", "R", MU)], emissions, infectious, {}, {"I": infectious})
+    centre, gradient, curvature = ahead_of(line_up(model, bda.Data(1.0 + np.arange(DAYS), counts, start=0.0)))
+    return centre[:DAYS, 0, 0], gradient[:DAYS, 0, 0], curvature[:DAYS, 0, 0, 0]
+
+
+def chance_of_no_report():
+    """For one who is infectious, after each day."""
+    return 1 - DETECTION + DETECTION * np.exp(-MU * (DAYS - 1 - np.arange(DAYS)))
+
+
+def test_before_reports_of_0_each_subject_costs_its_chance_of_going_unseen():
+    _, gradient, _ = guide_to_removals(np.zeros(DAYS), 5)
+    np.testing.assert_allclose(gradient, np.log(chance_of_no_report()), atol=0.05)
+
+
+def test_before_other_reports_it_follows_the_multinomial_distribution():
+    counts = np.round(200 * DETECTION * -np.diff(np.exp(-MU * np.arange(DAYS + 1))))
+    (infectious, gradient, curvature), later = guide_to_removals(counts, 210), counts.sum() - counts.cumsum()
+    unseen, early = infectious - later, slice(8)
+    exact = np.log(chance_of_no_report() * infectious / unseen)
+    np.testing.assert_allclose(gradient[early], exact[early], atol=0.05)
+    np.testing.assert_allclose(curvature[early], (1 / unseen - 1 / infectious)[early], rtol=0.2)
+
+
+@pytest.mark.parametrize("family", [families.Binomial(), families.Poisson(), families.NegativeBinomial()], ids=repr)
+@pytest.mark.parametrize("y", [0.0, 70.0, 130.0])
+def test_an_expansion_settles_on_the_derivatives_of_the_density(family, y):
+    values, n, worth = {"detection": 0.4, "dispersion": 8.0}, jnp.array(250.0), jnp.zeros(())
+    for _ in range(10):
+        _, worth, information = family.expand(y, n, worth, values)
+    below, here, above = (family.log_density(y, n + k, values) for k in (-1, 0, 1))
+    np.testing.assert_allclose(worth, (above - below) / 2, atol=0.003)
+    np.testing.assert_allclose(information, max(2 * here - above - below, 0), rtol=0.05, atol=1e-5)
