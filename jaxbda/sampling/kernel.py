@@ -61,6 +61,10 @@ class Kernel(eqx.Module):
     _model: Model
     _problem: Problem
 
+    def __hash__(self) -> int:
+        """`jax.jit(kernel.step)` hashes the kernel, and Equinox would hash its arrays."""
+        return id(self)
+
     def init(self, key: PRNGKeyArray) -> State:
         """A state that could have produced the data. Check `state.status`."""
         return _init(check_key(key), self._problem)
