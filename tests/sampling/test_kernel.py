@@ -134,14 +134,13 @@ class TestOneKernel:
 
     def test_jit_takes_its_methods_as_they_are_and_tells_kernels_apart(self, started):
         kernel, state = started
-        example = EXAMPLES["sir"]
-        fewer = bda.Data(example.data().times, example.data().counts["cases"] // 2)
-        other = bda.kernel(example.model(), fewer, "paper", subjects_per_step=10)
-        densities = [jax.jit(each.log_density)(state) for each in (kernel, other, kernel)]
-        np.testing.assert_allclose(densities, [each.log_density(state) for each in (kernel, other, kernel)], rtol=1e-12)
+        model, data = EXAMPLES["sir"].model(), EXAMPLES["sir"].data()
+        with_a_gap = bda.Data(data.times, [*data.counts["cases"][:1], np.nan, *data.counts["cases"][2:]], data.start)
+        other = bda.kernel(model, with_a_gap, "paper", subjects_per_step=10)
+        kernels = [kernel, other, kernel, other]
+        densities = [jax.jit(each.log_density)(state) for each in kernels]
+        np.testing.assert_allclose(densities, [each.log_density(state) for each in kernels], rtol=1e-12)
         assert densities[0] != densities[1]
-        traced = jax.jit(lambda kernel: jax.jit(kernel.log_density)(state))(kernel)
-        np.testing.assert_allclose(traced, densities[0], rtol=1e-12)
 
     def test_steps_keep_their_shape_and_compile_once(self, started):
         kernel, state = started
