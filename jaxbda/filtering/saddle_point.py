@@ -40,13 +40,14 @@ from jaxbda.numerics.arrays import (
     row_of,
     transposed,
 )
-from jaxbda.numerics.device import lockstep
+from jaxbda.numerics.device import either
 from jaxbda.numerics.native import native
 
 MOST_PASSES = 8
 USUAL_PASSES = 3  # and the most where they are dear beside the particles
 
 _SETTLED = 0.1  # for each block: the variance of the log ratio of two passes' laws, below which the search ends
+_STALLED = 0.5  # that variance over the last pass's, above which a late pass is dropped and the search ends
 _STRONGEST_TILT = 4.0
 _ABSURD = 1e12
 
@@ -75,6 +76,7 @@ class _Search(NamedTuple):
     path: _Path
     solution: _Solution
     change: Real
+    is_stalled: Flag
 
 
 @native
@@ -85,20 +87,28 @@ def build_guide(
     potential: Potential = None,
     most_passes: ArrayLike = MOST_PASSES,
 ) -> Guide:
-    """The search begins at the Kalman filter's mean. With a `foresight` of 0, each leg is guided by its own report."""
+    """The search begins at the Kalman filter's mean. With a `foresight` of 0, each leg is guided by its own report.
+
+    It stalls where the approximation cannot meet an exact report, as in a long cell among a handful of people. Each
+    further pass would only tilt harder, and give the particles' weights a long tail.
+    """
 
     def refine(now: _Search) -> _Search:
         solution = _filter_backward(model, now.path, now.solution, foresight, potential)
         path, change = _follow(model, solution, start, now.path, now.passes + 1 < most_passes)
-        return _Search(now.passes + 1, path, solution, change)
+        is_stalled = (now.passes + 1 >= USUAL_PASSES) & (change > _STALLED * now.change)
+        guide = either(is_stalled, now.solution.guide, solution.guide)
+        return _Search(now.passes + 1, path, solution._replace(guide=guide), change, is_stalled)
+
+    def is_settling(now: _Search) -> Flag:
+        return (now.change > _SETTLED * counts.shape[1]) & ~now.is_stalled
 
     (counts, hidden), guide = kalman_filter(model, start).nominal, blank_guide(model.system, model.grid)
     none, onward = jnp.zeros_like(hidden), Affine(0 * counts, 0 * counts, jnp.zeros((*counts.shape, counts.shape[-1])))
     blank = _Solution(guide, onward, guide.tilt, guide.tilt.value, Expansion(none, none, none))
-    first = _Search(jnp.zeros((), int), _Path(counts, guide.tilt.value, hidden, none), blank, jnp.array(jnp.inf, float))
-    if lockstep():  # where all would wait for the slowest anyway
-        return lax.fori_loop(0, most_passes, lambda _, now: refine(now), first).solution.guide
-    return lax.while_loop(lambda now: now.change > _SETTLED * counts.shape[1], refine, first).solution.guide
+    path = _Path(counts, guide.tilt.value, hidden, none)
+    first = _Search(jnp.zeros((), int), path, blank, jnp.array(jnp.inf, float), jnp.array(False))
+    return lax.while_loop(is_settling, refine, first).solution.guide
 
 
 def _filter_backward(
