@@ -47,7 +47,8 @@ MOST_PASSES = 8
 USUAL_PASSES = 3  # and the most where they are dear beside the particles
 
 _SETTLED = 0.1  # for each block: the variance of the log ratio of two passes' laws, below which the search ends
-_STALLED = 0.5  # that variance over the last pass's, above which a late pass is dropped and the search ends
+_SLOW = 0.5  # that variance over the last pass's, above which the search is not converging
+_UNMET = 0.5  # the change in a report's worth in one pass, above which the path has not met it
 _STRONGEST_TILT = 4.0
 _ABSURD = 1e12
 
@@ -90,13 +91,15 @@ def build_guide(
     """The search begins at the Kalman filter's mean. With a `foresight` of 0, each leg is guided by its own report.
 
     It stalls where the approximation cannot meet an exact report, as in a long cell among a handful of people. Each
-    further pass would only tilt harder, and give the particles' weights a long tail.
+    further pass would only tilt harder, and give the particles' weights a long tail, so the last good one is kept. A
+    search that is slow but meets its reports goes on.
     """
 
     def refine(now: _Search) -> _Search:
         solution = _filter_backward(model, now.path, now.solution, foresight, potential)
         path, change = _follow(model, solution, start, now.path, now.passes + 1 < most_passes)
-        is_stalled = (now.passes + 1 >= USUAL_PASSES) & (change > _STALLED * now.change)
+        is_unmet = jnp.any(jnp.abs(path.worth - now.path.worth) > _UNMET)
+        is_stalled = (now.passes + 1 >= USUAL_PASSES) & (change > _SLOW * now.change) & is_unmet
         guide = either(is_stalled, now.solution.guide, solution.guide)
         return _Search(now.passes + 1, path, solution._replace(guide=guide), change, is_stalled)
 
