@@ -8,7 +8,7 @@ import pytest
 import jaxbda as bda
 from jaxbda.epidemic.grid import corner_grid
 from jaxbda.filtering.linear_noise import LinearNoise
-from jaxbda.filtering.saddle_point import build_guide
+from jaxbda.filtering.saddle_point import MOST_PASSES, build_guide
 from jaxbda.model import families
 from jaxbda.model.reports import line_up
 
@@ -16,10 +16,10 @@ DAYS, MU, DETECTION = 30, 0.2, 0.9
 
 
 @jax.jit
-def ahead_of(target):
+def ahead_of(target, most_passes=MOST_PASSES):
     system, reports = target
     model = LinearNoise.of(system, reports, corner_grid(reports), system.evaluate({}))
-    return build_guide(model, system.start).ahead
+    return build_guide(model, system.start, 1.0, None, most_passes).ahead
 
 
 def guide_to_removals(counts, infectious):
@@ -47,6 +47,17 @@ def test_before_other_reports_it_follows_the_multinomial_distribution():
     exact = np.log(chance_of_no_report() * infectious / unseen)
     np.testing.assert_allclose(gradient[early], exact[early], atol=0.05)
     np.testing.assert_allclose(curvature[early], (1 / unseen - 1 / infectious)[early], rtol=0.2)
+
+
+def test_a_search_that_starts_slowly_goes_on_until_it_settles():
+    """Noisy reports peak long after the model's own outbreak would, so the first passes gain little."""
+    cases = {"cases": bda.NegativeBinomial(bda.Incidence("S", "I"), 0.05, 10.0)}
+    transitions = [bda.Transition("S", "I", 0.8 / 5000, contacts="I"), bda.Transition("I", "R", MU)]
+    model, days = bda.Model(["S", "I", "R"], transitions, cases, 5000, {}, {"S": 4998, "I": 2}), np.arange(DAYS)
+    target = line_up(model, bda.Data(1.0 + days, np.round(20 * np.exp(-(((days - 24) / 4) ** 2))), start=0.0))
+    *early, settled = (ahead_of(target, passes).centre for passes in (2, 3, 4, MOST_PASSES))
+    second, third, fourth = (np.abs(centre - settled).max() for centre in early)
+    assert second > third > fourth
 
 
 @pytest.mark.parametrize("family", [families.Binomial(), families.Poisson(), families.NegativeBinomial()], ids=repr)
