@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxbda.epidemic.dynamics import Dynamics, Vectors
 from jaxbda.epidemic.events import Events, Rows, append, append_all
-from jaxbda.epidemic.hazards import Few, Many, One, hazards_of
+from jaxbda.epidemic.hazards import Channel, Few, Many, One, hazards_of
 from jaxbda.model.system import Channels, System
 from jaxbda.numerics import rng as random
 from jaxbda.numerics.arrays import Index, Real, add_at, just_after, matvec, one_hot, pick, smallest
@@ -56,7 +56,7 @@ class _Progress(NamedTuple):
     state: Any  # of the hazards
     log_weight: Real
     events: Events | None
-    channel: Index  # of the next event
+    channel: Any  # of the next event
     elapsed: Real  # until it
     turns: Index
 
@@ -75,17 +75,17 @@ def gillespie(system: System, dynamics: Dynamics, particle: Particle, cell: Cell
     def event(now: _Progress) -> _Progress:
         """Fire the event that the last turn chose, and choose the next. So the counts never wait for its time."""
         state: Any = hazards.fire(now.state, now.channel)
-        is_real, events = now.turns > 0, now.events
-        log_weight = now.log_weight - jnp.where(is_real, pick(cell.log_tilt.ravel(), now.channel), 0.0)
+        is_real, events, channel = now.turns > 0, now.events, now.channel.number(system)
+        log_weight = now.log_weight - jnp.where(is_real, pick(cell.log_tilt.ravel(), channel), 0.0)
         if events is not None:
-            events = append(events, Rows(jnp.clip(cell.begin + now.elapsed, earliest, cell.end), now.channel), is_real)
+            events = append(events, Rows(jnp.clip(cell.begin + now.elapsed, earliest, cell.end), channel), is_real)
         rng, wait = random.exponential(now.rng)
         rng, choice = hazards.choose(rng, state)
         wait /= choice.total
         log_weight += jnp.minimum(wait, duration - now.elapsed) * choice.excess
         return _Progress(rng, state, log_weight, events, choice.channel, now.elapsed + wait, now.turns + 1)
 
-    (rng, x, log_weight, events, fired), null = particle, jnp.array(system.channels, int)
+    (rng, x, log_weight, events, fired), null = particle, Channel(*system.decode(jnp.array(system.channels, int)))
     first = _Progress(rng, hazards.open(x), log_weight, events, null, jnp.zeros(()), jnp.zeros((), int))
     last = lax.while_loop(lambda now: (now.elapsed < duration) & (now.turns <= most), event, first)
     log_weight = jnp.where(last.elapsed >= duration, last.log_weight, -jnp.inf)
@@ -103,7 +103,7 @@ def _in_windows(hazards: One | Few, particle: Particle, cell: Cell, window: int)
         rng, wait = random.exponential(random.ahead(particle.rng, event * draws))
         state: Any = hazards.open(jnp.maximum(x, 0.0))  # wrong guesses can take more than there are
         _, choice = hazards.choose(rng, state)
-        return choice.channel, (wait / choice.total, choice.excess)
+        return choice.channel.number(system), (wait / choice.total, choice.excess)
 
     def fire(event: Index, x: Vectors, channel: Index) -> Vectors:
         stratum, transition = system.decode(channel)

@@ -24,8 +24,18 @@ _LANES = 8
 _ONE_ROW = 12  # strata, up to which a choice among them all at once is faster
 
 
+class Channel(NamedTuple):
+    """In its two parts, since dividing to find them would take a third of an event's time among a few strata."""
+
+    stratum: Index
+    transition: Index
+
+    def number(self, system: System) -> Index:
+        return self.transition if system.strata == 1 else self.stratum * system.network.transitions + self.transition
+
+
 class Choice(NamedTuple):
-    channel: Index
+    channel: Channel
     total: Real  # of the tilted hazards
     excess: Real  # of that, over the true hazards' total
 
@@ -47,11 +57,12 @@ class One(NamedTuple):
     def choose(self, rng: Rng, x: Vectors) -> tuple[Rng, Choice]:
         pressure = self.dynamics.pressure(self.system, x)
         hazards = self.tilted * pressure
-        rng, channel = random.categorical(rng, hazards.ravel())
+        rng, transition = random.categorical(rng, hazards.ravel())
+        channel = Channel(jnp.zeros((), int), transition)
         return rng, Choice(channel, hazards.sum(), jnp.sum((self.tilted - self.rates) * pressure))
 
-    def fire(self, x: Vectors, channel: Index) -> Vectors:
-        return x + pick(self.dynamics.jumps, channel)
+    def fire(self, x: Vectors, channel: Channel) -> Vectors:
+        return x + pick(self.dynamics.jumps, channel.transition)
 
     def close(self, x: Vectors) -> Vectors:
         return x
@@ -86,10 +97,10 @@ class Few(NamedTuple):
         x, levels, (tilted, _) = row_of((state.x, state.levels, self.rates), stratum)
         hazards = [tilted[t] * each * levels.get(t, 1.0) for t, each in enumerate(self.dynamics.each_at_risk(x))]
         rng, transition = random.categorical(rng, jnp.stack(hazards))
-        return rng, Choice(stratum * len(hazards) + transition, _by_lane(totals).sum(), _by_lane(excess).sum())
+        return rng, Choice(Channel(stratum, transition), _by_lane(totals).sum(), _by_lane(excess).sum())
 
-    def fire(self, state: _Columns, channel: Index) -> _Columns:
-        (stratum, transition), levels = self.system.decode(channel), {}
+    def fire(self, state: _Columns, channel: Channel) -> _Columns:
+        (stratum, transition), levels = channel, {}
         for t, level in state.levels.items():
             pool, contacts = self.system.pools[t], self.dynamics.contacts[t]
             weights, weakest = (pool.column(stratum), pool.weakest) if isinstance(pool, Mixing | Groups) else (1, 1)
@@ -141,11 +152,11 @@ class Many(NamedTuple):
         rng, transition = random.categorical(rng, tilted)
         rng, patch = random.categorical(rng, pick(state.sums[:, 0].T, transition))
         rng, member = random.categorical(rng, pick(self._terms(state, patch)[0], transition))
-        channel = (patch * self.system.patch + member) * network.transitions + transition
+        channel = Channel(patch * self.system.patch + member, transition)
         return rng, Choice(channel, tilted.sum(), excess.sum())
 
-    def fire(self, state: _Patched, channel: Index) -> _Patched:
-        stratum, transition = self.system.decode(channel)
+    def fire(self, state: _Patched, channel: Channel) -> _Patched:
+        stratum, transition = channel
         jump, (patch, member) = pick(self.dynamics.jumps, transition), jnp.divmod(stratum, self.system.patch)
         state = state._replace(x=add_at(state.x, (patch, member), jump), total=state.total + jump)
         for t, pool in self._mixed().items():
