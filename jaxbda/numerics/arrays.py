@@ -16,7 +16,6 @@ Flag = Bool[Array, ""]
 Position = int | np.integer  # an index outside a compiled program, as Python or NumPy gives it
 Tree = TypeVar("Tree")
 
-_CHEAP_TO_COPY = 32  # numbers
 _WORTH_A_CALL = 16**3  # multiplications, from which a library's product beats one written into the loop
 
 
@@ -55,13 +54,16 @@ def put_row(table: Tree, index: ArrayLike, row: Any) -> Tree:
 
 def add_at(array: Array, index: ArrayLike | tuple[ArrayLike, ...], amount: ArrayLike) -> Array:
     index = index if isinstance(index, tuple) else (index,)
+    if array.shape[: len(index)] == (1,) * len(index):  # XLA would add into a second array, and copy that back
+        return (array + amount).astype(array.dtype)
     return put(array, index, pick(array, *index) + amount)
 
 
 def peek(read: Callable[[Tree], Any], arrays: Tree) -> tuple[Tree, Any]:
-    """The arrays, to be written in place from here on, and what `read` found in them before."""
-    if sum(leaf.size for leaf in jax.tree.leaves(arrays)) <= _CHEAP_TO_COPY:
-        return arrays, read(arrays)
+    """The arrays, to be written in place from here on, and what `read` found in them before.
+
+    It pays for the smallest too: a processor stalls when it copies whole what it has just written number by number.
+    """
     return lax.optimization_barrier((arrays, read(arrays)))
 
 
