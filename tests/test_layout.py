@@ -8,8 +8,8 @@ from pathlib import Path
 import jaxbda as bda
 
 ROOT = Path(__file__).parent.parent
-FLOORS = ["numerics", "model ctmc", "epidemic", "filtering", "moves", "sampling", "results", "storage", "fitting"]
-FLOORS += ["plots io datasets", "cli", "__init__ __main__"]
+FLOORS = ["wording", "numerics", "model ctmc", "epidemic", "filtering", "moves", "sampling", "results", "storage"]
+FLOORS += ["fitting", "plots io datasets", "cli", "__init__ __main__"]
 
 
 def imports():

@@ -2,9 +2,11 @@
 
 import ast
 import re
-import shlex
 
 import click
+
+from jaxbda import wording
+from jaxbda.wording import quoted
 
 _SPELLINGS = {
     r"dayfirst=True": "--dayfirst",
@@ -37,11 +39,6 @@ _VALUE = rf"""{_TEXT}|\[(?:{_TEXT}|[^]'"])*]|{{(?:{_TEXT}|[^}}'"])*}}"""
 _ADVICE = re.compile(rf"\b(?P<option>time|counts|by|where|weeks|dates|corrections)=(?P<value>{_VALUE})|{_QUOTED}")
 
 
-def quoted(word: str) -> str:
-    """A word that can be pasted into a shell."""
-    return f'"{word}"' if "'" in word and not re.search(r'["$`\\!]', word) else shlex.quote(word)
-
-
 def _as_options(match: re.Match) -> str:
     """where={'region': ['A', 'B']} becomes --where region=A --where region=B."""
     if not match["option"]:
@@ -58,8 +55,10 @@ def _as_options(match: re.Match) -> str:
     return " ".join(f"--{match['option']} {quoted(str(word))}" for word in words)
 
 
-def for_the_shell(message: str) -> str:
+def for_the_shell(said: str | BaseException) -> str:
     """What is in quotes is the user's own text, and stays as it is."""
+    if (message := wording.for_the_shell(said)) != str(said):
+        return message
     for pattern, spelling in _SPELLINGS.items():
 
         def respell(match: re.Match, spelling: str = spelling) -> str:
