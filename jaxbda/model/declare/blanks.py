@@ -1,41 +1,52 @@
 """Blanks in an incidence stream that look like the days of a longer reporting period."""
 
-import warnings
 from collections.abc import Mapping
 
 import numpy as np
 
-from jaxbda.model.declare.data import DEFAULT_STREAM, Data
+from jaxbda.model.declare.data import DEFAULT_STREAM, UNSAID, Data
 from jaxbda.model.declare.emissions import Bernoulli, Incidence, Reporting
 from jaxbda.numerics.arrays import is_traced
+from jaxbda.wording import option
 
 _MOST = 0.7  # a holiday or a lost report does not hide the pattern
+_CHOICE = (
+    "If the next count includes the cases of those times, as a weekly total does, give "
+    + option("missing", "carried")
+    + " with the data. If they were never reported, give "
+    + option("missing", "unreported")
+    + "."
+)
 
 
-def warn_of_regular_blanks(emissions: Mapping[str, Reporting], data: Data, stacklevel: int = 2) -> None:
+def check_blanks(emissions: Mapping[str, Reporting], data: Data) -> None:
     """A blank's cases are unseen, so a weekly total after six blank days would be fitted as one day's count."""
+    if data._missing not in (None, UNSAID) or is_traced(data):
+        return
     for name, emission in emissions.items():
         counts = data.counts.get(name, data.counts.get(DEFAULT_STREAM) if len(emissions) == 1 else None)
-        if counts is None or not isinstance(emission.of, Incidence) or is_traced((counts, data.times, data.start)):
+        if counts is None or not isinstance(emission.of, Incidence) or isinstance(emission, Bernoulli):
             continue
-        if isinstance(emission, Bernoulli):
-            continue
+        if data._missing == UNSAID:
+            k = np.diff(data.times).argmax()
+            raise ValueError(
+                f"The file has no row between {data.describe_time(data.times[k])} and "
+                f"{data.describe_time(data.times[k + 1])}, and {name!r} counts new cases. "
+                + _CHOICE
+                + " If no row means no cases, give "
+                + option("missing", "zero")
+                + "."
+            )
         skipped = int(data.start is None or data.start == data.times[0])  # no interval ends there
         reported = np.flatnonzero(~np.isnan(np.asarray(counts)[skipped:]))
         runs = np.diff(reported, prepend=-1) - 1  # the blanks before each report
-        if not _is_regular(reported, runs):
-            continue
-        usual = int(np.bincount(runs[runs > 0]).argmax())
-        k = skipped + reported[runs == usual][0]
-        others = ", from every stream" * (len(data.counts) > 1)
-        warnings.warn(
-            f"The stream {name!r} has a regular pattern of {usual} blank{'s' * (usual > 1)} and then a count. The "
-            f"count at {data.describe_time(data.times[k])} is taken as the cases since "
-            f"{data.describe_time(data.times[k - 1])} alone, and the blanks' cases as unseen. If such counts are "
-            f"totals that include the blank times, as weekly totals do, leave those times out of the data{others}, "
-            "and give start, when the first total's interval opens.",
-            stacklevel=stacklevel,
-        )
+        if _is_regular(reported, runs):
+            usual = int(np.bincount(runs[runs > 0]).argmax())
+            time = data.describe_time(data.times[skipped + reported[runs == usual][0]])
+            raise ValueError(
+                f"The stream {name!r} has a regular pattern of {usual} blank{'s' * (usual > 1)} and then a count, as "
+                f"at {time}. " + _CHOICE
+            )
 
 
 def _is_regular(reported: np.ndarray, runs: np.ndarray) -> bool:
@@ -52,3 +63,7 @@ def _is_regular(reported: np.ndarray, runs: np.ndarray) -> bool:
         if sum(repeats) >= (1 if period == 7 and lengths.min() > 1 else 2) and np.mean(repeats) >= _MOST:
             return True
     return False
+
+
+def warn_of_regular_blanks(emissions: Mapping[str, Reporting], data: Data, stacklevel: int) -> None:
+    check_blanks(emissions, data)

@@ -1,9 +1,10 @@
 """Reported counts."""
 
+import copy
 import datetime
 import math
-import warnings
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -12,13 +13,17 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
+from jaxbda.model.declare.alignment import aligned
 from jaxbda.model.declare.clock import DAY, Clock, clock_of_dates, clock_of_numbers
 from jaxbda.model.declare.moments import Moments, are_dates, are_packed, read_moment, read_moments
 from jaxbda.model.declare.naming import Frozen
-from jaxbda.model.declare.results import by_time_and_person, in_order_of
+from jaxbda.model.declare.results import by_time_and_person
 from jaxbda.numerics.arrays import is_traced
 
 DEFAULT_STREAM = "cases"
+UNSAID = "unsaid"  # as `missing`: a file skips some of its regular times, and nobody has said what that means
+
+_CODE = r"(19|20)\d\d([0-4]\d|5[0-3]|(0\d|1[0-2])[0-3]\d)"  # a week or a month as 202401, or a day as 20240131
 
 
 class Data(eqx.Module):
@@ -29,8 +34,11 @@ class Data(eqx.Module):
             may be text, such as "1978-01-22".
         counts: One count for each time, or `{stream: counts}`. NaN means not reported. A `Bernoulli` stream has a row
             for each time and a column for each person, in the order of their table or labelled as in its index.
+            Series and frames are matched to the times, and to each other, by their index.
         start: When the process starts and the first interval of incidence opens. By default, the first time.
         epoch: The date of time 0, where `times` are numbers of days. Dates in `times` set it themselves.
+        missing: What became of the new cases at a time with no count: they are "unreported", or "carried" into the
+            next count. Needed only where the blanks are regular, as at weekends.
     """
 
     times: Float[Array, " reports"]
@@ -39,8 +47,20 @@ class Data(eqx.Module):
     epoch: pd.Timestamp | None = eqx.field(static=True)
     _clock: Clock | None = eqx.field(static=True, repr=False)  # as another's `epoch`, it gives the same dates
     _people: Mapping[str, tuple] = eqx.field(static=True, repr=False)  # the labels of any streams' columns
+    _missing: str | None = eqx.field(static=True, repr=False)
 
-    def __init__(self, times: Any, counts: Any, start: Any = None, *, epoch: Any = None) -> None:
+    def __init__(
+        self,
+        times: Any,
+        counts: Any,
+        start: Any = None,
+        *,
+        epoch: Any = None,
+        missing: str | None = None,
+    ) -> None:
+        if missing not in (None, "unreported", "carried", UNSAID):
+            raise ValueError(f"missing is {missing!r}. Give 'unreported' or 'carried'.")
+        self._missing = missing
         self._clock, self.times, self.start = _placed(times, start, epoch)
         self.epoch = None if self._clock is None else self._clock.shown
         streams = counts if isinstance(counts, Mapping | pd.DataFrame) else {DEFAULT_STREAM: counts}
@@ -49,15 +69,19 @@ class Data(eqx.Module):
                 raise TypeError(f"counts has a stream named {name!r}. Name each stream with text, as in emissions.")
             if are_dates(streams[name]) and not _is_text(streams[name]):
                 raise ValueError(f"The counts of {name!r} are dates. Give the times first, and only numbers as counts.")
+        streams = aligned(streams, times, self.times, self.to_times)
         self.counts = {name: _counts(values, name) for name, values in streams.items()}
         frames = {name: values.columns for name, values in streams.items() if isinstance(values, pd.DataFrame)}
-        self._people = Frozen({name: tuple(x) for name, x in frames.items() if not x.equals(pd.RangeIndex(len(x)))})
+        self._people = Frozen({name: tuple(labels) for name, labels in frames.items()})
         self._check_shapes()
         if not is_traced((self.times, self.start)):
             self._check_times()
             for name, values in self.counts.items():
                 if not is_traced(values):
                     self._check_counts(name, np.asarray(values))
+        if missing == "carried":
+            kept = self._reported()
+            self.times, self.counts = self.times[kept], {name: values[kept] for name, values in self.counts.items()}
 
     @classmethod
     def from_results(
@@ -82,9 +106,9 @@ class Data(eqx.Module):
         if not isinstance(people, pd.DataFrame):
             raise TypeError(f"people is {people!r:.80}. Give the DataFrame that is the model's population.")
         names = {result: DEFAULT_STREAM} if isinstance(result, str) else {name: name for name in result}
-        found = by_time_and_person(table, person, time, list(names))
-        counts = {names[name]: in_order_of(people.index, values, name) for name, values in found.items()}
-        return cls(next(iter(found.values())).index, counts, start)
+        times, found, dayfirst = by_time_and_person(table, people.index, person, time, list(names))
+        start = read_moment(start, "start", dayfirst) if are_dates(start) else start
+        return of_people(cls(times, {names[name]: values for name, values in found.items()}, start), people.index)
 
     def to_times(self, moments: Any) -> Any:
         """Dates, durations or numbers, as numbers on this data's clock."""
@@ -99,6 +123,17 @@ class Data(eqx.Module):
         if self.epoch is None:
             return f"time {float(time):.10g}"
         return str(pd.Timestamp(self.to_dates([time])[0])).removesuffix(" 00:00:00")
+
+    def _reported(self) -> np.ndarray:
+        """The times that remain once each blank's interval is joined to the next."""
+        streams = (np.asarray(values).reshape(len(values), -1) for values in self.counts.values())
+        blank = np.array([np.isnan(values).all(axis=1) for values in streams])
+        for k in np.flatnonzero(blank.any(axis=0) & ~blank.all(axis=0))[:1]:
+            raise ValueError(
+                f"At {self.describe_time(self.times[k])} only some streams have a count, so the others' cases cannot "
+                "be carried to their next. Add up every stream over the same intervals."
+            )
+        return np.logical_or(~blank.all(axis=0), blank.all())
 
     def _check_shapes(self) -> None:
         if self.times.ndim != 1 or not len(self.times):
@@ -148,6 +183,25 @@ class Data(eqx.Module):
             )
 
 
+def amended(data: Data, **fields: Any) -> Data:
+    """A copy with those fields replaced, and not checked again."""
+    data = copy.copy(data)
+    for name, value in fields.items():
+        object.__setattr__(data, name, value)
+    return data
+
+
+def of_people(data: Data, people: Iterable[Any]) -> Data:
+    """With a record of whose results its columns are."""
+    labels = tuple(people)
+    return amended(data, _people=Frozen({name: labels for name, values in data.counts.items() if values.ndim > 1}))
+
+
+def restored(times: Any, counts: Any, start: float | None, clock: Clock | None, people: Iterable[Any]) -> Data:
+    """The data of a saved fit, whose times stand as they are."""
+    return of_people(Data(times, counts, start, epoch=clock or False), people)
+
+
 def gaps_in(data: Data) -> np.ndarray:
     """The times between the start and the reports, or a lone 1 if there are none."""
     times = np.unique(np.append(data.times, [] if data.start is None else data.start))
@@ -166,13 +220,10 @@ def _placed(times: Any, start: Any, epoch: Any) -> tuple[Clock | None, Any, Any]
     """The clock that the arguments set, and the times and the start on it."""
     clock = epoch if isinstance(epoch, Clock) else None
     if not are_dates(times):
-        if epoch is None and are_packed(times) and np.asarray(times).dtype.kind in "iu":
-            first = np.ravel(times)[0]
-            warnings.warn(
-                f"times such as {first} are taken as numbers. If they are dates, give them as text.", stacklevel=2
-            )
         times = _numbers(times, "times")
-        if clock is None and epoch is not None:
+        if epoch is None and not is_traced(times):
+            _check_not_codes(times)
+        if clock is None and epoch is not None and epoch is not False:
             clock = clock_of_numbers([] if is_traced(times) else times, read_moment(epoch, "epoch"))
         return clock, times, None if start is None else _on_clock(clock, start, "start")
     moments = read_moments(times, "times")
@@ -186,6 +237,16 @@ def _placed(times: Any, start: Any, epoch: Any) -> tuple[Clock | None, Any, Any]
         origin = (start or moments.dates[0]) if epoch is None else read_moment(epoch, "epoch", moments.dayfirst)
         clock = clock_of_dates(moments.known, moments.dates, origin)
     return clock, _days(clock, moments), None if start is None else _on_clock(clock, start, "start")
+
+
+def _check_not_codes(times: np.ndarray) -> None:
+    """As numbers, 202352 and 202401 are 49 apart."""
+    if len(np.unique(times // 100)) > 1 and all(re.fullmatch(_CODE, f"{time:.15g}") for time in times.flat):
+        raise ValueError(
+            f"times such as {times.flat[0]:.15g} seem to be codes for days, weeks or months, whose gaps are not those "
+            "of the numbers. Write them as '2024-01-31' or '2024-W05', or use bda.read_data. "
+            "If they are numbers, count them from the first."
+        )
 
 
 def _on_clock(clock: Clock | None, values: Any, name: str) -> Any:

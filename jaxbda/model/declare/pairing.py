@@ -4,9 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-import pandas as pd
-
-from jaxbda.model.declare.data import Data
+from jaxbda.model.declare.data import Data, amended, of_people
 from jaxbda.model.declare.model import Model, check_model, people_of
 from jaxbda.model.declare.piecewise import Piecewise, is_dated, with_values
 from jaxbda.model.declare.results import in_order_of
@@ -17,11 +15,9 @@ def paired(model: Model, data: Data) -> tuple[Model, Data]:
     check_model(model, "key, model, data")
     if not isinstance(data, Data):
         raise TypeError(f"data is a {type(data).__name__}. Give bda.Data(times, counts) or bda.read_data(file).")
-    if data._people and (people := people_of(model)) is not None:
-        counts: dict[str, Any] = dict(data.counts)
-        for name, labels in data._people.items():
-            counts[name] = in_order_of(people.index, pd.DataFrame(counts[name], columns=pd.Index(labels)), name)
-        data = Data(data.times, counts, data.start, epoch=data._clock)
+    if (people := people_of(model)) is not None:
+        ordered = {name: in_order_of(people.index, data.counts[name], x, name) for name, x in data._people.items()}
+        data = of_people(amended(data, counts=data.counts | ordered), people.index)
     return on_clock(model, data), data
 
 

@@ -11,6 +11,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import jaxbda as bda
+from jaxbda.model.declare.data import restored
 from jaxbda.model.declare.dates import week_end
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -54,8 +55,14 @@ def test_eight_digits_are_a_date_wherever_only_a_date_makes_sense():
     data = bda.Data([1], [1], epoch=20200301)
     assert (data.epoch, data.to_times(20200401)) == (pd.Timestamp("2020-03-01"), 31)
     assert bda.Data(["2020-03-02"], [1], start=20200228).times[0] == 3
-    with pytest.warns(UserWarning, match="taken as numbers.*as text"):
-        assert list(bda.Data([20200229, 20200301], [1, 2]).times) == [20200229, 20200301]
+
+
+@pytest.mark.parametrize("times", [[202352, 202401], [202312, 202401], [20240131.0, 20240201.0], [20240131, 20240201]])
+def test_codes_are_not_taken_for_numbers_where_the_gaps_would_be_wrong(times):
+    with pytest.raises(ValueError, match="seem to be codes"):
+        bda.Data(times, [1, 2])
+    assert list(bda.Data(np.subtract(times[1], [0, -1]), [1, 2]).times) == [times[1], times[1] + 1]
+    assert list(restored(times, [1, 2], None, None, ()).times) == times
 
 
 @pytest.mark.parametrize(
