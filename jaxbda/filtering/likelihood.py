@@ -74,7 +74,7 @@ class Filtering:
             rng, own = random.split(rng)
             keys = jax.random.split(random.as_key(own), self.capacity)
             founders = jax.vmap(lambda key: draw_start(key, system, values))(keys)
-        start = _mean_start(target, values) if start is None else start
+        start = system.mean_start(values) if start is None else start
 
         @native
         def run(rng: Rng, target: Target, model: StateSpaceModel, founders: Counts | None, numbers: Any) -> Estimated:
@@ -90,15 +90,8 @@ class Filtering:
         return run(rng, target, StateSpaceModel(values, start, None), founders, numbers)
 
 
-def _mean_start(target: Target, values: Values) -> Counts:
-    system = target.system
-    return (
-        jnp.asarray(system.start) if values.start is None else system.start_from(system.to_draw[:, None] * values.start)
-    )
-
-
 def usual_cells(target: Target, values: Values, events: Real) -> Real:
-    needed = cells_needed(target, values, _mean_start(target, values))
+    needed = cells_needed(target, values, target.system.mean_start(values))
     return jnp.clip(jnp.maximum(jnp.sqrt(events), needed / 2), 16.0, most_cells(target))
 
 

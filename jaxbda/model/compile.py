@@ -23,9 +23,9 @@ from jaxbda.model.declare.naming import Frozen
 from jaxbda.model.declare.piecewise import Piecewise, times_of
 from jaxbda.model.declare.transitions import Transition, breaks_of, in_force
 from jaxbda.model.families import family_of
+from jaxbda.model.infection import infections, never_ends
 from jaxbda.model.neighbours import Neighbours
 from jaxbda.model.network import Network
-from jaxbda.model.reproduction import infections, never_ends
 from jaxbda.model.streams import Kind
 from jaxbda.model.system import Derived, System
 from jaxbda.model.terms import Schedule, Terms
@@ -88,12 +88,16 @@ def _network(model: Model) -> Network:
     def position(name: str | None, outside: int) -> int:
         return outside if name is None else names.index(name)
 
+    counted = [emission.of for emission in model.emissions.values()]
+    reported = {
+        c for of in counted for c in (of.compartments if isinstance(of, Prevalence) else (of.source, of.target))
+    }
+    outside = unborn + is_fed - gone
     return Network(
         names,
         tuple((position(t.source, unborn), position(t.target, gone)) for t in transitions),
-        tuple(
-            (*((t.contacts or {}).get(c, 0.0) for c in names), *[0.0] * (unborn + is_fed - gone)) for t in transitions
-        ),
+        tuple((*((t.contacts or {}).get(c, 0.0) for c in names), *[0.0] * outside) for t in transitions),
+        (*(name in reported for name in names), *[False] * outside),
         unborn if is_fed else None,
     )
 

@@ -20,6 +20,7 @@ class Network:
     names: tuple[str, ...]  # of the compartments inside the population
     arrows: tuple[tuple[int, int], ...]  # each transition's source and target
     contact_weights: tuple[tuple[float, ...], ...]
+    reported: tuple[bool, ...]  # the compartments that a stream counts, or counts a way into or out of
     unborn: int | None = None  # the source of arrivals, if there are any
 
     @property

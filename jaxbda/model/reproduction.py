@@ -1,8 +1,5 @@
 """Reproduction numbers, from the next-generation matrix, and mean periods."""
 
-from collections.abc import Callable
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,58 +7,53 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxbda.model.declare.piecewise import Params
-from jaxbda.model.network import Network
-from jaxbda.model.system import Channels, Counts, System
+from jaxbda.model.infection import (
+    compartments_of_hosts,
+    infected_compartments,  # noqa: F401
+    infections,
+    kinds_of_host,
+    spreading_compartments,
+)
+from jaxbda.model.system import Channels, Counts, System, Values
 from jaxbda.numerics.arrays import Index, Real, epsilon, matmul, matvec, one_hot, pick, smallest
-
-_LARGEST_MATRIX = 64  # rows
-_MOST_GENERATIONS = 2000
+from jaxbda.numerics.spectral import spectral_radius
 
 
 def reproduction_number(system: System, rates: Channels, counts: Counts, period: ArrayLike) -> Real:
     """R(t): the spectral radius of the next-generation matrix at these counts, under that period's rates."""
-    network = system.network
-    infected, infecting = infected_compartments(network), infections(network)
+    network, infecting = system.network, infections(system.network)
     if not infecting.any():
         return jnp.zeros(())
     counts, rates = jnp.asarray(counts, float), pick(rates, period)
-    identity, entries = np.eye(network.compartments), np.unique(network.target[infecting])
-    leaving, entering = identity[network.source][:, infected].T, identity[network.target]
-
-    def lifetime_contact(hazards: Float[Array, " transitions"]) -> Float[Array, "entries transitions"]:
-        """What a new case adds to each transition's pools before its infection ends."""
-        flows = leaving * hazards
-        moves, exits = matmul(flows, entering[:, infected]), jnp.sum(flows * ~infected[network.target], axis=1)
-        gains = jnp.asarray(network.contacts[:, infected].T * infecting)
-        return _accumulated(moves, exits, gains)[np.searchsorted(np.flatnonzero(infected), entries)]
-
-    lent = jax.vmap(lifetime_contact)(rates * system.contact(counts))
-    exposed = infecting * rates * network.at_risk(counts)
+    lent, exposed = _lifetime_contact(system, rates, counts), infecting * rates * network.at_risk(counts)
+    entries = np.unique(network.target[infecting])
 
     def next_generation(cases: Float[Array, " strata*entries"]) -> Float[Array, " strata*entries"]:
-        levels = system.levels(jnp.sum(cases.reshape(system.strata, -1, 1) * lent, axis=1))
-        return matvec(entering[:, entries].T, exposed * levels).ravel()
+        levels = system.levels(jnp.sum(cases.reshape(system.strata, -1, 1) * lent[:, entries], axis=1))
+        return matvec(np.eye(network.compartments)[network.target][:, entries].T, exposed * levels).ravel()
 
-    size = system.strata * len(entries)
-    if size <= _LARGEST_MATRIX:
-        radius = _spectral_radius(jax.vmap(next_generation)(jnp.eye(size)))
-    else:
-        radius = _growth_factor(next_generation, size)
+    if system.has_mixing:
+        matrix = jax.vmap(next_generation)(jnp.eye(system.strata * len(entries)))
+    else:  # all strata share each pool, so a generation is known by the pools that it feeds
+        matrix = jnp.sum(exposed[..., None] * lent[:, network.target], axis=0)[np.ix_(infecting, infecting)]
+    radius = spectral_radius(matrix)
     return jnp.where(pick(system.endless, period) & (radius > 0), jnp.inf, radius)
 
 
-def basic_reproduction_number(system: System, rates: Channels, period: ArrayLike) -> Real:
-    """As if all who were there at the start were susceptible."""
-    susceptible = np.eye(system.network.compartments)[system.network.source[infections(system.network)].min()]
-    return reproduction_number(system, rates, system.sizes[:, None] * susceptible, period)
+def basic_reproduction_number(system: System, values: Values, period: ArrayLike) -> Real:
+    """As if all who were there at the start were in the most susceptible compartment for their kind of host."""
+    kinds, sizes = kinds_of_host(system.network), _sizes_of_kinds(system, values)
+    places = [_most_susceptible(system, pick(values.rates, period), kind) for kind in kinds]
+    counts = sum(sizes[:, k, None] * place for k, place in enumerate(places))
+    return reproduction_number(system, values.rates, jnp.asarray(counts), period)
 
 
 def derived(system: System, params: Params, period: ArrayLike) -> dict[str, Array]:
     """`R0` and each `period_<compartment>` under one period's rates, but for those that a known 0 makes infinite."""
-    network, rates, found = system.network, system.evaluate(params).rates, {}
+    network, values, found = system.network, system.evaluate(params), {}
     if system.derived.reproduction_number:
-        found["R0"] = basic_reproduction_number(system, rates, period)
-    rates = pick(rates, period)
+        found["R0"] = basic_reproduction_number(system, values, period)
+    rates = pick(values.rates, period)
     for c, shared in system.derived.periods:
         exits = np.flatnonzero(network.source == c)
         mean = 1 / jnp.maximum(sum(rates[:, t] for t in exits), smallest())
@@ -69,31 +61,45 @@ def derived(system: System, params: Params, period: ArrayLike) -> dict[str, Arra
     return {name: value for name, value in found.items() if name not in system.priors}
 
 
-def infected_compartments(network: Network) -> np.ndarray:
-    """[compartments]: those between being infected and last being infectious.
-
-    An infection is over once its subject is susceptible again, even if one from outside can follow.
-    """
-    # The contact transitions, but for those that act on the infectious, as tracing does.
-    by_contact = ~network.spontaneous & network.internal
-    spreading = by_contact & ~np.asarray(network.contacts[by_contact].any(0))[network.source]
-    susceptible = np.setdiff1d(network.source[spreading], network.target[spreading])
-    leads = network.leads(network.spontaneous & ~np.isin(network.source, susceptible))
-    return leads[network.target[spreading]].any(0) & leads[:, network.contacts[spreading].any(0)].any(1)
+def _sizes_of_kinds(system: System, values: Values) -> Float[Array, "strata kinds"]:
+    """Those who start where more than one kind of host can be, or none, are shared out in proportion."""
+    holds = compartments_of_hosts(system.network)
+    if len(holds) == 1:
+        return system.sizes[:, None]
+    own = matvec(holds.astype(float), system.mean_start(values))
+    return system.sizes[:, None] * own / jnp.maximum(own.sum(1, keepdims=True), smallest())
 
 
-def infections(network: Network) -> np.ndarray:
-    """[transitions]: those by which one subject infects another."""
-    infected = infected_compartments(network)
-    return ~network.spontaneous & network.internal & ~infected[network.source] & infected[network.target]
+def _most_susceptible(system: System, rates: Channels, among: np.ndarray) -> Float[ArrayLike, "#strata compartments"]:
+    """1 at that compartment. Of several that are equally so, it is the one whose cases spread the most."""
+    if among.sum() == 1:
+        return among[None].astype(float)
+    network, shape = system.network, (system.strata, len(among))
+    leaving = np.eye(len(among))[network.source].T * infections(network)
+    hazards = rates * system.contact(jnp.broadcast_to(spreading_compartments(network).astype(float), shape))
+    lent = _lifetime_contact(system, rates, jnp.zeros(shape))[:, network.target]
+    spread = jnp.sum(lent * system.fed(rates)[:, None], axis=-1)
+    hazard = jnp.where(among, matvec(leaving, hazards), -1.0)
+    is_highest = hazard >= (1 - 16 * epsilon()) * hazard.max(1, keepdims=True)
+    return jax.nn.one_hot(jnp.where(is_highest, matvec(leaving, hazards * spread), -1.0).argmax(1), len(among))
 
 
-def never_ends(network: Network, idle: np.ndarray) -> np.ndarray:
-    """[periods]: whether some stay infectious for good, given the idle channels as [periods, strata, transitions]."""
-    infected = infected_compartments(network)
-    infectious = infected & network.contacts[infections(network)].any(0)
-    leads = network.leads((network.spontaneous | ~network.internal) & ~idle)
-    return ~leads[..., infectious, :][..., ~infected].any(-1).all((1, 2))
+def _lifetime_contact(
+    system: System, rates: Channels, counts: Counts
+) -> Float[Array, "strata compartments transitions"]:
+    """What a subject in each compartment adds to each transition's pools before its infection ends."""
+    network, infected = system.network, spreading_compartments(system.network)
+    identity = np.eye(network.compartments)
+    leaving, entering = identity[network.source][:, infected].T, identity[network.target][:, infected]
+    gains = network.contacts[:, infected].T * infections(network)
+
+    def in_stratum(hazards: Float[Array, " transitions"]) -> Float[Array, "infected transitions"]:
+        flows = leaving * hazards
+        exits = jnp.sum(flows * ~infected[network.target], axis=1)
+        return _accumulated(matmul(flows, entering), exits, jnp.asarray(gains))
+
+    lent = jax.vmap(in_stratum)(rates * system.contact(counts))
+    return lent[:, np.maximum(np.cumsum(infected) - 1, 0)] * infected[:, None]
 
 
 def _accumulated(
@@ -113,43 +119,3 @@ def _accumulated(
         return jnp.where(others[:size, None] == 0, row, bypassed)
 
     return lax.fori_loop(0, size, eliminate, jnp.column_stack([moves, exits, gains]))[:, size + 1 :]
-
-
-def _spectral_radius(matrix: Float[Array, "n n"]) -> Real:
-    """The limit of |A^k|^(1/k), by repeated squaring, for a matrix with no negative entry."""
-    if len(matrix) == 1:
-        return matrix[0, 0]
-    precision = jnp.finfo(matrix.dtype)
-
-    def square(_: Index, carry: tuple[Array, Real, Real]) -> tuple[Array, Real, Real]:
-        power, log_radius, weight = carry
-        power = matmul(power, power)
-        norm = jnp.maximum(power.max(), precision.tiny)
-        return power / norm, log_radius + weight * jnp.log(norm), weight / 2
-
-    scale = matrix.max()
-    first = matrix / jnp.maximum(scale, precision.tiny), jnp.zeros_like(scale), jnp.full_like(scale, 0.5)
-    return scale * jnp.exp(lax.fori_loop(0, precision.nmant + 8, square, first)[1])
-
-
-class _Generation(NamedTuple):
-    number: Index
-    cases: Float[Array, " size"]  # of length 1
-    growth: Real
-    change: Real
-
-
-def _growth_factor(next_generation: Callable[[Array], Array], size: int) -> Real:
-    """The spectral radius by power iteration, for a matrix too large to square. The shift damps any cycle."""
-
-    def advance(now: _Generation) -> _Generation:
-        offspring = next_generation(now.cases)
-        scale = jnp.maximum(offspring.max(), smallest())
-        growth = scale * jnp.sqrt(jnp.sum((offspring / scale) ** 2))
-        cases = offspring / jnp.maximum(growth, smallest()) + now.cases / 4
-        return _Generation(now.number + 1, cases / jnp.sqrt(jnp.sum(cases**2)), growth, jnp.abs(growth - now.growth))
-
-    first = _Generation(jnp.zeros((), int), jnp.full(size, size**-0.5, float), jnp.zeros(()), jnp.ones(()))
-    return lax.while_loop(
-        lambda now: (now.change > epsilon() ** 0.75 * now.growth) & (now.number < _MOST_GENERATIONS), advance, first
-    ).growth

@@ -146,6 +146,11 @@ class System(eqx.Module):
     def start_from(self, drawn: Float[Array, "strata inside"]) -> Counts:
         return self.network.with_outside(jnp.asarray(drawn)) + (0.0 if self.seeded is None else self.seeded)
 
+    def mean_start(self, values: Values) -> Counts:
+        return (
+            jnp.asarray(self.start) if values.start is None else self.start_from(self.to_draw[:, None] * values.start)
+        )
+
     def log_prior(self, params: Params, names: Iterable[str]) -> Real:
         density = jnp.zeros(())
         for name in names:

@@ -11,8 +11,9 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxbda.model.declare.piecewise import Params
+from jaxbda.model.infection import infections
 from jaxbda.model.reports import Target
-from jaxbda.model.reproduction import basic_reproduction_number, derived, infections, reproduction_number
+from jaxbda.model.reproduction import basic_reproduction_number, derived, reproduction_number
 from jaxbda.model.streams import log_emission, sample_reports
 from jaxbda.model.system import System
 from jaxbda.numerics import rng as random
@@ -110,5 +111,5 @@ def _reproduction(_: PRNGKeyArray, shared: tuple[System, Array], draw: tuple[Par
 
 
 def _basic_reproduction(_: PRNGKeyArray, system: System, params: Params) -> Array:
-    rates = system.evaluate(params).rates
-    return lax.map(lambda period: basic_reproduction_number(system, rates, period), np.arange(len(rates)))
+    values = system.evaluate(params)
+    return lax.map(lambda period: basic_reproduction_number(system, values, period), np.arange(len(values.rates)))

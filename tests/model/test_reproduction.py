@@ -104,15 +104,69 @@ def test_the_rates_in_force_at_the_start_are_the_ones_used(start, expected):
     assert (found["R0"], found["period_I"]) == pytest.approx(expected)
 
 
-@pytest.mark.parametrize("kind", ["dense", "ring", "two camps"])
+def mixing_of(kind, rng, size=100):
+    strata = np.arange(size)
+    apart, weights = np.abs(strata - strata[:, None]), rng.uniform(0.5, 1, (size, size))
+    nearly_alike = np.diag(1 + 0.004 * (strata == 7))
+    return {
+        "dense": weights,
+        "ring": weights * np.isin(apart, [0, 1, size - 1]),
+        "two camps": weights * (apart % 2),
+        "barely mixing": nearly_alike + 1e-6 * weights,
+        "apart": nearly_alike,
+        "river": np.eye(size) + 0.05 * np.eye(size, k=1),
+        "one-way ring": nearly_alike + 0.1 * np.roll(np.eye(size), 1, 0),
+    }[kind]
+
+
+@pytest.mark.parametrize("kind", ["dense", "ring", "two camps", "barely mixing", "apart", "river", "one-way ring"])
 def test_many_strata_match_the_eigenvalue(kind):
-    rng, strata = np.random.default_rng(0), np.arange(100)
-    apart, sizes = np.abs(strata - strata[:, None]), rng.integers(20, 200, 100)
-    links = {"dense": apart >= 0, "ring": np.isin(apart, [0, 1, 99]), "two camps": apart % 2 == 1}[kind]
-    mixing = links * rng.uniform(0.5, 1, links.shape)
+    rng = np.random.default_rng(0)
+    sizes = rng.integers(20, 200, 100)
+    mixing = 100 * mixing_of(kind, rng) / sizes[:, None]
     model = build([T("S", "I", "beta", "I", mixing), RECOVER], {f"g{g}": size for g, size in enumerate(sizes)})
     radius = np.abs(np.linalg.eigvals(0.01 * sizes[:, None] * mixing / 0.5)).max()
-    assert jax.jit(derived)(model, PARAMS)["R0"] == pytest.approx(radius, rel=1e-6)
+    assert jax.jit(derived)(model, PARAMS)["R0"] == pytest.approx(radius, rel=1e-8)
+
+
+def test_many_strata_that_all_mix_alike_add_up():
+    mu = np.linspace(0.2, 1, 300)
+    model = build([INFECT, RECOVER], {f"g{g}": g + 1 for g in range(300)}, PARAMS | {"mu": mu})
+    assert jax.jit(derived)(model, PARAMS | {"mu": mu})["R0"] == pytest.approx(0.01 * np.sum(np.arange(1, 301) / mu))
+
+
+LEAKY = T("V", "I", 0.001, "I")
+SEXES = [T("Sm", "I", 0.01, "If"), T("Sf", "If", 0.04, "I"), T("If", "R", 0.5), RECOVER]
+HOSTS = {
+    "a leaky vaccine": ([INFECT, RECOVER, LEAKY], {"S": 30, "V": 69, "I": 1}, 2),
+    "a campaign of two doses": ([INFECT, RECOVER, T("S", "V1", 1), T("V1", "V", 1), LEAKY], {"V": 100}, 2),
+    "a vaccine that only lowers spread": (
+        [T("S", "I", 0.01, {"I": 1, "J": 0.1}), T("V", "J", 0.01, {"I": 1, "J": 0.1}), T("S", "V", 1), RECOVER,
+         T("J", "R", 0.5)],
+        {"S": 50, "V": 50},
+        2,
+    ),
+    "partial immunity": ([INFECT, RECOVER, T("R", "J", 0.002, "I"), T("J", "I", 1), T("I", None, 0)], {"R": 100}, 2),
+    "two sexes": (SEXES, {"Sm": 59, "I": 1, "Sf": 40}, (0.01 * 60 * 0.04 * 40) ** 0.5 / 0.5),
+    "two sexes and some immune": (SEXES, {"Sm": 30, "Sf": 20, "R": 50}, (0.01 * 60 * 0.04 * 40) ** 0.5 / 0.5),
+    "host and vector": (
+        [T("S", "I", 0.01, "Iv"), RECOVER, T("Sv", "Ev", 0.002, "I"), T("Ev", "Iv", 0.3), T("Ev", None, 0.1),
+         T("Iv", None, 0.1), T("egg", "Sv", 1)],
+        {"S": 80, "R": 20, "Sv": 890, "Iv": 10, "egg": 100},
+        (0.01 * 100 / 0.1 * 0.75 * 0.002 * 1000 / 0.5) ** 0.5,
+    ),
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("name", HOSTS)
+@pytest.mark.parametrize("order", [1, -1])
+def test_each_kind_of_host_is_put_in_its_most_susceptible_compartment(name, order):
+    transitions, initial, expected = HOSTS[name]
+    names = sorted({end for t in transitions for end in (t.source, t.target)} - {None})[::order]
+    size, used = sum(initial.values()), {key: PARAMS[key] for key in PARAMS if any(t.rate == key for t in transitions)}
+    start = (used, initial) if order == 1 else (used | {"p_init": [initial.get(c, 0) / size for c in names]}, None)
+    model = bda.Model(names, transitions, {"cases": bda.Poisson(bda.Prevalence("I"), 1)}, size, *start)
+    assert jax.jit(derived)(model, {})["R0"] == pytest.approx(expected)
 
 
 def test_extreme_rates_give_finite_values_and_lower_for_a_gpu():
