@@ -27,7 +27,7 @@ from jaxbda.model.reports import line_up
 from jaxbda.sampling.kernel import DEFAULT_WARMUP
 from jaxbda.sampling.limits import check_run, check_simulations
 from jaxbda.sampling.problem import pose
-from jaxbda.storage.files import check_writable, replacing
+from jaxbda.storage.files import check_writable, write_whole
 
 _CHECKPOINT, _FIT = "checkpoint.nc", "fit.nc"
 _PLOTS: dict[str, Callable[[Fit], Any]] = {
@@ -151,8 +151,7 @@ def _write(result: Fit, out: Path, products: dict[str, bytes]) -> None:
     """Earlier results stay until all the new ones are ready, and the checkpoint until those are written."""
     result.save(out / _FIT)
     for name, content in products.items():
-        with replacing(out / name) as draft:
-            draft.write_bytes(content)
+        write_whole(out / name, content)
     for name in {*_RESULTS, _CHECKPOINT} - {_FIT, *products}:
         (out / name).unlink(missing_ok=True)
     say(f"Wrote {', '.join([_FIT, *products])} in {out}.")

@@ -17,7 +17,7 @@ from jaxbda.io.write import csv_bytes
 from jaxbda.model.declare.data import DEFAULT_STREAM, Data
 from jaxbda.model.declare.naming import listed
 from jaxbda.sampling.limits import check_size
-from jaxbda.storage.files import check_writable, replacing
+from jaxbda.storage.files import check_writable, write_whole
 
 
 @click.command()
@@ -60,7 +60,6 @@ def simulate(out: Path | None, preset: str, population: int, start: datetime.dat
     if out is None:
         click.echo(content, nl=False)
     else:
-        with replacing(out) as draft:
-            draft.write_bytes(content)
+        write_whole(out, content)
         say(f"Wrote {len(times):,} reports in {out}; the largest is {outbreak.data.counts[DEFAULT_STREAM].max():,.0f}.")
     return 0

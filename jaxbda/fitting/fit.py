@@ -27,7 +27,7 @@ from jaxbda.sampling.problem import checked_option, one_of, pose, problem_of, wa
 from jaxbda.sampling.run import Run, start_run, superchains
 from jaxbda.sampling.start import no_start_error
 from jaxbda.sampling.state import Status
-from jaxbda.storage.checkpoint import Checkpoint
+from jaxbda.storage.checkpoint import open_checkpoint
 
 
 @numpy_rules()
@@ -91,17 +91,8 @@ def fit(
         problem = problem_of(problem.target, moves, None, bool(keep_paths), **given)  # as wide as suits that device
         check_run(problem, num_chains, num_samples, chain_method)
         warn_of_doubts(model, data)
-        request = {
-            "key": np.asarray(jax.random.key_data(key)).tolist(),
-            "num_chains": num_chains,
-            "num_warmup": num_warmup,
-            "thin": thin,
-            "moves": moves,
-            "keep_paths": bool(keep_paths),
-            **given,
-        }
-        record, run = Record(declare(model), data, request, moves={}, superchains=superchains(num_chains)), None
-        file = None if checkpoint is None else Checkpoint(checkpoint)
+        record, run = blank_record(key, model, data, num_chains, num_warmup, thin, moves, keep_paths, **given), None
+        file = None if checkpoint is None else stack.enter_context(open_checkpoint(checkpoint))
         if file:
             record, run = file.resume(record, model, num_samples)
         with open_bar(progress, num_warmup + num_samples * thin) as bar:
@@ -115,3 +106,27 @@ def fit(
                 result, is_whole = Fit(record, model, run), run.num_samples == num_samples
                 unfinished = with_more_effort(record, run, result._summary) if is_whole else None
     return checked(result, num_samples)
+
+
+def blank_record(
+    key: PRNGKeyArray,
+    model: Model,
+    data: Data,
+    num_chains: int,
+    num_warmup: int,
+    thin: int,
+    moves: str = "auto",
+    keep_paths: bool = False,
+    **options: Any,
+) -> Record:
+    """All that tells this job from another, before it has any draws."""
+    request = {
+        "key": np.asarray(jax.random.key_data(key)).tolist(),
+        "num_chains": num_chains,
+        "num_warmup": num_warmup,
+        "thin": thin,
+        "moves": moves,
+        "keep_paths": bool(keep_paths),
+        **options,
+    }
+    return Record(declare(model), data, request, moves={}, superchains=superchains(num_chains))

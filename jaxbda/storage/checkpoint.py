@@ -1,8 +1,11 @@
 """A file that follows a run, and from which the same run can go on."""
 
+import contextlib
 import os
 import time
 import warnings
+from collections.abc import Iterator
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -14,16 +17,25 @@ from jaxbda.results.declaration import difference
 from jaxbda.results.record import Record, with_draws
 from jaxbda.sampling.run import Run
 from jaxbda.storage import netcdf
-from jaxbda.storage.files import as_path, check_writable, remove_drafts
+from jaxbda.storage.files import ANOTHER_PATH, as_path, check_writable, claimed, remove_drafts, write_whole
 from jaxbda.storage.snapshot import restore, snapshot_of
+from jaxbda.wording import Wording, option
 
 _LEAST_PAUSE = 3.0  # seconds between two writes
 _PAUSE_PER_WRITE = 10  # times as long as the last write took
 
 
+@contextlib.contextmanager
+def open_checkpoint(path: str | os.PathLike) -> Iterator["Checkpoint"]:
+    """It is this job's alone until the end of the block."""
+    path = as_path(path)
+    with claimed(path) if jax.process_index() == 0 else contextlib.nullcontext():
+        yield Checkpoint(path)
+
+
 class Checkpoint:
-    def __init__(self, path: str | os.PathLike) -> None:
-        self.path = as_path(path)
+    def __init__(self, path: Path) -> None:
+        self.path = path
         self._due, self._written = -np.inf, -1
 
     def resume(self, fresh: Record, model: Model, num_samples: int) -> tuple[Record, Run | None]:
@@ -31,15 +43,14 @@ class Checkpoint:
         record, run = fresh, None
         if self.path.is_file():
             record, snapshot = netcdf.read(self.path)
-            if other := _mismatch(record, fresh, model):
-                raise ValueError(
-                    f"The checkpoint {self.path} is of a run with {other}. It is left as it is. "
-                    "Give another path, or delete it to start afresh."
-                )
+            if other := mismatch(record, fresh, model):
+                fault = f"The checkpoint {self.path} is of a run with " + other + ". It is left as it is. "
+                raise ValueError(fault + "Give " + ANOTHER_PATH + ", or delete it to start afresh.")
             if record.kept is not None and record.kept.shape[1] > num_samples:
                 raise ValueError(
                     f"The checkpoint {self.path} already has {record.kept.shape[1]} draws for each chain, more than "
-                    f"num_samples={num_samples}. Ask for at least as many, or open it with bda.load."
+                    + option("num_samples", num_samples)
+                    + ". Ask for at least as many, or open it with bda.load."
                 )
             run = restore(snapshot, line_up(model, fresh.data), record.request)
             self._written, self._due = run.steps, time.monotonic() + _LEAST_PAUSE
@@ -61,22 +72,23 @@ class Checkpoint:
             return
         began = time.monotonic()
         try:
-            netcdf.write(self.path, with_draws(record, run), snapshot_of(run))
+            write_whole(self.path, netcdf.encoded(with_draws(record, run), snapshot_of(run)))
             self._written = run.steps
-        except (OSError, RuntimeError) as error:  # HDF5 raises either
-            warnings.warn(f"The checkpoint {self.path} was not brought up to date: {error}", stacklevel=2)
+        except (OSError, MemoryError) as error:
+            warnings.warn(f"The checkpoint was not brought up to date. {error}", stacklevel=2)
         now = time.monotonic()
         self._due = now + max(_LEAST_PAUSE, _PAUSE_PER_WRITE * (now - began))
 
 
-def _mismatch(stored: Record, fresh: Record, model: Model) -> str | None:
+def mismatch(stored: Record, fresh: Record, model: Model) -> str | None:
+    """What the stored run has that makes it another job."""
     if not _same_data(stored, fresh):
         return "other data"
     if part := difference(stored.declaration, model):
         return f"another model (see its {part})"
     for name in dict.fromkeys([*fresh.request, *stored.request]):
         if (was := stored.request.get(name)) != (now := fresh.request.get(name)):
-            return "another key" if name == "key" else f"{name}={was!r}, not {now!r}"
+            return Wording("another key", "another --seed") if name == "key" else option(name, was) + f", not {now!r}"
     return None
 
 

@@ -1,4 +1,4 @@
-"""Fits as netCDF files, laid out as docs/results.md says.
+"""Fits as netCDF files, laid out as docs/saving.md says.
 
 Every later release must read what is written here. To change what a stored name means, raise FORMAT and go on
 reading the old one. Only the group "sampler" is exempt.
@@ -6,6 +6,7 @@ reading the old one. Only the group "sampler" is exempt.
 
 import contextlib
 import datetime as dt
+import io
 import json
 import re
 from pathlib import Path
@@ -16,12 +17,14 @@ import pandas as pd
 
 from jaxbda.epidemic.curves import Curves
 from jaxbda.model.declare.clock import Clock, clock_of_numbers, is_fixed
-from jaxbda.model.declare.data import Data
+from jaxbda.model.declare.data import Data, restored
 from jaxbda.results.groups import groups_of, variable_names
 from jaxbda.results.paths import Paths
 from jaxbda.results.record import Arrays, Kept, Record
 from jaxbda.sampling.per_person import Occupancy, PeopleDraw
-from jaxbda.storage.files import open_sealed, replacing, seal
+from jaxbda.storage.checksums import ATTRIBUTE, checksums
+from jaxbda.storage.files import claimed, write_whole
+from jaxbda.storage.integrity import seal_of, sound_bytes
 from jaxbda.storage.snapshot import Snapshot
 
 FORMAT = 2  # which adds to 1, and changes nothing in it
@@ -38,6 +41,14 @@ _WORTH_COMPRESSING = 1024  # numbers
 
 
 def write(path: Path, record: Record, snapshot: Snapshot) -> None:
+    with claimed(path):  # a run that has it for its checkpoint would write over it
+        pass
+    write_whole(path, encoded(record, snapshot))
+
+
+def encoded(record: Record, snapshot: Snapshot) -> bytes:
+    """The file is made in memory, since HDF5 takes the process down with it when a disk fills."""
+    import h5netcdf
     import xarray
 
     data, kept = record.data, record.kept
@@ -65,21 +76,25 @@ def write(path: Path, record: Record, snapshot: Snapshot) -> None:
             if variable.size >= _WORTH_COMPRESSING and variable.dtype.kind in "fiu":
                 variable.encoding = {"zlib": True, "complevel": 1, "shuffle": True}
     root = xarray.Dataset(attrs={"jaxbda_format": FORMAT} | {name: json.dumps(part) for name, part in contents.items()})
-    with replacing(path) as draft:
-        xarray.DataTree.from_dict({"/": root, **groups}).to_netcdf(draft, engine="h5netcdf")
-        seal(draft)
+    root.attrs[ATTRIBUTE] = json.dumps(checksums({"": root, **groups}))
+    with h5netcdf.File(memory := io.BytesIO(), "w") as file:
+        root.dump_to_store(xarray.backends.H5NetCDFStore(file, mode="w"))
+        for name, group in groups.items():
+            group.dump_to_store(xarray.backends.H5NetCDFStore(file.create_group(name), mode="w"))
+    return memory.getvalue() + seal_of(memory.getvalue())
 
 
 def read(path: Path) -> tuple[Record, Snapshot]:
     import h5netcdf
 
-    with open_sealed(path) as stream, h5netcdf.File(stream, "r") as file:
+    with h5netcdf.File(io.BytesIO(sound_bytes(path)), "r") as file:
         if (version := file.attrs["jaxbda_format"]) > FORMAT:
             raise ValueError(f"{path} is in format {version}, and this jaxbda reads up to {FORMAT}. Upgrade jaxbda.")
         model, request, moves, clock = (json.loads(file.attrs[name]) for name in ("model", "request", "moves", "clock"))
         counts = _named(file, "observed_data", "streams")
         times = file["observed_data/time"][...]
-        data = Data(times, counts, clock["start"], epoch=_stored_clock(clock, times))
+        people = model.get("people", {}).get("index", ())
+        data = restored(times, counts, clock["start"], _stored_clock(clock, times), people)
         kept = _kept(file, model) if "posterior" in file.groups else None
         return Record(model, data, request, moves, kept, **json.loads(file.attrs.get("chains", "{}"))), _snapshot(file)
 

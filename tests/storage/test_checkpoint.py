@@ -44,29 +44,33 @@ def press_ctrl_c(monkeypatch, after_steps):
 
 # It writes at every chance, and stalls with the draft of its third checkpoint on the disk.
 VICTIM = """
-import itertools, sys, time
+import itertools, os, sys, time
 from fits import fit_sir
-from jaxbda.storage import checkpoint, netcdf
+from jaxbda.storage import checkpoint
 
-def seal(draft, writes=itertools.count(1), seal=netcdf.seal):
+def fsync(file, writes=itertools.count(1)):
     if next(writes) == 3:
         print("writing", flush=True)
         time.sleep(600)
-    seal(draft)
 
-netcdf.seal, checkpoint._LEAST_PAUSE, checkpoint._PAUSE_PER_WRITE = seal, 0, 0
+os.fsync, checkpoint._LEAST_PAUSE, checkpoint._PAUSE_PER_WRITE = fsync, 0, 0
 fit_sir(checkpoint=sys.argv[1])
 """
 
 
-def test_a_run_killed_as_it_writes_resumes_to_the_same_draws(path, no_start):
+def test_a_run_keeps_others_off_its_file_and_if_killed_as_it_writes_resumes_to_the_same_draws(path, no_start):
     environment = os.environ | {"PYTHONPATH": str(pathlib.Path(__file__).parents[1])}
     with subprocess.Popen([sys.executable, "-c", VICTIM, path], stdout=subprocess.PIPE, env=environment) as victim:
         try:
             assert victim.stdout.readline().strip() == b"writing"
+            before = {file: file.read_bytes() for file in path.parent.iterdir()}
+            for write in (lambda: fit_sir(checkpoint=path), lambda: shared_fit().save(path)):
+                with pytest.raises(FileExistsError, match="Another job is writing"):
+                    write()
+            assert {file: file.read_bytes() for file in path.parent.iterdir()} == before
         finally:
             victim.kill()
-    assert len(list(path.parent.iterdir())) == 2
+    assert len(list(path.parent.glob("*.part"))) == 1
     with pytest.raises(ValueError, match="from warm-up"):
         bda.load(path)
     assert_same_draws(fit_sir(checkpoint=path), shared_fit())
@@ -139,14 +143,15 @@ def test_an_unwritable_path_is_refused_before_sampling(tmp_path, no_start):
     for path in (tmp_path, tmp_path / "absent" / "run.nc"):
         with pytest.raises(OSError, match="Cannot write"):
             fit_sir(checkpoint=path)
+    assert not list(tmp_path.iterdir())
 
 
 def test_a_disk_that_fills_costs_no_draws(path, monkeypatch):
     def fail(*_):
         raise OSError("No space left on device")
 
-    monkeypatch.setattr(netcdf, "write", fail)
-    with pytest.warns(UserWarning, match="not brought up to date: No space"):
+    monkeypatch.setattr(os, "fsync", fail)
+    with pytest.warns(UserWarning, match=r"not brought up to date.*run\.nc: No space"):
         assert_same_draws(fit_sir(checkpoint=path), shared_fit())
 
 
@@ -157,9 +162,10 @@ def test_writing_takes_under_a_tenth_of_the_time(cost, path, monkeypatch):
     def write(*_):
         writes.append(now[0])
         now[0] += cost
+        return b""
 
     monkeypatch.setattr(checkpoint, "time", types.SimpleNamespace(monotonic=lambda: now[0]))
-    monkeypatch.setattr(netcdf, "write", write)
+    monkeypatch.setattr(netcdf, "encoded", write)
     file, fit = checkpoint.Checkpoint(path), shared_fit()
     for steps in range(200):
         now[0] += 0.5

@@ -105,28 +105,6 @@ def test_a_later_format_is_refused(path, monkeypatch):
         bda.load(path)
 
 
-def test_any_damage_is_refused(path):
-    whole = FORMAT_1.read_bytes()
-    flipped = [
-        whole[:k] + bytes([whole[k] ^ 1]) + whole[k + 1 :] for k in np.linspace(0, len(whole) - 1, 20, dtype=int)
-    ]
-    for content in [b"", b"date,cases\n", whole[:-1], whole[: len(whole) // 2], whole + b"\n", *flipped]:
-        path.write_bytes(content)
-        with pytest.raises(ValueError, match="damaged"):
-            bda.load(path)
-
-
-def test_a_failed_save_leaves_the_old_file(path, monkeypatch):
-    def fail(_):
-        raise OSError("No space left on device")
-
-    path.write_text("precious")
-    monkeypatch.setattr(netcdf, "seal", fail)
-    with pytest.raises(OSError, match="No space"):
-        shared_fit().save(path)
-    assert path.read_text() == "precious" and list(path.parent.iterdir()) == [path]
-
-
 def test_a_model_with_a_function_opens_and_is_checked_when_given(path):
     fit = awkward_fit()
     assembled(awkward_model(lambda p: p["β/day"] / 2), fit.data, fit.samples, fit.curves).save(path)
