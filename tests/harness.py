@@ -89,12 +89,10 @@ def _joint(rng, target, state, setting):
 
 
 def _strata(rng, target, state, setting):
-    """With a made-up idea of what is usual, and with blocks, since it never changes a stratum's start."""
+    """With a made-up idea of what is usual."""
     tuning = Stratum().init(target, setting.estimate)
     usual = jax.tree.map(lambda blank: 0.7 + jnp.arange(blank.size).reshape(blank.shape) % 3, tuning.usual)
     tuning = tuning._replace(repeats=jnp.array(2), particles=jnp.array(4), cells=jnp.array(6.0), usual=usual)
-    rng, other = random.split(rng)
-    state = state if target.system.start is not None else _blocks(other, target, state, setting)
     return Stratum().step(rng, target, state, tuning, setting.context)[1]
 
 
@@ -266,9 +264,14 @@ class Bench:
             after.append(self._summary(params, paths))
         return (jax.tree.map(lambda *parts: np.concatenate(parts), *summaries) for summaries in (before, after))
 
-    def run(self, free, burn=30, steps=20):
-        """Draws on the example's data, as [chain, draw, ...]: the parameters, and the counts at the reports."""
+    def run(self, free, burn=30, steps=20, together=False):
+        """Draws on the example's data, as [chain, draw, ...]: the parameters, and the counts at the reports.
+
+        Chains that set out `together`, from one state, show whether the move can reach all the others.
+        """
         params, paths = self._near_posterior(free)
+        if together:
+            params, paths = jax.tree.map(lambda leaf: leaf[np.zeros(CHAINS, int)], (params, paths))
         reports, draws = self.target.reports, []
         counts = np.broadcast_to(reports.counts, (CHAINS, *reports.counts.shape))
         for turn in range(burn + steps):

@@ -32,6 +32,7 @@ class State(NamedTuple):
     log_likelihood: Real  # the particle filter's estimate; NaN once another move has made it out of date
     stay: Real  # the share of its stay that is left, as in `joint/stay.py`; NaN until the joint move has drawn it
     survey: Tally | None = None  # the path's tally on the curves' grid, for a move that `needs_survey`
+    has_same_path: ArrayLike = False  # the move that returned it vouches for that, which spares a new tally
 
     def moved(self, params: dict[str, Array], path: Path) -> "State":
         return State(params, path, self.log_likelihood, self.stay)
@@ -95,6 +96,8 @@ class Move:
     # For each window, the efficiency below which the move is dropped, as a share of the best move's. The last holds
     # from then on. A move with none does not compete, and keeps the repeats that `init` gave it.
     cutoffs: ClassVar[tuple[float, ...]] = ()
+    # If it cannot reach every path, the name of a move that can. That is never dropped while this does the work.
+    relies_on: ClassVar[str | None] = None
 
     def init(self, target: Target, estimate: Estimate) -> Tuning:
         raise NotImplementedError

@@ -55,7 +55,9 @@ def share_work(
     worth = each / costs * np.array([move.trust for move in moves])
     is_best = jnp.arange(len(moves)) == jnp.argmax(worth)
     cutoffs = jnp.array([jnp.array(move.cutoffs)[jnp.minimum(stage.window, len(move.cutoffs) - 1)] for move in moves])
-    is_minor, efficiency = ~is_best & (worth > cutoffs * worth.max()), jnp.sum(is_best * each / costs)
+    is_needed = jnp.array([[move.relies_on == other.name for other in moves] for move in moves])[jnp.argmax(worth)]
+    is_minor = is_needed | (~is_best & (worth > cutoffs * worth.max()))
+    efficiency = jnp.sum(is_best * each / costs)
     work = _work(1 / efficiency, stage.num_samples)
 
     # A step that runs two moves pays both overheads, however many repeats they have.
@@ -65,7 +67,7 @@ def share_work(
     doses = jnp.where(is_best, (work - spared) / costs, minor)
     if lockstep():  # where any chain's dose holds up them all, so a share of a repeat costs a whole one
         doses = is_best * jnp.maximum(jnp.round(work / costs), 1 + overheads)  # and more repeats share an overhead
-    doses = jnp.maximum(doses, _least(problem))
+    doses = jnp.maximum(doses, jnp.maximum(_least(problem), is_needed * minor))
     sampling = _with_doses(moves, tuning, doses)
     # An update of the parameters would have the joint move weigh the path again.
     updates = jnp.where(np.array([move.keeps_likelihood for move in moves]), _MINOR_SHARE * doses / 2, 1.0)

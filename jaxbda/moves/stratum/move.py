@@ -25,6 +25,7 @@ from jaxbda.moves.base import (
     refined,
     sizes_near,
 )
+from jaxbda.moves.block.move import Block
 from jaxbda.moves.parameters import update_cost, update_parameters
 from jaxbda.moves.stratum.alone import by_contact, system_alone
 from jaxbda.moves.stratum.exchange import mixing_of
@@ -80,6 +81,7 @@ class Stratum(Move):
 
     name = "stratum"
     cutoffs = (0.0, 0.0, 0.05, 0.3)
+    relies_on = Block.name  # no stratum alone can change its share of an exact total
 
     def init(self, target: Target, estimate: Estimate) -> StratumTuning:
         cells = jnp.clip(2 * estimate.cells, 32.0, MOST_CELLS)

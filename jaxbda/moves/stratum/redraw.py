@@ -2,9 +2,10 @@
 
     1. Freeze the others: their pressure as its mean in each cell, and the effect on them as a linear potential.
     2. Draw a new path from a guided filter that holds the present one, which is reversible for that frozen law.
+       Where the start is drawn, each particle has one of its own.
     3. Accept it by the true density over the frozen one, new to old.
 
-The frozen law does not depend on the stratum's own path. The stratum's reports cancel in the ratio.
+The frozen law does not depend on the stratum's own path. The stratum's reports and its start cancel in the ratio.
 """
 
 from typing import NamedTuple
@@ -29,8 +30,9 @@ from jaxbda.model.system import System, Values
 from jaxbda.moves.base import Info
 from jaxbda.moves.stratum.alone import ByContact, as_alone, as_among_all, target_alone, values_alone
 from jaxbda.moves.stratum.exchange import Scene, Weights, exchange, log_density_alone, rates_by_cell
+from jaxbda.moves.stratum.founders import draw_founders
 from jaxbda.numerics import rng as random
-from jaxbda.numerics.arrays import Index, Real, matvec, pick, smallest
+from jaxbda.numerics.arrays import Index, Real, matvec, pick, put, smallest
 from jaxbda.numerics.device import only_if, place_among
 from jaxbda.numerics.rng import Rng
 
@@ -80,21 +82,32 @@ def redraw_stratum(
         grid._replace(period=jnp.arange(grid.capacity)),
     )
     potential = _potential(alone.system, scene, effect * (setting.usual.events.sum() > 0))
-    guide = build_guide(LinearNoise.of(*alone, cellwise, frozen), start, 1.0, potential, USUAL_PASSES)
+    founders, expected = None, start
+    if values.start is not None:
+        rng, (founders, expected) = draw_founders(
+            rng, system, values.start, now.path.start, stratum, setting.particles, MOST_PARTICLES
+        )
+    guide = build_guide(LinearNoise.of(*alone, cellwise, frozen), expected, 1.0, potential, USUAL_PASSES)
     model, old = StateSpaceModel(frozen, start, guide, potential), Path(start, as_alone(system, own, stratum))
     particle_filter = ParticleFilter(alone, cellwise, setting.particles, MOST_PARTICLES)
     (rng, labels), old_tally = random.split(rng), tally(alone.system, grid, old)
     reference = particle_filter.as_reference(labels, model, old.events, old_tally)
     is_reachable = jnp.isfinite(reference.log_weight.sum())
-    rng, estimated = particle_filter.run(rng, model, Reference(is_reachable, reference))
-    new = particle_filter.branch(model, estimated.ancestry, old, old_tally)
+    rng, estimated = particle_filter.run(rng, model, Reference(is_reachable, reference), founders)
+    ancestry = estimated.ancestry
+    if founders is not None:
+        start = jnp.where(ancestry.inherited > 0, start, pick(founders, ancestry.slots[0]))
+    inherited = old_tally._replace(counts=put(old_tally.counts, 0, start))
+    new = particle_filter.branch(model, ancestry, old._replace(start=start), inherited)
     new_tally, redrawn = tally(alone.system, grid, new), as_among_all(system, new.events, stratum)
 
     def log_frozen(path: Path, tallied: Tally) -> Real:
         x = Dynamics.of(alone.system).start(tallied.counts[1:])
         return log_density_alone(scene, outside, path, tallied) + jnp.sum(potential * x)
 
-    log_ratio = exchange(scene, redrawn).log_density - before - log_frozen(new, new_tally) + log_frozen(old, old_tally)
+    starts = put(now.path.start, stratum, start[0])
+    log_ratio = exchange(scene._replace(start=starts), redrawn).log_density - before
+    log_ratio -= log_frozen(new, new_tally) - log_frozen(old, old_tally)
     hidden = now.hidden
     if (is_total := of_all_strata(system)).any():
         after, earlier = (hidden_counts(alone.system, x.counts, x.so_far, grid.ends) for x in (new_tally, old_tally))
@@ -108,9 +121,10 @@ def redraw_stratum(
     overflow = is_reachable & (others.size + redrawn.size >= events.capacity)
     rng, accepted, acceptance = random.metropolis(rng, jnp.where(is_reachable & ~overflow, log_ratio, -jnp.inf))
     events = only_if(accepted, lambda: merge(system, redrawn, others, events.capacity), events)
-    kept = pick(old_tally.so_far, leg_bounds(grid.ends, estimated.ancestry.inherited)[0]).sum()
-    replaced = 1 - (kept + estimated.ancestry.inherited) / (own.size + target.reports.size)
-    counted = Counted(now.path._replace(events=events), jnp.where(accepted, hidden, now.hidden))
+    kept = pick(old_tally.so_far, leg_bounds(grid.ends, ancestry.inherited)[0]).sum()
+    replaced = 1 - (kept + ancestry.inherited) / (own.size + target.reports.size)
+    path = Path(jnp.where(accepted, starts, now.path.start), events)
+    counted = Counted(path, jnp.where(accepted, hidden, now.hidden))
     return rng, counted, Info(acceptance, overflow, replaced)
 
 
