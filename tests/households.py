@@ -108,3 +108,33 @@ HOUSEHOLDS = {
         start=["I", None, "S", None],
     ),
 }
+
+# Beside exact counts, whose shares nobody can change alone.
+COUNTED = {
+    "deaths": _household(
+        "SIR",
+        [
+            ("S", "I", "near", {"I": 1}, "home"),
+            ("S", "I", lambda p: p["town"] * (1 + 2 * p["child"]), {"I": 1}),
+            ("I", "R", 0.3),
+            ("I", None, lambda p: 0.5 - 0.3 * p["child"]),
+        ],
+        {"swab": ({"prevalence": ["I"]}, 0.8, 0.2, ["Ben", "Di"])},
+        {"near": gamma_prior(0.7), "town": gamma_prior(0.4)},
+        {"near": 0.8, "town": 0.4},
+        counts={"deaths": Stream("Binomial", incidence=("I", None), detection=1.0)},
+    ),
+    "census": _household(  # a cycle, two exact counts, and a noisy one
+        "SI",
+        [("S", "I", "near", {"I": 1}, "ward"), ("S", "I", 0.3), ("I", "S", lambda p: 0.6 + 0.6 * p["child"])],
+        {"swab": ({"prevalence": ["I"]}, 0.8, 0.2, ["Cy"])},
+        {"near": gamma_prior(1.0), "p_init": ("Dirichlet", [4, 3])},
+        {"near": 1.0, "p_init": [0.6, 0.4]},
+        counts={
+            "cases": Stream("Binomial", incidence=("S", "I"), detection=1.0),
+            "ill": Stream("Binomial", ["I"], detection=1.0),
+            "calls": Stream("Poisson", ["S"], detection=0.7),
+        },
+        start=["I", None, "S", None],
+    ),
+}

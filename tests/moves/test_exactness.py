@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from examples import EXAMPLES, random_example
 from harness import Bench
-from households import HOUSEHOLDS
+from households import COUNTED, HOUSEHOLDS
 from monte_carlo import LIMIT, z_score
 from oracle import TAIL
 
@@ -23,7 +23,9 @@ from jaxbda.moves.block import redraw as blocks
 from jaxbda.moves.joint.screen import Screen
 from jaxbda.moves.joint.stay import Stay
 from jaxbda.moves.people import move as people
+from jaxbda.moves.people import redraw as lives
 from jaxbda.moves.people.move import far
+from jaxbda.moves.stratum import founders
 from jaxbda.numerics import rng as random
 from jaxbda.numerics.device import force_lockstep
 
@@ -37,8 +39,9 @@ ALL = [(name, move) for name in NAMES for move in ("subject", "block", "joint")]
 ALL += [(name, "joint") for name in ("counted", "counted_strata", "noisy_incidence")]
 ALL += [(name, "subject by rejection") for name in ("sir", "sirs", "branches")]
 ALL += [("minor", "block"), ("seir", "retime"), ("latent", "retime")]
-ALL += [(name, "stratum") for name in ("villages", "counted_strata", "everything", "latent", "open_strata")]
+ALL += [(name, "stratum") for name in ("villages", "counted_strata", "everything", "latent", "open_strata", "strata")]
 ALL += [(name, move) for name in HOUSEHOLDS for move in ("people", "routes", "subject", "block")]
+ALL += [(name, "people") for name in COUNTED]
 IN_PATCHES = [("villages", move) for move in ("subject", "block", "joint")]
 IN_PATCHES += [("everything", "joint"), ("latent", "retime"), ("households", "people")]
 IN_LOCKSTEP = [(name, move) for name in ("sir", "everything") for move in ("block", "joint")]
@@ -46,7 +49,7 @@ IN_LOCKSTEP += [("sirs", "block"), ("counted", "joint")]
 
 
 def example_of(name):
-    return (EXAMPLES | HOUSEHOLDS)[name] if isinstance(name, str) else random_example(name)
+    return (EXAMPLES | HOUSEHOLDS | COUNTED)[name] if isinstance(name, str) else random_example(name)
 
 
 def geweke_scores(bench):
@@ -62,10 +65,10 @@ def chain_scores(draws, exact, error=0.0):
     return (means.mean(0) - exact) / np.sqrt(np.maximum(means.var(0) / len(means), rare) + error**2 + 1e-18)
 
 
-def path_scores(bench):
+def path_scores(bench, **settings):
     """One person's compartment can be as rare as one in a thousand, and its visits come in clumps. A short run sees too
     few of those to estimate its own error."""
-    draws = bench.run(free=False, steps=200 if bench.target.system.has_people else 20)
+    draws = bench.run(free=False, steps=200 if bench.target.system.has_people else 20, **settings)
     return {"counts": chain_scores(draws["counts"], bench.example.smoothed(bench.truth()))}
 
 
@@ -98,6 +101,12 @@ def test_move_is_exact(name, move):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("name", "move"), [("strata", "stratum"), *((name, "people") for name in COUNTED)])
+def test_chains_that_set_out_together_reach_every_start_and_every_share_of_a_count(name, move):
+    assert not too_far(path_scores(Bench(example_of(name), move), burn=300, together=True))
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "move"), IN_PATCHES)
 def test_move_is_exact_in_the_forms_for_many_strata(name, move, monkeypatch):
     """The oracle cannot hold many, so a patch is made smaller than the few that it can."""
@@ -116,17 +125,17 @@ def test_move_is_exact_in_the_forms_for_a_gpu(name, move, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", HOUSEHOLDS)
+@pytest.mark.parametrize("name", [*HOUSEHOLDS, "deaths"])
 def test_people_are_redrawn_exactly_where_the_town_is_too_large_to_list(name, monkeypatch):
     monkeypatch.setattr(neighbours, "MOST_LINKS", 10)
     monkeypatch.setattr(neighbours, "LINKS_EACH", 0)
-    assert far(Bench(HOUSEHOLDS[name], "people").target.system).sum() == 1
+    assert far(Bench(example_of(name), "people").target.system).sum() == 1
     assert_exact(name, "people")
 
     monkeypatch.setattr(people, "_log_weight", lambda scene, tallied: jnp.where(tallied.totals.sourceless, -jnp.inf, 0))
     jax.clear_caches()
     try:
-        assert too_far(path_scores(Bench(HOUSEHOLDS[name], "people")))
+        assert too_far(path_scores(Bench(example_of(name), "people")))
     finally:
         jax.clear_caches()
 
@@ -192,6 +201,25 @@ def test_the_tests_fail_if_routes_are_drawn_without_their_rates(monkeypatch):
 
     monkeypatch.setattr(routes, "_draw_routes", careless)
     assert too_far(geweke_scores(Bench(HOUSEHOLDS["households"], "routes")))
+
+
+@pytest.mark.slow
+def test_the_tests_fail_if_a_trade_ignores_how_likely_the_shares_are(monkeypatch):
+    monkeypatch.setattr(lives, "_log_odds", lambda *_: 0.0)
+    jax.clear_caches()
+    try:
+        assert too_far(path_scores(Bench(COUNTED["deaths"], "people")))
+    finally:
+        jax.clear_caches()
+
+
+@pytest.mark.slow
+def test_the_tests_fail_if_a_stratum_frees_all_the_compartments_but_one(monkeypatch):
+    def careless(rng, counts, chance, thinned=founders._thinned):
+        return thinned(rng, counts.at[-1].set(0.0), chance)
+
+    monkeypatch.setattr(founders, "_thinned", careless)
+    assert too_far(path_scores(Bench(EXAMPLES["strata"], "stratum")))
 
 
 @pytest.mark.slow

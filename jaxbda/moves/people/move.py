@@ -2,7 +2,7 @@
 
 Where every pool is near, a sweep over everyone is a Gibbs step. A far pool, such as a whole town, is frozen from those
 whom the sweep leaves out. The sweep's random order makes it reversible for that frozen model, so one ratio, true
-density over frozen, accepts it all.
+density over frozen, accepts it all. Beside a stream of counts, each visit comes with a trade.
 """
 
 from dataclasses import dataclass
@@ -36,6 +36,7 @@ from jaxbda.moves.base import (
 from jaxbda.moves.parameters import update_cost, update_parameters
 from jaxbda.moves.people.redraw import Sweep, redraw_person, redraw_routes
 from jaxbda.moves.people.surroundings import Scene
+from jaxbda.moves.people.trade import trade_shares
 from jaxbda.numerics import rng as random
 from jaxbda.numerics.arrays import Flag, Index, Real, finite, peek, pick, put, smallest, times_log
 from jaxbda.numerics.device import cost_of, either
@@ -44,6 +45,7 @@ from jaxbda.numerics.rng import Rng
 
 _FAR_CELLS = 32
 _IF_QUIET = 0.25
+_TRADE_COST = 1.0  # in redrawings of one person: many pairs have nothing to swap
 _CONTACT_FLOOR = 0.02  # people: lets those who are redrawn infect each other where no one else can
 
 
@@ -83,7 +85,7 @@ class People(Move):
             info = Info(now.info.acceptance + info.acceptance / tuning.repeats, now.info.overflow | info.overflow)
             return _Progress(rng, params, tallied, info)
 
-        is_read = far(system).any() or not all(kind.is_personal for kind in system.kinds)
+        is_read = far(system).any() or _has_counts(system)
         tallied = Tallied.of(system, grid._replace(ends=grid.ends * (tuning.repeats > 0) * is_read), state.path)
         last = lax.fori_loop(0, tuning.repeats, sweep, _Progress(rng, state.params, tallied, self.blank_info(target)))
         return last.rng, state.moved(last.params, last.tallied.path), last.info
@@ -105,6 +107,7 @@ class People(Move):
             system.neighbours.fronts[-1] / system.strata,
         )
         person = 500 + 120 * (cells + 1.5 * reports.size) + links * (20 + 150 * events / system.strata)
+        person *= 1 + _TRADE_COST * _has_counts(system)
         passes = (1 + 3 * is_far) * (100 * events + 10 * system.channels * cells)
         work = 10_000 + tuning.size * _attention(target).mean() * person + passes
         return cost_of(work, work / 50) + update_cost(target)
@@ -128,6 +131,10 @@ def far(system: System) -> np.ndarray:
     """[transitions]: those whose pools are too large to list."""
     assert system.neighbours is not None
     return ~system.network.spontaneous & ~np.array(system.neighbours.near)
+
+
+def _has_counts(system: System) -> bool:
+    return not system.is_personal.all()
 
 
 def grid_for_people(target: Target) -> Grid:
@@ -158,7 +165,8 @@ def sweep_people(
         [current.totals.hidden[:, kind.first] * (not kind.is_personal) for kind in system.kinds], axis=-1
     )
     lives = lives_of(system, current.path)
-    last = _sweep(Sweep(rng, lives, totals, lives.overflowed), scene, (order, size), _attention(target), cost)
+    rng, trading = random.below(rng, 2) if is_exact and _has_counts(system) else (rng, None)
+    last = _sweep(Sweep(rng, lives, totals, lives.overflowed), scene, (order, size), _attention(target), cost, trading)
     rng, lives = redraw_routes(last.rng, scene, last.lives, is_touched)
     proposed = Tallied.of(system, grid, path_of(system, lives, empty(system, current.path.events.capacity)))
 
@@ -170,22 +178,40 @@ def sweep_people(
 
 
 @native
-def _sweep(first: Sweep, scene: Scene, members: tuple[Array, Index], attention: Array, softness: ArrayLike) -> Sweep:
+def _sweep(
+    first: Sweep,
+    scene: Scene,
+    members: tuple[Array, Index],
+    attention: Array,
+    softness: ArrayLike,
+    trading: Index | None,
+) -> Sweep:
+    """`trading` says which of a member's two turns is a trade. Drawn at random, it keeps the sweep reversible."""
     order, size = members
 
-    def visit(k: Index, now: Sweep) -> Sweep:
+    def visit(k: Index, now: Sweep, is_due: ArrayLike = True) -> Sweep:
         (rng, u), person = random.uniform(now.rng), pick(order, k)
-        once = (u < pick(attention, person)).astype(int)  # a loop, since XLA would copy the lives for a branch
+        once = is_due * (u < pick(attention, person)).astype(int)  # a loop, since XLA would copy the lives for a branch
         return lax.fori_loop(0, once, lambda _, now: redraw_person(now, scene, person, softness), now._replace(rng=rng))
 
-    return lax.fori_loop(0, size * ~first.overflow, visit, first)
+    def visit_or_trade(turn: Index, now: Sweep) -> Sweep:
+        k, is_trade = turn // 2, jnp.array(turn % 2 == trading)
+        rng, partner = random.below(now.rng, size)
+        rng, swapped = random.below(rng, 2)
+        pair = jnp.stack([pick(order, k), pick(order, partner)])
+        now = trade_shares(now._replace(rng=rng), scene, jnp.where(swapped, pair[::-1], pair), softness, is_trade)
+        return visit(k, now, ~is_trade)
+
+    if trading is None:
+        return lax.fori_loop(0, size * ~first.overflow, visit, first)
+    return lax.fori_loop(0, 2 * size * ~first.overflow, visit_or_trade, first)
 
 
 def _attention(target: Target) -> Float[Array, " people"]:
     """The chance that a sweep visits each. Where neither they nor a neighbour ever has a positive result, less is in
     doubt. That goes by the data alone, so it biases nothing."""
     system, reports = target
-    if not system.is_personal.all():
+    if _has_counts(system):
         return jnp.ones(system.strata)
     positives = sum(finite(y).sum(0) for y in system.users_streams(jnp.asarray(reports.counts)))
     return jnp.where(positives + _nearby(system, positives) > 0, 1.0, _IF_QUIET)

@@ -8,12 +8,14 @@
 A state of the FFBS is a compartment, and for each stream of incidence whether it has counted the person in this leg.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxbda.ctmc.ffbs import ffbs
 from jaxbda.epidemic.lives import Lives, uneventful
@@ -27,6 +29,8 @@ from jaxbda.numerics.native import native
 from jaxbda.numerics.rng import Rng
 
 _IF_REPEATED = 0.3  # the softness of a count that one person can add to twice, which their state does not show
+
+Weights = Callable[[Index], Float[Array, "states states"]]  # of each interval, and of the point that closes it
 
 
 class _States(NamedTuple):
@@ -53,6 +57,10 @@ class _States(NamedTuple):
         counted = [[x or kind.prevalence[c] for x, kind in zip(flags, kinds, strict=True)] for c, flags in states]
         return cls(np.array([c for c, _ in states]), np.array(counted), routes)
 
+    def adding(self, share: Hidden, where: Bool[Array, "reports kinds"]) -> Bool[Array, "reports states"]:
+        """Those in which a person adds to just the counts that the share does."""
+        return jnp.all((self.counted == (share[:, None] > 0)) | ~where[:, None], axis=-1)
+
 
 class Sweep(NamedTuple):
     rng: Rng
@@ -63,17 +71,44 @@ class Sweep(NamedTuple):
 
 def redraw_person(now: Sweep, scene: Scene, person: Index, softness: ArrayLike) -> Sweep:
     """An impossible report costs the factor `softness`."""
-    system, streams = scene.target.system, OwnStreams.of(scene.target, scene.values, person)
-    states, (lives, old) = _States.of(system), peek(lambda lives: row_of(lives, person), now.lives)
-    rng, points, size = scatter_points(now.rng, scene, person, old)
-    intervals, others = intervals_of(scene, person, lives, points, size), now.totals - _counted(scene, old)
+    now, old = life_of(now, person)
+    now, new, log_ratio = propose_life(now, scene, person, old, softness)
+    rng, accepted = now.rng, log_ratio > -jnp.inf
+    if _repeatable(scene.target.system).any():
+        rng, accepted, _ = random.metropolis(rng, log_ratio)
+    return with_life(now._replace(rng=rng), scene, person, old, select(accepted, new, old))
 
+
+def life_of(now: Sweep, person: Index) -> tuple[Sweep, Lives]:
+    lives, life = peek(lambda lives: row_of(lives, person), now.lives)
+    return now._replace(lives=lives), life
+
+
+def with_life(now: Sweep, scene: Scene, person: Index, old: Lives, new: Lives) -> Sweep:
+    has_changed = (new.first != old.first) | jnp.any(new.time != old.time) | jnp.any(new.transition != old.transition)
+    lives = _tell_neighbours(scene, person, put_row(now.lives, person, new), (old, new), has_changed)
+    return now._replace(lives=lives, totals=now.totals - counted(scene, old) + counted(scene, new))
+
+
+def propose_life(
+    now: Sweep, scene: Scene, person: Index, old: Lives, softness: ArrayLike, share: Hidden | None = None
+) -> tuple[Sweep, Lives, Real]:
+    """A new life, and the log of its Metropolis-Hastings ratio, which is 0 for a plain Gibbs step.
+
+    Wherever a `share` is not NaN, the life is to add that to the count, and the report there is left out.
+    """
+    system, streams = scene.target.system, OwnStreams.of(scene.target, scene.values, person)
+    states, own = _States.of(system), counted(scene, old)
+    rng, points, size = scatter_points(now.rng, scene, person, old)
+    intervals, others = intervals_of(scene, person, now.lives, points, size), now.totals - own
+
+    y = streams.reported if share is None else jnp.where(jnp.isnan(share), streams.reported, jnp.nan)
     softnesses = jnp.where(_repeatable(system), jnp.maximum(softness, _IF_REPEATED), softness)
-    odds = emission_odds(streams.emitters, streams.reported, others, softnesses)[:, None]
+    odds = emission_odds(streams.emitters, y, others, softnesses)[:, None]
     reported = jnp.prod(jnp.minimum(jnp.where(states.counted, odds, 1 / odds), 1.0), axis=-1)
     identity = np.eye(len(states.compartment))
 
-    def weights(k: Index) -> Array:
+    def weights(reported: Float[Array, "reports states"], k: Index) -> Array:
         (_, cell, virtual_rate, report), (weight, contact) = row_of((points, intervals), k)
         hazards = (
             scene.rates(cell, person) * scene.multiplier(contact) / jnp.where(virtual_rate > 0, virtual_rate, jnp.inf)
@@ -85,19 +120,27 @@ def redraw_person(now: Sweep, scene: Scene, person: Index, softness: ArrayLike) 
         )
 
     opening = streams.opening(old.first, system.seeded is None or pick(system.seeded, person).sum() == 0)
-    rng, visited, found = ffbs(
-        rng, jnp.pad(opening, (0, len(identity) - len(opening))), weights, size, len(points.time)
-    )
+    opening, log_ratio = jnp.pad(opening, (0, len(identity) - len(opening))), jnp.zeros(())
+    if share is not None:
+        reported, as_it_was = (reported * states.adding(x, ~jnp.isnan(share)) for x in (share, own))
+        log_ratio = _log_odds(opening, partial(weights, reported), partial(weights, as_it_was), size)
+    rng, visited, found = ffbs(rng, opening, partial(weights, reported), size, len(points.time))
     new = _life(system, states, visited, points, intervals, size, len(old.time))
-    accepted = found & (size > 0) & ~new.overflowed
     if _repeatable(system).any():
-        after, before = (_miscount(streams, others, _counted(scene, life), softness) for life in (new, old))
-        rng, is_right, _ = random.metropolis(rng, after - before)
-        accepted &= is_right
-    overflow, new = now.overflow | (found & new.overflowed), select(accepted, new, old)
-    has_changed = (new.first != old.first) | jnp.any(new.time != old.time) | jnp.any(new.transition != old.transition)
-    lives = _tell_neighbours(scene, person, put_row(lives, person, new), (old, new), has_changed)
-    return Sweep(rng, lives, others + _counted(scene, new), overflow)
+        after, before = (_miscount(streams, y, others, x, softness) for x in (counted(scene, new), own))
+        log_ratio += after - before
+    now = now._replace(rng=rng, overflow=now.overflow | (found & new.overflowed))
+    return now, new, jnp.where(found & (size > 0) & ~new.overflowed, log_ratio, -jnp.inf)
+
+
+def _log_odds(opening: Array, one: Weights, other: Weights, size: Index) -> Real:
+    """Of the weight of all lives under one set of weights, against that under the other."""
+
+    def forward(k: Index, beliefs: Array) -> Array:
+        ahead = jnp.sum(beliefs[:, :, None] * jnp.stack([one(k), other(k)]), axis=1)
+        return ahead / ahead[1].sum()
+
+    return jnp.log(lax.fori_loop(0, size, forward, jnp.stack([opening, opening]))[0].sum())
 
 
 def _life(
@@ -164,7 +207,7 @@ def redraw_routes(rng: Rng, scene: Scene, lives: Lives, who: Bool[Array, " peopl
     return rng, lives._replace(transition=transition)
 
 
-def _counted(scene: Scene, life: Lives) -> Hidden:
+def counted(scene: Scene, life: Lives) -> Hidden:
     """What the person adds to each stream of counts."""
     (system, reports), network = scene.target, scene.target.system.network
     if all(kind.is_personal for kind in system.kinds):
@@ -184,10 +227,8 @@ def _repeatable(system: System) -> np.ndarray:
     return np.array([not kind.is_personal and any(repeats & kind.incidence) for kind in system.kinds])
 
 
-def _miscount(streams: OwnStreams, others: Hidden, own: Hidden, softness: ArrayLike) -> Real:
+def _miscount(streams: OwnStreams, y: Hidden, others: Hidden, own: Hidden, softness: ArrayLike) -> Real:
     """The log of the true likelihood over the one that the FFBS used."""
-    true = log_emission(streams.emitters, streams.reported, others + own, softness)
-    used = log_emission(
-        streams.emitters, streams.reported, others + jnp.minimum(own, 1), jnp.maximum(softness, _IF_REPEATED)
-    )
+    true = log_emission(streams.emitters, y, others + own, softness)
+    used = log_emission(streams.emitters, y, others + jnp.minimum(own, 1), jnp.maximum(softness, _IF_REPEATED))
     return jnp.sum(true - used, where=_repeatable(streams.target.system))
