@@ -15,7 +15,9 @@ from examples import EXAMPLES
 from households import HOUSEHOLDS
 
 import jaxbda as bda
+from jaxbda.epidemic.outcomes import Peak
 from jaxbda.model.compile import compile_model
+from jaxbda.model.infection import infectious_compartments
 from jaxbda.results.declaration import declare
 from jaxbda.results.paths import Paths
 from jaxbda.results.record import Kept, Record, outcomes_of
@@ -40,13 +42,14 @@ def shared_fit():
 
 
 def assembled(model, data, samples, curves):
-    """A fit with the given draws. Each chain's last path has no events."""
+    """A fit with the given draws. Each chain's last path has no events, and the peaks are the curves'."""
     start = np.array(curves.counts[:, -1:, 0]).reshape(len(curves.counts), 1, -1)
     paths = Paths(start, np.zeros(start.shape[:2], int), np.zeros(0), np.zeros(0, int))
-    kept = Kept(
-        samples, outcomes_of(compile_model(model), curves), {"lp": np.zeros(curves.counts.shape[:2])}, curves, paths
-    )
-    return bda.Fit(Record(declare(model), data, {}, {}, kept), model, Snapshot({}, {}))
+    system = compile_model(model)
+    infectious = np.sum(curves.counts, 3) @ infectious_compartments(system.network)[: system.network.inside]
+    peak = Peak(infectious.max(-1), np.asarray(curves.times)[infectious.argmax(-1)])
+    kept = Kept(samples, outcomes_of(system, curves, peak), {"lp": np.zeros(curves.counts.shape[:2])}, curves, paths)
+    return bda.Fit(Record(declare(model), data, {}, {}, kept, exact_peaks=True), model, Snapshot({}, {}))
 
 
 def with_samples(fit, **samples):

@@ -6,9 +6,10 @@ The draws so far are thinned, and the chains go on with larger doses until there
 import numpy as np
 import pandas as pd
 
+from jaxbda.results.agreement import disagreement
 from jaxbda.results.misfit import misfit
 from jaxbda.results.record import Record, thinned
-from jaxbda.results.summary import HIGHEST_R_HAT, LOWEST_ESS
+from jaxbda.results.summary import HIGHEST_R_HAT, LOWEST_ESS, least_ess
 from jaxbda.sampling.doses import MOST_WORK
 from jaxbda.sampling.run import Run, with_more_work
 
@@ -20,13 +21,10 @@ _BLIND_WORK = 2e10  # for a chain, in that case
 
 def with_more_effort(record: Record, run: Run, summary: pd.DataFrame) -> tuple[Record, Run] | None:
     """None if the draws have converged, or are not within reach of it."""
-    ess, r_hat, work = (
-        summary.ess.min(),
-        summary.r_hat.max(),
-        run.num_samples * run.thin * float(run.adaptation.step_cost),
-    )
     if record.request["moves"] != "auto" or run.num_chains * run.num_samples < _FEWEST_DRAWS:
         return None
+    ess, r_hat = least_ess(summary, disagreement(record, run)), summary.r_hat.max()
+    work = run.num_samples * run.thin * float(run.adaptation.step_cost)
     if not (ess < LOWEST_ESS or r_hat > HIGHEST_R_HAT):
         return None
     shortfall = np.fmax(1.25 * LOWEST_ESS / ess, (r_hat - 1) / (HIGHEST_R_HAT - 1))

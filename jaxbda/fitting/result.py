@@ -14,15 +14,17 @@ from jaxtyping import PRNGKeyArray
 
 from jaxbda.epidemic.curves import Curves
 from jaxbda.epidemic.histories import history_table
+from jaxbda.epidemic.outcomes import new_infections
 from jaxbda.fitting.driver import drive
 from jaxbda.fitting.progress import open_bar
 from jaxbda.model.declare.data import Data
 from jaxbda.model.declare.model import Model, people_of, whole_number
 from jaxbda.model.declare.pairing import on_clock
+from jaxbda.model.infection import infected_compartments
 from jaxbda.model.reports import Target, line_up
-from jaxbda.model.reproduction import infected_compartments
 from jaxbda.numerics.programs import numpy_rules
 from jaxbda.numerics.rng import check_key
+from jaxbda.results.agreement import disagreement
 from jaxbda.results.declaration import difference, people_index, rebuild
 from jaxbda.results.evidence import Evidence, evidence_of
 from jaxbda.results.groups import Checks, as_arviz
@@ -30,7 +32,7 @@ from jaxbda.results.misfit import misfit
 from jaxbda.results.paths import labelled_path
 from jaxbda.results.per_draw import replicate_reports, report_densities, reproduction_curve
 from jaxbda.results.prediction import Prediction, forecast_from, prior_beside
-from jaxbda.results.record import Arrays, Record
+from jaxbda.results.record import PEAKS, Arrays, Record
 from jaxbda.results.summary import doubts, pinning, routes, summarise
 from jaxbda.sampling.chains import CHAIN_METHODS
 from jaxbda.sampling.limits import check_run
@@ -41,6 +43,7 @@ from jaxbda.sampling.run import Run
 from jaxbda.storage import netcdf
 from jaxbda.storage.files import as_path
 from jaxbda.storage.snapshot import Snapshot, restore, snapshot_of
+from jaxbda.wording import Wording
 
 
 class Fit:
@@ -114,13 +117,20 @@ class Fit:
 
     def infection_probabilities(self) -> pd.Series:
         """For a table of people: the probability that each was infected at the start, or by the last report."""
-        return pd.Series(np.array(self._occupancy.infected), self._people, name="infected")
+        occupancy = self._occupancy
+        if not occupancy.infected.any():
+            self._check_infections()
+            if occupancy.misses_infections(self._target.system.network):
+                raise ValueError(
+                    "An earlier release made this fit, and did not count infections that all come from outside. "
+                    "Draw them with fit.extend(1000)."
+                )
+        return pd.Series(np.array(occupancy.infected), self._people, name="infected")
 
     def routes(self) -> pd.DataFrame:
         """The share of the infections since the start that came by each transition."""
-        network = self._target.system.network
-        infected = infected_compartments(network)
-        return routes(self._record.declaration, self._kept, ~infected[network.source] & infected[network.target])
+        self._check_infections()
+        return routes(self._record.declaration, self._kept, new_infections(self._target.system.network))
 
     @numpy_rules()
     def evidence(self, key: PRNGKeyArray) -> Evidence:
@@ -183,7 +193,16 @@ class Fit:
         lines = [heading, *(line.rstrip() for line in table.splitlines())]
         if self.data.epoch is not None:
             lines.append(f"Times are in days from {self.data.describe_time(0)}, and rates are per day.")
+        if not self._record.exact_peaks and self._kept.outcomes.keys() & set(PEAKS):
+            lines.append("An earlier release took this peak from a grid of times. Extend the fit for the true one.")
         return "\n".join(lines)
+
+    def _check_infections(self) -> None:
+        if not infected_compartments(self._target.system.network).any():
+            raise ValueError(
+                "This model has no infection: no transition has contacts, or leads to a compartment that a stream "
+                "reports. For who is where, see fit.curves or fit.state_probabilities()."
+            )
 
     @cached_property
     def _target(self) -> Target:
@@ -192,6 +211,16 @@ class Fit:
     @cached_property
     def _summary(self) -> pd.DataFrame:
         return summarise(self._record.declaration, self._kept, self._record.superchains)
+
+    @cached_property
+    def _doubts(self) -> str | None:
+        """Why the draws cannot be trusted yet, if they cannot. Only a run shows each chain's view of a person."""
+        hidden = disagreement(self._record, self._sampler) if isinstance(self._sampler, Run) else None
+        pinned, unsettled = (
+            pinning(self._kept),
+            doubts(self._summary, self._kept.shape[1], self._record.superchains, hidden),
+        )
+        return pinned + " " + unsettled if pinned and unsettled else pinned or unsettled
 
     @cached_property
     def _replicates(self) -> Arrays:
@@ -244,14 +273,10 @@ def checked(fit: Fit, wanted: int) -> Fit:
     """The fit, after warnings to its caller: it was cut short, the model is wrong, or it has not converged."""
     assert isinstance(fit._sampler, Run)
     if (drawn := fit._kept.shape[1]) < wanted:
-        rest = f"Draw the rest with fit.extend({wanted - drawn})."
-        messages: list[str | None] = [f"Interrupted with {drawn} of {wanted} draws for each chain. {rest}"]
+        rest = Wording(f"Draw the rest with fit.extend({wanted - drawn}).", "Run the same command to draw the rest.")
+        messages: list[str | None] = [f"Interrupted with {drawn} of {wanted} draws for each chain. " + rest]
     else:
-        messages = [
-            misfit(fit._record, fit._sampler),
-            pinning(fit._kept),
-            doubts(fit._summary, drawn, fit._record.superchains),
-        ]
+        messages = [misfit(fit._record, fit._sampler), fit._doubts]
     for message in filter(None, messages):
         warnings.warn(message, stacklevel=4)
     return fit

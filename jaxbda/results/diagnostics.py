@@ -45,7 +45,7 @@ def ess(draws: np.ndarray) -> float:
     """NaN for a constant, or for too few draws."""
     if not _can_be_judged(draws):
         return np.nan
-    scores = _normal_scores(_halves(draws))
+    scores = _normal_scores(halves(draws))
     if not np.ptp(scores, axis=1).any():  # chains that stand still, apart, have no autocorrelation to measure
         return float(len(draws))
     with np.errstate(divide="ignore"):
@@ -57,17 +57,17 @@ def r_hat(draws: np.ndarray) -> float:
     """The worse of those for the location and for the spread. NaN where `ess` is."""
     if not _can_be_judged(draws):
         return np.nan
-    halves = _halves(draws)
+    split = halves(draws)
     with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
-        spread = np.nan_to_num(np.abs(halves - np.median(halves)))
-        return max(float(gelman_rubin(_normal_scores(x))) for x in (halves, spread) if x.min() < x.max())
+        spread = np.nan_to_num(np.abs(split - np.median(split)))
+        return max(float(gelman_rubin(_normal_scores(x))) for x in (split, spread) if x.min() < x.max())
 
 
 def _can_be_judged(draws: np.ndarray) -> bool:
-    return draws.shape[1] >= FEWEST_DRAWS and _halves(draws).min() < _halves(draws).max()
+    return draws.shape[1] >= FEWEST_DRAWS and halves(draws).min() < halves(draws).max()
 
 
-def _halves(draws: np.ndarray) -> np.ndarray:
+def halves(draws: np.ndarray) -> np.ndarray:
     half = draws.shape[1] // 2
     return np.concatenate([draws[:, :half], draws[:, -half:]])
 

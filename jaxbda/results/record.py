@@ -7,8 +7,9 @@ import jax
 import numpy as np
 
 from jaxbda.epidemic.curves import Curves
+from jaxbda.epidemic.outcomes import Peak, ever_infected
 from jaxbda.model.declare.data import Data
-from jaxbda.model.reproduction import infected_compartments
+from jaxbda.model.infection import infected_compartments
 from jaxbda.model.system import System
 from jaxbda.moves.base import merged
 from jaxbda.numerics.device import platform
@@ -20,6 +21,7 @@ from jaxbda.sampling.state import Draw
 
 Arrays = dict[str, np.ndarray]
 
+PEAKS = ("peak_size", "peak_time")
 _STATS = {  # the name that is stored for good, and the field of `StepInfo` behind it
     "lp": "log_density",
     "path_acceptance": "path_acceptance",
@@ -53,6 +55,7 @@ class Record:
     kept: Kept | None = None  # during warm-up
     superchains: int = 0  # the number of starts that the chains shared, if they did
     device: str | None = None  # the platform that made the last draws
+    exact_peaks: bool = False  # from the events. Files of earlier releases have the highest point of the curves' grid.
 
     @property
     def observed(self) -> Arrays:
@@ -77,6 +80,9 @@ def with_draws(record: Record, run: Run) -> Record:
     if not run.stretches:
         return record
     system, earlier = run.problem.target.system, record.kept
+    if earlier and not record.exact_peaks:
+        unknown: Any = np.full(earlier.shape, np.nan)  # the events that would give the true peaks are gone
+        earlier = earlier._replace(outcomes=outcomes_of(system, earlier.curves, Peak(unknown, unknown)))
     if run.problem.settings.keep_paths:
         paths = join_paths(
             ([earlier.paths] if earlier else []) + [packed(system, stretch.path) for stretch in run.stretches]
@@ -87,7 +93,7 @@ def with_draws(record: Record, run: Run) -> Record:
     curves, names = on_one_grid(draws.curves), dict.fromkeys([*system.free, *draws.samples])
     kept = Kept(
         samples={name: np.asarray(draws.samples[name]) for name in names},
-        outcomes={name: value for name, value in outcomes_of(system, curves).items() if name not in system.priors},
+        outcomes=outcomes_of(system, curves, draws.peak),
         stats={name: getattr(draws.info, field) for name, field in _STATS.items()},
         curves=curves,
         paths=paths,
@@ -97,7 +103,7 @@ def with_draws(record: Record, run: Run) -> Record:
             name: x[:, :, : len(record.data.times)] if x.ndim == 4 else x for name, x in draws.people._asdict().items()
         }
         kept = kept._replace(people=people, occupancy=_occupancy(run, draws.curves.times[0, 0]))
-    return replace(record, kept=_following(earlier, kept) if earlier else kept)
+    return replace(record, kept=_following(earlier, kept) if earlier else kept, exact_peaks=True)
 
 
 def _occupancy(run: Run, times: Any) -> Occupancy:
@@ -146,19 +152,13 @@ def on_one_grid(curves: Curves) -> Curves:
     return Curves(times, curves.counts[:, :, knots], curves.transitions[:, :, knots], curves.hidden)  # type: ignore[arg-type]
 
 
-def outcomes_of(system: System, curves: Curves) -> Arrays:
-    """Those infected at the start or since, and the most who are infectious at a time of the grid."""
-    network, infected = system.network, infected_compartments(system.network)
-    if not infected.any():
+def outcomes_of(system: System, curves: Curves, peak: Peak) -> Arrays:
+    """The final size and the peak, unless nobody can be infected, or a parameter has the same name."""
+    if not infected_compartments(system.network).any():
         return {}
-    counts, fired = (np.asarray(x).sum(3) for x in (curves.counts, curves.transitions))
-    infections, inside = ~infected[network.source] & infected[network.target], slice(network.inside)
-    infectious = counts[..., (infected & network.contacts[infections].any(0))[inside]].sum(-1)
-    return {
-        "final_size": counts[:, :, 0, infected[inside]].sum(-1) + fired[:, :, -1, infections].sum(-1),
-        "peak_size": infectious.max(-1),
-        "peak_time": np.asarray(curves.times)[infectious.argmax(-1)],
-    }
+    start, fired = np.asarray(curves.counts)[:, :, 0], np.asarray(curves.transitions)[:, :, -1]
+    outcomes = {"final_size": ever_infected(system.network, start, fired).sum(2), **dict(zip(PEAKS, peak, strict=True))}
+    return {name: np.asarray(values) for name, values in outcomes.items() if name not in system.priors}
 
 
 def _end_to_end(*arrays: Any) -> Any:

@@ -5,10 +5,12 @@ import math
 import numpy as np
 import pandas as pd
 
+from jaxbda.results.agreement import HIGHEST_HIDDEN_R_HAT, Disagreement
 from jaxbda.results.declaration import Declaration
 from jaxbda.results.diagnostics import FEWEST_DRAWS, ess, ess_and_r_hat
 from jaxbda.results.labels import entries, transition_labels
 from jaxbda.results.record import Kept
+from jaxbda.wording import Wording, option
 
 HIGHEST_R_HAT = 1.01
 LOWEST_ESS = 400
@@ -30,6 +32,8 @@ def summarise(declaration: Declaration, kept: Kept, superchains: int = 0) -> pd.
         if not form["free"] and "breaks" not in form
     }
     for name, values in {**kept.samples, **kept.outcomes, **known}.items():
+        if name in kept.outcomes:  # the draws of an earlier release have no peak, once its fit is extended
+            values = values[:, ~np.isnan(values).any(0)]
         # A free parameter that never moved is no constant: its chain is stuck.
         stuck = name in parameters and values.shape[1] >= FEWEST_DRAWS and (values == values[0, 0]).all()
         for label, draws in entries(declaration, name, values):
@@ -39,27 +43,40 @@ def summarise(declaration: Declaration, kept: Kept, superchains: int = 0) -> pd.
     return pd.DataFrame(rows, columns=["name", *LEVELS, "ess", "r_hat", "prior"]).set_index("name")
 
 
-def doubts(summary: pd.DataFrame, num_samples: int, superchains: int = 0) -> str | None:
+def doubts(
+    summary: pd.DataFrame, num_samples: int, superchains: int = 0, hidden: Disagreement | None = None
+) -> str | None:
     """Why these draws cannot be trusted yet, and what to do about it."""
     if num_samples < FEWEST_DRAWS and not superchains:
-        return f"The draws are too few to judge: {num_samples} for each chain. Draw more with fit.extend(1000)."
+        return f"The draws are too few to judge: {num_samples} for each chain. " + _draw_more(num_samples, 1000)
     high, low = summary.r_hat[summary.r_hat > HIGHEST_R_HAT], summary.ess[summary.ess < LOWEST_ESS]
     faults = []
     if len(high):
         faults.append(f"R-hat is {high.max():.3f} for {_worst(high.idxmax(), len(high))}, above {HIGHEST_R_HAT}")
     if len(low):
         faults.append(f"ESS is {math.floor(low.min())} for {_worst(low.idxmin(), len(low))}, below {LOWEST_ESS}")
+    if hidden:
+        faults.append(f"R-hat is {hidden.r_hat:.3f} for {hidden.about}, above {HIGHEST_HIDDEN_R_HAT}")
     if not faults:
         return None
-    shortfall = 1.5 * LOWEST_ESS / summary.ess.min() - 1
+    shortfall = 1.5 * LOWEST_ESS / least_ess(summary, hidden) - 1
     more = 100 * math.ceil(num_samples * np.clip(shortfall, 1, 20) / 100)
-    advice = f"Draw more with fit.extend({more})."
+    advice = _draw_more(num_samples, more)
     if len(high) and high.max() > 1.1:
-        advice += (
-            " If the chains still disagree, raise num_warmup, or give firmer priors: "
-            "the data may not tell some parameters apart."
-        )
-    return f"The draws cannot be trusted yet: {'; '.join(faults)}. {advice}"
+        advice += " If the chains still disagree, raise " + option("num_warmup")
+        advice += ", or give firmer priors: the data may not tell some parameters apart."
+    return f"The draws cannot be trusted yet: {'; '.join(faults)}. " + advice
+
+
+def least_ess(summary: pd.DataFrame, hidden: Disagreement | None) -> float:
+    """A disagreement about the hidden epidemic counts as the ESS that is as far short of its own limit."""
+    return np.fmin(summary.ess.min(), max(LOWEST_ESS / hidden.shortfall, 1.0) if hidden else np.inf)
+
+
+def _draw_more(num_samples: int, more: int) -> str:
+    return Wording(
+        f"Draw more with fit.extend({more}).", f"Draw more: run it again with --samples {num_samples + more}."
+    )
 
 
 def pinning(kept: Kept) -> str | None:

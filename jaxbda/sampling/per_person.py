@@ -7,9 +7,11 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxbda.epidemic.grid import curve_grid
+from jaxbda.epidemic.outcomes import ever_infected
 from jaxbda.epidemic.tally import Tally
+from jaxbda.model.infection import infected_compartments
+from jaxbda.model.network import Network
 from jaxbda.model.reports import Target
-from jaxbda.model.reproduction import infected_compartments
 from jaxbda.model.streams import Streams, log_emission, sample_reports
 from jaxbda.model.system import Values
 from jaxbda.numerics import rng as random
@@ -39,11 +41,15 @@ class Occupancy(NamedTuple):
 
     @classmethod
     def of(cls, target: Target, survey: Tally) -> "Occupancy":
-        network, infected = target.system.network, infected_compartments(target.system.network)
-        times = jnp.sum(survey.counts[0] * infected, axis=1) + jnp.sum(
-            survey.so_far[-1] * infected[network.target], axis=1
-        )
+        network = target.system.network
+        times = ever_infected(network, survey.counts[0], survey.so_far[-1])
         return cls(survey.counts[..., : network.inside], jnp.minimum(times, 1.0))
+
+    def misses_infections(self, network: Network) -> bool:
+        """As those of earlier releases do, where all infection comes from outside."""
+        return not self.infected.any() and bool(
+            self.states[..., infected_compartments(network)[: network.inside]].any()
+        )
 
     @classmethod
     def none(cls, target: Target) -> "Occupancy":

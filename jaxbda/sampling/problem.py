@@ -8,7 +8,7 @@ import numpy as np
 from jaxbda.ctmc.bridges import BRIDGES
 from jaxbda.filtering.particle_filter import MOST_PARTICLES
 from jaxbda.model.coordinates import is_count
-from jaxbda.model.declare.blanks import warn_of_regular_blanks
+from jaxbda.model.declare.blanks import check_blanks
 from jaxbda.model.declare.data import Data
 from jaxbda.model.declare.model import Model, whole_number
 from jaxbda.model.declare.naming import listed, suggestion
@@ -42,6 +42,7 @@ def pose(
     _check_precision(target)
     if moves == "pmmh" and target.system.has_people and len(is_count(target.system)) > MOST_DIMENSIONS:
         raise ValueError("moves='pmmh' cannot propose the unknown starts of so many people. Use moves='auto'.")
+    check_blanks(model.emissions, data)
     check_feasible(model, data)
     capacity = None if capacity is None else whole_number(capacity, "capacity", 2)
     return problem_of(target, moves, capacity, bool(keep_paths), **options)
@@ -50,7 +51,6 @@ def pose(
 def warn_of_doubts(model: Model, data: Data) -> None:
     """Of what is valid, but seldom meant. The warnings point at the caller of a function under `numpy_rules`."""
     warn_of_unread(model, data, stacklevel=5)
-    warn_of_regular_blanks(model.emissions, data, stacklevel=5)
 
 
 def problem_of(target: Target, moves: str, capacity: int | None, keep_paths: bool, **options: Any) -> Problem:

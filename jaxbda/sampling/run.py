@@ -97,7 +97,7 @@ def start_run(key: PRNGKeyArray, problem: Problem, num_chains: int, num_warmup: 
         started = _with_paths((roomy, tuning), _widened(roomy, chains), modes, own[:, 2], method)
         if np.all(started.state.status != Status.TABLE_FULL):
             started = taken(started, founders)._replace(key=keys[:, 1])
-            return Run(roomy, num_warmup, thin, 0, _for_new_window(started), tuning, adaptation)
+            return Run(roomy, num_warmup, thin, 0, for_new_window(started), tuning, adaptation)
         roomy = _grown(roomy, running)
 
 
@@ -180,10 +180,10 @@ def _adapted(run: Run, num_samples: int) -> Run:
     ends = window_ends(run.num_warmup)
     stage = Stage(*np.array([ends.index(run.steps), len(ends), num_samples]))
     tuning, adaptation = jax.device_get(_adapt(run.problem, run.tuning, run.adaptation, run.sums, stage))
-    return replace(run, chains=_for_new_window(run.chains), tuning=tuning, adaptation=adaptation)
+    return replace(run, chains=for_new_window(run.chains), tuning=tuning, adaptation=adaptation)
 
 
-def _for_new_window(chains: Chain) -> Chain:
+def for_new_window(chains: Chain) -> Chain:
     return chains._replace(sums=jax.tree.map(np.zeros_like, chains.sums))
 
 

@@ -28,8 +28,8 @@ from jaxbda.filtering.visits import Softness
 from jaxbda.model.coordinates import Position, dimensions, to_position
 from jaxbda.model.declare.data import Data
 from jaxbda.model.declare.model import Model, people_of
+from jaxbda.model.infection import infected_compartments
 from jaxbda.model.reports import Target
-from jaxbda.model.reproduction import infected_compartments
 from jaxbda.model.streams import Streams, violations
 from jaxbda.model.system import Counts, System, Values
 from jaxbda.moves.base import Context, Estimate
@@ -46,6 +46,7 @@ from jaxbda.sampling.mode import Mode, ties, unpack
 from jaxbda.sampling.state import SEARCHING, ChainState, Problem, Status
 from jaxbda.sampling.steps import out_of_date
 from jaxbda.sampling.warmup import Adaptation, first_tuning
+from jaxbda.wording import Wording
 
 # For each attempt: how widely to draw the parameters, and the slow rates' events for each subject, or 0 for the true.
 # The last is at the mode, which stands in for any draw that is out of range.
@@ -146,7 +147,9 @@ def no_start_error(problem: Problem, model: Model, data: Data, state: ChainState
             cause = f"cannot give {what} in the stream {name!r} at {data.describe_time(data.times[at[0]])}"
     return ValueError(
         f"The search for a starting epidemic gave up: the nearest that it found {cause}. That does not show that "
-        "the data are impossible, and another key may succeed. Allowing for error makes a start easier to find: "
+        "the data are impossible, and "
+        + Wording("another key", "another --seed")
+        + " may succeed. Allowing for error makes a start easier to find: "
         "a detection below 1, a negative binomial emission, or infection from outside."
     )
 

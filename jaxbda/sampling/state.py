@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from jaxbda.epidemic.curves import Curves
 from jaxbda.epidemic.events import Path
+from jaxbda.epidemic.outcomes import Peak
 from jaxbda.model.reports import Target
 from jaxbda.moves.base import Move, Tuning
 from jaxbda.numerics.arrays import Flag, Index, Real
@@ -70,6 +71,7 @@ class StepInfo(NamedTuple):
 class Draw(NamedTuple):
     samples: dict[str, Array]  # the free parameters, R0 and the mean periods
     curves: Curves
+    peak: Peak
     info: StepInfo
     path: Path | None = None
     people: PeopleDraw | None = None

@@ -10,6 +10,7 @@ from jaxbda.epidemic.curves import condensed, curves_of
 from jaxbda.epidemic.density import log_likelihood
 from jaxbda.epidemic.events import Path, without_labels
 from jaxbda.epidemic.grid import curve_grid
+from jaxbda.epidemic.outcomes import Peak, peak_of
 from jaxbda.epidemic.subjects import relabel
 from jaxbda.epidemic.tally import Tally, tally, totals
 from jaxbda.model.coordinates import Position, to_position
@@ -40,14 +41,16 @@ class Occasion(NamedTuple):
 
 
 class Survey(NamedTuple):
-    """The path's tally on the curves' grid, which a step that leaves the path alone need not make again."""
+    """The path's tally on the curves' grid, and its peak, which a step that leaves it alone need not find again."""
 
     tally: Tally
+    peak: Peak
     is_current: Flag
 
     @classmethod
     def blank(cls, problem: Problem, chain: ChainState) -> "Survey":
-        return cls(zeros_like(jax.eval_shape(_tally, problem.target, chain.path)), jnp.array(False))
+        tallied, peak = (zeros_like(jax.eval_shape(find, problem.target, chain.path)) for find in (_tally, _peak))
+        return cls(tallied, peak, jnp.array(False))
 
 
 class Trace(NamedTuple):
@@ -91,11 +94,10 @@ def advance(rng: Rng, problem: Problem, chain: ChainState, survey: Survey, occas
         is_aside = move.needs_survey and alive & (repeats == 0) & occasion.refreshing
         shown, info = _apply(own, move, target, state, tuning._replace(repeats=repeats + is_aside), context)
         state = shown if is_aside is False else shown._replace(params=select(is_aside, state.params, shown.params))
-        if move.keeps_likelihood:  # which changes whenever the path does
-            is_current &= (repeats == 0) | (state.log_likelihood == estimate)
-        else:
+        is_current &= (repeats == 0) | move.needs_survey | state.has_same_path
+        state = state._replace(has_same_path=False)
+        if not move.keeps_likelihood:
             state = state._replace(log_likelihood=jnp.where(repeats > 0, jnp.nan, estimate))
-            is_current &= move.needs_survey | (repeats == 0)
         position = to_position(target.system, state.params, state.path.start)
         trace.repeats[move.name], trace.infos[move.name], trace.jumps[move.name] = (
             repeats,
@@ -109,8 +111,9 @@ def advance(rng: Rng, problem: Problem, chain: ChainState, survey: Survey, occas
     status, state = jnp.where(overflow, Status.TABLE_FULL.value, status), surveyed(state, is_current)
     chain = ChainState(state.params, state.path, status, chain.tuning, state.log_likelihood, state.stay)
     chain = select(occasion.warming, out_of_date(problem, chain), chain)  # the filter's grid is about to change
-    draw = _draw(rng, problem, state._replace(params=shown.params), status, trace.infos)
-    return Step(chain, Survey(state.survey, jnp.array(True)), draw, trace)  # type: ignore[arg-type]
+    peak = only_if(~is_current, lambda: _peak(target, state.path), survey.peak)
+    draw = _draw(rng, problem, state._replace(params=shown.params), peak, status, trace.infos)
+    return Step(chain, Survey(state.survey, peak, jnp.array(True)), draw, trace)  # type: ignore[arg-type]
 
 
 def _apply(rng: Rng, move: Move, target: Target, state: State, tuning: Tuning, context: Context) -> tuple[State, Info]:
@@ -131,14 +134,18 @@ def out_of_date(problem: Problem, chain: ChainState) -> ChainState:
 def describe(rng: Rng, problem: Problem, chain: ChainState) -> Draw:
     """The draw that a state stands for."""
     state = State(chain.params, chain.path, chain.log_likelihood, chain.stay, _tally(problem.target, chain.path))
-    return _draw(rng, problem, state, chain.status, {})
+    return _draw(rng, problem, state, _peak(problem.target, chain.path), chain.status, {})
 
 
 def _tally(target: Target, path: Path) -> Tally:
     return tally(target.system, curve_grid(target), without_labels(path))
 
 
-def _draw(rng: Rng, problem: Problem, state: State, status: ArrayLike, infos: dict[str, Info]) -> Draw:
+def _peak(target: Target, path: Path) -> Peak:
+    return peak_of(target.system, without_labels(path), target.reports.begin)
+
+
+def _draw(rng: Rng, problem: Problem, state: State, peak: Peak, status: ArrayLike, infos: dict[str, Info]) -> Draw:
     (target, settings), (system, reports), survey = problem, problem.target, state.survey
     assert survey is not None
     grid = curve_grid(target)
@@ -149,7 +156,8 @@ def _draw(rng: Rng, problem: Problem, state: State, status: ArrayLike, infos: di
     info = StepInfo(*acceptances, density, state.path.events.size, status == Status.TABLE_FULL)  # type: ignore[call-arg, arg-type]
     samples = {**state.params, **derived(system, state.params, reports.spans.period[0])}
     people = PeopleDraw.of(rng, target, values, survey, summed.hidden) if system.has_people else None
-    return Draw(samples, condensed(system, curves_of(system, grid, survey.counts, survey.so_far)), info, None, people)
+    curves = condensed(system, curves_of(system, grid, survey.counts, survey.so_far))
+    return Draw(samples, curves, peak, info, None, people)
 
 
 def labelled(rng: Rng, problem: Problem, chain: ChainState) -> ChainState:

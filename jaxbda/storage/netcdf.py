@@ -27,7 +27,7 @@ from jaxbda.storage.files import claimed, write_whole
 from jaxbda.storage.integrity import seal_of, sound_bytes
 from jaxbda.storage.snapshot import Snapshot
 
-FORMAT = 2  # which adds to 1, and changes nothing in it
+FORMAT = 3  # whose peaks are the events', unless `exact_peaks` says otherwise; 2 only adds to 1
 
 _PATHS = {  # each field's variable and dimensions
     "start": ("start", ("chain", "draw", "state")),
@@ -59,7 +59,7 @@ def encoded(record: Record, snapshot: Snapshot) -> bytes:
         "model": record.declaration,
         "request": record.request,
         "moves": record.moves,
-        "chains": {"superchains": record.superchains, "device": record.device},
+        "chains": {"superchains": record.superchains, "device": record.device, "exact_peaks": record.exact_peaks},
         "clock": _clock(data),
         "streams": {name: streams.get(name, next(iter(streams.values()))) for name in data.counts},
     }

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxbda.model.reports import Target
 from jaxbda.sampling.problem import options_in, problem_of
-from jaxbda.sampling.run import Run, sized
+from jaxbda.sampling.run import Run, for_new_window, sized
 from jaxbda.sampling.state import Problem
 from jaxbda.storage.leaves import Sampler, blank_sampler, by_path, filled
 from jaxbda.storage.migration import from_first_layout, from_second_layout, from_third_or_fourth_layout
@@ -44,6 +44,8 @@ def restore(snapshot: Snapshot, target: Target, request: dict[str, Any]) -> Run:
     problem = problem_of(target, request["moves"], None, request["keep_paths"], **options_in(request))
     problem = sized(problem, facts.get("settings", facts)["capacity"])
     chains, tuning, adaptation = readers[layout](problem, arrays)
+    if chains.sums.occupancy and chains.sums.occupancy.misses_infections(target.system.network):
+        chains = for_new_window(chains)
     return Run(problem=problem, chains=chains, tuning=tuning, adaptation=adaptation, **facts["progress"])
 
 

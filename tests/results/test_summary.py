@@ -55,13 +55,10 @@ def test_the_summary_has_every_parameter_with_its_prior():
 
 
 @pytest.mark.parametrize("make", [shared_fit, awkward_fit])
-def test_the_final_size_and_the_peak(make):
+def test_the_final_size(make):
     fit = make()
     counts, outcomes = fit.curves.counts.sum(3), fit._kept.outcomes
     np.testing.assert_array_equal(outcomes["final_size"], counts[:, :, -1, 1:].sum(-1) - counts[:, :, 0, 2])
-    np.testing.assert_array_equal(outcomes["peak_size"], counts[..., 1].max(-1))
-    at_peak = np.searchsorted(fit.curves.times, outcomes["peak_time"])[..., None]
-    np.testing.assert_array_equal(np.take_along_axis(counts[..., 1], at_peak, -1)[..., 0], outcomes["peak_size"])
 
 
 def test_strata_label_their_rows_and_known_values_have_no_diagnostics():

@@ -1,9 +1,10 @@
-"""A draw's parameters are updated given its path, even in a step that leaves the chain's own alone."""
+"""What a step puts in its draw."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from fits import SIR
+import pytest
+from fits import SIR, fit_sir
 from monte_carlo import assert_mean
 
 import jaxbda as bda
@@ -31,3 +32,10 @@ def test_a_refreshed_draw_has_the_exact_conditional_and_the_chain_stays_put():
     shape, rate = prior.concentration + recoveries, prior.rate + infectious_days
     mu = np.asarray(steps.draw.samples["mu"])
     assert_mean(np.stack([mu, mu**2], axis=1), np.array([shape / rate, shape * (shape + 1) / rate**2]))
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_each_draw_has_its_own_curves_where_every_path_is_as_likely_as_any_other():
+    fit = fit_sir(data=bda.Data(SIR.data().times, np.full(len(SIR.data().times), np.nan)))
+    assert "joint" in fit.moves
+    np.testing.assert_array_equal(fit.curves.transitions[:, :, -1].sum((2, 3)), fit._kept.stats["num_events"])

@@ -43,7 +43,7 @@ def test_a_fit_comes_back_whole(make, path):
 def test_xarray_opens_the_file(path):
     awkward_fit().save(path)
     with xarray.open_datatree(path, engine="h5netcdf") as tree:
-        assert tree.attrs["jaxbda_format"] == 2
+        assert tree.attrs["jaxbda_format"] == 3
         assert tree["observed_data"]["time"][0] == np.datetime64("2020-03-02")
         counts = tree["curves"]["counts"].sel(stratum="=adults", compartment="ill/sick")
         np.testing.assert_array_equal(counts, awkward_fit().curves.counts[..., 1, 1])
@@ -99,9 +99,9 @@ def test_a_file_of_format_1_opens():
 
 def test_a_later_format_is_refused(path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(netcdf, "FORMAT", 3)
+        patch.setattr(netcdf, "FORMAT", 4)
         shared_fit().save(path)
-    with pytest.raises(ValueError, match=r"format 3.*Upgrade"):
+    with pytest.raises(ValueError, match=r"format 4.*Upgrade"):
         bda.load(path)
 
 

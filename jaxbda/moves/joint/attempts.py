@@ -146,7 +146,7 @@ def attempt_jointly(
     # A Dirichlet `p_init` was integrated out, so it must be drawn before anything reads it.
     rng, drawn = gibbs_for_start(rng, system, kept.point.params, path.start)
     params = select(screen.fixed | (turns == 0), kept.point.params, drawn)
-    state = State(params, path, kept.estimated.log_likelihood, stay.left)
+    state = State(params, path, kept.estimated.log_likelihood, stay.left, has_same_path=~kept.is_new)
     if held is not None:
         seen = seen._replace(events=jnp.diff(held.tally.so_far[grid.ends].sum((1, 2)), prepend=0.0))
     acceptance = (seen.plain.acceptance + seen.screened.acceptance) / jnp.maximum(attempts.proposals, 1)
