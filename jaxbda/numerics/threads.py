@@ -1,7 +1,10 @@
 """Work on other threads. XLA releases the interpreter's lock, so they use every core and Ctrl-C is seen at once."""
 
+import atexit
 import contextlib
 import queue
+import signal
+import sys
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, wait
@@ -21,10 +24,11 @@ _SETTINGS: tuple[Any, ...] = (
     force_lockstep,
 )
 _POLL = 0.2  # seconds: on Windows an endless wait cannot be interrupted
+_NAME = "jaxbda worker"
 
 
 def in_background(jobs: Sequence[Callable[[], Any]]) -> list[Future]:
-    """Start the jobs under the caller's JAX settings. The threads are daemons, so that an exit need not wait."""
+    """Start the jobs under the caller's JAX settings."""
     settings = [(setting, setting.value) for setting in _SETTINGS]
     futures: list[Future] = [Future() for _ in jobs]
     waiting: queue.SimpleQueue = queue.SimpleQueue()
@@ -44,8 +48,27 @@ def in_background(jobs: Sequence[Callable[[], Any]]) -> list[Future]:
                         future.set_exception(error)
 
     for _ in range(min(len(jobs), usable_cores())):
-        threading.Thread(target=work, daemon=True).start()
+        threading.Thread(target=work, name=_NAME, daemon=True).start()
     return futures
+
+
+@atexit.register
+def _let_workers_finish() -> None:
+    """XLA cannot be stopped, and crashes if the interpreter is taken down around it. Ctrl-C now ends all at once.
+
+    The workers are daemons since Python's own wait for threads would end at Ctrl-C, and go on to that crash.
+    """
+    workers = [thread for thread in threading.enumerate() if thread.name == _NAME]
+    if not workers:
+        return
+    with contextlib.suppress(OSError, ValueError):  # a closed stream, or an interpreter that is not on the main thread
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+        print(end="", flush=True)
+        workers[0].join(_POLL)
+        if workers[0].is_alive():
+            print("Waiting for JAX to finish what it began. Ctrl-C quits at once.", file=sys.stderr)
+    for worker in workers:
+        worker.join()
 
 
 def result_of(future: Future) -> Any:
