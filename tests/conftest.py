@@ -3,6 +3,7 @@ import tempfile
 
 import jax
 import pytest
+from jax.experimental.compilation_cache import compilation_cache
 
 CACHE = "JAX_COMPILATION_CACHE_DIR"
 
@@ -21,3 +22,20 @@ def precision(request):
     """Double precision unless marked. Fixtures of a wider scope are built before this, and outside it."""
     with jax.enable_x64(request.node.get_closest_marker("float32") is None):
         yield
+
+
+@pytest.fixture
+def persistent_cache(request, tmp_path):
+    """An empty one, which keeps every program. With the parameter False, none."""
+    folder = tmp_path / "compiled" if getattr(request, "param", True) else None
+    settings = {"jax_compilation_cache_dir": folder and str(folder), "jax_persistent_cache_min_compile_time_secs": 0.0}
+    before = {name: getattr(jax.config, name) for name in settings}
+
+    def apply(values):
+        for name, value in values.items():
+            jax.config.update(name, value)
+        compilation_cache.reset_cache()
+
+    apply(settings)
+    yield folder
+    apply(before)

@@ -18,6 +18,7 @@ from jaxbda.numerics.arrays import fresh
 from jaxbda.numerics.build import Build, Loader, shelved
 from jaxbda.numerics.device import chosen_device, lockstep
 from jaxbda.numerics.native import MUST_ASK, Arguments, Result, may_go_native
+from jaxbda.numerics.tables import with_tables_hidden
 from jaxbda.numerics.threads import in_background, result_of
 
 _LOADED = 2  # programs that stay so when a new one is compiled; the rest take a few MB each, and a second to load
@@ -43,6 +44,7 @@ def is_transformed() -> bool:
 
 def program(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Compile a function whose arguments are all pytrees of arrays."""
+    function = with_tables_hidden(function)
     return _entry(function, jax.jit(function))
 
 
@@ -58,6 +60,7 @@ def per_chain(function: Callable[Arguments, Result]) -> Callable[Arguments, Resu
     slowest chain's, and copy its whole table at each turn.
     """
 
+    @with_tables_hidden
     @functools.wraps(function)
     def alone(*args: Any) -> Result:
         with may_go_native(MUST_ASK and not lockstep()):
@@ -85,7 +88,7 @@ def _compiled(function: Callable[..., Any], args: Any, optimise: bool) -> Callab
             _make_room()
             # JAX ties what it remembers of a trace to the function, so it gets one that is soon gone.
             traced = jax.jit(functools.wraps(function)(lambda *args: function(*args))).trace(*fresh(args))
-            build = Build.of(traced, optimise, is_placed=any(sharding for _, sharding in types))
+            build = Build.of(traced, optimise)
             known = _Program(in_background([build.first])[0], build.again)
         future = known.loaded or in_background([known.load])[0]  # type: ignore[list-item]
         _programs[key] = _Program(future, known.load)

@@ -1,5 +1,4 @@
 import gc
-import os
 import threading
 import weakref
 
@@ -7,15 +6,9 @@ import jax
 import numpy as np
 import pytest
 from compilations import compilations
-from jax.experimental.compilation_cache import compilation_cache
 
 from jaxbda.numerics import build, programs, threads
 from jaxbda.numerics.programs import per_chain, program
-
-
-@pytest.fixture(autouse=True)
-def compiled_as_usual(monkeypatch):
-    monkeypatch.setattr(build, "_needs_one_thread", lambda: False)
 
 
 def test_a_program_compiles_once_for_each_shape_and_precision():
@@ -28,22 +21,8 @@ def test_a_program_compiles_once_for_each_shape_and_precision():
     assert sum("lambda" in name for name in compiled) == 3
 
 
-@pytest.fixture(params=[False, True], ids=["alone", "with the persistent cache"])
-def cache(request, tmp_path):
-    settings = {"jax_compilation_cache_dir": str(tmp_path) if request.param else None}
-    settings["jax_persistent_cache_min_compile_time_secs"] = 0.0
-    before = {name: getattr(jax.config, name) for name in settings}
-    for values in (settings, before):
-        for name, value in values.items():
-            jax.config.update(name, value)
-        compilation_cache.reset_cache()
-        if values is settings:
-            yield
-
-
-@pytest.mark.parametrize("on_one_thread", [False, True])
-def test_a_program_out_of_use_is_freed_and_comes_back_without_compiling(monkeypatch, cache, on_one_thread):
-    monkeypatch.setattr(build, "_needs_one_thread", lambda: on_one_thread)
+@pytest.mark.parametrize("persistent_cache", [False, True], indirect=True)
+def test_a_program_out_of_use_is_freed_and_comes_back_without_compiling(monkeypatch, persistent_cache):
     monkeypatch.setattr(programs, "_KEPT", 12)
     monkeypatch.setattr(programs, "_programs", type(programs._programs)())
     add = per_chain(lambda x: {"sum": x + 1})
@@ -60,25 +39,6 @@ def test_a_program_out_of_use_is_freed_and_comes_back_without_compiling(monkeypa
     for size in (11, 12, 13, 14):
         add(np.ones(size))
     assert len(programs._programs) == 12
-
-
-def test_a_program_compiled_for_one_thread_runs_on_the_callers_device(monkeypatch, cache):
-    monkeypatch.setattr(build, "_needs_one_thread", lambda: True)
-    monkeypatch.setenv("PJRT_NPROC", "3")
-    build._one_thread_device.cache_clear()
-    clients, compile_now = [], build._compile
-
-    def compile_and_note(*args):
-        compiled = compile_now(*args)
-        clients.append(compiled.runtime_executable().client)
-        return compiled
-
-    monkeypatch.setattr(build, "_compile", compile_and_note)
-    for _ in range(2):  # the second finds the first in the cache
-        total = program(lambda x: jax.lax.fori_loop(0, len(x), lambda k, so_far: so_far + x[k], 0.0))(np.ones(100_000))
-        assert total + 1 == 100_001 and total.devices() == {jax.devices()[0]} and not total.committed
-    assert clients[0] is build._one_thread_device().client is not jax.devices()[0].client
-    assert os.environ["PJRT_NPROC"] == "3"
 
 
 def test_ctrl_c_is_seen_while_a_program_compiles_and_the_work_is_not_lost(monkeypatch):
