@@ -24,6 +24,7 @@ __all__ = ["compartments", "forecast", "people", "predictive", "prior_posterior"
 
 _PRIOR_DRAWS = 20_000
 _BINS = 30
+_HEADROOM = 1.2
 _PEOPLE_SHOWN = 60
 _GUIDE_LINE: dict[str, Any] = {"color": "grey", "linestyle": ":", "linewidth": 1, "label": "_nolegend_"}
 _DATE_FORMATS: dict[str, Any] = {  # for ticks that are years, months, days, hours, minutes and seconds apart
@@ -176,7 +177,12 @@ def _panels(titles: list[str], y_label: str, size: tuple[float, float] = (4.2, 3
 
 
 def _band(panel: "Axes", clock: Data, times: Any, values: Any, label: str, color: str) -> None:
-    x, (low, lower, median, upper, high) = clock.to_dates(times), quantiles(values, [0.025, 0.25, 0.5, 0.75, 0.975])
+    x, levels = clock.to_dates(times), quantiles(values, [0.025, 0.25, 0.5, 0.75, 0.975])
+    if np.isposinf(levels).any():  # a band with no upper end runs off the top
+        top = _HEADROOM * np.max(levels, initial=1.0, where=np.isfinite(levels))
+        levels = np.minimum(levels, _HEADROOM * top)
+        panel.set_ylim(0, top)
+    low, lower, median, upper, high = levels
     for bottom, top in ((low, high), (lower, upper)):
         if len(x) > 1:
             panel.fill_between(x, bottom, top, color=color, alpha=0.22, linewidth=0)

@@ -6,10 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 from model_parts import STRATA
 from numpyro.distributions import biject_to, constraints, transforms
 
+from jaxbda.model.declare.labels import Named
 from jaxbda.model.declare.prior_forms import as_prior
 from jaxbda.numerics.arrays import smallest
 
@@ -113,7 +115,7 @@ def slow(*cases):
 
 
 def stored(prior):
-    return jax.tree.map(lambda leaf: leaf, as_prior("x", prior, tuple(STRATA)))
+    return jax.tree.map(lambda leaf: leaf, as_prior("x", prior, Named("strata", pd.Index(list(STRATA))), ()))
 
 
 def target(prior, position):

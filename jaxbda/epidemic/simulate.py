@@ -13,9 +13,10 @@ from jaxbda.epidemic.curves import Curves, curves_of, unpadded
 from jaxbda.epidemic.dynamics import Dynamics
 from jaxbda.epidemic.gillespie import Cell, Particle, gillespie
 from jaxbda.epidemic.grid import Grid, curve_grid
+from jaxbda.epidemic.limits import check_outbreak
 from jaxbda.epidemic.tally import hidden_counts
-from jaxbda.model.declare.data import Data
-from jaxbda.model.declare.model import Model, check_model
+from jaxbda.model.declare.data import Data, of_people
+from jaxbda.model.declare.model import Model, check_model, people_of
 from jaxbda.model.declare.piecewise import Params
 from jaxbda.model.declare.values import checked_params
 from jaxbda.model.reports import Target, unobserved
@@ -53,6 +54,7 @@ def simulate(key: PRNGKeyArray, model: Model, params: Mapping[str, Any], times: 
     """
     check_model(model, "key, model, params, times")
     key, clock, direct = check_key(key), Data(times, np.zeros(np.shape(times)), start), not is_transformed()
+    check_outbreak(model, clock)
     target = unobserved(model, clock)
     with jax.enable_x64(direct or jax.enable_x64.value):
         results = simulate_from(key, target, checked_params(model, params), None)
@@ -67,24 +69,28 @@ def simulate(key: PRNGKeyArray, model: Model, params: Mapping[str, Any], times: 
     if direct and max(np.max(part) for part in curves[1:]) <= 2 / epsilon():  # or else they stay in NumPy's float64
         curves = jax.device_put(curves)
     streams = dict(zip(model.emissions, target.system.users_streams(counts), strict=True))
-    return Outbreak(Data(clock.times, streams, clock.start, epoch=clock._clock), curves, complete)
+    data, people = Data(clock.times, streams, clock.start, epoch=clock._clock), people_of(model)
+    return Outbreak(data if people is None else of_people(data, people.index), curves, complete)
 
 
 @per_chain
 def simulate_from(
     key: PRNGKeyArray, target: Target, params: Params, start: Counts | None
 ) -> tuple[Streams, Curves, Flag]:
-    """The reports, the curves and whether they are complete: from given counts, or from the model's start."""
+    """The reports, the curves and whether they are complete: from given counts, or from the model's start.
+
+    Reports are infinite from the time when there were too many events to go on.
+    """
     system, network, values = target.system, target.system.network, target.system.evaluate(params)
     start_rng, path_rng, report_rng = (random.fork(random.seed(key), label) for label in range(3))
     start = draw_start(random.as_key(start_rng), system, values) if start is None else network.with_outside(start)
     grid = curve_grid(target)
-    so_far, complete = _count_events(path_rng, system, grid, values.rates, start)
-    counts, complete = network.counts_after(start, so_far), complete & _is_countable(system, grid, so_far)
+    so_far, is_reached = _count_events(path_rng, system, grid, values.rates, start)
+    counts, complete = network.counts_after(start, so_far), is_reached[-1] & _is_countable(system, grid, so_far)
     reports = sample_reports(
         random.as_key(report_rng), values.emitters, hidden_counts(system, counts, so_far, grid.ends)
     )
-    return reports, curves_of(system, grid, counts, so_far), complete
+    return jnp.where(is_reached[grid.ends, None], reports, jnp.inf), curves_of(system, grid, counts, so_far), complete
 
 
 def draw_start(key: PRNGKeyArray, system: System, values: Values) -> Counts:
@@ -105,15 +111,16 @@ def _is_countable(system: System, grid: Grid, so_far: Channels) -> Flag:
 @native
 def _count_events(
     rng: Rng, system: System, grid: Grid, rates: Float[Array, "periods strata transitions"], start: Counts
-) -> tuple[Float[Array, "knots strata transitions"], Flag]:
+) -> tuple[Float[Array, "knots strata transitions"], Bool[Array, " knots"]]:
     """A counter on every channel stands in for a table of events, so none can fill."""
     dynamics, transitions = Dynamics.counting(system.network), system.network.transitions
 
-    def cross(particle: Particle, cell: Index) -> tuple[Particle, Channels]:
+    def cross(particle: Particle, cell: Index) -> tuple[Particle, Any]:
         (begin, end), own = grid.bounds(cell), pick(rates, pick(grid.period, cell))
         end = jnp.where(particle.log_weight == 0, end, begin)
         particle = gillespie(system, dynamics, particle._replace(fired=0), Cell(begin, end, own, jnp.zeros_like(own)))
-        return particle, particle.x[:, -transitions:]
+        return particle, (particle.x[:, -transitions:], particle.log_weight == 0)
 
-    particle, so_far = lax.scan(cross, Particle(rng, dynamics.start(start), jnp.zeros(())), jnp.arange(grid.capacity))
-    return jnp.concatenate([jnp.zeros_like(so_far[:1]), so_far]), particle.log_weight == 0
+    first = Particle(rng, dynamics.start(start), jnp.zeros(()))
+    _, (so_far, is_reached) = lax.scan(cross, first, jnp.arange(grid.capacity))
+    return jnp.concatenate([jnp.zeros_like(so_far[:1]), so_far]), jnp.append(True, is_reached)

@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxbda.epidemic.grid import corner_grid, most_cells
+from jaxbda.epidemic.limits import check_size
 from jaxbda.epidemic.simulate import draw_start
 from jaxbda.filtering.guide import guided_grid, reported_events
 from jaxbda.filtering.linear_noise import LinearNoise, cells_needed
@@ -18,6 +19,7 @@ from jaxbda.filtering.particle_filter import MOST_PARTICLES, Estimated, Particle
 from jaxbda.filtering.saddle_point import build_guide
 from jaxbda.model.declare.data import Data
 from jaxbda.model.declare.model import Model, whole_number
+from jaxbda.model.declare.pairing import paired
 from jaxbda.model.declare.piecewise import Params
 from jaxbda.model.declare.values import checked_params
 from jaxbda.model.reports import Target, line_up
@@ -44,7 +46,10 @@ def log_likelihood(
         params: A value for every parameter that has a prior, `p_init` included.
         particles: More of them give less noise. By default 500, or fewer for a large outbreak.
     """
-    key, target, is_direct = check_key(key), line_up(model, data), not is_transformed()
+    key, is_direct = check_key(key), not is_transformed()
+    model, data = paired(model, data)
+    check_size(model, data)
+    target = line_up(model, data)
     if particles is not None and whole_number(particles, "particles", 1) > MOST_PARTICLES:
         raise ValueError(f"particles is {particles}. Give at most {MOST_PARTICLES}.")
     with jax.enable_x64(is_direct or jax.enable_x64.value):

@@ -3,17 +3,16 @@
 from collections.abc import Mapping
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxbda.model import pools
+from jaxbda.model.declare.distributions.vetting import own_code
 from jaxbda.model.declare.emissions import Bernoulli, Prevalence, Reporting
 from jaxbda.model.declare.model import (
     Model,
     all_breaks,
     draws_start,
     known_start,
-    names_read_by,
     people_of,
     rate_terms,
     scope_of,
@@ -21,11 +20,14 @@ from jaxbda.model.declare.model import (
 )
 from jaxbda.model.declare.naming import Frozen
 from jaxbda.model.declare.piecewise import Piecewise, times_of
+from jaxbda.model.declare.prior_tree import PriorTree
+from jaxbda.model.declare.scope import is_free
 from jaxbda.model.declare.transitions import Transition, breaks_of, in_force
 from jaxbda.model.families import family_of
 from jaxbda.model.infection import infections, never_ends
 from jaxbda.model.neighbours import Neighbours
 from jaxbda.model.network import Network
+from jaxbda.model.rounding import namespace, slack_of
 from jaxbda.model.streams import Kind
 from jaxbda.model.system import Derived, System
 from jaxbda.model.terms import Schedule, Terms
@@ -48,8 +50,11 @@ def compile_model(
     terms = np.pad(rate_terms(model, breaks), ((0, 0), (0, spare), (0, 0)), "edge")
     idle = _known_zeros(model, terms) & network.spontaneous
     endless = never_ends(network, idle)
-    period = 0 if is_traced(begin) else np.searchsorted(breaks, begin, "right")
-    kinds, columns = _kinds(model, network, times)
+    slack = slack_of(begin, times)
+    opening, just_before = _periods_at(breaks, begin + slack, "right"), namespace(slack).asarray(times) - slack
+    period = 0 if is_traced(begin) else np.searchsorted(breaks, begin + (0 if is_traced(slack) else slack), "right")
+    kinds, columns = _kinds(model, network, just_before)
+    covariates = {name: with_room(scope.priors[name], x) for name, x in scope.timed.items() if not is_free(x.values)}
     known = np.pad(known_start(model), ((0, 0), (0, network.compartments - network.inside)))
     arrays: dict[str, Any] = {
         "sizes": np.array(sizes, float),
@@ -57,6 +62,8 @@ def compile_model(
         "seeded": known if draws_start(model) and known.any() else None,
         "breaks": np.array(breaks + [np.inf] * spare, float),
         "endless": endless,
+        "opening": namespace(opening).asarray(opening),
+        "slack": namespace(slack).asarray(slack),
         "columns": columns,
     }
     found, has_people = tuple(_pool(model, t, patch) for t in model.transitions), scope.people is not None
@@ -68,15 +75,23 @@ def compile_model(
         derived=Derived(has_r0, tuple((c, shared) for c, shared in periods if shared or not has_people)),
         patch=patch,
         readings=Frozen({term: reading for term, reading in model._readings.items() if not isinstance(term, float)}),
-        priors=fresh(scope.priors),
+        own_priors=tuple(map(own_code, scope.priors.values())),
+        priors=fresh(PriorTree(scope.priors | covariates)),
+        constants=fresh(scope.constants),
         pools=found,
         neighbours=Neighbours.of(len(sizes), found, [t.mixing for t in model.transitions]) if has_people else None,
         rates=tuple(map(Terms.of, terms)),
         by_period=_schedule(timed, np.array([-np.inf, *arrays["breaks"]]), "right"),
-        by_report=_schedule(timed, times, "left"),
+        by_report=_schedule(timed, just_before, "left"),
         kinds=kinds,
         **arrays,
     )
+
+
+def with_room(values: Any, timed: Piecewise, first: int = 0) -> Any:
+    """Padded, so that one more period seldom changes a shape. The parameter's own axes begin at `first`."""
+    periods = len(timed.breaks) + 1
+    return values.take(np.minimum(np.arange(padded(periods)), periods - 1), first + timed._axis)
 
 
 def _network(model: Model) -> Network:
@@ -116,7 +131,7 @@ def _schedule(timed: Mapping[str, Piecewise], times: Any, side: str) -> Schedule
 
 
 def _periods_at(breaks: Any, times: Any, side: Any) -> Any:
-    xp: Any = jnp if is_traced(times) else np
+    xp = namespace(times)
     return xp.searchsorted(xp.array(breaks, float), xp.asarray(times), side=side)
 
 
@@ -147,7 +162,7 @@ def _kinds(model: Model, network: Network, times: Any) -> tuple[tuple[Kind, ...]
     gathered: dict[tuple, dict[int | None, str]] = {}
     for name, emission in model.emissions.items():
         stratum = number.get(emission.of.stratum) if len(number) > 1 else None  # type: ignore[arg-type]
-        key = family_of(emission, names_read_by(model, name)), *_counted(model, emission, network), stratum is None, 0
+        key = family_of(emission), *_counted(model, emission, network), stratum is None, 0
         while stratum in gathered.setdefault(key, {}):  # a second stream of the same count starts another kind
             key = *key[:-1], key[-1] + 1
         gathered[key][stratum] = name

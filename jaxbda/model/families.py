@@ -6,17 +6,18 @@ approximate or NaN: a detection of exactly 1, and a hidden count of 0.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
-import numpyro.distributions as dist
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxbda.model.declare import emissions
+from jaxbda.model.declare.formula import Formula
 from jaxbda.model.declare.piecewise import Params
 from jaxbda.numerics.arrays import log_gamma, log_rising_over_power, smallest, times_log
+from jaxbda.numerics.poisson import poisson
 
 Counts = Float[Array, "*reports"]
 
@@ -146,7 +147,7 @@ class Poisson(Family):
         return NegativeBinomial().expand(y, n, worth, {**values, "dispersion": jnp.array(1e9)})
 
     def sample(self, key: PRNGKeyArray, n: Counts, values: Params) -> Counts:
-        return jax.random.poisson(key, values["detection"] * n).astype(float)
+        return poisson(key, values["detection"] * n)
 
 
 @dataclass(frozen=True)
@@ -170,7 +171,7 @@ class NegativeBinomial(Family):
     def sample(self, key: PRNGKeyArray, n: Counts, values: Params) -> Counts:
         mixing_key, count_key = jax.random.split(key)
         spread = jax.random.gamma(mixing_key, values["dispersion"], jnp.shape(n)) / values["dispersion"]
-        return jax.random.poisson(count_key, values["detection"] * n * spread).astype(float)
+        return poisson(count_key, values["detection"] * n * spread)
 
 
 def log_count_density(y: Counts, mean: Counts, dispersion: Counts) -> Counts:
@@ -185,16 +186,14 @@ def log_count_density(y: Counts, mean: Counts, dispersion: Counts) -> Counts:
 
 @dataclass(frozen=True)
 class Custom(Family):
-    """Call it only under `jit`: NumPyro refuses concrete arguments on their edge, such as a mean of 0."""
+    """A user's own emission."""
 
-    distribution: Callable[[Counts, Params], dist.Distribution]
-    reads: tuple[str, ...] = ()  # of the parameters
+    formula: Formula
 
     def log_prob(self, y: Counts, n: Counts, values: Params) -> Counts:
-        distribution = self.distribution(n, values)
-        log_prob = distribution.log_prob(y)
+        log_prob, is_supported = self._each("log_prob", values, *jnp.broadcast_arrays(y, n))
         undefined = jnp.where((n == 0) & (y == 0), 0.0, -jnp.inf)
-        return jnp.where(distribution.support(y), jnp.where(jnp.isnan(log_prob), undefined, log_prob), -jnp.inf)
+        return jnp.where(is_supported, jnp.where(jnp.isnan(log_prob), undefined, log_prob), -jnp.inf)
 
     def log_density(self, y: Counts, n: Counts, values: Params) -> Counts:
         log_prob = self.log_prob(y, n, values)
@@ -207,21 +206,26 @@ class Custom(Family):
     def moments(self, n: Counts, values: Params) -> tuple[Counts, Counts]:
         """They only shape proposals, so a distribution without them is taken to be near Poisson(n)."""
         try:
-            distribution = self.distribution(n, values)
-            moments: Any = distribution.mean, distribution.variance
+            moments = self._each("moments", values, n)
         except NotImplementedError:
             moments = n, n
         mean, variance = (jnp.where(jnp.abs(moment) < 1 / smallest(), moment, n) for moment in moments)
         return mean, variance
 
     def sample(self, key: PRNGKeyArray, n: Counts, values: Params) -> Counts:
-        distribution = self.distribution(jnp.asarray(n).astype(int), values)  # NumPyro's binomial draws need integers
-        return jnp.broadcast_to(jnp.asarray(distribution.sample(key), float), jnp.shape(n))
+        return self._each("sample", values, jax.random.split(key, jnp.shape(n)), n)
+
+    def _each(self, method: str, values: Params, *arrays: Array) -> Any:
+        def mapped(*arrays: Array) -> Any:
+            return jax.vmap(mapped)(*arrays) if jnp.ndim(arrays[0]) else self.formula.evaluate(method, values, *arrays)
+
+        return mapped(*arrays)
 
 
-def family_of(emission: emissions.Reporting, reads: tuple[str, ...] = ()) -> Family:
+def family_of(emission: emissions.Reporting) -> Family:
+    """Of a model's emission."""
     if isinstance(emission, emissions.Emission):
-        return Custom(emission.distribution, reads)
+        return Custom(cast(Formula, emission.distribution))
     if isinstance(emission, emissions.Bernoulli):
         return Bernoulli()
     if isinstance(emission, emissions.Binomial):

@@ -4,7 +4,7 @@ Every check is a necessary condition, so data that pass can still be impossible,
 """
 
 import functools
-from bisect import bisect_left
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable
 from typing import Any
 
@@ -18,12 +18,14 @@ from jaxbda.model.declare.known import known_value
 from jaxbda.model.declare.model import Model, all_breaks, people_of, rate_terms, scope_of
 from jaxbda.model.declare.naming import arrow_name
 from jaxbda.model.declare.piecewise import Piecewise
-from jaxbda.model.declare.priors import P_INIT
+from jaxbda.model.declare.scope import P_INIT
 from jaxbda.model.declare.transitions import in_force
 from jaxbda.model.flows import Counted, Flows
 from jaxbda.model.pools import Groups
-from jaxbda.model.reports import stream_counts
+from jaxbda.model.reports import START, stream_counts
+from jaxbda.model.rounding import slack_of
 from jaxbda.numerics.arrays import Position, is_traced
+from jaxbda.wording import option
 
 
 def check_feasible(model: Model, data: Data) -> None:
@@ -60,6 +62,8 @@ class _Evidence:
         self.counts = np.column_stack(list(counts.values())).astype(float)
         self.counted_by = Counted.of(system)
 
+        slack = slack_of(self.begin, self.times)
+
         @functools.cache
         def known(term: Any) -> np.ndarray:
             value = known_value(term, model._readings[term], scope) if term in model._readings else np.nan
@@ -69,7 +73,7 @@ class _Evidence:
             def column(term: Any, stratum: int) -> Any:
                 if not isinstance(term, Piecewise):
                     return np.full(len(self.times), known(term)[stratum])
-                return [known(in_force(term, time))[stratum] for time in np.nextafter(self.times, -np.inf)]
+                return [known(in_force(term, time))[stratum] for time in self.times - slack]
 
             pairs = zip(self.emissions, self.strata, strict=True)
             return np.column_stack([column(getattr(emission, field, None), g or 0) for emission, g in pairs])
@@ -142,7 +146,9 @@ def _check_population(evidence: _Evidence, s: int) -> None:
     size = int(evidence.sizes.sum() if stratum is None else evidence.sizes[stratum])
     whole = "the population" if of.stratum is None else f"the stratum {of.stratum!r}"
     for k in np.flatnonzero(evidence.least[:, s] > size)[:1]:
-        raise evidence.refusal(k, s, f"{whole} has only {size} subjects. Correct the count or population.")
+        raise evidence.refusal(
+            k, s, f"{whole} has only {size} subjects. Correct the count or " + option("population") + "."
+        )
 
 
 def _check_start(evidence: _Evidence) -> None:
@@ -153,7 +159,7 @@ def _check_start(evidence: _Evidence) -> None:
         exact = ", and a detection of 1 misses none" * bool(hidden[s] > evidence.most[0, s])
         cause = (
             f"the process starts then, initial has {hidden[s]:.10g} {evidence.counted(s)}{exact}. "
-            "Make them agree, or give an earlier start with bda.Data(..., start=...)."
+            "Make them agree, or give an earlier start with " + START + "."
         )
         raise evidence.refusal(0, s, cause)
 
@@ -167,7 +173,7 @@ def _reach(evidence: _Evidence) -> tuple[np.ndarray, np.ndarray]:
     opens = evidence.begin
     for k, closes in enumerate(evidence.times):
         if opens < closes:
-            for period in range(np.searchsorted(breaks, opens, "right"), np.searchsorted(breaks, closes) + 1):
+            for period in range(bisect_right(breaks, opens), bisect_left(breaks, closes) + 1):
                 now, firing = _spread(evidence, now, evidence.running[period] & ~barred[k])
                 can_fire[k] |= firing
         occupied[k] = now
@@ -215,7 +221,9 @@ def _check_total(evidence: _Evidence, s: int) -> None:
     for k in np.flatnonzero(totals > available)[:1]:
         cause = (
             f"that takes at least {totals[k]:.10g} subjects {evidence.counted(s)} in total, and the population has "
-            f"only {available:.10g} who can, once each. Check population, and that the counts are not cumulative."
+            f"only {available:.10g} who can, once each. Check "
+            + option("population")
+            + ", and that the counts are not cumulative."
         )
         raise evidence.refusal(k, s, cause)
 

@@ -1,6 +1,6 @@
 """A linear programme that every epidemic satisfies: subjects are conserved as they flow along the channels."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -11,6 +11,7 @@ from jaxbda.model.system import System
 _SOLVED, _INFEASIBLE = 0, 2
 _SECONDS = 5.0  # a programme that takes longer refuses nothing
 _MOST_UNKNOWNS = 30_000  # nor does a larger one
+_PART, _FEWEST = 2_000, 100  # unknowns in a part of a long series, and its fewest reports
 
 
 class Counted(NamedTuple):
@@ -53,21 +54,36 @@ class Flows:
         self._most_at_start, self._can_fire = most_at_start.ravel(), can_fire
 
     def rules_out(self, least: np.ndarray, most: np.ndarray) -> bool:
-        if len(least) * len(self._most_at_start) + self._can_fire[: len(least)].size > _MOST_UNKNOWNS:
+        each = len(self._most_at_start) + self._can_fire.shape[1]
+        if len(least) * each > _MOST_UNKNOWNS or self._is_met_in_parts(least, most, max(_PART // each, _FEWEST)):
             return False
-        return self._minimise(np.zeros(least.shape), least, most)[0] == _INFEASIBLE
+        return self._solve(least, most).status == _INFEASIBLE
 
     def range_of(self, stream: int, least: np.ndarray, most: np.ndarray) -> tuple[float, float]:
         """Bounds on a stream's hidden count at the last of these reports."""
         weights = np.zeros(least.shape)
         weights[-1, stream] = 1
-        (low_status, low), (high_status, high) = (self._minimise(sign * weights, least, most) for sign in (1, -1))
+        low, high = (self._solve(least, most, sign * weights) for sign in (1, -1))
         return (
-            max(0, np.ceil(low - 1e-6)) if low_status == _SOLVED else 0,
-            np.floor(1e-6 - high) if high_status == _SOLVED else np.inf,
+            max(0, np.ceil(low.fun - 1e-6)) if low.status == _SOLVED else 0,
+            np.floor(1e-6 - high.fun) if high.status == _SOLVED else np.inf,
         )
 
-    def _minimise(self, weights: np.ndarray, least: np.ndarray, most: np.ndarray) -> tuple[int, float]:
+    def _is_met_in_parts(self, least: np.ndarray, most: np.ndarray, reports: int) -> bool:
+        """Whether a long series has a solution that can be found a part at a time, each going on from the last. That
+        is usual, and the whole programme's time grows with the square of its length."""
+        if len(least) <= reports:
+            return False
+        states, start = len(self._most_at_start), self._most_at_start
+        for part in (slice(first, first + reports) for first in range(0, len(least), reports)):
+            flows = Flows(self._network, self._sizes, self._counted, start, self._can_fire[part])
+            if (result := flows._solve(least[part], most[part])).status != _SOLVED:
+                return False
+            start = np.maximum(result.x[len(least[part]) * states :][:states], 0.0)
+        return True
+
+    def _solve(self, least: np.ndarray, most: np.ndarray, weights: np.ndarray | None = None) -> Any:
+        """With the least weighted sum of the hidden counts, or else with the fewest events."""
         from scipy.optimize import milp  # slow to import; with no integer unknowns it solves a linear programme
 
         network, sizes, reports, states = self._network, self._sizes, len(least), len(self._most_at_start)
@@ -89,8 +105,9 @@ class Flows:
         seeded = rows(sparse.kron(before, seeds[None] * 1.0, "csr"), -by_contact, 1 / limit)
 
         events = np.where(self._can_fire[:reports], np.inf, 0.0).ravel()
-        result = milp(
-            hidden.T @ weights.ravel(),
+        fewest = np.arange(hidden.shape[1]) >= (reports + 1) * states
+        return milp(
+            fewest * 1.0 if weights is None else hidden.T @ weights.ravel(),
             bounds=(0, np.concatenate([self._most_at_start, np.full(reports * states, np.inf), events])),
             constraints=[
                 (hidden, least.ravel(), most.ravel()),
@@ -100,4 +117,3 @@ class Flows:
             ],
             options={"time_limit": _SECONDS},
         )
-        return result.status, result.fun

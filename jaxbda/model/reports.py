@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
@@ -14,8 +13,12 @@ from jaxbda.model.declare.model import Model, sizes_of
 from jaxbda.model.declare.naming import listed, suggestion
 from jaxbda.model.declare.pairing import on_clock, paired
 from jaxbda.model.declare.piecewise import Piecewise
+from jaxbda.model.rounding import namespace
 from jaxbda.model.system import System
 from jaxbda.numerics.arrays import Index, Real, is_traced, padded
+from jaxbda.wording import Wording
+
+START = Wording("bda.Data(..., start=...)", "--start")
 
 _FEWEST_ROWS = 16
 
@@ -98,30 +101,26 @@ def _shape_of_a_report(model: Model, stream: str) -> tuple[int, ...]:
 
 
 def _target(model: Model, data: Data, columns: list[Any], timed: Mapping[str, Piecewise] | None = None) -> Target:
-    xp, size = _namespace((data.times, data.start)), len(data.times)
+    xp, size = namespace((data.times, data.start)), len(data.times)
     begin = data.times[0] if data.start is None else data.start
     spare = padded(size, _FEWEST_ROWS) - size
     times = xp.pad(xp.asarray(data.times), (0, spare), "edge")
     system = compile_model(model, begin, times, timed)
-    counts = _namespace(columns).column_stack([columns[s] for s in np.argsort(system.columns)])
-    counts = _namespace(columns).pad(counts, ((0, spare), (0, 0)), constant_values=np.nan)
+    counts = namespace(columns).column_stack([columns[s] for s in np.argsort(system.columns)])
+    counts = namespace(columns).pad(counts, ((0, spare), (0, 0)), constant_values=np.nan)
 
     breaks = xp.clip(system.breaks, begin, times[-1])
     corners = xp.sort(xp.concatenate([xp.reshape(begin, 1), times, breaks]))
     number = size + np.isfinite(np.asarray(system.breaks)).sum()
     numbers: Any = np.array(size), np.array(number), np.array(int(data.start is None and number > 1))
+    passed: Any = xp.searchsorted(breaks, times) if len(breaks) else 0
     spans = Spans(
         corners,
         xp.searchsorted(system.breaks, corners[:-1], side="right") if len(breaks) else xp.zeros(len(times), int),
-        np.minimum(np.arange(len(times)), size - 1) + xp.sum(breaks < times[:, None], axis=1),
+        np.minimum(np.arange(len(times)), size - 1) + passed,
         *numbers[1:],
     )
     return Target(system, Reports(times, counts, numbers[0], spans))
-
-
-def _namespace(values: Any) -> Any:
-    """Concrete values stay in NumPy, where nothing compiles."""
-    return jnp if is_traced(values) else np
 
 
 def _check_first_interval(model: Model, data: Data, counts: dict[str, Any]) -> None:
@@ -132,6 +131,5 @@ def _check_first_interval(model: Model, data: Data, counts: dict[str, Any]) -> N
         if isinstance(emission.of, Incidence) and not isinstance(emission, Emission | Bernoulli) and first > 0:
             raise ValueError(
                 f"The stream {name!r} reports {first:.10g} new cases at {data.describe_time(data.times[0])}, where "
-                "the process starts. Say when that first interval opens with bda.Data(..., start=...), "
-                "or make the count NaN."
+                "the process starts. Say when that first interval opens with " + START + ", or make the count NaN."
             )

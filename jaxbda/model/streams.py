@@ -72,7 +72,7 @@ class Emitter(eqx.Module):
     family: Family = eqx.field(static=True)
     width: int = eqx.field(static=True)
     terms: dict[str, Table]
-    params: Params  # all of them, for a user's own emission
+    params: Params  # all of them, with the constants, for a user's own emission
     timed: dict[str, Float[Array, "reports ..."]]  # and in their place, those that change
 
     def of_stream(self, slot: Index) -> "Emitter":

@@ -4,7 +4,7 @@ A *channel* is a transition in a stratum, numbered `stratum * transitions + tran
 two breaks in the rates.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -16,15 +16,15 @@ import numpyro.distributions as dist
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxbda.model import families
+from jaxbda.model.declare.formula import AllConstants, Reading, with_constants
 from jaxbda.model.declare.piecewise import Params, Term
-from jaxbda.model.declare.priors import P_INIT
-from jaxbda.model.declare.scope import Reading, is_free, with_known
+from jaxbda.model.declare.scope import P_INIT, is_free, with_known
 from jaxbda.model.neighbours import Neighbours
 from jaxbda.model.network import Network
 from jaxbda.model.pools import Everyone, Mixing, Pool
 from jaxbda.model.streams import Emitter, Emitters, Kind, Streams
 from jaxbda.model.terms import Schedule, Terms
-from jaxbda.numerics.arrays import Flag, Real, log_gamma, matvec, times_log
+from jaxbda.numerics.arrays import Flag, Index, Real, log_gamma, matvec, times_log
 
 Counts = Float[Array, "*batch strata compartments"]
 Channels = Float[Array, "*batch strata transitions"]
@@ -65,13 +65,17 @@ class System(eqx.Module):
     derived: Derived = eqx.field(static=True)
     patch: int = eqx.field(static=True)  # how many strata are worked on as one vector
     readings: Mapping[Term, Reading] = eqx.field(static=True)
+    own_priors: Hashable = eqx.field(static=True)  # what those of a user's own class compute, which globals may change
     priors: dict[str, Any]  # over all their periods; and the people's attributes
+    constants: AllConstants
     sizes: Float[Array, " strata"]
     start: Counts | None  # if it is known
     seeded: Counts | None  # or the part of it that is, if any; the rest is drawn
     pools: tuple[Pool | None, ...]  # for each transition; None where it needs no contact
     neighbours: Neighbours | None  # if the strata are people
     breaks: Float[Array, " periods-1"]  # padded with infinity
+    opening: Index  # the period in which the epidemic starts
+    slack: Real  # a break this near a report, or the start, falls on it
     rates: tuple[Terms, ...]  # for each transition, over periods and strata
     by_period: Schedule
     by_report: Schedule
@@ -131,7 +135,10 @@ class System(eqx.Module):
         return jnp.sum(jnp.asarray(times)[..., None] >= self.breaks, axis=-1)
 
     def evaluate(self, params: Params) -> Values:
-        params, shape = with_known(self.priors, params), (len(self.breaks) + 1, self.strata)
+        params, shape = (
+            with_constants(with_known(self.priors, params), self.constants),
+            (len(self.breaks) + 1, self.strata),
+        )
         values = self.by_period.values((x for terms in self.rates for x in terms.symbols), self.readings, params)
         rates = jnp.stack([jnp.broadcast_to(terms.evaluate(values), shape) for terms in self.rates], axis=-1)
         start = self.start_probabilities(params) if self.start is None else None
@@ -216,7 +223,9 @@ class System(eqx.Module):
 
     def _emitter(self, kind: Kind, params: Params) -> Emitter:
         if isinstance(kind.family, families.Custom):
-            return Emitter(kind.family, kind.width, {}, params, self.by_report.in_force(params, kind.family.reads))
+            return Emitter(
+                kind.family, kind.width, {}, params, self.by_report.in_force(params, kind.family.formula.names)
+            )
         values = self.by_report.values(
             (x for terms in kind.terms.values() for x in terms.symbols), self.readings, params
         )

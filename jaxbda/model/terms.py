@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxbda.model.declare.formula import Reading, value_of
 from jaxbda.model.declare.piecewise import Params, Term
-from jaxbda.model.declare.scope import Reading, value_of
 
 Table = Float[Array, "#rows #strata"]  # an axis along which nothing changes may have length 1
 
@@ -34,7 +34,7 @@ class Schedule(eqx.Module):
 
         def table(symbol: Term) -> Table:
             def in_row(now: Params) -> Array:
-                return jnp.atleast_1d(value_of(symbol, {**params, **now}, readings[symbol]))
+                return jnp.atleast_1d(value_of(symbol, {**params, **now}))
 
             timed = self.in_force(params, readings[symbol].names)
             return jax.vmap(in_row)(timed) if timed else in_row({})[None]

@@ -7,8 +7,9 @@ import numpy as np
 from jaxbda.model.declare.data import Data
 from jaxbda.model.declare.model import Model, all_breaks, free_names, names_read, names_read_by, rate_terms
 from jaxbda.model.declare.naming import listed
-from jaxbda.model.declare.priors import P_INIT
+from jaxbda.model.declare.scope import P_INIT
 from jaxbda.model.reports import stream_counts
+from jaxbda.model.rounding import slack_of
 from jaxbda.numerics.arrays import is_traced
 
 
@@ -16,8 +17,9 @@ def warn_of_unread(model: Model, data: Data, stacklevel: int) -> None:
     if is_traced(data):
         return
     breaks, begin = all_breaks(model), data.times[0] if data.start is None else data.start
-    first = np.searchsorted(breaks, begin, "right")
-    last = max(np.searchsorted(breaks, data.times[-1]), first)
+    slack = slack_of(begin, data.times)
+    first = np.searchsorted(breaks, begin + slack, "right")
+    last = max(np.searchsorted(breaks, data.times[-1] - slack), first)
     read = {P_INIT} | names_read(model, set(rate_terms(model, breaks)[:, first : last + 1].flat))
     for name, y in stream_counts(model, data).items():
         read.update(() if np.isnan(y).all() else names_read_by(model, name))

@@ -5,11 +5,10 @@ are enough to tell whether a model given later is the same one.
 """
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
@@ -27,14 +26,14 @@ from jaxbda.model.declare.emissions import (
     Prevalence,
     Reporting,
 )
-from jaxbda.model.declare.model import Model, free_names, known_start, people_of, reading_of, scope_of, sizes_of
+from jaxbda.model.declare.model import Model, known_start, people_of, scope_of, sizes_of
 from jaxbda.model.declare.piecewise import Piecewise, with_values
-from jaxbda.model.declare.scope import is_free, shape_of, value_of, with_known
+from jaxbda.model.declare.scope import is_free, shape_of
 from jaxbda.model.declare.transitions import Transition
-from jaxbda.model.families import Family, family_of
+from jaxbda.model.families import family_of
+from jaxbda.results.probes import PROBED, Probes, agree, draw_probes, probed, probed_prior
 
 Declaration = dict[str, Any]
-Probes = list[dict[str, Any]]
 
 FAMILIES: dict[str, Any] = {
     name: getattr(dist, name)
@@ -43,34 +42,15 @@ FAMILIES: dict[str, Any] = {
     LeftTruncatedDistribution RightTruncatedDistribution TwoSidedTruncatedDistribution""".split()  # noqa: SIM905
 }
 _EMISSIONS = {family.__name__: family for family in (Binomial, Poisson, NegativeBinomial, Bernoulli)}
-_CODE = "values_at_probes"
 _SHAPES = ("batch_shape", "reinterpreted_batch_ndims")  # the arguments that are not arrays of floats
-_REPORTS, _HIDDEN = (0.0, 1.0, 2.0, 7.0, 60.0, 900.0), (0.0, 1.0, 5.0, 7.0, 100.0, 2000.0)
 
 
 def declare(model: Model, probes: Probes | None = None) -> Declaration:
-    points, scope = functools.cache(lambda: probes or _probes(model)), scope_of(model)
-
-    def at_probes(function: Callable[[Any, Any], Any]) -> Declaration:
-        """Compiled whole: called bit by bit, NumPyro would refuse arguments on their edge, such as a mean of 0."""
-        compiled = jax.jit(lambda point, k: jnp.asarray(function(with_known(scope.priors, point), k), float))
-        arrays = ({name: np.array(value) for name, value in point.items()} for point in points())
-        return {_CODE: [np.asarray(compiled(point, k)).tolist() for k, point in enumerate(arrays)]}
-
-    def in_force(params: dict[str, Any], probe: Any) -> dict[str, Any]:
-        """Each probe is in another period."""
-        timed = scope.timed.items()
-        return params | {name: params[name].take(probe * len(x.breaks) // 3, x._axis) for name, x in timed}
+    points, scope = functools.cache(lambda: probes or draw_probes(model)), scope_of(model)
 
     @functools.cache
-    def code(function: Callable[[Any], Any]) -> Declaration:
-        return at_probes(lambda params, k: value_of(function, in_force(params, k), reading_of(model, function)))
-
-    @functools.cache
-    def densities(family: Family) -> Declaration:
-        return at_probes(
-            lambda params, k: family.log_density(jnp.array(_REPORTS), jnp.array(_HIDDEN), in_force(params, k))
-        )
+    def code(function: Any, is_emission: bool = False) -> Declaration:
+        return probed(function, is_emission, scope, points())
 
     def rate(value: Any) -> Any:
         if isinstance(value, Piecewise):
@@ -86,7 +66,7 @@ def declare(model: Model, probes: Probes | None = None) -> Declaration:
 
     def emission(e: Reporting) -> Declaration:
         if isinstance(e, Emission):
-            return {**_counted(e.of), **densities(family_of(e))}
+            return {**_counted(e.of), **code(e.distribution, is_emission=True)}
         terms = {field: rate(term) for field, term in e._terms().items()}
         return {**_counted(e.of), "family": type(family_of(e)).__name__, "terms": terms}
 
@@ -94,7 +74,7 @@ def declare(model: Model, probes: Probes | None = None) -> Declaration:
         value = scope.priors[name]
         if _is_listed(as_given(value)):
             return _plain(as_given(value))
-        return at_probes(lambda params, _: value.log_prob(params[name]))
+        return probed_prior(value, [point[name] for point in points()])
 
     def parameter(name: str) -> Declaration:
         plain = {"free": is_free(scope.priors[name]), "shape": list(shape_of(scope.priors[name]))}
@@ -164,24 +144,8 @@ def _same(one: Any, other: Any) -> bool:
         return bool(one == other)
     if isinstance(one, list):
         return len(one) == len(other) and all(map(_same, one, other))
-    return list(one) == list(other) and all((_close if key == _CODE else _same)(one[key], other[key]) for key in one)
-
-
-def _close(one: list, other: list) -> bool:
-    """Outside a prior's support, one release's density is NaN where another's is -inf."""
-    first, second = (np.where(np.isnan(values), -np.inf, values) for values in (one, other))
-    return first.shape == second.shape and np.allclose(first, second, rtol=1e-6, atol=0)
-
-
-def _probes(model: Model) -> Probes:
-    """Small, middling and large values within each prior's support."""
-    rng, priors = np.random.default_rng(0), scope_of(model).priors
-
-    def near(centre: float, prior: dist.Distribution) -> Any:
-        onto = dist.biject_to(prior.support)
-        return np.asarray(onto(centre + rng.uniform(-1, 1, onto.inverse_shape(prior.shape())))).tolist()
-
-    return [{name: near(centre, priors[name]) for name in free_names(model)} for centre in (-4, -1, 1, 3)]
+    keys = [key for key in other if key in one or key not in PROBED]  # an older file has fewer probes
+    return list(one) == keys and all((agree if key in PROBED else _same)(one[key], other[key]) for key in one)
 
 
 def _people(model: Model) -> Declaration:

@@ -5,6 +5,7 @@ A starting count n stands for the interval from log n to log(n + 1), over which 
 """
 
 import warnings
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -25,7 +26,7 @@ from jaxbda.model.coordinates import (
     unconstrain,
 )
 from jaxbda.model.declare.piecewise import Params
-from jaxbda.model.declare.priors import P_INIT
+from jaxbda.model.declare.scope import P_INIT
 from jaxbda.model.reports import Target
 from jaxbda.model.system import System
 from jaxbda.numerics import rng as random
@@ -37,7 +38,7 @@ _MOST_DIMENSIONS, _MOST_PEOPLE, _MOST_EVENTS = 80, 30, 10_000_000
 _MOST_PARTICLES = 2048
 _FREEDOM = 5
 _ROUND, _MOST_DRAWS = 400, 8000
-_WANTED_ERROR = 0.03
+_WANTED_ERROR, _HIGHEST_ERROR = 0.03, 0.25
 _WANTED_NOISE = 0.7  # the variance of the filter's log likelihood
 _MOST_WORK = 1.5e9  # events simulated, after which no further round begins
 _HIGHEST_K = 0.7
@@ -50,30 +51,11 @@ class Evidence(NamedTuple):
 
 
 def evidence_of(key: PRNGKeyArray, target: Target, kept: Kept) -> Evidence:
-    system, events = target.system, float(kept.stats["num_events"].mean())
-    _check_size(system, events, kept)
-    rng = np.random.default_rng(np.asarray(jax.random.key_data(key)).tolist())
-    posterior, each = _positions(rng, system, kept), events + 8 * target.reports.counts.size  # a particle's work
-
-    def weigh(positions: np.ndarray, particles: int, refinement: Any) -> np.ndarray:
-        draws = positions[None], np.broadcast_to(refinement, (1, len(positions)))
-        shared = target, np.array(particles), np.array(events)
-        return map_draws(_log_joint, jax.random.key(rng.integers(2**31)), shared, draws, (1, len(positions)))[0]
-
-    particles, centre = int(np.clip(3e5 / each, 2, 128)), np.tile(np.median(posterior, axis=0), (100, 1))
-    noise = _noise(weigh(centre, particles, np.repeat(_REFINEMENTS, 25)).reshape(len(_REFINEMENTS), -1))
-    most = np.clip(_MOST_WORK / (2 * _ROUND * each), 2, _MOST_PARTICLES)
-    particles = int(np.clip(particles * noise.min() / _WANTED_NOISE, min(particles, most), most))
-
-    log_weights = np.zeros(0)
-    while True:
-        positions, log_density = _propose(rng, posterior)
-        log_weights = np.append(log_weights, weigh(positions, particles, _REFINEMENTS[noise.argmin()]) - log_density)
-        evidence, k = _averaged(log_weights)
-        is_spent = len(log_weights) >= _MOST_DRAWS or len(log_weights) * particles * each > _MOST_WORK
-        if is_spent or (evidence.error < _WANTED_ERROR and k < _HIGHEST_K):
+    for (log_weights,) in weights_by_round(key, [target], kept):
+        evidence, k = averaged(log_weights)
+        if evidence.error < _WANTED_ERROR and k < _HIGHEST_K:
             break
-    if not (evidence.error < 0.25 and (k < _HIGHEST_K or evidence.error < _WANTED_ERROR)):
+    if not is_credible(evidence, k):
         warnings.warn(
             f"The evidence is not to be believed, and is probably too low: a few of its {len(log_weights):,} weights "
             f"outweigh the rest (Pareto k = {k:.2f}). The posterior is far from a t distribution, or the filter cannot "
@@ -81,6 +63,36 @@ def evidence_of(key: PRNGKeyArray, target: Target, kept: Kept) -> Evidence:
             stacklevel=4,
         )
     return evidence
+
+
+def is_credible(evidence: Evidence, k: float) -> bool:
+    return evidence.error < _HIGHEST_ERROR and (k < _HIGHEST_K or evidence.error < _WANTED_ERROR)
+
+
+def weights_by_round(key: PRNGKeyArray, targets: Sequence[Target], kept: Kept) -> Iterator[np.ndarray]:
+    """The log weights so far, as [targets, draws], until the work is spent. The fit is of the first target, and all
+    share their random numbers."""
+    system, events = targets[0].system, float(kept.stats["num_events"].mean())
+    _check_size(system, events, kept)
+    rng = np.random.default_rng(np.asarray(jax.random.key_data(key)).tolist())
+    posterior, each = _positions(rng, system, kept), events + 8 * targets[0].reports.counts.size  # a particle's work
+
+    def weigh(targets: Sequence[Target], positions: np.ndarray, particles: int, refinement: Any) -> np.ndarray:
+        key, shape = jax.random.key(rng.integers(2**31)), (1, len(positions))
+        draws, numbers = (positions[None], np.broadcast_to(refinement, shape)), (np.array(particles), np.array(events))
+        return np.concatenate([map_draws(_log_joint, key, (target, *numbers), draws, shape) for target in targets])
+
+    particles, centre = int(np.clip(3e5 / each, 2, 128)), np.tile(np.median(posterior, axis=0), (100, 1))
+    noise = _noise(weigh(targets[:1], centre, particles, np.repeat(_REFINEMENTS, 25)).reshape(len(_REFINEMENTS), -1))
+    most = np.clip(_MOST_WORK / (2 * _ROUND * each), 2, _MOST_PARTICLES)
+    particles = int(np.clip(particles * noise.min() / _WANTED_NOISE, min(particles, most), most))
+
+    log_weights = np.zeros((len(targets), 0))
+    while log_weights.shape[1] < _MOST_DRAWS and log_weights.size * particles * each <= _MOST_WORK:
+        positions, log_density = _propose(rng, posterior)
+        log_joint = weigh(targets, positions, particles, _REFINEMENTS[noise.argmin()])
+        log_weights = np.append(log_weights, log_joint - log_density, axis=1)
+        yield log_weights
 
 
 def _noise(pilot: np.ndarray) -> np.ndarray:
@@ -103,7 +115,7 @@ def _check_size(system: System, events: float, kept: Kept) -> None:
         if number > most:
             raise ValueError(
                 f"This fit has {number:,.0f} {what}, and the evidence can be estimated for up to {most:,}. "
-                "Compare models by arviz.loo(fit.to_arviz()), or by their forecasts."
+                "Compare models by their forecasts of reports that you have held back."
             )
     if (draws := np.prod(kept.shape)) < 10 * size:
         raise ValueError(
@@ -165,7 +177,7 @@ def _log_joint(key: PRNGKeyArray, shared: tuple[Target, Array, Real], draw: tupl
     return jnp.where(is_valid, finite(density + estimated.log_likelihood, -jnp.inf), -jnp.inf)
 
 
-def _averaged(log_weights: np.ndarray) -> tuple[Evidence, float]:
+def averaged(log_weights: np.ndarray) -> tuple[Evidence, float]:
     """And the shape of a generalised Pareto distribution fitted to the largest weights (Vehtari and others 2024)."""
     if np.isneginf(log_weights).all():
         return Evidence(-np.inf, np.inf), np.inf

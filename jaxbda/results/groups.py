@@ -68,7 +68,11 @@ def report_group(record: Record, counts: Arrays, clock: Clock) -> Any:
 
 
 class Checks(NamedTuple):
-    """What ArviZ's checks and comparisons need, for which the model must be at hand."""
+    """What ArviZ's checks need, for which the model must be at hand.
+
+    It gets no log likelihood. Given the hidden epidemic, which has seen each report, `arviz.loo` would be biased
+    with no sign of it: the posterior never visits a hidden count that a report rules out.
+    """
 
     replicates: Arrays
     densities: Float[np.ndarray, "chain draw reports streams"]
@@ -99,7 +103,6 @@ def as_arviz(record: Record, checks: Checks | None) -> Any:
         )
     if checks is not None:
         groups["posterior_predictive"] = report_group(record, checks.replicates, clock)
-        groups["log_likelihood"] = _log_likelihood(record, checks.densities, clock)
         if checks.prior:
             groups["prior"] = _parameters(record, checks.prior, clock)
         if checks.prior_reports is not None:
@@ -111,14 +114,7 @@ def as_arviz(record: Record, checks: Checks | None) -> Any:
 
 def _whole(counts: Any) -> Any:
     """ArviZ tells counts by their type, which with a blank among them must stay a float."""
-    return counts.astype(int) if (counts % 1 == 0).all() else counts
-
-
-def _log_likelihood(record: Record, densities: np.ndarray, clock: Clock) -> Any:
-    """One variable, as `loo` wants: all that is reported at a time. A time with no report is left out."""
-    totals = record.totals
-    group = report_group(record, {next(iter(totals)) if len(totals) == 1 else "reports": densities.sum(-1)}, clock)
-    return group.isel(time=~np.isnan(np.stack(list(totals.values()))).all(0))
+    return counts.astype(int) if np.isfinite(counts).all() and (counts % 1 == 0).all() else counts
 
 
 def _parameters(record: Record, draws: Arrays, clock: Clock) -> Any:

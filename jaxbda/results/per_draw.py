@@ -81,7 +81,8 @@ def reproduction_curve(system: System, kept: Kept, by_period: bool) -> np.ndarra
     params = free_params(system, kept.samples)
     if by_period:
         values = map_draws(_basic_reproduction, jax.random.key(0), system, params, kept.shape)
-        return values[..., : np.isfinite(np.asarray(system.breaks)).sum() + 1]
+        breaks = np.asarray(system.breaks)[np.isfinite(np.asarray(system.breaks))]
+        return values[..., np.flatnonzero(np.diff(breaks, prepend=-np.inf, append=np.inf) > system.slack)]
     draws = params, kept.curves.counts
     return map_draws(_reproduction, jax.random.key(0), (system, kept.curves.times), draws, kept.shape)
 
@@ -93,7 +94,7 @@ def free_params(system: System, samples: Arrays) -> Arrays:
 def _from_prior(key: PRNGKeyArray, target: Target, _: None) -> dict[str, Array]:
     system = target.system
     params = {name: system.priors[name].sample(jax.random.fold_in(key, k)) for k, name in enumerate(system.free)}
-    return {**params, **derived(system, params, target.reports.spans.period[0])}
+    return {**params, **derived(system, params, system.opening)}
 
 
 def _replicate(key: PRNGKeyArray, target: Target, draw: tuple[Params, Array]) -> Array:
@@ -106,7 +107,10 @@ def _densities(_: PRNGKeyArray, target: Target, draw: tuple[Params, Array]) -> A
 
 def _reproduction(_: PRNGKeyArray, shared: tuple[System, Array], draw: tuple[Params, Array]) -> Array:
     (system, times), (params, counts) = shared, draw
-    rates, knots = system.evaluate(params).rates, (system.network.with_outside(counts), system.period_at(times))
+    rates, knots = (
+        system.evaluate(params).rates,
+        (system.network.with_outside(counts), system.period_at(times + system.slack)),
+    )
     return lax.map(lambda knot: reproduction_number(system, rates, *knot), knots)
 
 

@@ -1,7 +1,7 @@
-"""Simulations with one outbreak for each draw: forecasts, and the prior predictive."""
+"""Simulations with one outbreak for each draw."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -12,19 +12,22 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxbda.epidemic.curves import Curves, condensed, unpadded
 from jaxbda.epidemic.grid import curve_grid
+from jaxbda.epidemic.limits import check_simulations, check_size
 from jaxbda.epidemic.simulate import GROWTH, simulate_from
-from jaxbda.model.compile import compile_model
-from jaxbda.model.declare.data import Data
+from jaxbda.model.compile import compile_model, with_room
+from jaxbda.model.declare.data import Data, amended, gaps_in
+from jaxbda.model.declare.emissions import Bernoulli, Incidence
 from jaxbda.model.declare.model import Model, check_model, free_names, sizes_of, whole_number
 from jaxbda.model.declare.piecewise import Params
 from jaxbda.model.reports import Target, line_up, unobserved
+from jaxbda.model.rounding import slack_of
 from jaxbda.numerics.programs import numpy_rules
 from jaxbda.numerics.rng import check_key
+from jaxbda.results.continuation import continued
 from jaxbda.results.per_draw import draw_from_prior, map_draws
 from jaxbda.results.record import Arrays, Kept, on_one_grid
-from jaxbda.results.scenario import scenario_of
+from jaxbda.results.scenario import Scenario, checked_changes, scenario_of
 from jaxbda.results.summary import LEVELS, quantiles
-from jaxbda.sampling.limits import check_simulations
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -34,7 +37,8 @@ class Prediction:
     Attributes:
         times: When the reports fall, as numbers on the data's clock.
         counts: `{stream: [chain, draw, time]}`, with reporting noise. For people's results it is the number who
-            are positive, of those whom the data test, or in a forecast of everyone.
+            are positive, of those whom the data test, or in a forecast of everyone. They are infinite
+            once an outbreak is too large to simulate, and NaN if its rates are out of range.
         curves: The hidden epidemics.
         samples: The parameters that each was simulated from.
     """
@@ -72,36 +76,21 @@ def prior_predictive(key: PRNGKeyArray, model: Model, times: Any, num_samples: i
     """
     key, num_samples = check_key(key), whole_number(num_samples, "num_samples", 1)
     check_model(model, "key, model, times")
-    clock = times if isinstance(times, Data) else Data(_moments(times), np.zeros(np.shape(_moments(times))))
+    clock = times if isinstance(times, Data) else Data(as_times(times), np.zeros(np.shape(as_times(times))))
+    check_size(model, clock)
     target = _tested_as(model, clock)
     check_simulations(target.system, len(clock.times), num_samples)
     prior_key, outbreak_key = jax.random.split(key)
     samples = draw_from_prior(prior_key, target, num_samples)
     params = {name: samples[name] for name in free_names(model)}
-    return _predict(outbreak_key, model, clock, target, (1, num_samples), params, None, samples)
-
-
-@numpy_rules()
-def forecast_from(key: PRNGKeyArray, model: Model, data: Data, kept: Kept, times: Any, changes: Any) -> Prediction:
-    key, times, last = check_key(key), data.to_times(_moments(times)), data.times[-1]
-    if times.size and times.min() < last:
-        raise ValueError(
-            f"A forecast goes on from the last report, at {data.describe_time(last)}, but times has "
-            f"{data.describe_time(times.min())}. Give later times, on the data's clock; fit.curves has the past."
-        )
-    clock = Data(times, np.zeros(times.shape), last, epoch=data._clock)
-    check_simulations(compile_model(model), len(times), int(np.prod(kept.shape)))
-    scenario = scenario_of(model, kept, clock, changes)
-    params = {name: kept.samples[name] for name in free_names(model)} | scenario.params
-    target = unobserved(model, clock, scenario.timed)
-    return _predict(key, model, clock, target, kept.shape, params, _state(kept, -1), params)
+    return predict(outbreak_key, model, clock, target, (1, num_samples), params, None, samples)
 
 
 def rerun(model: Model, data: Data, kept: Kept) -> Prediction:
     """A new outbreak over the data's period from each draw's parameters and starting counts."""
     params = {name: kept.samples[name] for name in free_names(model)}
-    return _predict(
-        jax.random.key(1), model, data, _tested_as(model, data), kept.shape, params, _state(kept, 0), params
+    return predict(
+        jax.random.key(1), model, data, _tested_as(model, data), kept.shape, params, state_at(kept, 0), params
     )
 
 
@@ -116,7 +105,7 @@ def prior_beside(model: Model, data: Data, events: float) -> tuple[Arrays, Array
     return prediction.samples, prediction.counts
 
 
-def _state(kept: Kept, end: int) -> np.ndarray:
+def state_at(kept: Kept, end: int) -> np.ndarray:
     """At the start, for 0, or at the last report, for -1: the counts, or each person's compartment."""
     return np.asarray(kept.curves.counts[:, :, end]) if kept.people is None else kept.people[("first", "last")[end]]
 
@@ -128,12 +117,12 @@ def _tested_as(model: Model, data: Data) -> Target:
     return unobserved(model, data)
 
 
-def _moments(times: Any) -> Any:
+def as_times(times: Any) -> Any:
     """A lone time as a list of one."""
     return [times] if np.ndim(times) == 0 else times
 
 
-def _predict(
+def predict(
     key: PRNGKeyArray,
     model: Model,
     clock: Data,
@@ -145,13 +134,21 @@ def _predict(
 ) -> Prediction:
     counts, curves, complete = map_draws(_simulate, key, target, (params, start), shape)
     counts, curves = counts[:, :, : len(clock.times)], on_one_grid(unpadded(target, curves))
-    if not complete.all():
-        cause = "their rates are out of range, or cause too many events. Check the rates' units against the times."
-        cause += f" {GROWTH}" * (target.system.network.unborn is not None)
+    is_invalid = np.isnan(counts).all((2, 3))
+    is_too_large = ~complete & ~is_invalid
+    causes = {
+        "are left as NaN, since their rates are out of range": is_invalid,
+        "cause too many events to simulate, and their reports are infinite from then on": is_too_large,
+    }
+    if found := [
+        f"{np.sum(where)} of {where.size} outbreaks {cause}" for cause, where in causes.items() if where.any()
+    ]:
+        growth = f" {GROWTH}" * bool(target.system.network.unborn is not None and is_too_large.any())
+        message = f"{'; '.join(found)}. Check the rates' units against the times.{growth}"
         if not complete.any():
-            raise ValueError(f"No outbreak could be simulated: {cause}")
-        warnings.warn(f"{np.sum(~complete)} of {complete.size} outbreaks are left as NaN: {cause}", stacklevel=4)
-        for values in (counts, *curves[1:]):
+            raise ValueError(f"No outbreak could be simulated: {message}")
+        warnings.warn(message, stacklevel=4)
+        for values in curves[1:]:
             values[~complete] = np.nan
     streams = {name: np.asarray(counts[..., s]) for s, name in enumerate(model.emissions)}
     return Prediction(np.asarray(clock.times), streams, curves, samples, clock)
@@ -169,6 +166,61 @@ def _simulate(key: PRNGKeyArray, target: Target, draw: tuple[Params, Array | Non
 
     def stand_still() -> tuple:
         counts, curves, complete = jax.tree.map(jnp.zeros_like, jax.eval_shape(simulate))
-        return counts, curves._replace(times=curve_grid(target).knots), complete
+        return counts + jnp.nan, curves._replace(times=curve_grid(target).knots), complete
 
     return jax.lax.cond(target.system.evaluate(params).in_range, simulate, stand_still)
+
+
+@numpy_rules()
+def forecast_from(key: PRNGKeyArray, model: Model, data: Data, kept: Kept, times: Any, changes: Any) -> Prediction:
+    key, wanted = check_key(key), _clock_of(data, times)
+    clock, closing = _at_spacing_of(data, wanted, model)
+    check_size(model, clock)
+    check_simulations(compile_model(model), len(clock.times), int(np.prod(kept.shape)))
+    changes, walk_key = checked_changes(model, changes, clock), jax.random.fold_in(key, 1)
+    free, timed = continued(walk_key, model, data, kept.samples, float(clock.times[-1]), changes)
+    scenario = scenario_of(model, Scenario(kept.samples | free, timed), kept.shape, clock, changes)
+    samples = {name: free[name] for name in free_names(model)} | scenario.params
+    params = samples | {name: with_room(samples[name], x, 2) for name, x in scenario.timed.items() if name in samples}
+    target = unobserved(model, clock, scenario.timed)
+    prediction = predict(key, model, clock, target, kept.shape, params, state_at(kept, -1), samples)
+    return _added_up(prediction, model, wanted, closing)
+
+
+def _clock_of(data: Data, times: Any) -> Data:
+    times, last = data.to_times(as_times(times)), data.times[-1]
+    times = np.where(np.abs(times - last) <= slack_of(data.times[0], data.times), last, times)
+    if times.size and times.min() < last:
+        raise ValueError(
+            f"A forecast goes on from the last report, at {data.describe_time(last)}, but times has "
+            f"{data.describe_time(times.min())}. Give later times, on the data's clock; fit.curves has the past."
+        )
+    return Data(times, np.zeros(times.shape), last, epoch=data._clock or False)
+
+
+def _at_spacing_of(data: Data, wanted: Data, model: Model) -> tuple[Data, np.ndarray]:
+    """The times at which to report, and where the wanted ones are among them.
+
+    A detection or a dispersion is that of one report of the data. So a week of daily incidence is seven reports.
+    """
+    gaps, edges = gaps_in(data), np.append(data.times[-1], wanted.times)
+    is_even = np.allclose(gaps, gaps[0])  # people who are tested at odd times have no spacing to go by
+    streams = [e for e in model.emissions.values() if is_even or not isinstance(e, Bernoulli)]
+    if not any(isinstance(emission.of, Incidence) for emission in streams):
+        return wanted, np.arange(len(wanted.times))
+    parts = np.maximum(np.round(np.diff(edges) / np.median(gaps)), 1).astype(int)
+    times = np.concatenate([np.linspace(edges[k], edges[k + 1], parts[k] + 1)[1:] for k in range(len(parts))])
+    return amended(wanted, times=times, counts={"": np.zeros(len(times))}), np.cumsum(parts) - 1
+
+
+def _added_up(prediction: Prediction, model: Model, wanted: Data, closing: np.ndarray) -> Prediction:
+    opening = np.append(0, closing[:-1] + 1)
+
+    def of_stream(values: Any, name: str) -> np.ndarray:
+        is_incidence = isinstance(model.emissions[name].of, Incidence)
+        return np.add.reduceat(values, opening, axis=2) if is_incidence else values[:, :, closing]
+
+    counts = {name: of_stream(values, name) for name, values in prediction.counts.items()}
+    hidden: Any = np.stack([of_stream(prediction.curves.hidden[..., s], name) for s, name in enumerate(counts)], -1)
+    curves = prediction.curves._replace(hidden=hidden)
+    return replace(prediction, times=np.asarray(wanted.times), counts=counts, curves=curves, _clock=wanted)

@@ -1,84 +1,144 @@
 """The parameters that a forecast changes."""
 
 import bisect
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import pandas as pd
 
 from jaxbda.model.declare.data import Data
+from jaxbda.model.declare.labels import as_dict, in_order
 from jaxbda.model.declare.model import Model, scope_of, uses
 from jaxbda.model.declare.naming import listed, suggestion
 from jaxbda.model.declare.pairing import placed
 from jaxbda.model.declare.piecewise import Piecewise, describe_period, with_values
-from jaxbda.model.declare.priors import P_INIT, check_range
-from jaxbda.model.declare.scope import Scope, is_free
-from jaxbda.results.record import Arrays, Kept
+from jaxbda.model.declare.scope import P_INIT, Scope, is_free
+from jaxbda.model.declare.uses import check_range
+from jaxbda.results.record import Arrays
 
 
 class Scenario(NamedTuple):
-    params: Arrays  # the changed ones, as [chain, draw, ...]
+    params: Arrays  # as [chain, draw, ...]
     timed: dict[str, Piecewise]  # the breaks of all that have any
 
 
-def scenario_of(model: Model, kept: Kept, clock: Data, changes: Any) -> Scenario:
-    """For a forecast from the clock's start."""
-    if not isinstance(changes, Mapping):
+def checked_changes(model: Model, changes: Any, clock: Data) -> dict[str, Piecewise]:
+    """Each as a Piecewise on the clock."""
+    if not isinstance(changes := as_dict(changes, "params") if isinstance(changes, pd.Series) else changes, Mapping):
         raise TypeError(f"params is {changes!r}. Give {{parameter: value}}, or {{parameter: function of a draw}}.")
-    names, scope, begin = [name for name in model.priors if name != P_INIT], scope_of(model), float(clock.start)  # type: ignore[arg-type]
-    scenario, later = Scenario({}, dict(scope.timed)), {t for x in scope.timed.values() for t in x.breaks}
+    names = [name for name in model.priors if name != P_INIT]
     for name, change in changes.items():
         if name not in names:
             raise ValueError(
                 f"params has {name!r}, but a forecast can change {listed(names)}.{suggestion(name, names)}"
             )
-        change = placed(change, clock) if isinstance(change, Piecewise) else Piecewise([], [change])
-        if not isinstance(change.values, tuple):
+        if isinstance(change, Piecewise) and not isinstance(change.values, tuple):
             raise TypeError(f"params[{name!r}] has a distribution. Give a list of numbers, or functions of a draw.")
+    return {name: placed(x, clock) if isinstance(x, Piecewise) else Piecewise([], [x]) for name, x in changes.items()}
+
+
+def scenario_of(
+    model: Model, fitted: Scenario, shape: tuple[int, ...], clock: Data, changes: dict[str, Piecewise]
+) -> Scenario:
+    """What is changed, for a forecast from the clock's start. `fitted` is all that the draws hold."""
+    scope, begin = scope_of(model), float(clock.start)  # type: ignore[arg-type]
+    known = {name: np.broadcast_to(x, shape + np.shape(x)) for name, x in scope.priors.items() if not is_free(x)}
+    fitted, every = fitted._replace(params=known | fitted.params), [*fitted.timed.values(), *changes.values()]
+    moments: dict[float, _Moment] = {}
+    scenario = Scenario({}, {name: x for name, x in fitted.timed.items() if name not in changes})
+    for name, change in changes.items():
         follows = any(callable(part) or isinstance(part, str) for part in change.values)
-        breaks = sorted(t for t in {*change.breaks, *(later if follows else ())} if begin < t <= clock.times[-1])
-        periods = []
-        for time in (begin, *breaks):
-            own = bisect.bisect_right(change.breaks, time)
-            what = f"params[{name!r}]" + f" {describe_period(change, own)}" * bool(change.breaks)
-            periods.append(_values(what, name, change.values[own], _in_force(scope, kept, time), scope))
-            for use in (use for use in uses(model) if use.term == name):
-                for extreme in (periods[-1].min(), periods[-1].max()):
-                    check_range(what, extreme, use)
-        scenario.timed.pop(name, None)
+        times = {time for piecewise in (every if follows else [change]) for time in piecewise.breaks}
+        breaks = sorted(time for time in times if begin < time <= clock.times[-1])
+        periods = [moments.setdefault(t, _Moment(scope, fitted, changes, t)).changed(name) for t in (begin, *breaks)]
+        for use in (use for use in uses(model) if use.term == name):
+            for time, values in zip((begin, *breaks), periods, strict=True):
+                check_range(moments[time].describe(name), values.min(), use)
+                check_range(moments[time].describe(name), values.max(), use)
         scenario.params[name] = np.stack(periods, axis=2) if breaks else periods[0]
         if breaks:
             scenario.timed[name] = with_values(Piecewise(breaks, periods), None)
     return scenario
 
 
-def _in_force(scope: Scope, kept: Kept, time: float) -> Arrays:
-    """Every parameter, known or drawn, as [chain, draw, ...]."""
-    known = {name: np.broadcast_to(x, kept.shape + np.shape(x)) for name, x in scope.priors.items() if not is_free(x)}
-    values = known | kept.samples
-    periods = {name: (bisect.bisect_right(x.breaks, time), x._axis + 2) for name, x in scope.timed.items()}
-    return values | {name: values[name].take(*period) for name, period in periods.items()}
+class _Moment:
+    """The parameters in force at one time, as [chain, draw, ...]. Each change is worked out when it is first read."""
+
+    def __init__(self, scope: Scope, fitted: Scenario, changes: dict[str, Piecewise], time: float) -> None:
+        self._scope, self._changes, self._time = scope, changes, time
+        periods = {name: (bisect.bisect_right(x.breaks, time), x._axis + 2) for name, x in fitted.timed.items()}
+        self.fitted = fitted.params | {name: _period(fitted.params[name], *at) for name, at in periods.items()}
+        self._done: Arrays = {}
+        self._under_way: list[str] = []
+
+    def describe(self, name: str) -> str:
+        change = self._changes[name]
+        when = describe_period(change, bisect.bisect_right(change.breaks, self._time))
+        return f"params[{name!r}]" + f" {when}" * bool(change.breaks)
+
+    def seen_by(self, reader: str, name: str) -> np.ndarray:
+        """A change sees its own parameter as it was fitted, and every other as the scenario has it."""
+        return self.changed(name) if name in self._changes and name != reader else self.fitted[name]
+
+    def changed(self, name: str) -> np.ndarray:
+        if name in self._under_way:
+            raise ValueError(
+                f"In params, {listed(self._under_way[self._under_way.index(name) :])} are each worked out from the "
+                "others' new values, in a circle. Write one of them without the others."
+            )
+        if name not in self._done:
+            self._under_way.append(name)
+            self._done[name] = self._worked_out(name)
+            self._under_way.pop()
+        return self._done[name]
+
+    def _worked_out(self, name: str) -> np.ndarray:
+        change, shape = self._changes[name], self.fitted[name].shape
+        part = change.values[bisect.bisect_right(change.breaks, self._time)]
+        if isinstance(part, str) and part in self.fitted:
+            values = list(self.seen_by(name, part).reshape(-1, *self.fitted[part].shape[2:]))
+        elif callable(part) and not is_free(part):
+            with jax.enable_x64(True):
+                values = [part(_Draw(self, name, at)) for at in np.ndindex(shape[:2])]
+        else:
+            return np.broadcast_to(self._as_values(name, [part])[0], shape)
+        return self._as_values(name, values).reshape(shape)
+
+    def _as_values(self, name: str, values: list[Any]) -> np.ndarray:
+        what, shape, axes = self.describe(name), self.fitted[name].shape[2:], self._scope.axes_in_force(name)
+        arrays = []
+        for value in (in_order(value, axes, what) for value in values):
+            try:
+                arrays.append(np.broadcast_to(np.asarray(value, float), shape))
+            except (TypeError, ValueError):
+                wanted = f"a number or an array of shape {shape}" if shape else "a number"
+                raise ValueError(
+                    f"{what} gives {value!r:.80}. Give {wanted}, a function like lambda p: p[{name!r}] / 2, or a "
+                    "bda.Piecewise of those."
+                ) from None
+        return np.array(arrays)
 
 
-def _values(what: str, name: str, change: Any, draws: Arrays, scope: Scope) -> np.ndarray:
-    size, shape = draws[name].shape[:2], scope.shape_in_force(name)
-    if isinstance(change, str) and change in draws:
-        values = [draws[change][at] for at in np.ndindex(size)]
-    elif callable(change) and not is_free(change):
-        with jax.enable_x64(True):
-            values = [change({n: x[at].copy() for n, x in draws.items()}) for at in np.ndindex(size)]
-    else:
-        return np.broadcast_to(_as_value(what, name, change, shape), size + shape)
-    return np.reshape([_as_value(what, name, value, shape) for value in values], size + shape)
+def _period(values: np.ndarray, period: int, axis: int) -> np.ndarray:
+    return np.moveaxis(values, axis, 0)[period]
 
 
-def _as_value(what: str, name: str, value: Any, shape: tuple[int, ...]) -> np.ndarray:
-    try:
-        return np.broadcast_to(np.asarray(value, float), shape)
-    except (TypeError, ValueError):
-        wanted = f"a number or an array of shape {shape}" if shape else "a number"
-        raise ValueError(
-            f"{what} gives {value!r:.80}. Give {wanted}, a function like lambda p: p[{name!r}] / 2, or a bda.Piecewise "
-            "of those."
-        ) from None
+class _Draw(Mapping):
+    """What a scenario's function is given."""
+
+    def __init__(self, moment: _Moment, reader: str, at: tuple[int, ...]) -> None:
+        self._moment, self._reader, self._at = moment, reader, at
+
+    def __getitem__(self, name: str) -> Any:
+        return self._moment.seen_by(self._reader, name)[self._at].copy()
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._moment.fitted
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._moment.fitted)
+
+    def __len__(self) -> int:
+        return len(self._moment.fitted)

@@ -3,16 +3,14 @@
 import numpy as np
 
 from jaxbda.epidemic.grid import curve_cells
+from jaxbda.epidemic.limits import COPIES, check_memory, check_simulations, check_size, draw_size, in_bytes  # noqa: F401
 from jaxbda.epidemic.tally import MOST_SIDE_BY_SIDE
-from jaxbda.model.declare.data import Data
-from jaxbda.model.declare.model import Model, people_of, sizes_of
 from jaxbda.model.reports import Target
-from jaxbda.model.system import System
 from jaxbda.moves.block.move import MOST_CELLS, MOST_MEMBERS, may_be_exact
 from jaxbda.numerics.device import own_device, platform
-from jaxbda.numerics.machine import machine_memory
 from jaxbda.sampling.chains import devices_for, running_at_once
 from jaxbda.sampling.state import Problem
+from jaxbda.wording import Wording, option
 
 MOST_EVENTS = 2**27
 
@@ -20,36 +18,9 @@ _WORKING_ROW = 200  # bytes for each row of a table, while its chain runs
 _RESTING_ROW = 32  # while it waits
 _KEPT_ROW = 24
 _SUBJECT = 8
-_COPIES = 3  # of the draws, at the moment when they are joined or saved
 _FILTER_IN_LOCKSTEP = 1_500_000  # bytes
 _DRAWS_ON_A_DEVICE = 128
 _ROOM = 3  # rows for each event expected
-
-
-def check_size(model: Model, data: Data) -> None:
-    strata, merge = len(model.strata), "Merge some strata."
-    sizes = [
-        ("subjects", sum(sizes_of(model)), 100_000_000, "Model a part of the population."),
-        (
-            "reports",
-            len(getattr(data, "times", ())),
-            20_000,
-            "Fit a shorter period, or add up incidence over longer intervals.",
-        ),
-        ("compartments", len(model.compartments), 32, "Merge some of them."),
-        ("people", len(people_of(model) or ()), 20_000, "Fit a part of the table, or use strata."),
-        ("strata", strata, 10_000, merge),
-        (
-            "strata under a mixing matrix",
-            len(sizes_of(model)) * any(t.mixing is not None for t in model.transitions),
-            2_000,
-            merge,
-        ),
-        ("compartments over all strata", strata * len(model.compartments), 40_000, merge),
-    ]
-    for what, size, limit, mend in sizes:
-        if size > limit:
-            raise ValueError(f"This job has {size:,} {what}, and the limit is {limit:,}. {mend}")
 
 
 def check_table(capacity: int, chains_at_once: int = 1) -> None:
@@ -59,10 +30,10 @@ def check_table(capacity: int, chains_at_once: int = 1) -> None:
     )
     if capacity > MOST_EVENTS:
         raise ValueError(
-            f"This epidemic needs a table of {capacity:,} events ({_size(capacity * _WORKING_ROW)} for each chain), "
+            f"This epidemic needs a table of {capacity:,} events ({in_bytes(capacity * _WORKING_ROW)} for each chain), "
             f"and the limit is {MOST_EVENTS:,}. {mend}"
         )
-    _check_memory(capacity * _WORKING_ROW * chains_at_once, f"tables of {capacity:,} events", mend)
+    check_memory(capacity * _WORKING_ROW * chains_at_once, f"tables of {capacity:,} events", mend)
 
 
 def check_run(problem: Problem, num_chains: int, num_samples: int, method: str, capacity: int | None = None) -> None:
@@ -79,13 +50,13 @@ def check_run(problem: Problem, num_chains: int, num_samples: int, method: str, 
     tables = capacity * (running * _WORKING_ROW + num_chains * _RESTING_ROW) + num_chains * identities
     tables += running * _working_size(target)
     path = (capacity * _KEPT_ROW + identities) * settings.keep_paths
-    draws = num_chains * num_samples * (_COPIES * _draw_size(target.system, int(target.reports.size)) + 2 * path)
+    draws = num_chains * num_samples * (COPIES * draw_size(target.system, int(target.reports.size)) + 2 * path)
     if draws > tables:
         mend = "Leave keep_paths off, or keep fewer draws" if settings.keep_paths else "Keep fewer draws"
-        mend += ": lower num_samples and raise thin."
+        mend += ": lower " + option("num_samples") + " and raise " + option("thin") + "."
     else:
-        mend = "Lower num_chains" + ", or use chain_method='sequential'." * (running > 1) + "." * (running <= 1)
-    _check_memory(tables + draws, f"{_size(tables)} of event tables and {_size(draws)} of draws", mend)
+        mend = "Lower " + option("num_chains") + Wording(", or use chain_method='sequential'") * (running > 1) + "."
+    check_memory(tables + draws, f"{in_bytes(tables)} of event tables and {in_bytes(draws)} of draws", mend)
 
 
 def size_in_lockstep(problem: Problem, capacity: int) -> int:
@@ -93,7 +64,7 @@ def size_in_lockstep(problem: Problem, capacity: int) -> int:
     (system, reports), members = problem.target, min(problem.settings.subjects // 2, MOST_MEMBERS)
     row = _WORKING_ROW + 32 * system.channels * (system.strata <= MOST_SIDE_BY_SIDE)
     member = 500 + 24 * len(reports.times) * system.network.compartments**2
-    draws = _DRAWS_ON_A_DEVICE * _draw_size(system, len(reports.times))
+    draws = _DRAWS_ON_A_DEVICE * draw_size(system, len(reports.times))
     return capacity * row + members * member + _FILTER_IN_LOCKSTEP + _working_size(problem.target) + draws
 
 
@@ -103,21 +74,12 @@ def _check_device(problem: Problem, num_chains: int, capacity: int, method: str)
     each = size_in_lockstep(problem, capacity)
     if (size := each * -(-num_chains // len(devices))) > available:
         raise ValueError(
-            f"This job needs about {_size(size)} of memory on a {platform().upper()}, which has {_size(available)}. "
-            f"Lower num_chains to {int(available // each) * len(devices):,} or fewer, or fit on the CPU inside "
+            f"This job needs about {in_bytes(size)} of memory on a {platform().upper()}, "
+            f"which has {in_bytes(available)}. "
+            + "Lower "
+            + option("num_chains")
+            + f" to {int(available // each) * len(devices):,} or fewer, or fit on the CPU inside "
             '`with jax.default_device("cpu"):`.'
-        )
-
-
-def check_simulations(system: System, reports: int, number: int) -> None:
-    size = number * _COPIES * _draw_size(system, reports)
-    _check_memory(size, f"{number:,} outbreaks at {reports:,} times", "Ask for fewer times or draws.")
-
-
-def _check_memory(size: int, what: str, mend: str) -> None:
-    if size > (available := machine_memory()):
-        raise ValueError(
-            f"This job needs about {_size(size)} of memory ({what}), and this machine has {_size(available)}. {mend}"
         )
 
 
@@ -126,16 +88,6 @@ def _events_seen(target: Target) -> int:
     counts = np.ma.masked_invalid(target.reports.counts)
     new, changes = counts.sum(0).filled(0), counts.ptp(0).filled(0)
     return int(max((new if any(kind.incidence) else changes)[kind.columns].sum() for kind in target.system.kinds))
-
-
-def _draw_size(system: System, reports: int) -> int:
-    """Nearly all of it is the curves."""
-    knots, network = max(reports + len(system.breaks), curve_cells(system)) + 1, system.network
-    strata, people = (1, system.strata) if system.has_people else (system.strata, 0)
-    return (
-        8 * (knots * (1 + strata * (network.inside + network.transitions)) + 2 * reports * len(system.columns))
-        + 2 * people
-    )
 
 
 def _working_size(target: Target) -> int:
@@ -149,7 +101,3 @@ def _working_size(target: Target) -> int:
             * (system.network.compartments + system.network.transitions)
         )
     return 8 * cells * system.strata * (6 * system.network.compartments**2 + 16 * system.network.transitions)
-
-
-def _size(size: float) -> str:
-    return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:,.0f} MB"

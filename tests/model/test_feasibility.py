@@ -1,3 +1,5 @@
+import contextlib
+
 import jax
 import numpy as np
 import numpyro.distributions as dist
@@ -155,3 +157,14 @@ def test_simulated_data_are_never_refused(draws):
     rng = np.random.default_rng(0)
     for _ in range(draws):
         assert check_feasible(*random_outbreak(rng)) is None
+
+
+@pytest.mark.parametrize("last", [0, 50])
+def test_a_long_series_is_checked_as_a_whole(last):
+    """The fault is far from its cause: those who left I at the start cannot come back."""
+    counts = np.r_[60, 0, np.full(900, np.nan), last]
+    transitions = [bda.Transition("S", "I", 0.1), bda.Transition("I", "R", 0.1)]
+    streams = {"ill": bda.Binomial(bda.Prevalence("I"), 1.0)}
+    model = bda.Model(["S", "I", "R"], transitions, streams, 100, {}, {"S": 40, "I": 60})
+    with pytest.raises(ValueError, match="at most 40") if last else contextlib.nullcontext():
+        check_feasible(model, bda.Data(np.arange(len(counts)), counts))

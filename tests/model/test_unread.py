@@ -40,10 +40,3 @@ def test_so_is_the_parameter_of_a_stream_with_no_report():
 def test_parameters_that_are_read_give_no_warning(breaks, values):
     with warnings.catch_warnings(action="error"):
         assert bda.kernel(sir(bda.Piecewise(breaks, values)), DATA)
-
-
-def test_weekly_totals_among_daily_blanks_are_pointed_out_to_the_caller():
-    data = bda.Data(np.arange(1, 22), np.tile([np.nan] * 6 + [3], 3), start=0)
-    with pytest.warns(UserWarning, match="regular pattern of 6 blanks") as caught:
-        bda.kernel(sir(bda.Piecewise([5], ["b1", "b2"])), data)
-    assert [warning.filename for warning in caught] == [__file__]

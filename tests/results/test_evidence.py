@@ -7,15 +7,22 @@ import numpy as np
 import oracle
 import pytest
 from examples import EXAMPLES
-from fits import fit_sir, shared_fit
+from fits import SIR, fit_sir, shared_fit
 from households import HOUSEHOLDS
 from monte_carlo import LIMIT
 
 import jaxbda as bda
-from jaxbda.results import evidence
+from jaxbda.results import evidence, loo
 
 KEY = jax.random.key(0)
 pytestmark = pytest.mark.filterwarnings("ignore:The draws cannot be trusted")
+
+
+def likelihoods(study, reports, number=4000):
+    """At draws from the prior."""
+    draws = oracle.draw_from_prior(study, np.random.default_rng(0), number)
+    points = {name: np.moveaxis(x, 0, -1) for name, x in draws.items() if name != "p_init"}
+    return study.chain.joint_with_start(reports, oracle._with_known(study, points, number)).sum(0)
 
 
 @pytest.mark.parametrize(
@@ -24,12 +31,23 @@ pytestmark = pytest.mark.filterwarnings("ignore:The draws cannot be trusted")
 def test_the_evidence_is_the_mean_likelihood_under_the_prior(name):
     example = (EXAMPLES | HOUSEHOLDS)[name]
     fit = shared_fit() if name == "sir" else fit_sir(model=example.model(), data=example.data())
-    study, number = example.study, 4000
-    draws = oracle.draw_from_prior(study, np.random.default_rng(0), number)
-    points = {name: np.moveaxis(x, 0, -1) for name, x in draws.items() if name != "p_init"}
-    likelihoods = study.chain.joint_with_start(example.reports, oracle._with_known(study, points, number)).sum(0)
-    found, error = fit.evidence(KEY), likelihoods.std() / likelihoods.mean() / number**0.5
-    assert found.error < 0.06 and abs(found.log - np.log(likelihoods.mean())) < LIMIT * np.hypot(found.error, error)
+    values = likelihoods(example.study, example.reports)
+    found, error = fit.evidence(KEY), values.std() / values.mean() / len(values) ** 0.5
+    assert found.error < 0.06 and abs(found.log - np.log(values.mean())) < LIMIT * np.hypot(found.error, error)
+
+
+def test_leaving_one_out_has_the_exact_answer():
+    study, y = SIR.study, np.array(SIR.reports["cases"], float)
+    blanked = [np.where(np.arange(len(y)) == k, np.nan, y) for k in range(len(y))]
+    values = np.array([likelihoods(study, {"cases": counts}) for counts in (y, *blanked)])
+    shares, exact = values / values.sum(1, keepdims=True), np.log(values[0].sum() / values[1:].sum(1))
+    found, error = (
+        loo.leave_one_out(KEY, *(getattr(shared_fit(), x) for x in ("_target", "_kept", "data"))),
+        np.linalg.norm((shares[0] - shares[1:]).sum(0)),
+    )
+    assert found.error < 0.1 and abs(found.log - exact.sum()) < LIMIT * np.hypot(found.error, error)
+    np.testing.assert_allclose(found.terms, exact, atol=LIMIT * 0.03)
+    np.testing.assert_array_equal(found.terms.index, study.times)
 
 
 def test_weights_with_a_heavy_tail_bring_a_warning(monkeypatch):
@@ -46,7 +64,7 @@ def test_weights_with_a_heavy_tail_bring_a_warning(monkeypatch):
 def test_a_fit_that_is_too_large_is_refused():
     fit = shared_fit()
     kept = fit._kept._replace(stats={"num_events": np.full(fit._kept.shape, 2e7)})
-    with pytest.raises(ValueError, match=r"20,000,000 events.*loo"):
+    with pytest.raises(ValueError, match=r"20,000,000 events.*held back"):
         bda.Fit(replace(fit._record, kept=kept), fit.model, fit._sampler).evidence(KEY)
 
 

@@ -13,7 +13,7 @@ from jaxbda.sampling.problem import pose
 
 @pytest.fixture(autouse=True)
 def small_machine(monkeypatch):
-    monkeypatch.setattr(limits, "machine_memory", lambda: 8 * 10**9)
+    monkeypatch.setattr("jaxbda.epidemic.limits.machine_memory", lambda: 8 * 10**9)
 
 
 def country(peak, population=50_000_000):
@@ -51,9 +51,27 @@ def test_extensions_and_simulations_are_checked_too():
 
 def test_the_estimate_of_the_draws_is_near_their_size(monkeypatch):
     fit = shared_fit()
-    monkeypatch.setattr(limits, "machine_memory", lambda: 10**6)
+    monkeypatch.setattr("jaxbda.epidemic.limits.machine_memory", lambda: 10**6)
     with pytest.raises(ValueError) as refusal:
         limits.check_run(fit._sampler.problem, 2, 30_000, "auto")
     estimate = float(re.search(r"([\d.]+) MB of draws", str(refusal.value))[1]) * 1e6
     held = 100 * sum(array.nbytes for array in jax.tree.leaves(fit._kept))
     assert 2 * held < estimate < 5 * held
+
+
+@pytest.mark.parametrize(
+    ("job", "words"),
+    [
+        (country(100, 100_000_001), "100,000,001 subjects"),
+        ((SIR.model(), bda.Data(np.arange(20_001), np.zeros(20_001))), "20,001 reports"),
+    ],
+)
+def test_simulations_and_likelihoods_have_the_same_limits(job, words):
+    (model, data), key = job, jax.random.key(0)
+    for call in (
+        lambda: bda.simulate(key, model, SIR.truth, data.times),
+        lambda: bda.prior_predictive(key, model, data, 1),
+        lambda: bda.log_likelihood(key, model, SIR.truth, data),
+    ):
+        with pytest.raises(ValueError, match=words):
+            call()

@@ -8,11 +8,12 @@ import numpyro.distributions as dist
 
 from jaxbda.model.declare.data import Data, gaps_in
 from jaxbda.model.declare.emissions import Binomial, Prevalence, Reporting
+from jaxbda.model.declare.labels import as_dict
 from jaxbda.model.declare.model import whole_number
 from jaxbda.model.declare.naming import listed, position
 from jaxbda.model.declare.piecewise import Piecewise
 from jaxbda.model.declare.presets import PREVALENCE, Initial, Population
-from jaxbda.model.declare.priors import P_INIT
+from jaxbda.model.declare.scope import P_INIT
 
 _PRESETS = ("sir", "seir", "sirs")
 _HANDFUL = 3.0
@@ -33,6 +34,7 @@ def default_priors(
         raise TypeError(f"data is a {type(data).__name__}. Give bda.Data(times, counts) or bda.read_data(file).")
     if len(data.counts) > 1:
         raise ValueError(f"The data have the streams {listed(data.counts)}, but a preset has one. Give only that one.")
+    population, initial = as_dict(population, "population"), as_dict(initial, "initial")
     sizes = population.values() if isinstance(population, Mapping) and population else [population]
     size = sum(whole_number(n, "population", 1) for n in sizes)
 

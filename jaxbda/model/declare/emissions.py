@@ -7,6 +7,7 @@ from typing import Any
 import numpyro.distributions as dist
 from jaxtyping import Array
 
+from jaxbda.model.declare.naming import check_ends
 from jaxbda.model.declare.piecewise import Params, Piecewise, Term, as_term, as_terms
 
 
@@ -32,6 +33,9 @@ class Incidence:
     source: str | None
     target: str | None
     stratum: str | None = None
+
+    def __post_init__(self) -> None:
+        check_ends("Incidence", self.source, self.target)
 
 
 @dataclass(frozen=True)
@@ -92,8 +96,8 @@ class Bernoulli(Reporting):
 class Emission(Reporting):
     """Your own emission: `distribution(count, params)` returns the NumPyro distribution of a report.
 
-    `count` is an array of any shape, of floats or integers. A density that is NaN at a count of 0 is read as
-    a report of 0 for certain; elsewhere NaN is read as impossible.
+    `count` is one number, as a JAX float or integer. A density that is NaN at a count of 0 is read as a report of 0
+    for certain; elsewhere NaN is read as impossible.
     """
 
     distribution: Callable[[Array, Params], dist.Distribution]

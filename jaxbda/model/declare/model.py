@@ -1,7 +1,8 @@
 """The model."""
 
+import copy
 import numbers
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,17 +11,21 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 
-from jaxbda.model.declare.emissions import Reporting
+from jaxbda.model.declare.emissions import Emission, Reporting
+from jaxbda.model.declare.formula import AllConstants, Formula, Reading
 from jaxbda.model.declare.known import known_value
+from jaxbda.model.declare.labels import Named, as_dict
 from jaxbda.model.declare.naming import Frozen, listed, position
 from jaxbda.model.declare.people import People
 from jaxbda.model.declare.piecewise import Piecewise, Term, times_of
 from jaxbda.model.declare.prior_forms import as_prior
 from jaxbda.model.declare.prior_tree import PriorTree
-from jaxbda.model.declare.priors import P_INIT, Use, check_priors, emission_uses
+from jaxbda.model.declare.priors import check_priors
 from jaxbda.model.declare.references import check_references
-from jaxbda.model.declare.scope import Reading, Scope, is_free
-from jaxbda.model.declare.transitions import Transition, breaks_of, terms_at
+from jaxbda.model.declare.scope import P_INIT, Scope, is_free
+from jaxbda.model.declare.tracing import formula_of
+from jaxbda.model.declare.transitions import Transition, breaks_of, in_order_of_strata, terms_at, with_terms
+from jaxbda.model.declare.uses import Use, emission_uses
 
 
 class Model(eqx.Module):
@@ -37,8 +42,9 @@ class Model(eqx.Module):
         initial: The known counts at the start, as `{compartment: count}` or `{stratum: {compartment: count}}`. With a
             table of people, the column that has each one's compartment.
 
-    The priors' hyperparameters are the pytree's leaves. Other compartments, transitions or kinds of stream
-    compile the sampler again, and so does a new function object as a rate.
+    A function is kept as it is when the model is declared, with the values that its globals have then. Those constants
+    and the priors' hyperparameters are the pytree's leaves. Other compartments, transitions, kinds of stream or
+    formulas compile the sampler again.
     """
 
     compartments: tuple[str, ...] = eqx.field(static=True)
@@ -47,6 +53,7 @@ class Model(eqx.Module):
     population: int | Mapping[str, int] | People = eqx.field(static=True)
     initial: Any = eqx.field(static=True)
     priors: dict[str, Any]
+    _constants: AllConstants = eqx.field(repr=False)
     _conjugate: Mapping[str, type] = eqx.field(static=True, repr=False)
     _readings: Mapping[Term, Reading] = eqx.field(static=True, repr=False)
     # The rates' names and functions that are known to be 0, and in which strata. That decides what is derived, and
@@ -62,23 +69,72 @@ class Model(eqx.Module):
         priors: Mapping[str, Any],
         initial: Mapping[str, Any] | str | None = None,
     ) -> None:
+        priors = as_dict(priors, "priors") if isinstance(priors, pd.Series) else priors
         _check_parts(compartments, transitions, emissions, priors)
-        self.compartments, self.transitions, self.emissions = tuple(compartments), tuple(transitions), Frozen(emissions)
+        self.compartments, self.emissions = tuple(compartments), Frozen(emissions)
         self.population = _checked_population(population)
+        strata = _strata_axis(self)
+        self.transitions = tuple(in_order_of_strata(transition, strata) for transition in transitions)
         check_references(self.compartments, self.population, self.transitions, self.emissions)
         self.initial = None if initial is None else _checked_initial(self, initial, P_INIT in priors)
-        self.priors = PriorTree({name: as_prior(name, prior, self.strata) for name, prior in priors.items()})
-        scope = _scope(self, None)
-        conjugate, readings = check_priors(scope, uses(self), self.compartments)
-        self._conjugate, self._readings = Frozen(conjugate), Frozen(readings)
-        symbols = dict.fromkeys(term for term in _own_rate_terms(self).flat if not isinstance(term, float))
-        zeros = {term: np.broadcast_to(known_value(term, readings[term], scope) == 0, scope.strata) for term in symbols}
-        self._zeros = Frozen({symbol: tuple(where.tolist()) for symbol, where in zeros.items() if where.any()})
+        self.priors = PriorTree({name: as_prior(name, x, strata, self.compartments) for name, x in priors.items()})
+        self._constants = ()
+        _convert_terms(self, lambda term: term.function if isinstance(term, Formula) else term)
+        _complete(self)
 
     @property
     def strata(self) -> tuple[str, ...]:
         """Their names; none if the population is one number, or a table of people."""
         return tuple(self.population) if isinstance(self.population, Mapping) else ()
+
+
+def rewritten(model: Model, convert: Callable[[Any], Any]) -> Model:
+    """With its priors, and each rate and term of a stream, converted. Its functions stay as they were declared."""
+    model = copy.copy(model)
+    _convert_parts(model, convert)
+    vars(model).update(priors=PriorTree({name: convert(prior) for name, prior in model.priors.items()}))
+    _complete(model)
+    return model
+
+
+def _complete(model: Model) -> None:
+    """Turn its functions into formulas, check its priors against their uses, and note what follows from those."""
+    scope = _scope(model, None)
+    formulas: dict[Term, Formula] = {}
+    for use in uses(model):
+        if callable(use.term) and not isinstance(use.term, Formula) and use.term not in formulas:
+            formulas[use.term], constants = formula_of(use, scope, len(scope.constants))
+            scope = scope._replace(constants=(*scope.constants, constants))
+    if formulas:
+        _convert_terms(model, lambda term: formulas.get(term, term))
+    conjugate, readings = check_priors(scope, uses(model))
+    symbols = dict.fromkeys(term for term in _own_rate_terms(model).flat if not isinstance(term, float))
+    zeros = {term: np.broadcast_to(known_value(term, readings[term], scope) == 0, scope.strata) for term in symbols}
+    vars(model).update(
+        _constants=scope.constants,
+        _conjugate=Frozen(conjugate),
+        _readings=Frozen(readings),
+        _zeros=Frozen({symbol: tuple(where.tolist()) for symbol, where in zeros.items() if where.any()}),
+    )
+
+
+def _convert_terms(model: Model, convert: Callable[[Term], Term]) -> None:
+    _convert_parts(model, lambda part: with_terms(part, convert))
+
+
+def _convert_parts(model: Model, convert: Callable[[Any], Any]) -> None:
+    def converted(part: Any, names: Iterable[str]) -> Any:
+        part = copy.copy(part)  # which, unlike `replace`, does not check a large mixing matrix again
+        vars(part).update({name: convert(getattr(part, name)) for name in names})
+        return part
+
+    def fields(emission: Reporting) -> Iterable[str]:
+        return ["distribution"] if isinstance(emission, Emission) else emission._terms()
+
+    vars(model).update(
+        transitions=tuple(converted(transition, ["rate"]) for transition in model.transitions),
+        emissions=Frozen({name: converted(emission, fields(emission)) for name, emission in model.emissions.items()}),
+    )
 
 
 def check_model(model: Any, order: str) -> None:
@@ -111,12 +167,18 @@ def _scope(model: Model, columns: Iterable[str] | None) -> Scope:
         raise ValueError("The prior of 'p_init' is a Piecewise, but the start has no periods. Give a dist.Dirichlet.")
     priors = PriorTree({name: timed[name].values if name in timed else x for name, x in model.priors.items()})
     priors.update({name: x for name, x in attributes.items() if columns is None or name in columns})
-    return Scope(priors, timed, len(sizes_of(model)), people)
+    return Scope(priors, timed, model._constants, model.compartments, _strata_axis(model), people)
+
+
+def _strata_axis(model: Model) -> Named:
+    if (people := people_of(model)) is not None:
+        return Named("people", people.index.to_flat_index())
+    return Named("strata", pd.Index(model.strata, tupleize_cols=False))
 
 
 def reading_of(model: Model, term: Term) -> Reading:
     """A term that is never in force reads nothing."""
-    return model._readings.get(term, Reading((), (), False))
+    return model._readings.get(term, Reading((), False))
 
 
 def names_read(model: Model, terms: Iterable[Term]) -> set[str]:
@@ -216,14 +278,14 @@ def whole_number(value: Any, what: str, least: int) -> int:
 def _checked_population(population: Any) -> int | Frozen | People:
     if isinstance(population, pd.DataFrame | People):
         return population if isinstance(population, People) else People(population)
-    if isinstance(population, Mapping) and population:
+    if isinstance(population := as_dict(population, "population"), Mapping) and population:
         return Frozen({name: whole_number(n, f"population[{name!r}]", 1) for name, n in population.items()})
     return whole_number(population, "population", 1)
 
 
 def _checked_initial(model: Model, initial: Any, is_partial: bool) -> Any:
     def checked(counts: Any, size: int, where: str) -> Frozen:
-        if not isinstance(counts, Mapping):
+        if not isinstance(counts := as_dict(counts, where), Mapping):
             raise TypeError(f"{where} is {counts!r}. Give {{compartment: count}}.")
         for name in counts:
             position(name, model.compartments, "compartment", where)
@@ -239,7 +301,7 @@ def _checked_initial(model: Model, initial: Any, is_partial: bool) -> Any:
         return initial
     if not strata:
         return checked(initial, sizes[0], "initial")
-    if not isinstance(initial, Mapping) or not (
+    if not isinstance(initial := as_dict(initial, "initial"), Mapping) or not (
         set(initial) <= set(strata) if is_partial else set(initial) == set(strata)
     ):
         raise ValueError(

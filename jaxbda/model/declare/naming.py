@@ -13,6 +13,15 @@ def arrow_name(source: str | None, target: str | None) -> str:
     return " -> ".join("outside" if end is None else end for end in (source, target))
 
 
+def check_ends(what: str, source: Any, target: Any) -> None:
+    for end in (source, target):
+        if not isinstance(end, str | None):
+            raise TypeError(
+                f"{what} has {end!r:.80} as a compartment. Give the name of one, or None for the outside. For several, "
+                f"write one {what} for each; for a stratum, give population as {{stratum: number}}."
+            )
+
+
 def suggestion(name: Any, known: Iterable[str]) -> str:
     by_lower_case = {candidate.lower(): candidate for candidate in known}
     close = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1)

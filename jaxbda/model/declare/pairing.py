@@ -1,12 +1,12 @@
 """A model and its data on common ground: dated breaks on the data's clock, and results in the table's order."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 from jaxbda.model.declare.data import Data, amended, of_people
-from jaxbda.model.declare.model import Model, check_model, people_of
-from jaxbda.model.declare.piecewise import Piecewise, is_dated, with_values
+from jaxbda.model.declare.model import Model, check_model, people_of, rewritten
+from jaxbda.model.declare.naming import Frozen
+from jaxbda.model.declare.piecewise import Piecewise, is_dated, with_breaks, with_values
 from jaxbda.model.declare.results import in_order_of
 from jaxbda.model.declare.transitions import piecewise_in
 
@@ -26,20 +26,13 @@ def on_clock(model: Model, data: Data) -> Model:
     timed = [prior for prior in model.priors.values() if isinstance(prior, Piecewise)]
     if not any(map(is_dated, timed + [piecewise for term in terms for piecewise in piecewise_in(term)])):
         return model
-    return Model(
-        model.compartments,
-        [replace(transition, rate=placed(transition.rate, data)) for transition in model.transitions],
-        {name: replace(e, **placed(e._terms(), data)) for name, e in model.emissions.items()},
-        model.population,
-        placed(model.priors, data),
-        model.initial,
-    )
+    return rewritten(model, lambda part: placed(part, data))
 
 
 def placed(value: Any, data: Data) -> Any:
     """With every date in it as a number."""
     if isinstance(value, Mapping):
-        return {key: placed(part, data) for key, part in value.items()}
+        return Frozen({key: placed(part, data) for key, part in value.items()})
     if not isinstance(value, Piecewise):
         return value
     if is_dated(value) and data.epoch is None:
@@ -49,4 +42,4 @@ def placed(value: Any, data: Data) -> Any:
         )
     breaks = data.to_times(list(value.breaks)) if is_dated(value) else value.breaks
     values = tuple(placed(part, data) for part in value.values) if isinstance(value.values, tuple) else value.values
-    return with_values(Piecewise(breaks, [0] * (len(breaks) + 1)), values, value._axis)
+    return with_values(with_breaks(value, breaks), values, value._axis)

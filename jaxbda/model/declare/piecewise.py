@@ -1,5 +1,6 @@
 """Terms, which stand for a number in a model, and values that change at known times."""
 
+import functools
 import numbers
 from collections.abc import Callable, Mapping, Sized
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ import pandas as pd
 from jaxtyping import Array
 
 from jaxbda.model.declare.clock import DAY
+from jaxbda.model.declare.labels import PANDAS, Periods, as_dict
 from jaxbda.model.declare.moments import are_dates, read_moments
 from jaxbda.numerics.arrays import Position, is_traced
 
@@ -46,10 +48,10 @@ class Piecewise:
 
     breaks: tuple[Any, ...]
     values: Any
-    _axis: int  # of the periods, in a prior's values
+    _axis: Any  # of the periods, in a prior's values; None for a distribution, until a model has seen its shape
 
     def __init__(self, breaks: Any, values: Any) -> None:
-        self._set(_checked_breaks(breaks), values, 0)
+        self._set(_checked_breaks(breaks), values, None if hasattr(values, "log_prob") else 0)
         if hasattr(values, "log_prob") or isinstance(values, Mapping):
             return
         periods = len(self.breaks) + 1
@@ -57,10 +59,20 @@ class Piecewise:
         if not is_list or len(values) != periods:
             given = f"but it has {len(values)}" if is_list else f"not {values!r}"
             raise ValueError(f"Piecewise has {periods - 1} breaks, so it needs a list of {periods} values, {given}.")
+        if isinstance(values, PANDAS):
+            rows = values.iloc[Periods(self.breaks).order(values.index, "The index of a Piecewise's values")]
+            values = as_dict(rows.reset_index(drop=True), "The frame in a Piecewise").values()
         if not (hasattr(values, "shape") and is_traced(values)):
-            self._set(self.breaks, tuple(values.to_numpy() if isinstance(values, pd.DataFrame) else values), 0)
+            self._set(self.breaks, tuple(values), 0)
 
-    def _set(self, breaks: tuple[Any, ...], values: Any, axis: int) -> "Piecewise":
+    @functools.cached_property
+    def _times(self) -> tuple[float, ...]:
+        if not is_dated(self):
+            return self.breaks
+        local = np.array([np.datetime64(x.tz_localize(None), "us") for x in self.breaks])
+        return tuple(((local - np.datetime64(0, "us")) / DAY).tolist())
+
+    def _set(self, breaks: tuple[Any, ...], values: Any, axis: int | None) -> "Piecewise":
         vars(self).update(breaks=breaks, values=values, _axis=axis)
         return self
 
@@ -79,17 +91,17 @@ def with_values(piecewise: Piecewise, values: Any, axis: int = 0) -> Piecewise:
     return Piecewise.tree_unflatten((piecewise.breaks, axis), (values,))
 
 
+def with_breaks(piecewise: Piecewise, breaks: Any) -> Piecewise:
+    return Piecewise.tree_unflatten((_checked_breaks(breaks), piecewise._axis), (piecewise.values,))
+
+
 def is_dated(piecewise: Piecewise) -> bool:
     return any(isinstance(moment, pd.Timestamp) for moment in piecewise.breaks[:1])
 
 
 def times_of(piecewise: Piecewise) -> tuple[float, ...]:
     """Until dates are put on the data's clock, they count as days from 1970."""
-    if not is_dated(piecewise):
-        return piecewise.breaks
-    return tuple(
-        float((np.datetime64(x.tz_localize(None), "us") - np.datetime64(0, "us")) / DAY) for x in piecewise.breaks
-    )
+    return piecewise._times
 
 
 def describe_period(piecewise: Piecewise, period: Position) -> str:
@@ -114,6 +126,11 @@ def as_terms(piecewise: Piecewise, what: str, convert: Callable[[Any, str], Any]
 
 def _checked_breaks(breaks: Any) -> tuple[Any, ...]:
     times = np.atleast_1d(breaks)
+    for name in [x for x in times.ravel().tolist() if isinstance(x, str) and x.isidentifier() and x != "NaT"][:1]:
+        raise ValueError(
+            f"Piecewise has the name {name!r} among its breaks, which must be known times or dates. To infer when a "
+            "rate changed, compare the evidence of fits with different breaks, or let it change in every week."
+        )
     if times.ndim == 1 and are_dates(times):
         moments = read_moments(times, "breaks")
         dates = tuple(map(pd.Timestamp, moments.dates))

@@ -3,14 +3,18 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 from jaxtyping import Array
 
+from jaxbda.model.declare.formula import AllConstants
+from jaxbda.model.declare.labels import Axis, Named, Periods
 from jaxbda.model.declare.people import People
-from jaxbda.model.declare.piecewise import Params, Piecewise, Term
+from jaxbda.model.declare.piecewise import Params, Piecewise
+
+P_INIT = "p_init"
 
 
 def is_free(prior: Any) -> bool:
@@ -26,34 +30,39 @@ def with_known(priors: Mapping[str, Any], params: Params) -> dict[str, Array]:
     return {name: jnp.asarray(prior) for name, prior in priors.items() if not is_free(prior)} | dict(params)
 
 
-class Reading(NamedTuple):
-    """What a term reads."""
-
-    names: tuple[str, ...]
-    personal: tuple[str, ...]  # those of them that have an entry for each person
-    by_stratum: bool  # whether its value has one for each stratum
+def start_axes(strata: Named, compartments: tuple[str, ...], ndim: int) -> list[Axis]:
+    """Of `p_init`."""
+    axes: list[Axis] = [strata, Named("compartments", pd.Index(compartments))]
+    return axes[-ndim:]
 
 
 class Scope(NamedTuple):
     priors: dict[str, Any]  # a distribution or a known array for each name, over all its periods
     timed: Mapping[str, Piecewise]  # those that change
-    strata: int
+    constants: AllConstants
+    compartments: tuple[str, ...]
+    strata_axis: Named
     people: People | None
+
+    @property
+    def strata(self) -> int:
+        return max(len(self.strata_axis.labels), 1)
 
     def shape_in_force(self, name: str) -> tuple[int, ...]:
         axis = self.timed[name]._axis if name in self.timed else None
         return tuple(size for k, size in enumerate(shape_of(self.priors[name])) if k != axis)
 
+    def axes_in_force(self, name: str) -> list[Axis]:
+        shape = self.shape_in_force(name)
+        if name == P_INIT:
+            return start_axes(self.strata_axis, self.compartments, len(shape))
+        return [self.strata_axis if size == self.strata else None for size in shape]
+
+    def axes(self, name: str) -> list[Axis]:
+        axes = self.axes_in_force(name)
+        if (timed := self.timed.get(name)) is not None:
+            axes.insert(timed._axis, Periods(timed.breaks))
+        return axes
+
     def is_personal(self, name: str) -> bool:
         return self.people is not None and self.shape_in_force(name) == (self.strata,)
-
-
-def value_of(term: Term, params: Params, reading: Reading) -> Array:
-    """One number, or one for each stratum. A function sees one person at a time."""
-    if not callable(term):
-        return jnp.asarray(params[term], float)  # type: ignore[index]
-
-    def call(own: Params) -> Array:
-        return jnp.asarray(term({**params, **own}), float)
-
-    return jax.vmap(call)({name: params[name] for name in reading.personal}) if reading.personal else call({})

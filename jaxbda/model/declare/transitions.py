@@ -1,14 +1,16 @@
 """Transitions and their rates, as the user writes them."""
 
 import bisect
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from jaxbda.model.declare.naming import Frozen, arrow_name
-from jaxbda.model.declare.piecewise import Piecewise, Term, as_term, as_terms, times_of
+from jaxbda.model.declare.labels import Named, as_dict, in_order, is_unlabelled
+from jaxbda.model.declare.naming import Frozen, arrow_name, check_ends
+from jaxbda.model.declare.piecewise import Piecewise, Term, as_term, as_terms, times_of, with_values
 
 
 @dataclass(frozen=True, init=False)
@@ -20,7 +22,8 @@ class Transition:
             number, a function of the parameters, a `Piecewise`, or `{stratum: any of these}`.
         contacts: The compartment whose count multiplies the rate, or `{compartment: weight}`. The count is
             not divided by the population.
-        mixing: Row g weighs each stratum's contacts for a subject of stratum g. By default, all ones.
+        mixing: Row g weighs each stratum's contacts for a subject of stratum g. By default, all ones. A DataFrame
+            is matched to the strata by its labels.
         within: A column of the table of people. Only those with the same value in it are each other's contacts.
     """
 
@@ -28,7 +31,7 @@ class Transition:
     target: str | None
     rate: Any
     contacts: Mapping[str, float] | None
-    mixing: tuple[tuple[float, ...], ...] | None
+    mixing: Any  # a tuple of rows, or a frame until a model has put it in the order of its strata
     within: str | None
 
     def __init__(
@@ -41,6 +44,7 @@ class Transition:
         within: str | None = None,
     ) -> None:
         vars(self).update(source=source, target=target, within=within)
+        check_ends("Transition", source, target)
         if source == target:
             raise ValueError(f"{self.label} goes nowhere. Give a target that differs from the source.")
         for name, value in (("mixing", mixing), ("within", within)):
@@ -53,13 +57,14 @@ class Transition:
         object.__setattr__(self, "rate", _as_rate(rate, f"The rate of {self.label}"))
         object.__setattr__(self, "contacts", None if contacts is None else self._contact_weights(contacts))
         rows = None if mixing is None else tuple(map(tuple, self._weights(mixing, 2, "mixing").tolist()))
-        object.__setattr__(self, "mixing", rows)
+        object.__setattr__(self, "mixing", mixing.copy() if isinstance(mixing, pd.DataFrame) else rows)
 
     @property
     def label(self) -> str:
         return f"the transition {arrow_name(self.source, self.target)}"
 
     def _contact_weights(self, contacts: Any) -> Frozen:
+        contacts = as_dict(contacts, f"The contacts of {self.label}")
         if isinstance(contacts, set):
             contacts = sorted(contacts)
         if not isinstance(contacts, Mapping):
@@ -80,9 +85,28 @@ class Transition:
 
 
 def _as_rate(rate: Any, what: str) -> Any:
-    if isinstance(rate, Mapping):
+    if isinstance(rate := as_dict(rate, what) if isinstance(rate, pd.Series) else rate, Mapping):
         return Frozen({stratum: _as_rate(value, what) for stratum, value in rate.items()})
     return as_terms(rate, what, _as_rate) if isinstance(rate, Piecewise) else as_term(rate, what)
+
+
+def in_order_of_strata(transition: Transition, strata: Named) -> Transition:
+    if not isinstance(mixing := transition.mixing, pd.DataFrame):
+        return transition
+    rows, columns = mixing.axes
+    if len(rows) == len(columns) and is_unlabelled(rows) != is_unlabelled(columns):  # one header serves both ways
+        labels = columns if is_unlabelled(rows) else rows
+        mixing = pd.DataFrame(mixing.to_numpy(), labels, labels)
+    return replace(transition, mixing=in_order(mixing, [strata] * 2, f"The mixing matrix of {transition.label}"))
+
+
+def with_terms(rate: Any, convert: Callable[[Term], Term]) -> Any:
+    """With each of its terms converted, at any depth."""
+    if isinstance(rate, Piecewise):
+        return with_values(rate, tuple(with_terms(part, convert) for part in rate.values))
+    if isinstance(rate, Mapping):
+        return Frozen({key: with_terms(part, convert) for key, part in rate.items()})
+    return convert(rate)
 
 
 def piecewise_in(rate: Any) -> list[Piecewise]:

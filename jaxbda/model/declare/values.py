@@ -3,19 +3,22 @@
 from collections.abc import Mapping
 from typing import Any
 
-import jax.numpy as jnp
+import numpy as np
+import pandas as pd
 from jaxtyping import Array
 
+from jaxbda.model.declare.distributions.packing import as_floats
+from jaxbda.model.declare.labels import as_dict, in_order
 from jaxbda.model.declare.model import Model, free_names, scope_of, uses
 from jaxbda.model.declare.naming import listed, suggestion
 from jaxbda.model.declare.priors import check_known
-from jaxbda.model.declare.scope import shape_of
+from jaxbda.model.declare.scope import Scope, shape_of
 from jaxbda.numerics.arrays import is_traced
 
 
 def checked_params(model: Model, params: Mapping[str, Any]) -> dict[str, Array]:
     """A value for every free parameter, and for any known one that the caller replaces."""
-    if not isinstance(params, Mapping):
+    if not isinstance(params := as_dict(params, "params") if isinstance(params, pd.Series) else params, Mapping):
         raise TypeError(f"params is {params!r}. Give {{parameter: value}} for {listed(free_names(model))}.")
     for name in params.keys() - model.priors.keys():
         raise ValueError(
@@ -25,13 +28,25 @@ def checked_params(model: Model, params: Mapping[str, Any]) -> dict[str, Array]:
     for name in free_names(model):
         if name not in params:
             raise ValueError(f"params has no value for {name!r}. Give one for each of {listed(free_names(model))}.")
-    values, scope = {name: jnp.asarray(value, float) for name, value in params.items()}, scope_of(model)
-    for name, value in values.items():
-        if value.shape != (shape := shape_of(scope.priors[name])):
-            raise ValueError(f"params[{name!r}] has shape {value.shape}. Give it the shape of its prior, {shape}.")
+    scope = scope_of(model)
+    values = {name: _as_value(name, value, scope) for name, value in params.items()}
     if not is_traced((values, model)):
         scope = scope._replace(priors=scope.priors | values)
         for use in uses(model):
             what = f"params[{use.term!r}]" if isinstance(use.term, str) else "At these params, a function's result"
             check_known(what, use, model._readings[use.term], scope)
     return values
+
+
+def _as_value(name: str, value: Any, scope: Scope) -> Any:
+    what, shape = f"params[{name!r}]", shape_of(scope.priors[name])
+    ordered = in_order(value, scope.axes(name), what)
+    try:
+        array = as_floats(ordered)
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"{what} is {value!r:.80}. Give {f'numbers of shape {shape}' if shape else 'a number'}."
+        ) from None
+    if np.shape(array) != shape:
+        raise ValueError(f"{what} has shape {np.shape(array)}. Give it the shape of its prior, {shape}.")
+    return array

@@ -1,14 +1,16 @@
 """Priors that the sampler cannot target, refused with the cause and the mend."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from jaxtyping import PRNGKeyArray
 from numpyro.distributions import biject_to, constraints
 
-from jaxbda.model.declare.distributions.mending import Mended, mended
+from jaxbda.model.declare.distributions.mending import Mended, as_given, mended, usual_promotion
 from jaxbda.model.declare.distributions.parts import (
     MIXTURES,
     TRANSFORMED,
@@ -24,7 +26,9 @@ from jaxbda.model.declare.distributions.parts import (
 from jaxbda.model.declare.distributions.sets import hull_of, spans_of
 from jaxbda.model.declare.distributions.support import UnfitError, support_of
 from jaxbda.model.declare.distributions.trial import try_out, try_out_traced
+from jaxbda.model.declare.prior_tree import PriorTree
 from jaxbda.numerics.arrays import is_traced
+from jaxbda.numerics.computation import fingerprint
 
 _GIVE = "Give a proper, continuous distribution, or a number if the parameter is known"
 
@@ -45,6 +49,22 @@ def vetted(name: str, prior: dist.Distribution) -> dist.Distribution:
     except UnfitError as error:
         what = type(prior).__name__ + ("" if part is prior else f", with a part, {type(part).__name__}")
         raise ValueError(f"The prior of {name!r} is {what}, which {error}.") from error.__cause__
+
+
+def own_code(prior: Any) -> Hashable:
+    """What a prior computes now, if any of its code may be a user's."""
+    if not isinstance(prior, dist.Distribution) or all(map(_is_known, all_parts(as_given(prior)))):
+        return None
+
+    def methods(tree: PriorTree, key: PRNGKeyArray) -> Any:
+        drawn = tree[""].sample(key)
+        return drawn, tree[""].log_prob(drawn), tree[""].support(drawn)
+
+    with jax.enable_x64(True), usual_promotion():
+        shapes = jax.tree.map(
+            lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf), jnp.result_type(leaf)), PriorTree({"": prior})
+        )
+        return fingerprint(methods, shapes, jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32")))
 
 
 def _check_hyperparameters(name: str, prior: Any) -> None:

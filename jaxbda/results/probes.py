@@ -1,0 +1,75 @@
+"""A function or a prior by its values at a few points, which a file can hold in place of its code."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import Array
+
+from jaxbda.model.declare.distributions.vetting import own_code
+from jaxbda.model.declare.formula import Formula, value_of
+from jaxbda.model.declare.known import in_periods, periods_of
+from jaxbda.model.declare.model import Model, free_names, scope_of
+from jaxbda.model.declare.piecewise import Params
+from jaxbda.model.declare.prior_tree import PriorTree
+from jaxbda.model.declare.scope import Scope
+from jaxbda.model.families import Custom
+from jaxbda.numerics.arrays import fresh
+
+Probes = list[dict[str, Any]]
+
+PROBED = _AT_PROBES, _OVER_PERIODS = "values_at_probes", "sums_over_periods"
+
+_CENTRES = (-4, -1, 1, 3)  # on each prior's unconstrained scale
+_REPORTS, _HIDDEN = (0.0, 1.0, 2.0, 7.0, 60.0, 900.0), (0.0, 1.0, 5.0, 7.0, 100.0, 2000.0)
+
+
+def draw_probes(model: Model) -> Probes:
+    """Small, middling and large values within each prior's support."""
+    rng, priors = np.random.default_rng(0), scope_of(model).priors
+
+    def near(centre: float, prior: dist.Distribution) -> Any:
+        onto = dist.biject_to(prior.support)
+        return np.asarray(onto(centre + rng.uniform(-1, 1, onto.inverse_shape(prior.shape())))).tolist()
+
+    return [{name: near(centre, priors[name]) for name in free_names(model)} for centre in _CENTRES]
+
+
+def probed(function: Any, is_emission: bool, scope: Scope, probes: Probes) -> dict[str, Any]:
+    """Each probe is in another period. Sums, under uneven weights, then answer for all the periods."""
+    if not isinstance(function, Formula):  # it is never in force, so what it gives is of no account
+        return {_AT_PROBES: None}
+    method, periods = _densities if is_emission else value_of, periods_of(function.names, scope)
+    found: dict[str, Any] = {_AT_PROBES: []}
+    for k, probe in enumerate(probes):
+        there = scope._replace(priors=scope.priors | probe)
+        own = {name: np.array([k * len(scope.timed[name].breaks) // (len(probes) - 1)]) for name in periods}
+        found[_AT_PROBES].append(in_periods(method, function, there, own)[0].tolist())
+        if periods:
+            sizes = np.abs(in_periods(method, function, there, periods).ravel())
+            weighted = np.where(np.isfinite(sizes), sizes, 0.0) @ (2 + np.cos(np.arange(len(sizes))))
+            found.setdefault(_OVER_PERIODS, []).append(float(weighted))
+    return found
+
+
+def probed_prior(prior: dist.Distribution, values: list[Any]) -> dict[str, Any]:
+    tree, code = fresh(PriorTree({"": prior})), own_code(prior)
+    return {_AT_PROBES: [np.asarray(_log_prob(code, tree, np.array(value))).tolist() for value in values]}
+
+
+def agree(one: Any, other: Any) -> bool:
+    """Outside a prior's support, one release's density is NaN where another's is -inf."""
+    if one is None or other is None:
+        return other is None
+    first, second = (np.where(np.isnan(values), -np.inf, values) for values in (one, other))
+    return first.shape == second.shape and np.allclose(first, second, rtol=1e-6, atol=0)
+
+
+def _densities(formula: Formula, params: Params) -> Array:
+    return Custom(formula).log_density(jnp.array(_REPORTS), jnp.array(_HIDDEN), params)
+
+
+# Compiled whole: called bit by bit, NumPyro would refuse a value on the edge of its support.
+_log_prob = jax.jit(lambda _, tree, value: jnp.asarray(tree[""].log_prob(value), float), static_argnums=0)
