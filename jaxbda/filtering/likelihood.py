@@ -30,6 +30,8 @@ from jaxbda.numerics.native import native
 from jaxbda.numerics.programs import is_transformed, numpy_rules, per_chain
 from jaxbda.numerics.rng import Rng, check_key
 
+MOST_PEOPLE = 30  # whose results a filter with no guide can follow
+
 _PARTICLES = (16, 500)  # by default: fewer where the outbreak is large, since the guide is then good
 
 
@@ -52,6 +54,11 @@ def log_likelihood(
     target = line_up(model, data)
     if particles is not None and whole_number(particles, "particles", 1) > MOST_PARTICLES:
         raise ValueError(f"particles is {particles}. Give at most {MOST_PARTICLES}.")
+    if particles is None and target.system.has_people and target.system.strata > MOST_PEOPLE:
+        raise ValueError(
+            f"This table has {target.system.strata:,} people, and the filter can follow about {MOST_PEOPLE}. Where "
+            "households never meet, add up their likelihoods a few at a time. Or give particles=, and check the noise."
+        )
     with jax.enable_x64(is_direct or jax.enable_x64.value):
         terms = _terms(key, target, checked_params(model, params), _Particles(particles and int(particles)))
     return (np.asarray(terms) if is_direct else terms)[: len(data.times)]  # type: ignore[return-value]

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 from scipy import special, stats
 
-from jaxbda.filtering.likelihood import Filtering, usual_cells
+from jaxbda.filtering.likelihood import MOST_PEOPLE, Filtering, usual_cells
 from jaxbda.model.coordinates import (
     Position,
     constrain,
@@ -34,7 +34,7 @@ from jaxbda.numerics.arrays import Real, finite
 from jaxbda.results.per_draw import free_params, map_draws
 from jaxbda.results.record import Kept
 
-_MOST_DIMENSIONS, _MOST_PEOPLE, _MOST_EVENTS = 80, 30, 10_000_000
+_MOST_DIMENSIONS, _MOST_EVENTS = 80, 10_000_000
 _MOST_PARTICLES = 2048
 _FREEDOM = 5
 _ROUND, _MOST_DRAWS = 400, 8000
@@ -109,7 +109,7 @@ def _check_size(system: System, events: float, kept: Kept) -> None:
     size = _dimensions(system)
     for what, number, most in (
         ("parameters and starting counts", size, _MOST_DIMENSIONS),
-        ("people", system.strata * system.has_people, _MOST_PEOPLE),
+        ("people", system.strata * system.has_people, MOST_PEOPLE),
         ("events", events, _MOST_EVENTS),
     ):
         if number > most:

@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import oracle
+import pandas as pd
 import pytest
 from examples import EXAMPLES
 from households import HOUSEHOLDS
@@ -37,3 +38,10 @@ def test_a_report_that_cannot_be_ends_the_terms():
     data = bda.Data(example.study.times, [1, 1, 20, 0, 0], start=0)
     terms = bda.log_likelihood(KEY, example.model(), example.truth, data)
     assert terms.dtype == np.float64 and np.isfinite(terms[:2]).all() and np.isneginf(terms[2:]).all()
+
+
+def test_more_people_than_the_filter_can_follow_are_refused():
+    people, swab = pd.DataFrame({"start": ["S"] * 31}), bda.Bernoulli(bda.Prevalence("I"), 0.9)
+    model = bda.Model(["S", "I"], [bda.Transition("S", "I", 0.5)], {"swab": swab}, people, {}, "start")
+    with pytest.raises(ValueError, match="31 people"):
+        bda.log_likelihood(KEY, model, {}, bda.Data([1], np.ones((1, 31)), start=0))
