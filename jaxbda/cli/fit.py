@@ -69,7 +69,7 @@ def fit(file: Path, out: Path, preset: str, **options: Any) -> int:
     if earlier and not options["overwrite"]:
         raise FileExistsError(f"{out} already has {', '.join(earlier)}. Give another --out, or --overwrite.")
     incidence = bool(options["incidence"] or options["cumulative"] or options["tally"])
-    data, source = read_file(file, options)
+    data, source, _ = read_file(file, options)
     if incidence and not options["cumulative"] and data.start is None:
         data = _opened(data)
 

@@ -6,8 +6,9 @@ from typing import Any
 
 import click
 
-from jaxbda.io.options import Options, checked
-from jaxbda.io.read import read_and_describe
+from jaxbda.io.cells import some
+from jaxbda.io.options import Options
+from jaxbda.io.read import read_with_layout
 from jaxbda.model.declare.data import Data
 
 
@@ -34,23 +35,35 @@ def reading_options(command: Callable) -> Callable:
             "--cumulative/--no-cumulative", default=None, help="The counts are running totals. Implies --incidence."
         ),
         click.option("--corrections", type=choice("back"), help="Take a fall out of the latest earlier counts."),
+        click.option(
+            "--missing",
+            type=choice("unreported", "zero", "carried"),
+            help="The new cases at a time with no row; 'carried' means into the next count.",
+        ),
         click.option("--start", metavar="TIME", help="When the outbreak starts, and the first interval opens."),
         click.option("--dayfirst/--monthfirst", default=None, help="Whether 03/04/2020 is 3 April or 4 March."),
         click.option("--decimal", type=choice(".", ","), help="The decimal mark."),
         click.option("--sheet", metavar="NAME", help="The sheet of a workbook."),
-        click.option("--encoding", metavar="NAME", help="The code page, such as cp1251."),
+        click.option("--encoding", metavar="NAME", help="If it is not UTF-8: cp1252, utf-16 or another."),
     ]
     for option in reversed(options):
         command = option(command)
     return command
 
 
-def read_file(file: Path, options: dict[str, Any]) -> tuple[Data, str]:
-    """The data, and which columns and rows they came from."""
+def read_file(file: Path, options: dict[str, Any]) -> tuple[Data, str, list[str]]:
+    """The data, which columns and rows they came from, and the headings of their counts."""
     where: dict[str, list[str]] = {}
     for text in options["where"]:
         name, equals, value = text.partition("=")
         if not (name.strip() and equals):
             raise ValueError(f"--where {text!r} has no column or no value. Write it like --where region=North.")
         where.setdefault(name.strip(), []).append(value.strip())
-    return read_and_describe(file, checked(**{name: options[name] for name in Options._fields} | {"where": where}))
+    data, layout = read_with_layout(file, Options(**options | {"where": where}))
+    headings = [column.name for column in layout.counts.values()]
+    parts = [f"times in {layout.time.name!r}"]
+    parts.append(f"counts in {some(headings)}" if headings else f"{len(layout.time.codes):,} rows tallied")
+    parts += [f"rows with {some(values, 5)} in {name!r}" for name, values in where.items()]
+    if layout.by:
+        parts.append(f"streams {some(data.counts, 5)} by {some(layout.by)}")
+    return data, "; ".join(parts), headings

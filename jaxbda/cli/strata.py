@@ -11,8 +11,7 @@ import numpy as np
 from jaxbda.cli.messages import quoted
 from jaxbda.cli.options import PRESETS, initial_counts
 from jaxbda.cli.parsing import assignments
-from jaxbda.io.cells import some
-from jaxbda.io.rows import label_key
+from jaxbda.io.cells import label_key, some
 from jaxbda.model.declare.data import Data
 from jaxbda.model.declare.emissions import Reporting
 from jaxbda.model.declare.model import Model

@@ -1,125 +1,151 @@
-"""Rows in groups, such as regions, and what to say of a table that has groups which were not asked for."""
-
-from collections.abc import Callable
-from typing import NamedTuple
+"""The rows that share a time: which belong to one stream, and whether they may be added up."""
 
 import numpy as np
 import pandas as pd
 
-from jaxbda.io.cells import Column, Formula, as_text, firsts, joint_codes, note, some
-from jaxbda.io.options import Options
-from jaxbda.io.rows import label_key, label_text, unmerged
-from jaxbda.io.spelling import is_dated, is_figure
-from jaxbda.io.words import PLACE, folded, is_count_name, is_everyone, is_total, words
+from jaxbda.io.cells import Column, as_text, is_number, label_key, note, some
+from jaxbda.io.intervals import NO_ROW, lengths_of
+from jaxbda.io.layout import OR_PEOPLE, Layout
+from jaxbda.io.sums import sums_among
+from jaxbda.io.times import Timeline
+from jaxbda.io.words import KINDS, folded, is_total, says, words
+from jaxbda.model.declare.data import DEFAULT_STREAM
+from jaxbda.model.declare.dates import is_date
+from jaxbda.wording import option
 
-MAX_GROUPS = 10_000
-
-
-class Groups(NamedTuple):
-    codes: np.ndarray  # for each row, its position in `names`, or -1 if it has no label
-    names: list[str]
-
-
-def groups_of(by: list[Column], size: int) -> Groups:
-    if not by:
-        return Groups(np.zeros(size, int), [""])
-    for column in by:
-        if len(column.distinct.cells) > MAX_GROUPS:
-            raise ValueError(
-                f"{column.origin} has {len(column.distinct.cells):,} groups in {column.name!r}, past the limit of "
-                f"{MAX_GROUPS:,}. Choose some with where=."
-            )
-        for k in np.flatnonzero(column.map(lambda cell: isinstance(cell, Formula)))[:1]:
-            raise column.error(k, "")
-    codes = joint_codes([pd.factorize(column.map(label_key, object))[0] for column in by])
-    names = [
-        ", ".join(label_text(column.cells[k]) for column in by if column.cells[k] is not None) for k in firsts(codes)
-    ]
-    kept, names = pd.factorize(np.array([name or None for name in names], object))
-    if len(blank := np.flatnonzero(kept[codes] < 0)):
-        if not len(names):
-            raise by[0].error(0, "names no group, nor does any other row. Give by= another column.")
-        note(f"{by[0].locate(blank[0])} names no group, so that row was left out, as was any other like it.")
-    return Groups(kept[codes], list(names))
+MAX_CELLS = 20_000_000
 
 
-def without_totals(counts: dict[str, pd.DataFrame], options: Options) -> dict[str, pd.DataFrame]:
-    """A group such as "Total" is no stratum. Each frame has a column for each group."""
-    asked = {label_key(value) for values in options.where.values() for value in values}
-    names = list(next(iter(counts.values())))
-
-    def labelled(test: Callable[[str], bool]) -> list[str]:
-        return [name for name in names if any(test(part) and label_key(part) not in asked for part in name.split(", "))]
-
-    def adds_up(name: str) -> bool:
-        return all(frame.drop(columns=name).sum(axis=1).eq(frame[name].fillna(0)).all() for frame in counts.values())
-
-    sums = [name for name in labelled(lambda part: is_total(part) or is_everyone(part))[:10] if adds_up(name)]
-    totals = list(dict.fromkeys(labelled(is_everyone) + sums))
-    if len(totals) == len(names):
-        return counts
-    if totals != sums:
-        note(
-            f"The rows of {some(totals, 3)} were left out, as totals of the others. To read them, list them in where=."
-        )
-    return {stream: frame.drop(columns=totals) for stream, frame in counts.items()}
+def without_totals(layout: Layout) -> Layout:
+    """Without the rows of a group such as "Total" that the others make up, or that `by` would give no name."""
+    for k in range(len(layout.by) + len(layout.others) * bool(layout.counts)):
+        column, is_by = [*layout.by, *layout.others][k], k < len(layout.by)
+        extra = (column.each(is_total) & bool(layout.counts)) | (column.each(lambda cell: cell == "") & is_by)
+        if extra.any() and not extra.all() and folded(column.name) not in map(folded, layout.options.where):
+            counts = [np.nan_to_num(layout.values(counted)) for counted in layout.counts.values()]
+            is_sum = counts and all(values[extra].sum() == values[~extra].sum() for values in counts)
+            if is_by and not is_sum:
+                note(f"Rows of no one group were left out: {extra.sum():,}, from {column.locate(extra.argmax())}.")
+            layout = layout.keeping(~extra) if is_by or is_sum else layout
+    return layout
 
 
-def labels_of(others: list[Column]) -> list[Column]:
-    """The columns that may name groups: the likeliest first."""
-    free = [unmerged(c) for c in others if c.sample and (c.named or not c.mostly(is_figure))]
-    free = [c for c in free if not (c.mostly(is_figure) and is_count_name(c.name)) and len(c.distinct.cells) > 1]
-    return sorted(free, key=lambda c: (c.mostly(is_dated), c.mostly(is_figure), not words(c.name) & PLACE))
+def streams_of(layout: Layout, line: Timeline, totals: set[str]) -> pd.DataFrame:
+    """A row for each time, and a column for each group and count."""
+    by, missing = [_labels(column) for column in layout.by], layout.options.missing
+    groups = _joint(np.zeros(len(line.codes), int), by)
+    names = [", ".join(column.cells[column.codes[k]] for column in by) for k in _firsts(groups)]
+    sums = {stream: _added(line, groups, layout.values(column)) for stream, column in layout.counts.items()}
+    present = _added(line, groups, None)
+    if sums:
+        earliest = pd.Series(line.codes).groupby(_series(layout, line, groups)).idxmin().to_numpy()
+        begun = _added(line, groups, np.bincount(earliest, minlength=len(groups))).cumsum(axis=0)
+        for stream, values in sums.items():
+            # Where no row means no cases, a running total is 0 until its first row, but after that it is unknown.
+            values[present < (begun[-1] if missing != "zero" else begun * (stream in totals))] = np.nan
+        for k, group in np.argwhere(present < begun[-1])[: not missing]:
+            absent = f" for {names[group]!r}" * bool(by) + f" at {line.describe(line.ends[k])}"
+            note(f"A row is absent{absent}, so any such count is not reported." + NO_ROW)
+    sums = sums or {DEFAULT_STREAM: present.astype(float)}
+    return pd.DataFrame({(name, s): sums[s][:, k] for k, name in enumerate(names) for s in sums}, line.ends)
 
 
-def grouping_advice(labels: list[Column], keys: list[np.ndarray], options: Options) -> str | None:
-    """How to part rows that have the same `keys`, if the fewest of `labels` that do so can be found."""
-    chosen: list[Column] = []
-    codes = joint_codes(keys)
-    while codes.max() + 1 < len(codes):
-        trials = {column: joint_codes([codes, column.codes]) for column in labels[:12] if column not in chosen}
-        trials = {column: trial for column, trial in trials.items() if trial.max() > codes.max()}
-        worded = {column: trial for column, trial in trials.items() if not column.mostly(is_figure)} or trials
-        if not worded:
-            return None
-        chosen.append(best := max(worded, key=lambda column: worded[column].max()))
-        codes = trials[best]
-    k = int(np.argmax(np.all([pd.notna(column.cells) for column in chosen], axis=0)))
-    where = _where(options, {column.name: as_text(column.cells[k]) for column in chosen})
-    by = [*options.by, *(column.name for column in chosen)]
-    return (
-        f"Those rows differ in {some(column.name for column in chosen)}. Give by={by[0] if len(by) == 1 else by!r} for "
-        f"a stream for each, or choose one, as in where={where}."
-    )
+def _labels(column: Column) -> Column:
+    """With the spellings of one label merged into the first."""
+    first = {label_key(cell): as_text(cell) for cell in reversed(column.cells)}
+    return column.changed(lambda cell: first[label_key(cell)])
 
 
-def _where(options: Options, more: dict[str, str]) -> dict:
-    kept = {name: values for name, values in options.where.items() if folded(name) not in map(folded, more)}
-    return {name: values[0] if len(values) == 1 else values for name, values in kept.items()} | more
+def _joint(codes: np.ndarray, columns: list[Column]) -> np.ndarray:
+    """A number for each combination, in the order in which they occur."""
+    for column in columns:
+        codes = pd.factorize(codes * len(column.cells) + column.codes)[0]
+    return codes
 
 
-def doubt_one_series(others: list[Column], options: Options) -> None:
-    """Regions that report on different days leave no repeated time to show that they are several."""
-    places = [column for column in others if words(column.name) & PLACE and not column.mostly(is_figure)]
-    for column in places:
-        if len(set(map(label_key, column.distinct.sample))) > 1 and folded(column.name) not in map(
-            folded, options.where
-        ):
-            note(
-                f"{column.origin}: {some(column.distinct.sample, 3)} in {column.name!r} were read as one series. "
-                f"For a stream for each, give by={column.name!r}."
-            )
-            return
+def _firsts(codes: np.ndarray) -> np.ndarray:
+    return np.flatnonzero(~pd.Series(codes).duplicated())
 
 
-def check_no_totals(labels: list[Column], options: Options) -> None:
-    """Adding a total to its parts would count each case twice, and so would adding deaths to cases."""
-    for column in (column for column in labels if folded(column.name) not in map(folded, options.where)):
-        for k in np.flatnonzero(column.map(lambda cell: is_total(cell) or is_everyone(cell)))[:1]:
-            raise column.error(
-                k,
-                "would be added to its own parts. List the parts in where=, or choose the total with "
-                f"where={_where(options, {column.name: column.cells[k]})}.",
-            )
-        if len(kinds := [cell for cell in column.distinct.sample if isinstance(cell, str) and is_count_name(cell)]) > 1:
-            note(f"{column.origin}: {some(kinds, 3)} in {column.name!r} were added together. Choose one with where=.")
+def _added(line: Timeline, groups: np.ndarray, values: np.ndarray | None) -> np.ndarray:
+    if (size := len(line.ends) * (groups.max() + 1)) > MAX_CELLS:
+        raise ValueError(f"{size:,} counts are past the limit of {MAX_CELLS:,}. Choose with " + option("where") + ".")
+    return np.bincount(groups * len(line.ends) + line.codes, values, size).reshape(-1, len(line.ends)).T
+
+
+def _series(layout: Layout, line: Timeline, groups: np.ndarray) -> np.ndarray:
+    """Which series each row is of, where a stream adds up several. A series has at most one row for each time."""
+    options, others = layout.options, [column for column in layout.others if len(column.cells) > 1]
+    keys = [_labels(column) for column in others if _takes_turns(column, line)]
+    places = _joint(reports := pd.factorize(groups * len(line.ends) + line.codes)[0], keys)
+    for column in sorted(others, key=_rank):
+        if places.max() + 1 < len(places) and not (says(column.name, "count") and column.mostly(is_number)):
+            finer = _joint(places, [key := _labels(column)])
+            keys, places = ([*keys, key], finer) if finer.max() > places.max() else (keys, places)
+    series = _joint(groups, [key for key in keys if not key.mostly(is_date)])
+    length = float(lengths_of(line, layout).min() or 1)
+    summing = (option("counts", next(iter(layout.counts.values())).name) + " and ") * (not options.counts)
+    summing += option("tally", int(length) if length.is_integer() else length)
+    if (repeat := _repeat(layout.time, places)) and not (options.tally and options.missing == "zero"):
+        mend = "Delete one. If each has further cases, give " + summing + " with " + option("missing", "zero") + "."
+        raise ValueError(f"{repeat}, and no column tells the rows apart. " + mend + OR_PEOPLE * (not options.counts))
+    is_several = _joint(groups, keys).max() > groups.max()
+    if is_several and ((doubt := _doubt(layout, line, groups, keys)) or not options.tally):
+        by, first = [*options.by, *(key.name for key in keys)], {key.name: key.cells[0] for key in keys}
+        seen = _repeat(layout.time, reports) or "it has several series"
+        choice = doubt or "Choose one, as in " + _where(layout, first) + ". To add them up, give " + summing
+        choice += ". For a stream of each, give " + option("by", by if by[1:] else by[0]) + "."
+        raise ValueError(f"{seen}. The rows differ in {some(keys)}. " + choice)
+    if line.clock is None and not options.tally:  # weeks 51, 52, 1, 2 must not be sorted
+        steps = np.sign(pd.Series(line.codes).groupby(groups).diff().dropna())
+        for k in steps.index[steps.to_numpy() != steps.to_numpy()[:1]][:1]:
+            raise ValueError(f"{layout.time.locate(k)} is out of order. Sort the rows, or give full dates.")
+    return series
+
+
+def _rank(column: Column) -> tuple[bool, ...]:
+    """Text and codes tell rows apart before dates do, and those before other numbers, which may be counts."""
+    return column.mostly(is_number) and not says(column.name, "code"), column.mostly(is_date), "" in column.cells
+
+
+def _takes_turns(column: Column, line: Timeline) -> bool:
+    """Whether its labels are those of different series even if no two share a time: places, or labels in rotation."""
+    if "" in column.cells or says(column.name, "time") or column.mostly(is_number):
+        return False
+    if says(column.name, "place") or len(line.ends) < len(line.codes):
+        return says(column.name, "place")
+    codes, period = column.codes[np.argsort(line.codes)], len(column.cells)
+    return period < min(5, len(codes) / 2 + 1) and np.array_equal(codes[period:], codes[:-period])  # not weekdays
+
+
+def _repeat(time: Column, places: np.ndarray) -> str:
+    rows = np.flatnonzero(places != np.arange(len(places)))[:1]
+    return "".join(f"{time.locate(k)} repeats the time in {time.locate(places[k]).split(': ')[0]}" for k in rows)
+
+
+def _where(layout: Layout, more: dict) -> str:
+    given = {name: values if values[1:] else values[0] for name, values in layout.options.where.items()}
+    return option("where", {name: x for name, x in given.items() if folded(name) not in map(folded, more)} | more)
+
+
+def _doubt(layout: Layout, line: Timeline, groups: np.ndarray, keys: list[Column]) -> str:
+    """Why the rows may not be added up: some revise others, count other things, or are sums of others."""
+    for key in (key for key in keys if key.mostly(is_date) and layout.options.cumulative is not False):
+        choice = "Choose one, as in " + _where(layout, {key.name: key.cells[np.bincount(key.codes).argmax()]})
+        choice += ". Only if each row has further cases, not a total so far, give " + option("cumulative", False)
+        return f"{key.name!r} is a second column of dates, so some may revise others. " + choice
+    keys, otherwise = [key for key in keys if not key.mostly(is_date)], ", or list there the rows to add up"
+    free = [key for key in keys if folded(key.name) not in map(folded, layout.options.where)]
+    for key in free:
+        if says(key.name, "measure") or len({frozenset(words(cell) & KINDS) for cell in key.cells}) > 1:
+            choice = _where(layout, {key.name: key.cells[0]}) + otherwise
+            return f"{some(key.cells, 5)} seem to count different things. Choose one, as in " + choice
+    firsts = _firsts(series := _joint(groups, keys))
+    labels = [groups[firsts], *(np.array(key.cells, object)[key.codes[firsts]] for key in keys)]
+    values = _added(line, series, layout.values(next(iter(layout.counts.values()))))
+    values[(_added(line, series, None) == 0) & (layout.options.missing != "zero")] = np.nan
+    frame = pd.DataFrame(values.T, pd.MultiIndex.from_arrays(labels), copy=False)
+    found = {key.name: sums for key in free if (sums := sums_among(frame, keys.index(key) + 1))}
+    named = " and ".join(f"{some(sums, 5)} in {name!r}" for name, (sums, _) in found.items())
+    choice = _where(layout, {name: kept for name, (_, kept) in found.items()}) + otherwise
+    return (f"Those with {named} seem to be sums of others. Give " + choice) * bool(found)

@@ -1,158 +1,153 @@
-"""The interval that each count covers: from dates that open it, or from a tally."""
+"""The interval that each count covers, and counts added up into longer intervals."""
 
 import numpy as np
 import pandas as pd
+from epiweeks import Week
 
-from jaxbda.io import words as vocabulary
-from jaxbda.io.cells import Column, note
-from jaxbda.io.options import Options
+from jaxbda.io.cells import is_number, note, number
+from jaxbda.io.layout import Layout
 from jaxbda.io.times import Timeline
-from jaxbda.io.words import closes_period, opens_period, words
-from jaxbda.model.declare.clock import DAY, in_zone
+from jaxbda.io.words import says
+from jaxbda.model.declare.clock import DAY
+from jaxbda.wording import option
 
 MAX_INTERVALS = 20_000
+NO_ROW = " If no row means no cases, give " + option("missing", "zero") + "."
+_WEEK, _MONDAY, _SUNDAY = 7, 0, 6
+_MONTH = range(28, 32)
+_DIGITS = 9  # to which times are compared
 
 
-def doubt_dates(first: Column, line: Timeline, totals: bool) -> None:
-    """Say so if the dates, which are in order, seem to open their intervals, or to skip some."""
-    gaps = np.diff(line.times)
-    if line.clock is None or not len(gaps):
-        return
-    dates, title = line.clock.dates(line.times), words(first.name)
-    if line.period:
-        for k in np.flatnonzero((gaps > 1.5 * gaps.min()) & (line.period != "range" and not totals))[:1]:
-            note(
-                f"{first.origin} skips a {line.period} after {dates[k].astype('datetime64[D]')}, so a count of new "
-                "cases that follows is taken to cover the gap. If it does not, add the missing time, with a blank or 0."
-            )
-    elif gaps.min() > 1 and not closes_period(first.name):
-        weekly = title & vocabulary.WEEK and not np.any(gaps % 7) and dates[0].item().weekday() in (0, 6)
-        monthly = _is_monthly(dates) and dates[0].item().day == 1 and (len(gaps) > 1 or title & vocabulary.MONTH)
-        if opens_period(first.name) or weekly or monthly:
-            note(
-                f"{first.locate(0)} was read as the day on which a count ends. If it is the first day of the count's "
-                "period, give dates='start'; if not, dates='end'."
-            )
+def step_of(times: np.ndarray) -> float:
+    """The longest interval that all the times are multiples of apart; 0 if there is none."""
+    gaps = np.diff(times)
+    if not np.any(gaps % 1):
+        return float(np.gcd.reduce(gaps.astype(int)))
+    return gaps.min() if np.allclose(gaps / gaps.min(), np.round(gaps / gaps.min())) else 0.0
 
 
-def _is_monthly(dates: np.ndarray) -> bool:
-    months = dates.astype("datetime64[M]")
-    return len(set(dates - months)) == 1 and len(set(months)) == len(months)
+def is_regular(times: np.ndarray) -> bool:
+    """Whether the times keep to a step, but for some that are skipped."""
+    return len(times) > 1 and np.mean(np.isclose(np.diff(times), step_of(times))) >= 0.5
 
 
-def closed(first: Column, line: Timeline, times: np.ndarray, totals: bool) -> tuple[Timeline, np.ndarray]:
-    """The timeline and the rows' `times`, each moved from the start of its period to the end."""
-    # A date stands for its whole day, so a week from the 1st ends on the 7th.
-    midnights = line.clock is not None and _are_midnights(line.clock.dates(line.times))
-    opens = np.round(line.times - midnights, 9)
-    closes = np.round(opens + _lengths(first, line), 9)
-    ends = closes[np.searchsorted(line.times, times)]
-    if totals:
-        return line._replace(times=closes), ends
-    start = opens[0] if line.start is None else line.start
-    # A period that has no row is not reported.
-    return line._replace(times=np.union1d(closes, opens[opens > start]), start=start), ends
-
-
-def _are_midnights(dates: np.ndarray) -> bool:
-    return bool(np.all(dates == dates.astype("datetime64[D]")))
-
-
-def _lengths(first: Column, line: Timeline) -> np.ndarray:
-    gaps, title = np.diff(line.times), words(first.name)
-    if line.clock is not None:
-        dates = line.clock.dates(line.times)
-        months = dates.astype("datetime64[M]")
-        if _is_monthly(dates) and (
-            title & vocabulary.MONTH or np.any(gaps % 7) or (len(gaps) and dates[0].item().day == 1)
-        ):
-            step = np.timedelta64(1, "M") if title & vocabulary.MONTH else np.diff(months).min()
-            return ((months + step).astype("datetime64[D]") - months.astype("datetime64[D]")) / DAY
-        if title & vocabulary.WEEK and not np.any(gaps % 7):
-            return np.array(7.0)
-    if not len(gaps):
-        raise first.error(0, "is the only time, so its period has no length. Give its last day, and leave dates out.")
-    if np.allclose(steps := gaps / gaps.min(), np.round(steps)):
-        return gaps.min()
-    last = np.sort(gaps)[len(gaps) // 2]
-    note(f"{first.origin} has uneven periods. Each was taken to last until the next, and the last for {last:g}.")
-    return np.append(gaps, last)
-
-
-def tallied(column: Column, line: Timeline, options: Options, *, summed: bool) -> tuple[Timeline, np.ndarray]:
-    """Intervals of one length that cover the rows' times, and the end of each row's."""
-    width, times = options.tally or 1.0, line.times
-    if line.period == "month" or (line.period == "week" and width % 7):
-        mend = "Give tally=7." if line.period == "week" else "Add up each month's rows first, and leave tally out."
-        raise column.error(0, f"is a whole {line.period}, which cannot be shared among such intervals. {mend}")
-    start = _opening(line, width, options, summed) if line.start is None else line.start
-    if not start < times.min():
-        problem = "is not after start, when the first interval opens. Give an earlier start."
-        raise column.error(int(times.argmin()), problem)
-    within = np.ceil(np.round((times - start) / width, 9))
-    distinct, farthest = np.unique(times), int(np.abs(times - np.median(times)).argmax())
-    if within.max() > MAX_INTERVALS:
-        raise column.error(
-            farthest,
-            f"makes {within.max():,.0f} intervals, past the limit of {MAX_INTERVALS:,}. "
-            "Correct it, or give a longer tally.",
-        )
-    if line.clock is not None and np.diff(distinct).max(initial=0) > max(180, 3 * width, np.ptp(distinct) / 2):
-        note(f"{column.locate(farthest)} is far from the other times. Check for a slip.")
-    edges = np.round(start + width * np.arange(within.max() + 1), 9)
-    if summed:
-        _doubt_sums(column, line, edges, options)
-    return line._replace(times=edges[1:], start=edges[0]), edges[within.astype(int)]
-
-
-def _opening(line: Timeline, width: float, options: Options, summed: bool) -> float:
-    first, step = line.times.min(), _step(line)
-    if line.period == "week":
-        return first - 7
-    if summed and options.dates != "start" and step > 1 and not width % step:  # each time closes a period
-        return first - step
-    if line.clock is not None and options.weeks and not width % 7:
-        return first - 1 - (line.clock.dates(first[None])[0].item().weekday() + (options.weeks == "mmwr")) % 7
-    if not (np.any(line.times % 1) or width % 1):
-        return first - 1
-    midnight = 0 if line.clock is None else (line.clock.shown.normalize() - line.clock.shown) / pd.Timedelta(days=1)
-    return midnight + (np.ceil(np.round((first - midnight) / width, 9)) - 1) * width
-
-
-def _step(line: Timeline) -> float:
-    """The longest interval that all the times are multiples of apart, where that is whole."""
-    gaps = np.diff(np.unique(line.times))
-    if line.period == "week" or not len(gaps):
-        return 7 if line.period == "week" else 1
-    return gaps.min() if np.any(gaps % 1) else float(np.gcd.reduce(gaps.astype(int)))
-
-
-def _doubt_sums(column: Column, line: Timeline, edges: np.ndarray, options: Options) -> None:
-    distinct, step, width = np.unique(line.times), _step(line), edges[1] - edges[0]
-    if empty := len(edges) - 1 - len(np.unique(np.searchsorted(edges, np.round(distinct, 9)))):
-        mend = f" If the reports are {step:g} apart, give tally={step:g}." * bool(step > width)
-        note(f"{column.origin} has no row in {empty:,} of the {len(edges) - 1:,} intervals, which were given 0.{mend}")
-    if not np.any(distinct % 1) and edges[-1] >= distinct[-1] + (step if options.dates == "start" else 1):
-        last = column.locate(int(line.times.argmax()))
-        note(f"{last} is the last time, so the count of the last interval may be incomplete.")
-    if not options.dates:
-        doubt_dates(column.take([line.times.argmin()]), line._replace(times=distinct), totals=True)
-
-
-def summing_advice(line: Timeline, counts: Column, options: Options) -> str | None:
-    """The options that add up the counts at each time, unless the times are months."""
-    if line.period == "month" or (
-        line.clock is not None and np.diff(np.unique(line.times)).min(initial=99) in range(28, 32)
-    ):
-        return None
-    return f"counts={counts.name!r} and " * (not options.counts) + f"tally={_step(line):g}"
-
-
-def from_start(line: Timeline) -> Timeline:
-    """With dates, time 0 is the start, or the first time."""
-    origin = line.times[0] if line.start is None else line.start
-    if line.clock is None or origin == 0:
+def with_periods(line: Timeline, layout: Layout) -> Timeline:
+    """If each time is the first day of a period, it is moved to the last."""
+    options = layout.options
+    if line.opens is not None or (options.dates or _dates_meant(line, layout)) != "start":
         return line
-    date, zone = line.clock.dates(np.array([origin]))[0].item(), line.clock.epoch.tzinfo
-    clock = line.clock._replace(epoch=pd.Timestamp(in_zone(date, zone) if zone else date))
-    return line._replace(times=line.times - origin, start=None if line.start is None else 0.0, clock=clock)
+    if not np.all(lengths := _lengths(line, layout, 0)):
+        raise ValueError(f"the periods that open in {layout.time.name!r} have no clear length. Give their last days.")
+    opens = line.ends - (line.clock is not None and not np.any(line.ends % 1))
+    start = opens[0] if line.start is None and not options.cumulative and not options.tally else line.start
+    return line._replace(ends=opens + lengths, opens=opens, start=start)
+
+
+def _lengths(line: Timeline, layout: Layout, shift: int) -> np.ndarray:
+    """Of the periods that the times open, or with a shift of 1, close; 0 where the times keep to no step."""
+    step, name = step_of(line.ends), layout.time.name
+    if line.clock is not None:
+        months = (dates := line.clock.dates(line.ends + shift)).astype("M8[M]")
+        if np.all(dates == months) and (says(name, "month") or len(months) > 2 or step % _WEEK):
+            apart = np.timedelta64(1, "M") if says(name, "month") else np.diff(months).min()
+            return np.abs((months + (1 - 2 * shift) * apart).astype("M8[D]") - dates) / DAY
+        if says(name, "week") and not step % _WEEK and not (is_regular(line.ends) and len(dates) > 3):
+            step = _WEEK
+    return np.full(len(line.ends), step * (step == _WEEK or shift or is_regular(line.ends)))
+
+
+def _dates_meant(line: Timeline, layout: Layout) -> str:
+    """Whether the dates "start" their periods or "end" them, by the header or by a column of week numbers."""
+    name, lengths = layout.time.name, _lengths(line, layout, 0)
+    is_own_day = not layout.counts and not says(name, "week", "month")
+    if line.clock is None or lengths[0] <= 1 or says(name, "closing") or is_own_day:
+        return "end"
+    days = line.clock.dates(line.ends).tolist()
+    is_monthly = all(day.day == 1 for day in days) and lengths[0] >= min(_MONTH)
+    if says(name, "opening") or (is_monthly and says(name, "month")):
+        return "start"
+    may_open, calendars = lengths[0] == _WEEK and days[0].weekday() in (_MONDAY, _SUNDAY), []
+    for calendar in ("iso", "cdc") if may_open else ():
+        weeks = np.array([Week.fromdate(day, calendar).week for day in days])[line.codes]
+        numbered = (column.each(number) % 100 for column in layout.others if column.mostly(is_number))
+        calendars += [calendar] * any(np.array_equal(numbers, weeks) for numbers in numbered)
+    if calendars and (days[0].weekday() == _MONDAY or len(calendars) == 1):  # a Sunday ends an ISO week
+        return "end" if days[0].weekday() == _SUNDAY and calendars == ["iso"] else "start"
+    if is_monthly or calendars or (may_open and says(name, "week")):
+        choice = "Give " + option("dates", "start") + " or " + option("dates", "end") + "."
+        raise ValueError(f"{layout.time.locate(0)} may be the first day of its count's period, or the last. " + choice)
+    return "end"
+
+
+def lengths_of(line: Timeline, layout: Layout) -> np.ndarray:
+    """Of each row's own period: as the table says, or as the times' step does. A moment's is 0."""
+    if line.opens is not None:
+        return line.ends - line.opens
+    lengths, options = _lengths(line, layout, 1), layout.options
+    is_sparse = not layout.counts or (options.missing == "zero" and (options.tally or 0) % (lengths[0] or 1))
+    is_daily = not lengths[0] or (is_sparse and not says(layout.time.name, "week", "month"))
+    return np.full(len(lengths), float(not np.any(line.ends % 1))) if is_daily else lengths
+
+
+def with_gaps(counts: pd.DataFrame, line: Timeline, layout: Layout) -> pd.DataFrame:
+    """With a time for each period that has no row, so that no count seems to cover more than its own.
+
+    After a day that is skipped, the next count often does include it. So days are left for the user to explain.
+    """
+    lengths, missing, ends = lengths_of(line, layout), layout.options.missing, line.ends
+    is_long = line.clock is not None and lengths[0] >= _WEEK and (is_regular(ends) or lengths[0] in (_WEEK, *_MONTH))
+    if missing == "carried" or not (missing or is_long or line.opens is not None):
+        return counts
+    origin = ends[0] if line.start is None or line.opens is None else line.start
+    times = ends - lengths
+    if lengths[0] and not np.ptp(lengths) and not np.any(np.round((ends - ends[0]) / lengths[0], _DIGITS) % 1):
+        times = np.append(times, _steps(ends[0], ends[-1], lengths[0], line, layout))
+    times = np.setdiff1d(np.round(times[times > origin], _DIGITS), np.round(ends, _DIGITS))
+    for time in times[times > ends[0]][: not missing]:
+        note(f"There is no row for {line.describe(time)}, so any such period is taken as not reported." + NO_ROW)
+    return counts.reindex(np.union1d(ends, times), fill_value=0 if missing == "zero" else np.nan)
+
+
+def tallied(counts: pd.DataFrame, opens: np.ndarray, line: Timeline, layout: Layout) -> tuple[pd.DataFrame, float]:
+    """The counts in intervals of the tally's length, and the start. An interval that lacks a part is not reported."""
+    ends, missing = np.round(counts.index.to_numpy(), _DIGITS), layout.options.missing
+    edges = _edges(opens, ends, line, layout)
+    within = np.searchsorted(edges, ends)
+    if early := counts[within == 0].sum().sum():
+        note(f"Cases on or before the start, {line.describe(edges[0])}, were left out: {early:,.0f} of them.")
+    opens = np.round(np.append(max(opens[0], edges[0]), opens[1:]), _DIGITS)  # the start may be in the first period
+    covered = np.bincount(within, (ends - opens) * (opens >= edges[within - 1]), len(edges))[1:]
+    is_whole = np.isclose(covered, np.diff(edges)) | (not layout.counts or missing == "zero")
+    for time in edges[1:][~is_whole & (edges[1:] > ends[0])][: not missing]:
+        note(f"Rows are absent in the interval to {line.describe(time)}, so any such is not reported." + NO_ROW)
+    sums = counts.groupby(within).sum().mask(counts.isna().groupby(within).any())
+    sums = sums.reindex(range(1, len(edges)), fill_value=0).mul(np.where(is_whole, 1, np.nan), axis=0)
+    return sums.set_axis(edges[1:]), edges[0]
+
+
+def _edges(opens: np.ndarray, ends: np.ndarray, line: Timeline, layout: Layout) -> np.ndarray:
+    """The first and the last interval are cut short where the rows are, lest they pass for whole ones."""
+    width, weeks, length = layout.options.tally or 1.0, layout.options.weeks, lengths_of(line, layout).min()
+    anchor = opens[0] if length else (np.ceil(np.round(ends[0] / width, _DIGITS)) - 1) * width
+    start = anchor if line.start is None else line.start
+    if not start < ends[-1]:
+        raise ValueError("it has no row after the start. Give an earlier " + option("start") + ".")
+    if line.clock is not None and length in _MONTH and width in _MONTH:  # months stay months
+        return np.unique(np.clip([start, *opens, *ends], start, None))
+    if length and not np.isclose(width / length, max(1, round(width / length))):
+        mend = "Give " + option("tally", int(length) if length.is_integer() else float(length)) + "." + NO_ROW
+        raise ValueError(f"each row covers a period of {length:g}, which cannot be shared among intervals. " + mend)
+    if line.clock is not None and weeks and length == 1 and not width % _WEEK:
+        anchor = start - (line.clock.dates(np.array(start)).item().weekday() + 1 + (weeks == "mmwr")) % _WEEK
+    elif not length or not (start - anchor) % length:
+        anchor = start
+    steps = _steps(start - (start - anchor) % width, ends[-1], width, line, layout)
+    return np.unique(np.round(np.clip([*steps, ends[-1]], start, None), _DIGITS))
+
+
+def _steps(first: float, last: float, width: float, line: Timeline, layout: Layout) -> np.ndarray:
+    if (last - first) / width > MAX_INTERVALS:
+        farthest = layout.time.locate(np.argmax(np.abs(line.ends - np.median(line.ends))[line.codes]))
+        mend = "Correct it, or give a longer " + option("tally") + "."
+        raise ValueError(f"{farthest} takes the intervals past the limit of {MAX_INTERVALS:,}. " + mend)
+    return first + width * np.arange(np.round((last - first) / width, _DIGITS))

@@ -1,103 +1,176 @@
-"""What each column of a table is for, whether the table is tidy, long, wide or a list of people."""
+"""What each column of a table is for, and which rows are reports."""
 
-from dataclasses import replace
-from typing import NamedTuple
+import re
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from jaxbda.io.cells import Column, Table, some
-from jaxbda.io.columns import count_column, time_column
-from jaxbda.io.groups import grouping_advice, labels_of
-from jaxbda.io.headings import Headings, times_across
+from jaxbda.io.cells import COUNTS, TIMES, Column, as_text, find, is_missing, is_number, note, number, some
 from jaxbda.io.options import Options
-from jaxbda.io.people import doubt_people
-from jaxbda.io.rows import label_key, person_rows, report_rows
-from jaxbda.io.spelling import by_the_day, is_dated, joined
-from jaxbda.io.wide import labels_beside, lengthen, without_notes
-from jaxbda.model.declare.data import DEFAULT_STREAM
+from jaxbda.io.words import UNIT, is_total, says, words
+from jaxbda.model.declare.data import DEFAULT_STREAM, without_rounding_error
+from jaxbda.model.declare.dates import GRAMMAR, is_date
+from jaxbda.wording import option
+
+ROWS = "rows"  # as `counts`: each row is one case, whatever the columns say
+OR_PEOPLE = " If it has a row for each person, give " + option("tally", 1) + " to count them by the day."
 
 
 class Layout(NamedTuple):
     """A row for each report or person."""
 
-    table: Table
     time: Column
-    counts: dict[str, Column]  # none, where people are tallied
+    opening: list[Column]  # the first day of each period, if the table has it
+    counts: dict[str, Column]  # by stream; none, where people are tallied
     by: list[Column]
-    parts: list[Column]  # the columns that the times are in: none, if they were in the header
+    others: list[Column]
+    separator: str | None
+    options: Options
 
-    @property
-    def others(self) -> list[Column]:
-        """The columns that have no part to play, and that differ between rows."""
-        taken = [*self.parts, *self.counts.values(), *self.by]
-        return [column for column in self.table.columns if column not in taken and len(column.distinct.cells) > 1]
+    def keeping(self, rows: np.ndarray) -> "Layout":
+        opening, by, others = ([column.take(rows) for column in part] for part in (self.opening, self.by, self.others))
+        counts = {stream: column.take(rows) for stream, column in self.counts.items()}
+        return Layout(self.time.take(rows), opening, counts, by, others, self.separator, self.options)
 
-    def take(self, rows: np.ndarray) -> "Layout":
-        if len(rows) == len(self.table):
-            return self
-        kept = {column: column.take(rows) for column in {*self.table.columns, self.time}}
-        return Layout(
-            replace(self.table, columns=[kept[column] for column in self.table.columns]),
-            kept[self.time],
-            {stream: kept[column] for stream, column in self.counts.items()},
-            [kept[column] for column in self.by],
-            [kept[column] for column in self.parts],
-        )
+    def values(self, counts: Column) -> np.ndarray:
+        values = without_rounding_error(counts.numbers(self.options.decimal, self.separator, whole=True))
+        for k in np.flatnonzero(values % 1 > 0)[:1]:
+            raise counts.fault(counts.cells[k], "is not a whole number. Give counts, not rates or averages.")
+        for k in np.flatnonzero((values < 0) & (not self.options.corrections))[:1]:
+            mend = "Blank it, or if it corrects earlier counts, give " + option("corrections", "back") + "."
+            raise counts.fault(counts.cells[k], "is negative. " + mend)
+        return values[counts.codes]
 
 
-def lay_out(table: Table, options: Options) -> Layout:
-    if headings := times_across(table, options):
-        return _across(without_notes(table, headings, options), headings, options)
-    counts = {stream: table.column(name) for stream, name in options.counts.items()}
-    by = [table.column(name) for name in options.by]
-    groups = by + [table.column(name) for name, values in options.where.items() if len(values) == 1]
-    groups = [column for column in groups if column in by or not column.mostly(is_dated)]
-    parts = [table.column(name) for name in options.time]
-    parts = parts or [time_column(table, list(counts.values()), groups, bool(options.tally))]
-    roles = {"time": parts, "counts": list(counts.values()), "by": by}
-    for one, other in (("time", "counts"), ("time", "by"), ("counts", "by")):
-        for column in set(roles[one]) & set(roles[other]):
-            raise ValueError(f"{column.name!r} is given as both {one} and {other}. Give a different column for each.")
-    time = parts[0] if len(parts) == 1 else joined(parts, options.weeks)
-    if options.tally and options.tally.is_integer():
-        time = by_the_day(time)
+def lay_out(table: dict[str, Column], separator: str | None, options: Options) -> Layout:
+    counts_rows = list(options.counts.values()) == [ROWS] and ROWS not in table and options.tally
+    counts = {stream: table[find(table, name)] for stream, name in options.counts.items() if not counts_rows}
+    if not counts and list(table)[-1].endswith(COUNTS):
+        counts = {DEFAULT_STREAM: list(table.values())[-1]}
+    by, parts, chosen = ([table[find(table, n)] for n in names] for names in (options.by, options.time, options.where))
+    for column in set(by) & {*parts, *counts.values()} | set(parts) & set(counts.values()):
+        raise ValueError(f"{column.name!r} is given for two of time, counts and by. Give a different column for each.")
+    others = [column for column in table.values() if column not in [*counts.values(), *by]]
+    parts = parts or [column for column in others if column.name.endswith(TIMES)] or _times(others, options)
+    time, opening = parts[0] if len(parts) == 1 else _joined(parts), []
+    if time in (pair := _pair(others)) and not options.dates and (counts or not options.tally):
+        *opening, time = parts = pair
     if not counts and not options.tally:
-        counts = {DEFAULT_STREAM: count_column(table, parts, groups + [table.column(name) for name in options.where])}
-    rows = report_rows(table, time, list(counts.values())) if counts else person_rows(table, time)
-    if not len(rows):
-        raise ValueError(f"{table.origin} has no times in {time.name!r}. Name the column of times with time=.")
-    layout = Layout(table, time, counts, by, parts).take(rows)
-    if not counts:
-        doubt_people([column for column in layout.table.columns if column not in layout.parts + layout.by])
+        counts = {DEFAULT_STREAM: _counts([column for column in others if column not in parts + chosen], time)}
+    others = [column for column in others if column not in [*parts, *counts.values()]]
+    layout = _reports(Layout(time, opening, counts, by, others, separator, options))
+    if not (counts or counts_rows):
+        _check_rows_are_people(layout)
     return layout
 
 
-def _across(table: Table, headings: Headings, options: Options) -> Layout:
-    if not len(table):
-        raise ValueError(
-            f"{table.origin} has no counts under its dates. Fill them in, or choose other rows with where=."
-        )
-    labels = replace(table, columns=labels_beside(table, headings))
-    for name in options.counts.values():
-        for column in labels.columns:
-            if not table.matching(name) and label_key(name) in map(label_key, column.distinct.cells):
-                raise ValueError(
-                    f"{table.origin} has a column for each time, and {name!r} is a row. "
-                    f"Give where={ {column.name: name} } and leave counts out."
-                )
-    by = [labels.column(name) for name in options.by]
-    keys = [np.zeros(len(table), int), *(column.codes for column in by)]
-    if not options.tally and len(set(zip(*keys, strict=True))) < len(table):
-        advice = (
-            grouping_advice(labels_of([c for c in labels.columns if c not in by]), keys, options)
-            or "Label each row, or delete those not wanted."
-        )
-        raise ValueError(f"{table.origin} has a column for each time, and several rows for a stream. {advice}")
-    long, time, measures = lengthen(table, headings)
-    choice = replace(long, columns=measures)
-    if len(measures) > 1 and not options.counts:
-        raise ValueError(
-            f"{table.origin} has counts of {some(c.name for c in measures)}. Choose one or more with counts=."
-        )
-    counts = {stream: choice.column(name) for stream, name in options.counts.items()} or {DEFAULT_STREAM: measures[0]}
-    return Layout(long, time, counts, [long.columns[labels.columns.index(column)] for column in by], [])
+def _is_prose(cell: Any) -> bool:
+    """True of a label or a footnote, but not of "Day 3" or of a misspelt date."""
+    digits = sum(map(str.isdecimal, text := str(cell)))
+    return len(text) > 3 * digits and not (re.match(r"=|[+-]?\d", text) or UNIT.match(text) or is_date(cell))
+
+
+def _pair(columns: list[Column]) -> list[Column]:
+    """The columns of each period's first and last day."""
+    pair = [c for meaning in ("opening", "closing") for c in columns if says(c.name, meaning) and c.mostly(is_date)]
+    return pair if [says(column.name, "opening") for column in pair] == [True, False] else []
+
+
+def _times(columns: list[Column], options: Options) -> list[Column]:
+    dated = [c for c in columns if c.mostly(is_date) or isinstance(c.cells[0], pd.Timedelta)]
+    dated = [column for column in dated if not words(column.name) & {"birth", "dob"}]
+    dated = [column for column in dated if len(column.cells) > 1] or dated
+    figures = [c for c in columns if c.mostly(lambda cell: not _is_prose(cell)) or says(c.name, "month")]
+    titled = [column for column in figures if says(column.name, "time")]
+    found = dated or [column for column in titled if says(column.name, "date")] or titled
+    if not found and len(figures) == 2 - bool(options.counts) and not options.tally:
+        found = [column for column in figures[:1] if not says(column.name, "count", "code")]
+    if len(found) == 1 or (not dated and _parts(found)) or (found and set(found) == set(_pair(found))):
+        return found[:1] if dated else found
+    problem = f"times in {some(found)}" if found else f"no clear column of times among {some(columns)}"
+    raise ValueError(f"it has {problem}. Name one with " + option("time") + "." + OR_PEOPLE * (not options.tally))
+
+
+def _parts(columns: list[Column]) -> dict[str, Column]:
+    """By their kind, if they make up a date."""
+    kinds = {next((k for k in ("week", "month", "day", "year") if says(c.name, k)), ""): c for c in columns}
+    is_whole = set(kinds) in ({"year", "week"}, {"year", "month"}, {"year", "month", "day"})
+    return kinds if is_whole and len(kinds) == len(columns) else {}
+
+
+def _joined(columns: list[Column]) -> Column:
+    """The parts of a date; a date and a time of day; or a year and a week, whatever they are called."""
+    name, parts = " and ".join(column.name for column in columns), _parts(columns)
+    if not parts and len(columns) != 2:
+        raise ValueError(f"{name} do not make a date. Call them 'year', 'month' and 'day'.")
+    if not parts and not columns[0].mostly(is_date):
+        parts = dict(zip(("week", "year"), sorted(columns, key=lambda column: number(column.cells[0])), strict=True))
+
+    def join(codes: tuple) -> str:
+        texts = {column: as_text(column.cells[k]).removesuffix(".0") for column, k in zip(columns, codes, strict=True)}
+        year, month, week, day = (texts[parts[k]] if k in parts else "" for k in ("year", "month", "week", "day"))
+        if not (year.isdecimal() and all(texts.values())):
+            return " ".join(texts.values()).strip()
+        month = str(GRAMMAR.month(month) or month or re.sub(r"\D", "", week))
+        return f"{year}-{month:0>2}" + f"-{day:0>2}" * bool(day)
+
+    codes = pd.MultiIndex.from_arrays([column.codes for column in columns]).to_numpy()
+    return Column.of(pd.Series(codes, columns[0].rows, name=name)).changed(join)
+
+
+def _has_people(columns: list[Column]) -> bool:
+    return any(says(column.name, "person") or "onset" in words(column.name) for column in columns)
+
+
+def _counts(columns: list[Column], time: Column) -> Column:
+    found = [c for c in columns if (c.mostly(is_number) or says(c.name, "count")) and not c.mostly(is_date)]
+    found = [column for column in found if not says(column.name, "time")] or found
+    counted = [column for column in found if not says(column.name, "code")]
+    is_doubtful = len(found) > 1 or _has_people([time, *columns])
+    if len(counted) == 1 and (says(counted[0].name, "count") or not is_doubtful):
+        return counted[0]
+    problem = f"numbers in {some(found)}" if found else f"no counts beside {time.name!r}"
+    raise ValueError(
+        f"it has {problem}. Name the counts with "
+        + option("counts", counted[0].name if counted else None)
+        + "."
+        + OR_PEOPLE
+    )
+
+
+def _reports(layout: Layout) -> Layout:
+    """Without the rows that have no time: blank rows, units, totals, footnotes, and cases that were never dated."""
+    time, counts = layout.time, layout.counts.values()
+    undated = time.each(lambda cell: is_missing(cell) or _is_prose(cell))
+    if undated.all():
+        raise ValueError(f"it has no times in {time.name!r}. Name the column of times with " + option("time") + ".")
+    if not undated.any():
+        return layout
+    is_below = np.arange(len(undated)) > np.flatnonzero(~undated)[-1]
+    lost = undated & ~time.each(lambda cell: is_total(cell) or cell == time.name)
+    for column in [*layout.by, *layout.others]:
+        lost &= ~(column.each(is_total) & is_below)
+    if counts:
+        values = np.nansum([column.each(number) for column in counts], axis=0)
+        lost &= (values > 0) & ~(is_below & (values == values[~undated].sum()))
+    else:  # a footnote has one cell, and a person several
+        lost &= sum(column.each(lambda cell: cell != "") for column in [time, *layout.by, *layout.others]) > 1
+    for k in np.flatnonzero(lost)[:1]:
+        is_stray = layout.options.tally and lost.sum() < np.sum(~undated)
+        if counts and not is_stray and np.any(lost & ~(is_below & ~time.each(is_missing))):
+            raise ValueError(f"{time.locate(k)} leaves a count without a time. Fill it in, or delete the row.")
+        note(f"Rows with no time were left out: {lost.sum():,} of them, from {time.locate(k)}.")
+    return layout.keeping(~undated)
+
+
+def _check_rows_are_people(layout: Layout) -> None:
+    """Rows that have counts must not be tallied as one case each. A table of counts has as many rows at each time."""
+    sizes = np.bincount(layout.time.codes)
+    is_grid = len(sizes) > 2 and not np.ptp(sizes) and not _has_people([layout.time, *layout.others])
+    for column in layout.others:
+        is_named = says(column.name, "count") or (is_grid and not says(column.name, "code", "time"))
+        marks = {1} if words(column.name) & {"cases", "count", "n"} else {0, 1}
+        if is_named and column.mostly(is_number) and not set(map(number, column.cells)) <= marks:
+            choice = option("counts", column.name) + " to add them up, or " + option("counts", ROWS)
+            raise ValueError(f"{column.name!r} seems to hold counts. Give " + choice + " if each row is one case.")

@@ -1,22 +1,27 @@
-"""From a file or a frame to `Data`."""
+"""From a file or a frame to `Data`: a table, its times, its groups and its counts."""
 
 import datetime as dt
 import os
 from collections.abc import Collection, Mapping, Sequence
 from typing import IO, Any, Literal
 
+import numpy as np
 import pandas as pd
 
 from jaxbda.io.cells import some
-from jaxbda.io.intervals import from_start
+from jaxbda.io.groups import streams_of, without_totals
+from jaxbda.io.intervals import NO_ROW, is_regular, lengths_of, step_of, tallied, with_gaps, with_periods
 from jaxbda.io.layout import Layout, lay_out
-from jaxbda.io.options import Options, checked
-from jaxbda.io.rows import chosen_rows
+from jaxbda.io.options import Options
 from jaxbda.io.sources import load_sheets
-from jaxbda.io.streams import streams_of
-from jaxbda.io.table import find_table, frame_table
-from jaxbda.io.totals import new_cases
-from jaxbda.model.declare.data import Data
+from jaxbda.io.table import read_table
+from jaxbda.io.times import Timeline, read_times
+from jaxbda.io.totals import check_not_totals, new_cases, running_totals
+from jaxbda.model.declare.clock import in_zone
+from jaxbda.model.declare.data import UNSAID, Data
+from jaxbda.wording import option
+
+_ENCODINGS = option("encoding", "cp1252") + " for Western European Windows, or " + option("encoding", "utf-16")
 
 
 def read_data(
@@ -31,16 +36,17 @@ def read_data(
     dates: Literal["start", "end"] | None = None,
     cumulative: bool | str | Collection[str] | None = None,
     corrections: Literal["back"] | None = None,
+    missing: Literal["unreported", "zero", "carried"] | None = None,
     start: Any = None,
     dayfirst: bool | None = None,
     decimal: str | None = None,
     sheet: str | int | None = None,
     encoding: str | None = None,
 ) -> Data:
-    """Read counts from CSV, TSV, space-separated text, an xlsx workbook or a pandas frame.
+    """Read counts from CSV, TSV, space-separated text, an xlsx workbook, Parquet or a pandas frame.
 
     A blank or NA cell is a count not reported. What is wrong or ambiguous raises a one-line `ValueError` that names
-    the option to give, and a guess that could change the result gives a warning.
+    the option to give.
 
     Args:
         source: A path, an open file or a frame. It may have a row for each time, for each time and group, or for
@@ -58,41 +64,57 @@ def read_data(
         cumulative: Whether the counts are running totals, to be differenced; or the streams that are. The first
             total is taken as the cases since `start`. With no earlier `start` it is only the baseline.
         corrections: "back" takes a fall in a total, or a negative count, out of the latest earlier counts.
+        missing: What became of the new cases at a time with no row: they are "unreported", there were "zero", or they
+            are "carried" into the next count. The first and the last hold for blank counts too.
         start: When the process starts and the first interval of incidence opens. By default, the first time; with
             `tally` or `dates="start"`, the opening of the first interval.
         dayfirst: Whether 03/04/2020 is 3 April. Needed only if no date in the column settles it.
         decimal: The decimal mark, "." or ",". Needed only if nothing settles a number such as 1.204.
         sheet: A sheet's name, or its position from 0. Needed only if several hold a table.
-        encoding: The code page of a file that is not UTF-8, UTF-16 or Western European.
+        encoding: That of a text file which is not UTF-8, such as "cp1252" or "utf-16".
     """
-    options = checked(
-        **{"time": time, "counts": counts, "by": by, "where": where, "tally": tally, "weeks": weeks, "dates": dates},
-        **{"cumulative": cumulative, "corrections": corrections, "start": start, "dayfirst": dayfirst},
-        **{"decimal": decimal, "sheet": sheet, "encoding": encoding},
-    )
-    return read_and_describe(source, options)[0]
+    return read_with_layout(source, Options(**locals()))[0]
 
 
-def read_and_describe(source: Any, options: Options) -> tuple[Data, str]:
-    """The data, and which columns and rows they came from."""
-    if isinstance(source, pd.DataFrame | pd.Series):
-        table = chosen_rows(frame_table(source), options)
-    else:
-        table = chosen_rows(find_table(load_sheets(source, options.sheet, options.encoding), options), options)
-    layout = lay_out(table, options)
-    line, streams = streams_of(layout, options)
-    times, counts = new_cases(line.times, line.start, streams, options)
-    line = from_start(line._replace(times=times))
-    return Data(line.times, counts, line.start, epoch=line.clock), _described(layout, options, list(counts))
+def read_with_layout(source: Any, options: Options) -> tuple[Data, Layout]:
+    """The data, and the columns that they came from. A message begins with the name of the file."""
+    path = source if isinstance(source, str | os.PathLike) else getattr(source, "name", None)
+    origin = os.path.basename(path) if isinstance(path, str | os.PathLike) else "The table"
+    try:
+        layout = without_totals(lay_out(*read_table(load_sheets(source, options.encoding), options), options))
+        return _data(layout, with_periods(read_times(layout), layout)), layout
+    except UnicodeError:
+        mend = "Save it as UTF-8, or give its encoding, such as " + _ENCODINGS + "."
+        raise ValueError(f"{origin} is not text in {options.encoding or 'UTF-8'}. " + mend) from None
+    except ValueError as error:
+        error.args = (f"{origin}: " + error.args[0],)
+        raise
 
 
-def _described(layout: Layout, options: Options, streams: list[str]) -> str:
-    times = f"times in {some(column.name for column in layout.parts) or 'the header'}"
-    counts = (
-        f"counts in {some(column.name for column in layout.counts.values())}" if layout.parts else "counts below it"
-    )
-    parts = [times, counts if layout.counts else f"{len(layout.table):,} rows tallied"]
-    parts += [f"rows with {some(values, 5)} in {name!r}" for name, values in options.where.items()]
-    if layout.by:
-        parts.append(f"streams {some(streams, 5)} by {some(column.name for column in layout.by)}")
-    return "; ".join(parts)
+def _data(layout: Layout, line: Timeline) -> Data:
+    options, totals, start, clock = layout.options, running_totals(layout), line.start, line.clock
+    counts = streams_of(layout, line, totals)
+    if options.cumulative is None:
+        check_not_totals(counts, layout)
+    counts = new_cases(counts, totals, line, layout)
+    if options.tally:
+        opens = line.ends - lengths_of(line, layout)
+        if totals or options.missing == "carried":  # each count covers the time since the last
+            first = start if start is not None and start < line.ends[0] else line.ends[0] if totals else opens[0]
+            opens = np.append(first, counts.index[:-1])
+        counts, start = tallied(counts, opens, line, layout)
+    elif start is not None and start > line.ends[0]:
+        raise ValueError(f"{layout.time.locate(line.codes.argmin())} needs an earlier " + option("start") + ".")
+    elif not totals:
+        counts = with_gaps(counts, line, layout)
+    if counts.isna().all(axis=None):
+        raise ValueError(f"it has no counts in {some(layout.counts.values())}." + NO_ROW * bool(options.tally))
+    times = counts.index.to_numpy()
+    skips = not (totals or options.tally) and is_regular(times) and np.diff(times).max() > 1.5 * step_of(times)
+    missing = None if options.missing == "zero" else options.missing or (UNSAID if skips else None)
+    if clock is not None and (origin := times[0] if start is None else start):  # which becomes time 0
+        date, zone = clock.dates(np.array(origin)).item(), clock.epoch.tzinfo
+        clock = clock._replace(epoch=pd.Timestamp(in_zone(date, zone) if zone else date))
+        times, start = times - origin, None if start is None else 0.0
+    names = [group if group and len(layout.counts) < 2 else f"{group} {name}".strip() for group, name in counts]
+    return Data(times, dict(zip(names, counts.to_numpy().T, strict=True)), start, epoch=clock, missing=missing)

@@ -1,94 +1,142 @@
-"""From a path or an open file to its sheets, whatever its encoding."""
+"""From a path, an open file or a frame to rows of cells."""
 
-import codecs
+import csv
+import encodings
 import io
 import os
+import warnings
+import zipfile
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
-from jaxbda.io.cells import Sheet
-from jaxbda.io.text import text_sheet
-from jaxbda.io.workbook import unpacked_size, workbook_sheets
+import numpy as np
+import pandas as pd
+
+from jaxbda.io.cells import as_text, is_value, tidy
+from jaxbda.model.declare.dates import is_date
 
 MAX_BYTES = 500_000_000
 MAX_UNPACKED_BYTES = 100_000_000
-_PIECE = 1 << 22
-
-_BYTE_ORDER_MARKS = {  # UTF-32's begins with UTF-16's, so it comes first
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
+HEAD = 100_000  # characters, in which the header must be
+_AS_WRITTEN: dict = {"header": None, "na_filter": False, "dtype": object}
+_UNREAD = {  # by their first bytes
+    (b"RDX", b"RDA", b"X\n\0"): "one of R's .rds or .rda files. In R, write it out with write.csv",
+    (b"\x1f\x8b", b"BZh9", b"\xfd7zXZ"): "compressed, as R's .rds and .rda files are. Unpack it, or in R use write.csv",
+    (b"\xd0\xcf\x11\xe0",): "an old .xls workbook, or one with a password. Save it as xlsx or CSV",
 }
 
 
-def load_sheets(source: Any, sheet: str | int | None, encoding: str | None) -> dict[str, Sheet]:
-    """A text file's rows, or those of each sheet that may hold the data."""
-    origin, content, opened_as_text = _read(source)
-    if content.startswith(b"PK\x03\x04"):
-        _check_size(f"{origin}, unpacked,", unpacked_size(origin, content), MAX_UNPACKED_BYTES)
-        return workbook_sheets(origin, content, sheet)
-    if sheet is not None:
-        raise ValueError(f"{origin} is not an xlsx workbook, so it has no sheet {sheet!r}. Leave sheet out.")
-    return {origin: text_sheet(origin, _decoded(origin, content, "utf-8" if opened_as_text else encoding))}
+class Sheet(NamedTuple):
+    head: list[list[Any]]  # the first rows
+    read: Callable[[list[int], Any], pd.DataFrame]  # some columns: from a row on, or of the rows in an array
+    separator: str | None = None
+    names: list[str] | None = None  # a frame's
 
 
-def _read(source: Any) -> tuple[str, bytes, bool]:
-    """The file's name, its bytes, and whether those are text that was decoded already."""
-    if isinstance(source, str | os.PathLike):
-        path = Path(source).expanduser()
-        if "\n" in str(path):
-            raise ValueError("source is text, not a path. Give a file's path, or wrap the text in io.StringIO.")
-        if not path.exists():
+def load_sheets(source: Any, encoding: str | None) -> dict[str, Sheet]:
+    if isinstance(source, pd.DataFrame | pd.Series):
+        return {"": _frame_sheet(source.to_frame(source.name or "cases") if source.ndim == 1 else source)}
+    opened: Callable[[], Any]
+    if isinstance(source, str | os.PathLike) and "\n" not in str(source):
+        if not (path := Path(source).expanduser()).exists():
             raise FileNotFoundError(f"There is no file {str(path)!r}. Check the path; the folder is {Path.cwd()}.")
-        if path.is_dir():
-            raise IsADirectoryError(f"{str(path)!r} is a folder. Give the path of a file in it.")
-        with path.open("rb") as file:
-            return _read(file)
-    if not hasattr(source, "read"):
-        raise TypeError(f"source is a {type(source).__name__}. Give a path, an open file or a pandas DataFrame.")
-    name = getattr(source, "name", None)
-    origin = Path(name).name if isinstance(name, str) else "The file"
-    if isinstance(name, str) and os.path.isfile(name):
-        _check_size(origin, os.path.getsize(name), MAX_BYTES)
-    content, as_text = io.BytesIO(), False
-    try:
-        while piece := source.read(_PIECE):
-            as_text = isinstance(piece, str)
-            content.write(piece.encode(errors="replace") if as_text else piece)
-            if content.tell() > MAX_BYTES:
-                known = getattr(source, "seekable", bool)()
-                size = max(source.seek(0, os.SEEK_END) if known else 0, content.tell())
-                _check_size(origin, size, MAX_BYTES, "" if known else "over ")
-    except UnicodeError:
-        raise ValueError(f"{origin} was opened in the wrong encoding. Give its path, or open it with 'rb'.") from None
-    return origin, content.getvalue(), as_text
+        opened = partial(open, path, "rb") if path.is_file() else partial(io.BytesIO, path.read_bytes())
+    elif not hasattr(source, "read"):
+        raise TypeError(f"source is {source!r:.40}. Give a path, a pandas frame or an open file, such as io.StringIO.")
+    elif isinstance(content := source.read(MAX_BYTES + 1), str):
+        opened, encoding = partial(io.BytesIO, content.encode()), None
+    else:
+        opened = partial(io.BytesIO, content)
+    with opened() as file:
+        opening = file.read(8)
+        _check_size("it", file.seek(0, os.SEEK_END), MAX_BYTES)
+        if opening.startswith(b"PK\x03\x04"):
+            return _workbook_sheets(file)
+        if opening.startswith(b"PAR1"):
+            return {"": _frame_sheet(pd.read_parquet(file))}
+    for kind in (kind for marks, kind in _UNREAD.items() if opening.startswith(marks)):
+        raise ValueError(f"it is {kind}.")
+    if encoding and not encodings.search_function(encoding.lower()):
+        raise ValueError(f"the encoding {encoding!r} is unknown. Give one such as 'cp1252' or 'utf-16'.")
+    return {"": _text_sheet(lambda: io.TextIOWrapper(opened(), encoding or "utf-8-sig"))}
 
 
-def _check_size(origin: str, size: int, limit: int, qualifier: str = "") -> None:
+def _check_size(what: str, size: int, limit: int) -> None:
     if size > limit:
-        raise ValueError(
-            f"{origin} is {qualifier}{size / 1e6:,.1f} MB, past the limit of {limit / 1e6:g} MB. "
-            "Keep only the rows and columns to fit, or select them in pandas and give the frame."
-        )
+        raise ValueError(f"{what} is past the limit of {limit / 1e6:g} MB. Select rows in pandas, and give the frame.")
 
 
-def _decoded(origin: str, content: bytes, encoding: str | None) -> IO[str]:
-    encoding = encoding or next((name for mark, name in _BYTE_ORDER_MARKS.items() if content.startswith(mark)), None)
-    if encoding is None and (zeros := content[:200].count(0)) > len(content[:200]) / 3:
-        odd = content[1:200:2].count(0)
-        encoding = "utf-16-le" if odd > 0.9 * zeros else "utf-16-be" if odd < 0.1 * zeros else None
-    if encoding in ("utf-16", "utf-32") and not content.startswith(tuple(_BYTE_ORDER_MARKS)):
-        encoding += "-le"
+def _sheet(frame: pd.DataFrame, names: list[str] | None = None) -> Sheet:
+    def read(columns: list[int], rows: Any) -> pd.DataFrame:
+        return frame.iloc[slice(rows, None) if isinstance(rows, int) else rows, columns]
+
+    return Sheet([list(map(tidy, row)) for row in frame.head(HEAD // 400).to_numpy(object)], read, names=names)
+
+
+def _frame_sheet(frame: pd.DataFrame) -> Sheet:
+    index = frame.index.to_frame(index=False).loc[:, [name not in list(frame) for name in frame.index.names]]
+    labels = [name or "" for name in frame.index.names if name not in list(frame)] + list(frame)
+    names = [" ".join(map(as_text, label if isinstance(label, tuple) else [label])).strip() for label in labels]
+    whole = pd.concat([index, frame.reset_index(drop=True)], axis=1)
+    return _sheet(whole.set_axis(frame.index.get_level_values(-1).rename("index")), names)
+
+
+def _workbook_sheets(file: IO[bytes]) -> dict[str, Sheet]:
+    read = partial(pd.read_excel, file, None, engine="openpyxl", **_AS_WRITTEN)
     try:
-        trial = io.TextIOWrapper(io.BytesIO(content), encoding or "utf-8", newline="")
-        while trial.read(_PIECE):
-            pass
-        return io.TextIOWrapper(io.BytesIO(content), encoding or "utf-8", newline="")
-    except LookupError:
-        raise ValueError(f"encoding={encoding!r} is unknown. Give one such as 'utf-8' or 'cp1251'.") from None
-    except UnicodeError:
-        if encoding:
-            raise ValueError(f"{origin} is not valid {encoding}. Give its encoding, or save it as UTF-8.") from None
-    # Code pages agree on digits, so the wrong one can garble a name but not a count.
-    return io.TextIOWrapper(io.BytesIO(content.removeprefix(codecs.BOM_UTF8)), "cp1252", "replace", newline="")
+        size = sum(member.file_size for member in zipfile.ZipFile(file).infolist())
+        with warnings.catch_warnings(action="ignore"):  # of styles and extensions, which hold no data
+            books = [read(engine_kwargs={"data_only": flag}) for flag in (True, False) if size <= MAX_UNPACKED_BYTES]
+    except Exception as error:  # openpyxl lets through whatever its zip and XML parsers raise
+        raise ValueError("it is damaged, or is not an xlsx workbook. Unzip it, or save it as xlsx or CSV.") from error
+    _check_size("unpacked, it", size, MAX_UNPACKED_BYTES)
+    return {name: _sheet(_results(books[0][name], typed)) for name, typed in books[1].items()}
+
+
+def _results(values: pd.DataFrame, typed: pd.DataFrame) -> pd.DataFrame:
+    """Formulas stand for themselves if no spreadsheet has calculated them: a program stores nothing for them, or 0."""
+    values = values.reindex(typed.index, columns=typed.columns, fill_value="")
+    is_formula = typed.map(lambda cell: str(cell).startswith("=")).to_numpy(bool)
+    cells = (values if any(values.to_numpy(object)[is_formula]) else typed).to_numpy(object)
+    rows = pd.RangeIndex(1, len(cells) + 1, name="row")
+    return pd.DataFrame(np.where(pd.isna(cells), "#ERROR!", cells), rows, dtype=object)
+
+
+def _text_sheet(opened: Callable[[], IO[str]]) -> Sheet:
+    def split(lines: list[str], separator: str) -> list[list[Any]]:
+        lines = [" ".join(line.split()).replace("# ", "#") for line in lines] if separator == " " else lines
+        return [list(map(tidy, row)) for row in csv.reader(lines, delimiter=separator, skipinitialspace=True)]
+
+    with opened() as text:
+        lines = text.readlines(HEAD)
+    if "\0" in "".join(lines)[:4]:
+        raise UnicodeError
+    # The separator is the one that sets free the most times and counts.
+    sample = [line[:1000].strip() for line in lines[:100] if any(map(str.isdecimal, line)) and line[0] != "#"]
+    rows = {mark: [row for row in split(sample, mark) if len(row) > 1] for mark in "\t;|,"}
+    separator = max(rows, key=lambda mark: (sum(any(map(is_value, row)) for row in rows[mark]), len(rows[mark])))
+    lone_dates = sum(is_date(line) and not line.replace(" ", "").isdecimal() for line in sample)
+    separator = " " if 2 * (len(rows[separator]) + lone_dates) < len(sample) else separator
+    head = split(lines, separator)
+    return Sheet(head, partial(_read_text, opened, separator, max(map(len, head), default=0)), separator)
+
+
+def _read_text(opened: Callable, separator: str, width: int, columns: list[int], rows: Any) -> pd.DataFrame:
+    """Rows and columns that are not wanted take no memory."""
+    how = {"sep": r"\s+" if separator == " " else separator, "names": range(width), "skiprows": rows, **_AS_WRITTEN}
+    how |= {"index_col": False, "skip_blank_lines": False, "skipinitialspace": True}
+    if len(columns) <= columns[-1] or len(columns) == 1:
+        how |= {"names": range(columns[-1] + 1), "usecols": columns}
+    if not isinstance(rows, int):
+        is_skipped = np.ones(rows[-1] + 9, bool)  # pandas looks a little beyond the last
+        is_skipped[rows] = False
+        how |= {"skiprows": is_skipped.tobytes().__getitem__, "nrows": len(rows)}
+    try:
+        with opened() as text, warnings.catch_warnings(action="error", category=pd.errors.ParserWarning):
+            frame = pd.read_csv(text, **how)[columns]
+    except (pd.errors.ParserError, pd.errors.ParserWarning) as error:
+        mend = f"Put quotation marks round a cell that has {separator!r} in it, and close any that are open."
+        raise ValueError(f"its rows do not line up ({str(error).rpartition('error: ')[2].strip()}). {mend}") from None
+    return frame.set_axis((frame.index + rows + 1 if isinstance(rows, int) else pd.Index(rows + 1)).rename("row"))

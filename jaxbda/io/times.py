@@ -1,102 +1,113 @@
-"""The time column as numbers, with the start on the same clock."""
+"""The time of each row: a number, a date, or a period with a first and a last day."""
 
 import datetime as dt
 import re
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from jaxbda.io.cells import Column, Table, is_missing, note, show, tidy
-from jaxbda.io.numbers import is_number, read_numbers
+from jaxbda.io.cells import Column, as_text, is_number, note, number
+from jaxbda.io.layout import Layout
 from jaxbda.io.options import Options
-from jaxbda.io.spelling import is_value, period_of, range_end, spell_out_dates, without_units
-from jaxbda.io.words import folded, words
-from jaxbda.model.declare.clock import Clock, check_zones, clock_of_dates, is_daily
-from jaxbda.model.declare.dates import fields_of, is_date, read_dates, week_end
-from jaxbda.model.declare.moments import are_dates, are_packed, read_moment
+from jaxbda.io.words import UNIT, says, words
+from jaxbda.model.declare.clock import Clock, clock_of_dates
+from jaxbda.model.declare.dates import WEEK, Span, Unreadable, is_date, read_dates
+from jaxbda.wording import option
+
+_SERIAL = re.compile(r"\d{5}(\.\d+)?")  # a spreadsheet's number for a day
+_SERIAL_EPOCH, _STATA_EPOCH = dt.datetime(1899, 12, 30), dt.datetime(1960, 1, 1)
+_CODE = re.compile(r"((?:19|20)\d\d)[-/_]?(\d\d)(?:\.0)?")  # a week or a month
+_CALENDARS = "Give " + option("weeks", "mmwr") + " for the CDC's weeks, or " + option("weeks", "iso") + "."
 
 
 class Timeline(NamedTuple):
-    times: np.ndarray
+    """The different times, in order. With a clock they are days, and a date stands for its whole day."""
+
+    ends: np.ndarray
+    opens: np.ndarray | None  # where each one's period opens, if that is known
+    codes: np.ndarray  # each row's position among them
     start: float | None
-    clock: Clock | None  # if the times are dates
-    period: str | None = None  # "week", "month" or "range", if each time was written as one, and is its last day
+    clock: Clock | None
+
+    def describe(self, time: float) -> str:
+        return f"time {time:.10g}" if self.clock is None else as_text(self.clock.dates(np.array(time)).item())
 
 
-def read_times(table: Table, every: Column, options: Options) -> Timeline:
-    """A time for each row."""
-    column, start = every.distinct, options.start
-    for k, cell in enumerate(column.cells):
-        if is_missing(cell):
-            raise column.error(
-                k,
-                "leaves a count without a time. Fill it in, or delete the row. "
-                "If the table has a row for each person, give tally=1.",
-            )
-    spelt = spell_out_dates(column, table.epoch, options.weeks, start)
-    if any(map(is_date, spelt.cells)) or not any(map(is_value, spelt.cells)):
-        line = _dated(spelt, options)
-        period = "range" if all(map(range_end, column.cells)) else line.period
-        return line._replace(times=line.times[every.codes], period=period)
-    if options.weeks:
-        raise column.error(
-            0, "has no year, so weeks cannot place it. Give time= the year's column too, or leave weeks out."
-        )
-    times = read_numbers(without_units(column), options.decimal, table.separator)[every.codes]
-    if start is not None:
-        opening = without_units(Column("start", [tidy(start)], column.rows[:1], column.origin))
-        if not is_number(opening.cells[0]):
-            raise column.error(0, f"is a number, but start is {show(start)}. Give start as a number too.")
-        start = read_numbers(opening.holding(opening.cells), None, None)[0]
-    return Timeline(times, start, None)
+def read_times(layout: Layout) -> Timeline:
+    options, name = layout.options, layout.time.name
+    column = layout.time.changed(lambda cell: UNIT.sub("", cell) if isinstance(cell, str) else cell)
+    is_serial = says(name, "date", "week") and column.mostly(lambda cell: _SERIAL.fullmatch(as_text(cell)))
+    if is_serial or column.mostly(lambda cell: _CODE.fullmatch(as_text(cell)) or is_date(cell) or not is_number(cell)):
+        return _dated(layout)
+    values = column.numbers(options.decimal, layout.separator)
+    for k in np.flatnonzero(((values % 1 > 0) | (values > 9999)) & ("date" in words(name)))[:1]:
+        raise column.fault(column.cells[k], "is not a full date. Write it as 1978-01-22.")
+    years = [other.name for other in layout.others if says(other.name, "year") and len(other.cells) > 1]
+    if options.weeks or (years and says(name, "week", "month")):
+        raise ValueError(f"{name!r} has no year. Give " + option("time", [[*years, "year"][0], name]) + ".")
+    start = None if options.start is None else number(options.start)
+    if start is not None and (np.isnan(start) or is_date(options.start)):
+        raise ValueError("its times are numbers, so give " + option("start") + " as a number too.")
+    ends, positions = np.unique(values, return_inverse=True)
+    return Timeline(ends, None, positions[column.codes], start, None)
 
 
-def _dated(column: Column, options: Options) -> Timeline:
-    moments, dayfirst = read_dates(column, options.dayfirst, options.weeks or _calendar(column))
-    start: Any = options.start
-    if start is not None:
-        if not (are_dates(start) or are_packed(start)):
-            raise column.error(0, f"is a date, but start is {show(start)}. Give start as a date, such as 1978-01-21.")
-        if "week" in fields_of(start):  # in the table's calendar
-            opening = Column("start", [start], column.rows[:1], column.origin)
-            start = read_dates(opening, None, options.weeks or _calendar(column, quiet=True)).moments[0]
-        start = read_moment(start, "start", dayfirst)
-    if options.tally and options.tally.is_integer():  # a case belongs to its day, whatever the hour
-        moments = [dt.datetime.combine(moment, dt.time()) for moment in moments]
-        start = start and dt.datetime.combine(start, dt.time())
-    check_zones(column, moments)
-    daily = is_daily(column, moments)
-    first = min(moments, key=lambda m: m.replace(tzinfo=None) if daily or not m.tzinfo else m.astimezone(dt.UTC))
-    clock = clock_of_dates(column, [first, *moments], start or first)
-    period = period_of(column.cells[0])
-    return Timeline(
-        clock.days(moments),
-        None if start is None else 0.0,
-        clock._replace(bare=clock.epoch.tzinfo is not None),
-        period if period and all(period_of(cell) == period for cell in column.cells) else None,
-    )
+def _dated(layout: Layout) -> Timeline:
+    options, column = layout.options, layout.time
+    spans, dayfirst, weeks = _spans(column, options.dayfirst, options)
+    given = [] if options.start is None else [options.start.strip() if type(options.start) is str else options.start]
+    try:
+        starts = [span.last for span in read_dates(given, dayfirst, weeks)[0]]
+    except Unreadable as error:
+        raise ValueError("its times are dates, but " + option("start", given[0]) + " " + error.args[1]) from None
+    by_day = options.tally and options.tally.is_integer()
+    moments = [dt.datetime.combine(span.last, dt.time()) if by_day else span.last for span in spans]
+    origin = min(moments, key=lambda moment: moment.replace(tzinfo=None))
+    clock = clock_of_dates(moments, dt.datetime.combine(origin, dt.time(), origin.tzinfo) if options.tally else origin)
+    ends, positions = np.unique(clock.days(moments), return_inverse=True)
+    codes, opens, opening = positions[column.codes], None, [*layout.opening, column][0]
+    firsts = [s.last for s in _spans(opening, dayfirst, options)[0]] if layout.opening else [s.first for s in spans]
+    if all(firsts):
+        opens = pd.Series(clock.days([*filter(None, firsts)])[opening.codes]).groupby(codes).min().to_numpy()
+        opens = opens - (not np.any(opens[1:] == ends[:-1]))  # unless one period ends as the next begins
+        for k in np.flatnonzero((opens >= ends) | (opens < np.append(-np.inf, ends[:-1])))[:1]:
+            mend = "Correct it, or choose periods of one kind with " + option("where") + "."
+            raise ValueError(f"{column.locate(np.argmax(codes == k))} ends a period that overlaps another. " + mend)
+    return Timeline(ends, opens, codes, next(iter(clock.days(starts)), None), clock._replace(bare=bool(origin.tzinfo)))
 
 
-def _calendar(column: Column, *, quiet: bool = False) -> str:
-    """ISO or MMWR, by the column's name, by a week 53 that only one of them has, or by ISO's own notation."""
-    weekly = {k: fields_of(cell) for k, cell in enumerate(column.cells) if "w" in str(cell).lower()}
-    written = {k: fields for k, fields in weekly.items() if "week" in fields}
-    if not written or "iso" in words(column.name) or folded(column.name).startswith("iso"):
-        return "iso"
-    if re.search("mmwr|cdc", folded(column.name)):
-        return "mmwr"
-    weeks = [(int(fields["year"]), int(fields["week"])) for fields in written.values()]
-    possible = [
-        name for name in ("iso", "mmwr") if all(year > 0 and week_end(year, week, name) for year, week in weeks)
-    ]
-    if len(possible) < 2:
-        return [*possible, "iso"][0]
-    notation = all(re.match(r"\d{4}[ -]?W\d", column.cells[k], re.IGNORECASE) for k in written)
-    german = words(column.name) & {"kw", "woche", "kalenderwoche", "meldewoche"}
-    if not (quiet or german or (notation and not re.search("epi(?!sode)", folded(column.name)))):
-        iso, mmwr = (week_end(*weeks[0], name) for name in possible)
-        note(
-            f"{column.locate(next(iter(written)))} was read as the ISO week that ends on Sunday {iso:%Y-%m-%d}. "
-            f"Give weeks='iso' if it is, or weeks='mmwr' if it is the CDC's, which ends on Saturday {mmwr:%Y-%m-%d}."
-        )
-    return "iso"
+def _spans(column: Column, dayfirst: bool | None, options: Options) -> tuple[list[Span], bool | None, str]:
+    """Those of the different cells, the order of day and month, and the calendar of weeks."""
+    spelt, title = [_spelt(column, cell, options) for cell in column.cells], column.name.lower()
+    named = options.weeks or ("mmwr" if "mmwr" in title or "cdc" in title else "iso" if "iso" in title else None)
+    is_open = not named and WEEK.fullmatch(str(spelt[0])) and (spelt != column.cells or "epi" in title)  # not 2020-W10
+    readings, errors = [], []
+    for weeks in ("iso", "mmwr") if is_open else (named or "iso",):
+        try:
+            readings.append((*read_dates(spelt, dayfirst, weeks), weeks))
+        except Unreadable as error:
+            errors.append(column.fault(column.cells[spelt.index(error.args[0])], error.args[1]))
+    if not readings:
+        raise errors[0]
+    if len(readings) > 1:  # no week 53 has settled it
+        for cell, iso, mmwr in zip(column.cells, readings[0][0], readings[1][0], strict=True):
+            if abs(iso.last - mmwr.last).days > 1:
+                raise column.fault(cell, f"ends on {iso.last:%Y-%m-%d} or on {mmwr.last:%Y-%m-%d}. " + _CALENDARS)
+        note(f"The weeks in {column.name!r} were read as ISO's, which end a day after the CDC's. " + _CALENDARS)
+    return readings[0]
+
+
+def _spelt(column: Column, cell: Any, options: Options) -> Any:
+    """A serial number, or a code for a week or a month, as a date that needs no header to explain it."""
+    if _SERIAL.fullmatch(as_text(cell)):
+        if _STATA_EPOCH + dt.timedelta(number(cell)) <= dt.datetime.now():
+            raise column.fault(cell, "may be a spreadsheet's, R's or Stata's number for a day. Write it as 1978-01-22.")
+        return _SERIAL_EPOCH + dt.timedelta(seconds=round(number(cell) * 86400))
+    if not (code := _CODE.fullmatch(as_text(cell))):
+        return cell
+    if says(column.name, "month") and 1 <= int(code[2]) <= 12:
+        return pd.Period(f"{code[1]}-{code[2]}", "M")
+    if not (options.weeks or says(column.name, "week")):
+        raise column.fault(cell, "may be a week or a month. Call a column of months 'month'. " + _CALENDARS)
+    return f"{code[1]}-W{code[2]}"

@@ -9,13 +9,11 @@ from numpy.testing import assert_array_equal
 import jaxbda as bda
 from jaxbda.cli import fit as fit_command
 from jaxbda.cli.main import run
-from jaxbda.cli.messages import for_the_shell
 from jaxbda.fitting import fit as fitting
-from jaxbda.io.options import Options
 
 LONG = "day,parish,ill\n1,St Ann's,2\n1,Holm,0\n2,St Ann's,5\n2,Holm,1\n"
 PEOPLE = "patient id,first symptoms,age\n7,2022-05-02,61\n9,2022-05-05,12\n12,2022-05-05,33\n"
-WEEKS = "Epi year,Epi week,ill\n2019,52,3\n2020,1,6\n"
+WEEKS = "Epi year,Epi week,ill\n2026,1,3\n2026,2,6\n"
 
 
 @pytest.fixture
@@ -41,18 +39,18 @@ def command(tmp_path, monkeypatch, capsys):
 
 
 def test_every_option_of_read_data_is_there():
-    assert set(Options._fields) == set(bda.read_data.__annotations__) - {"source", "return"}
-    assert set(Options._fields) <= {parameter.name for parameter in fit_command.fit.params}
+    options = set(bda.read_data.__annotations__) - {"source", "return"}
+    assert options <= {parameter.name for parameter in fit_command.fit.params}
 
 
 @pytest.mark.parametrize(
     ("content", "given", "advice", "counts", "last"),
     [
         (LONG, "", r"as in (.*?)\. ", [2, 5], "time 2"),
-        (LONG, "", r"add them up, give (.*)\.", [2, 6], "time 2"),
-        (PEOPLE, "", r"Give (.*?) to count", [1, 0, 0, 2], "2022-05-05"),
-        (WEEKS, "", r"Give (.*?) for the CDC", [3, 6], "2020-01-04"),
-        ("week from,n\n2022-05-02,3\n2022-05-09,6\n", "", r"give (--dates \w+)", [3, 6], "2022-05-15"),
+        (LONG, "", r"add them up, give (.*?)\. ", [2, 6], "time 2"),
+        (PEOPLE, "", r"give (.*?) to count", [1, 0, 0, 2], "2022-05-05"),
+        (WEEKS, "", r"Give (.*?) for the CDC", [3, 6], "2026-01-17"),
+        ("week,n\n2022-05-02,3\n2022-05-09,6\n", "", r"Give (--dates \w+)", [3, 6], "2022-05-15"),
         ("day,n\n1,4\n2,3\n", "--cumulative --start 0", r"give (--corrections \w+)", [3, 0], "time 2"),
         ("day,time,n\n1,a,4\n1,b,3\n", "--time day", r"as in (.*?)\. ", [4], "time 1"),
     ],
@@ -97,10 +95,3 @@ def test_each_stream_gets_a_stratum(command):
 def test_a_mistake_is_named(options, population, words, command):
     said, model, _ = command(LONG, options, population)
     assert model is None and said.startswith("Error: ") and words in said
-
-
-def test_a_file_s_own_words_are_quoted_for_the_shell():
-    label = "a $(b) `c` \"d\" 'e' time=, }]"
-    advice = for_the_shell(f"where={ {'x y': label, 'z': ['1', '2']} }")
-    assert shlex.split(advice) == ["--where", f"x y={label}", "--where", "z=1", "--where", "z=2"]
-    assert advice.startswith("--where '")

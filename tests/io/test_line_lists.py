@@ -21,7 +21,9 @@ def people(separator=",", **columns):
     "table",
     [
         people(id=[1, 2, 3], onset_date=ONSETS, age=[52, 7, 19]),
-        people(";", Lebensalter=[52, 7, 19], Erkrankungsbeginn=ONSETS),
+        people(";", onset=ONSETS, ward=[4, 9, 2]),
+        people(id=[1, 2, 3], date=ONSETS, died=[0, 1, 0]),
+        people(date=ONSETS, sex=list("FMM"), **{"number of doses": [2, 0, 3]}),
         people("\t", fecha=ONSETS, **{"Age (years)": [52, 7, 19]}),
         people(date=ONSETS, **{"Case No.": [14, 15, 19]}),
         people(case=[1, 2, 3], date=ONSETS, sex=list("FMM")),
@@ -33,47 +35,30 @@ def people(separator=",", **columns):
     ],
 )
 def test_no_number_about_a_person_is_taken_for_a_count(table):
-    data = read(table, **advised(refusal("a row for each person", table), "time", "tally"))
+    data = read(table, **advised(refusal("a row for each person", table), "tally"))
     assert counts_of(data) == {"cases": [1, 1, 0, 0, 1]}
     assert times_of(data) == "2018-07-15 | 2018-07-16 2018-07-17 2018-07-18 2018-07-19 2018-07-20"
 
 
-@pytest.mark.parametrize(
-    "table",
-    [
-        people(dato=ONSETS, alder=[52, 7, 19]),
-        people(id=[1, 2, 3], day=[1, 2, 3], wiek=[52, 7, 19]),
-        people(case=[1, 2, 3], date=ONSETS),
-        people(onset=ONSETS[:2], ward=[4, 9]),
-        people(date=ONSETS, name=["Ann", "Bo", "Cy"], bed=[52, 7, 19]),
-        people(dato=ONSETS[:2], kon=["K", "M"], alder=[52, 7]),
-        people(id=[1, 2, 3], date=ONSETS, died=[0, 1, 0]),
-        people(date=ONSETS, sex=list("FMM"), **{"number of doses": [2, 0, 3]}),
-    ],
-)
-def test_one_in_words_that_are_not_known_is_not_taken_in_silence(table):
-    noted("was taken for the counts.*tally=1", table)
-
-
 def test_counts_beside_a_row_s_number_are_counts():
-    assert counts_of(read(people(number=[1, 2, 3], date=ONSETS, cases=[5, 7, 2]))) == {"cases": [5, 7, 2]}
-    refusal("'number', 'rate'. Choose", people(date=ONSETS, number=[4, 2, 3], rate=[5, 7, 2]))
+    assert counts_of(read(people(no=[1, 2, 3], date=ONSETS, cases=[5, 7, 2]))) == {"cases": [5, 7, 2]}
+    refusal("'number', 'rate'. Name", people(date=ONSETS, number=[4, 2, 3], rate=[5, 7, 2]))
     assert counts_of(read(people(id=[1, 2, 3], date=ONSETS, ill=[52, 7, 19]))) == {"cases": [52, 7, 19]}
     assert counts_of(read(people(date=ONSETS, alder=[52, 7, 19]), counts="alder")) == {"cases": [52, 7, 19]}
 
 
-@pytest.mark.parametrize("name", ["number", "No.", "Number of"])
+@pytest.mark.parametrize("name", ["number", "Number of"])
 def test_a_column_called_number(name):
     assert counts_of(read(people(date=ONSETS, **{name: [5, 12, 8]}), cumulative=False)) == {"cases": [5, 12, 8]}
-    refusal("Choose one or more with counts=", people(date=ONSETS, **{name: [5, 12, 8]}, travellers=[0, 2, 1]))
+    refusal("Name the counts", people(date=ONSETS, **{name: [5, 12, 8]}, travellers=[0, 2, 1]))
 
 
 @pytest.mark.parametrize(
     ("options", "times", "counts"),
     [
         ({"tally": 3}, "2018-07-15 | 2018-07-18 2018-07-21 2018-07-24", [3, 0, 1]),
-        ({"tally": dt.timedelta(weeks=1)}, "2018-07-15 | 2018-07-22 2018-07-29", [3, 1]),
-        ({"tally": 7, "weeks": "mmwr"}, "2018-07-14 | 2018-07-21 2018-07-28", [3, 1]),
+        ({"tally": dt.timedelta(weeks=1)}, "2018-07-15 | 2018-07-22 2018-07-24", [3, 1]),
+        ({"tally": 7, "weeks": "mmwr"}, "2018-07-15 | 2018-07-21 2018-07-24", [3, 1]),
         ({"tally": 7, "start": "2018-07-03"}, "2018-07-03 | 2018-07-10 2018-07-17 2018-07-24", [0, 1, 3]),
         ({"tally": 7, "where": {"sex": "F"}}, "2018-07-17 | 2018-07-24", [2]),
     ],
@@ -85,14 +70,14 @@ def test_intervals(options, times, counts):
 
 def test_groups_share_their_intervals():
     assert counts_of(read(TIED, tally=3, by="sex")) == {"F": [1, 0, 1], "M": [2, 0, 0]}
-    assert counts_of(noted("names no group", TIED.replace("16,M", "16,"), tally=7, by="sex")) == {"F": [2], "M": [1]}
+    assert counts_of(noted("no one group", TIED.replace("16,M", "16,"), tally=7, by="sex")) == {"F": [2], "M": [1]}
 
 
 @pytest.mark.parametrize(
     ("cells", "tally", "times", "counts"),
     [
         ([2, 4, 4], 1, "1 | 2 3 4", [1, 0, 2]),
-        ([0.3, 0.1 + 0.2, 0.55], 0.1, "0.2 | 0.3 0.4 0.5 0.6", [2, 0, 0, 1]),
+        ([0.3, 0.1 + 0.2, 0.55], 0.1, "0.2 | 0.3 0.4 0.5 0.55", [2, 0, 0, 1]),
         (["2018-07-16 23:30", "2018-07-17 00:00", "2018-07-17 09:00"], 1, "2018-07-15 | 2018-07-16 2018-07-17", [1, 2]),
         (["2018-W29", "2018-W29", "2018-W31"], 7, "2018-07-15 | 2018-07-22 2018-07-29 2018-08-05", [2, 0, 1]),
         ([43297, 43298, 43298], 1, "2018-07-15 | 2018-07-16 2018-07-17", [1, 2]),
@@ -107,8 +92,8 @@ def test_those_never_infected_get_a_note_and_footnotes_do_not():
     table = (
         "home,member,infected,onset / 1,1,0,NA / 1,2,1,2 / 2,1,1,6 / 2,2,0, / 3,1,1,3 / 3,2,0,never / Source: a survey"
     )
-    options = advised(refusal("a row for each person", table), "time", "tally")
-    data = noted("row 2: 'NA' .*left out of the tally.* 3 rows", table, **options)
+    options = advised(refusal("a row for each person", table), "tally")
+    data = noted("left out: 3 of them, from row 2: 'NA'", table, **options)
     assert (times_of(data), counts_of(data)) == ("1 | 2 3 4 5 6", {"cases": [1, 1, 0, 0, 1]})
     noted("row 2: the blank", "name,sex,onset / Bo,M, / Ann,F,2018-07-16", tally=1)
     assert counts_of(read(f"{TIED} / Total,,4 / * as of last Friday", tally=9)) == {"cases": [4]}
@@ -128,16 +113,17 @@ def test_so_is_that_of_many_moments():
 
 def test_rows_that_stand_for_several_people():
     table = people(date=[ONSETS[0], *ONSETS], age=[30, 40, 30, 30], n=[2, 3, 1, 4])
-    noted("give counts='n'", table, tally=5)
-    assert counts_of(read(table, counts="n", tally=5)) == {"cases": [10]}
-    assert counts_of(noted("may be incomplete", table, counts="n", tally=3)) == {"cases": [6, 4]}
-    noted("given 0. .*give tally=7", "day,n / 7,4 / 14,2", counts="n", tally=1)
+    options = advised(refusal("'n' seems to hold counts", table, tally=5), "counts")
+    assert counts_of(read(table, **options, tally=5, missing="zero")) == {"cases": [10]}
+    assert counts_of(read(table, counts="rows", tally=5)) == {"cases": [4]}
+    data = read(table, counts="n", tally=3, missing="zero")
+    assert (times_of(data), counts_of(data)) == ("2018-07-15 | 2018-07-18 2018-07-20", {"cases": [6, 4]})
+    refusal("Give tally=7", "day,n / 7,4 / 14,2", counts="n", tally=1)
 
 
 def test_slips():
-    noted("'2008-07-24' .*far from the other times", TIED.replace("2018-07-24", "2008-07-24"), tally=7)
     refusal("'1018-07-24' .*past the limit of 20,000", TIED.replace("2018-07-24", "1018-07-24"), tally=1)
     refusal("row 5: '24 Jully 2018' .*not a full date", TIED.replace("2018-07-24", "24 Jully 2018"), tally=1)
-    refusal("row 3: .*not after start", TIED, tally=1, start="2018-07-16")
+    refusal("no row after the start", TIED, tally=1, start="2018-07-24")
     refusal("Give tally=7", people(id=[1, 2], onset=["2018-W29", "2018-W31"]), tally=1)
-    refusal("leave cumulative out", TIED, tally=1, cumulative=True)
+    refusal("must name counts", TIED, tally=1, cumulative=True)

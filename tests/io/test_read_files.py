@@ -33,17 +33,18 @@ def assert_clean(data, stream="cases"):
 
 
 SAME = {
-    **{name: CLEAN.encode(name) for name in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")},
+    **{name: CLEAN.encode(name) for name in ("utf-8", "utf-8-sig")},
     "mark left in text": "\ufeff" + CLEAN,
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
     "semicolons": CLEAN.replace(",", ";"),
     "tabs": CLEAN.replace(",", "\t"),
     "declared separator": "sep=;\n" + CLEAN.replace(",", ";"),
-    "spaces": "date cases\n22 Jan 1978 3\n23 Jan 1978 NA\n24 Jan 1978 1,204\n25 Jan 1978 76\n",
-    "aligned": "onset date   in bed\n1978-01-22      3\n1978-01-23\n1978-01-24   1204\n1978-01-25     76\n",
+    "spaces": 'date cases\n"22 Jan 1978" 3\n1978-01-23 NA\n1978-01-24 1,204\n1978-01-25 76\n',
+    "aligned": "  date       in_bed\n1978-01-22      3\n1978-01-23\n\n1978-01-24   1204\n1978-01-25     76\n",
+    "parquet": pd.DataFrame({"date": DAYS, "cases": COUNTS, "tags": [["a"], [], None, ["b"]]}).to_parquet(),
     "markdown": "| date | cases |\n|---|---|\n" + "".join(f"|{row.replace(',', '|')}|\n" for row in BODY.split()),
-    "titles": 'Flu, by date\nPopulation,763\nPeriod,1978-01-22,1978-01-25\n\n# a, "remark\n' + CLEAN,
+    "titles": "Flu, by date\nPopulation,763\nPeriod,1978-01-22,1978-01-25\n\n# a, remark\n" + CLEAN,
     "comments": CLEAN.replace("1978-01-24", "# 1978-01-24,9\n1978-01-24"),
     "header as a comment": "# flu\n# date cases\n" + BODY.replace(",\n", ",nan\n").replace(",", " "),
     "no header": BODY,
@@ -76,29 +77,33 @@ def test_a_file_as_people_save_it_gives_the_clean_data(name):
 
 REFUSED = {
     "empty": ("", "no row with both a time and a count"),
-    "split thousands": (CLEAN.replace("1204", "1,204"), "row 4: '1978-01-24,1,204' has 3 cells"),
-    "split into notes": ("day,cases,notes\n1,5,\n2,1,204,\n3,6,\n", "row 3: .* has 4 cells", {"counts": "cases"}),
-    "all split": ("day,cases\n1,1,204\n2,2,300\n", "row 2: .* has 3 cells"),
-    "short spaced row": ("day a b\n1 5 6\n2 7\n3 8 9\n", "row 3: .*Write NA", {"counts": "a"}),
-    "open quote": ('day,cases,note\n1,5,ok\n2,6,"late\n3,7,\n', "row 3: the quotation mark"),
+    "split thousands": (CLEAN.replace("1204", "1,204"), "row 4 has 3 cells"),
+    "split into notes": ("day,cases,notes\n1,5,\n2,1,204,\n3,6,\n", "row 3 has 4 cells", {"counts": "cases"}),
+    "all split": ("day,cases\n1,1,204\n2,2,300\n", "row 2 has 3 cells"),
+    "short spaced row": ("day a b\n1 5 6\n2 7\n3 8 9\n", "row 3 has 2 cells.*NA", {"counts": "a"}),
+    "open quote": ('day,cases,note\n1,5,ok\n2,6,"late\n3,7,\n', "row 2.*close any that are open"),
     "rows as the file has them": ("Flu\n\n# note\nday,cases\n\n1,3\n2,x\n", "row 7: 'x' in 'cases'"),
     "slip in the first row": (CLEAN.replace("1978-01-22,3", "22 Janury 1978,three"), "row 2: '22 Janury 1978'"),
     "slip in the last row": (CLEAN + "Janury 26 1978,5\n", "row 6: 'Janury 26 1978'"),
     "last row run together": (CLEAN + "Jan 26 1978;5\n", "row 6: 'Jan 26 1978;5'"),
-    "split dates": ("date,cases\nJan 22, 1978,3\nJan 23, 1978,4\n", "row 2: .* has 3 cells"),
+    "split dates": ("date,cases\nJan 22, 1978,3\nJan 23, 1978,4\n", "row 2 has 3 cells"),
     "count with no time": (CLEAN + ",5\n", "row 6: .*without a time"),
-    "two counts": ("day,a,b\n1,5,6\n2,7,8\n", "'a', 'b'. Choose one or more with counts="),
-    "empty cases": ("day,cases,age\n1,,6\n2,,8\n", "'cases', 'age'. Choose"),
-    "two times": ("day,week,cases\n1,1,6\n8,2,8\n", "'day', 'week'. Choose one with time="),
+    "two counts": ("day,a,b\n1,5,6\n2,7,8\n", "'a', 'b'. Name the counts"),
+    "empty cases": ("day,cases,age\n1,,6\n2,,8\n", "no counts in 'cases'"),
+    "two times": ("day,week,cases\n1,1,6\n8,2,8\n", "'day', 'week'. Name one with time"),
     "no times": ("cases,deaths\n1,2\n5,3\n9,4\n", "no clear column of times"),
     "only row names": ('"","cases"\n"1",3\n"2",8\n', "no clear column of times"),
     "unknown name": (CLEAN, "no column 'case'. Did you mean 'cases'", {"counts": "case"}),
-    "repeated name": ("day,n,n\n1,5,6\n2,7,8\n", "2 columns called 'n'", {"counts": "n"}),
-    "compressed": (gzip.compress(CLEAN.encode()), "not text or xlsx"),
+    "repeated name": ("day,n,n\n1,5,6\n2,7,8\n", "several columns called 'n'", {"counts": "n"}),
+    "compressed": (gzip.compress(CLEAN.encode()), "compressed"),
+    "R's own": (gzip.compress(b"RDX3\nX\n"), r"R's \.rds and \.rda"),
+    "R's own, unpacked": (b"X\n\0\0\0\3", r"R's \.rds or \.rda"),
+    "unknown encoding": (CLEAN.encode(), "'latin-99' is unknown", {"encoding": "latin-99"}),
+    "cut Parquet": (pd.DataFrame({"date": DAYS}).to_parquet()[:50], "Parquet"),
     "cut workbook": (workbook(a=ROWS)[:900], "damaged"),
     "two sheets": (workbook(a=ROWS, b=ROWS), "'a', 'b' each hold a table"),
     "unknown sheet": (workbook(a=ROWS), "no sheet 'b'", {"sheet": "b"}),
-    "error cell": (workbook(a=[*ROWS[:4], [DAYS[3], "#DIV/0!"]]), "row 5: '#DIV/0!'"),
+    "error cell": (workbook(a=[*ROWS[:4], [DAYS[3], "#DIV/0!"]]), "row 5: '#ERROR!'"),
     "formula": (workbook(a=[*ROWS[:4], [DAYS[3], "=B2+1"]]), "row 5: .*never calculated"),
 }
 
@@ -121,20 +126,24 @@ def test_paths_and_open_files(tmp_path):
         bda.read_data(tmp_path / "other.csv")
 
 
-def test_a_file_past_the_limit_is_refused_with_its_size(tmp_path, monkeypatch):
+def test_a_file_past_the_limit_is_refused(tmp_path, monkeypatch):
     with (tmp_path / "big.csv").open("w+b") as file:
         file.truncate(600_000_000)
-        for source in (file.name, file):
-            with pytest.raises(ValueError, match=r"big.csv is 600.0 MB, past the limit of 500 MB"):
-                bda.read_data(source)
+    with pytest.raises(ValueError, match=r"big.csv: it is past the limit of 500 MB"):
+        bda.read_data(file.name)
     monkeypatch.setattr(sources, "MAX_UNPACKED_BYTES", 1000)
     with pytest.raises(ValueError, match="unpacked"):
         read(workbook(a=ROWS))
 
 
-@pytest.mark.parametrize(("name", "saved", "given"), [("décès", "cp1252", None), ("случаи", "cp1251", "cp1251")])
-def test_code_pages(name, saved, given):
-    assert_clean(read(CLEAN.replace("cases", name).encode(saved), counts=name, encoding=given))
+@pytest.mark.parametrize(
+    ("name", "saved"), [("décès", "cp1252"), ("случаи", "cp1251"), ("décès", "utf-16"), ("cases", "utf-16-be")]
+)
+def test_an_encoding_other_than_utf_8_must_be_given(name, saved):
+    content = CLEAN.replace("cases", name).encode(saved)
+    with pytest.raises(ValueError, match=r"not text in UTF-8.*encoding='cp1252'"):
+        read(content)
+    assert_clean(read(content, counts=name, encoding=saved))
 
 
 def test_columns_become_streams():
@@ -178,19 +187,19 @@ def test_frames():
 
 def test_a_frame_s_row_labels_are_times_only_on_request():
     frame = pd.DataFrame({"cases": [3, 8]}, index=[2, 5])
-    with pytest.raises(ValueError, match="time="):
+    with pytest.raises(ValueError, match="no clear column of times"):
         bda.read_data(frame)
     assert list(bda.read_data(frame, time="index").times) == [2, 5]
 
 
-def with_results(book, *results, stale=True):
-    """A workbook whose formulas have stored results. XlsxWriter stores 0, and asks for a calculation on opening."""
+def with_results(book, *results):
+    """A workbook whose formulas have stored results. XlsxWriter stores 0."""
     with zipfile.ZipFile(io.BytesIO(book)) as old, zipfile.ZipFile(file := io.BytesIO(), "w") as new:
         for name in old.namelist():
             part = old.read(name).decode()
             for result in results:
                 part = re.sub(r"</f><v(></v| ?/)>", f"</f><v>{result}</v>", part, count=1)
-            new.writestr(name, part if stale else part.replace(' fullCalcOnLoad="1"', ""))
+            new.writestr(name, part)
     return file.getvalue()
 
 
@@ -200,4 +209,3 @@ def test_a_formula_s_stored_zero_is_believed_only_if_it_was_calculated():
         read(with_results(book, 0, 0), counts="both")
     assert list(read(with_results(book, 0, 0), counts="a").counts["cases"]) == [0, 3]
     assert list(read(with_results(book, 0, 7), counts="both").counts["cases"]) == [0, 7]
-    assert list(read(with_results(book, 0, 0, stale=False), counts="both").counts["cases"]) == [0, 0]

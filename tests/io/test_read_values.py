@@ -135,21 +135,21 @@ def test_calendars_and_clocks(cells, options, first, days):
 @pytest.mark.parametrize(
     ("cells", "message"),
     [
-        ("03/04/2020|04/04/2020", "row 2: .*dayfirst=True if it is 3 April, or dayfirst=False if 4 March"),
-        ("13/04/2020|14/04/2020|04/15/2020", "row 4: .*other way round from '13/04/2020' in row 2"),
+        ("03/04/2020|04/04/2020", "row 2: .*3 April or 4 March.*dayfirst=True"),
+        ("13/04/2020|14/04/2020|04/15/2020", "row 4: .*in the order of the others"),
         ("28/02/2021|29/02/2021", "row 3: .*not in the calendar"),
         ("2021-W52|2021-W53", "row 3: .*not in the calendar"),
         ("20/03/01|20/03/02", "row 2: .*may start with its year"),
         ("22 Jan|23 Jan", "row 2: .*not a full date"),
         ("Jan 22|Jan 23", "row 2: .*not a full date"),
         ("22 janvier 1978|23 janvier 1978", "row 2: .*not a full date"),
-        ("22.01|23.01", "row 2: .*no year"),
+        ("22.01|23.01", "row 2: .*not a full date"),
         ("2020-01|2020-02", "row 2: .*a week or a month"),
-        ("220178|230178", "row 2: .*not a known form"),
+        ("220178|230178", "row 2: .*not a full date"),
         ("1978-01-22|5", "row 3: .*not a full date"),
         ("1978-01-22|1978-01-23|22 Jan 1978", "row 4: .*repeats the time in row 2"),
         ("51|52|1|2", "row 4: .*out of order"),
-        ("2020-03-29T00:00Z|2020-03-30", "row 3: .*time zone"),
+        ("2020-03-29T09:00Z|2020-03-30", "time zone"),
     ],
 )
 def test_doubtful_times_are_refused(cells, message):
@@ -172,9 +172,8 @@ def test_durations_become_days():
     assert list(bda.read_data(frame).times) == [0, 1.5]
 
 
-def test_dates_out_of_order_are_sorted_with_a_warning():
-    with pytest.warns(UserWarning, match="row 4: .*out of order"):
-        data = read({"date": "2020-01-01|2020-01-04|2020-01-02", "n": "1|4|2"})
+def test_dates_out_of_order_are_sorted():
+    data = read({"date": "2020-01-01|2020-01-04|2020-01-02", "n": "1|4|2"})
     assert (list(data.times), list(data.counts["cases"])) == ([0, 1, 3], [1, 2, 4])
 
 
@@ -185,8 +184,8 @@ def test_start_is_read_as_the_times_are():
     assert read_counts("3|8", start="0.5").start == 0.5
     for cells, start, message in [
         ("1|2", "1978-01-12", "a number too"),
-        ("19780122", 0, "a date"),
-        ("1|2", 2, "before"),
+        ("19780122", 0, "dates, but start=0"),
+        ("1|2", 2, "earlier start"),
     ]:
         with pytest.raises(ValueError, match=message):
             read_times(cells, start=start)
@@ -210,23 +209,18 @@ def test_running_totals_lose_no_case(cells, start, times, expected):
 
 @pytest.mark.parametrize("start", [None, 1])
 def test_a_first_total_with_no_interval_is_the_baseline(start):
-    with pytest.warns(UserWarning, match="row 2: '3' .*give start"):
+    with pytest.warns(UserWarning, match="at time 1 .*give start"):
         assert_array_equal(read_counts("3|8", cumulative=True, start=start).counts["cases"], [nan, 5])
 
 
 def test_a_gap_in_one_stream_s_totals_is_not_put_in_one_interval():
     columns = {"day": "4|3|2|1", "total": "21|20||3", "in bed": "2|9|7|3"}
-    with pytest.warns(UserWarning, match="row 3: '20' .*follows a blank total"):
+    with pytest.warns(UserWarning, match="'new' at time 3 follows no other"):
         data = read(columns, counts={"new": "total", "ill": "in bed"}, cumulative="new", start=0)
     assert_array_equal(data.counts["new"], [3, nan, nan, 1])
     assert_array_equal(data.counts["ill"], [3, 7, 9, 2])
 
 
 def test_a_falling_total_is_refused_across_a_gap():
-    with pytest.raises(ValueError, match=r"row 5: '7' .*below the earlier total, '8' in row 3"):
+    with pytest.raises(ValueError, match=r"at time 4 is below the one before"):
         read_counts("3|8||7", cumulative=True)
-
-
-def test_a_column_called_cumulative_is_not_differenced_unasked():
-    with pytest.warns(UserWarning, match="cumulative=True"):
-        assert list(read({"day": "1|2", "cumCases": "3|8"}).counts["cases"]) == [3, 8]

@@ -17,18 +17,18 @@ def table(name, values):
 )
 def test_a_fall_comes_out_of_the_latest_earlier_counts(totals, counts):
     text, options = table("n", totals), {"cumulative": True, "start": 0}
-    options |= advised(refusal("below the earlier total", text, **options), "corrections")
-    assert counts_of(noted("is a correction of -", text, **options)) == {"cases": counts}
+    options |= advised(refusal("below the one before", text, **options), "corrections")
+    assert counts_of(noted("were lowered by", text, **options)) == {"cases": counts}
 
 
 def test_negative_counts_are_corrected_as_their_totals_would_be():
     new = np.random.default_rng(1).integers(-4, 9, 40) + 20 * (np.arange(40) == 0)
     options = advised(refusal("is negative", table("new", new)), "corrections")
-    counts = counts_of(noted("the first of", table("new", new), **options))
-    assert counts == counts_of(noted("the first of", table("n", new.cumsum()), cumulative=True, start=0, **options))
+    counts = counts_of(noted("were lowered", table("new", new), **options))
+    assert counts == counts_of(noted("were lowered", table("n", new.cumsum()), cumulative=True, start=0, **options))
     assert sum(counts["cases"]) == new.sum() and min(counts["cases"]) == 0
-    assert counts_of(noted("-2", table("new", [3, None, -2, 4]), **options)) == {"cases": [1, None, 0, 4]}
-    refusal("'-99' .*more cases than were reported", table("new", [3, -99, 4]), **options)
+    assert counts_of(noted("by 2", table("new", [3, None, -2, 4]), **options)) == {"cases": [1, None, 0, 4]}
+    refusal("at time 2 takes back more cases than were reported", table("new", [3, -99, 4]), **options)
 
 
 @pytest.mark.parametrize(
@@ -36,18 +36,19 @@ def test_negative_counts_are_corrected_as_their_totals_would_be():
     [
         ("Total cases", [2, 7, 9]),
         ("deaths to date", [2, 7, 30, 29, 41]),
-        ("casos acumulados", [2, 7]),
+        ("cumCases", [2, 7]),
         ("confirmed", [1, 3, 12, 25, 27, 27]),
         ("smittade", [1, 3, 4, 9, 12, 20, 31, 44]),
     ],
 )
 def test_totals_are_not_read_as_new_cases_in_silence(name, values):
     text = table(name, values)
-    assert counts_of(noted("cumulative=True", text)) == counts_of(read(text, cumulative=False)) == {"cases": values}
+    refusal("cumulative=True if it is, or cumulative=False", text)
+    assert counts_of(read(text, cumulative=False)) == {"cases": values}
 
 
 def test_nor_are_those_that_a_label_names():
-    noted("cumulative=True", "day,kind,value / 1,total deaths,2 / 2,total deaths,7 / 3,total deaths,9", by="kind")
+    refusal("cumulative=True", "day,kind,value / 1,total deaths,2 / 2,total deaths,7 / 3,total deaths,9", by="kind")
 
 
 @pytest.mark.parametrize(

@@ -10,8 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxbda.model.declare.dates import Written
-
 DAY = np.timedelta64(1, "D")
 _CLOCK_CHANGE = dt.timedelta(hours=1)
 
@@ -56,12 +54,12 @@ class Clock(NamedTuple):
         return written if summer else local
 
 
-def clock_of_dates(column: Written, moments: Sequence[dt.datetime], epoch: dt.datetime) -> Clock:
+def clock_of_dates(moments: Sequence[dt.datetime], epoch: dt.datetime) -> Clock:
     """The clock is in the reports' zone, if they have one."""
     zone = next((moment.tzinfo for moment in moments if moment.tzinfo), None)
     if zone is None:
         return Clock(pd.Timestamp(epoch))
-    elapsed = not is_daily(column, moments)
+    elapsed = not _is_daily(moments)
     kept = not elapsed and epoch.tzinfo and is_fixed(zone) and epoch.time() == moments[0].time()
     return Clock(pd.Timestamp(epoch if kept else in_zone(epoch, zone)), elapsed)
 
@@ -71,19 +69,15 @@ def clock_of_numbers(times: Any, epoch: dt.datetime) -> Clock:
     return Clock(pd.Timestamp(epoch), epoch.tzinfo is not None and not whole_days_apart)
 
 
-def is_daily(column: Written, moments: Sequence[dt.datetime]) -> bool:
+def _is_daily(moments: Sequence[dt.datetime]) -> bool:
     """Reports at one hour of the local day are whole days apart, even where the clocks change."""
     offsets = {(moment.date(), moment.utcoffset()) for moment in moments}
     if len({moment.time() for moment in moments}) == 1 and len(offsets) == len({day for day, _ in offsets}):
         return True
-    check_zones(column, moments)
+    if not all(moment.tzinfo for moment in moments):
+        plain, zoned = (next(moment for moment in moments if bool(moment.tzinfo) == has) for has in (False, True))
+        raise ValueError(f"The times {plain} and {zoned} differ in having a time zone. Give one to all or to none.")
     return False
-
-
-def check_zones(column: Written, moments: Sequence[dt.datetime]) -> None:
-    for k, moment in enumerate(moments):
-        if (moment.tzinfo is None) != (moments[0].tzinfo is None):
-            raise column.error(k, f"and {column.cite(0)} differ in having a time zone. Give one to all or to none.")
 
 
 def is_fixed(zone: dt.tzinfo) -> bool:

@@ -235,7 +235,7 @@ def _placed(times: Any, start: Any, epoch: Any) -> tuple[Clock | None, Any, Any]
         return None, np.full(moments.missing.shape, np.nan), None
     if clock is None:
         origin = (start or moments.dates[0]) if epoch is None else read_moment(epoch, "epoch", moments.dayfirst)
-        clock = clock_of_dates(moments.known, moments.dates, origin)
+        clock = clock_of_dates(moments.dates, origin)
     return clock, _days(clock, moments), None if start is None else _on_clock(clock, start, "start")
 
 

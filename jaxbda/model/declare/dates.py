@@ -1,218 +1,132 @@
-"""Dates as people write them.
+"""Dates as people write them, in files and in arguments alike.
 
-General parsers fill in what a date leaves out and settle day against month cell by cell. Here a date is complete, and
-a whole column has one order. Files and arguments are read alike.
+The grammar is dateutil's. It would fill in what a date leaves out, and settle day against month cell by cell. Here a
+date is complete, and a whole column has one order.
 """
 
-import calendar
+import contextlib
 import datetime as dt
 import re
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Protocol
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import pandas as pd
+from dateutil import parser
+from epiweeks import Week
 
-MONTH_NAMES = (
-    *("january", "february", "march", "april", "may", "june"),
-    *("july", "august", "september", "october", "november", "december"),
-)
-MONTHS = {name[:length]: k for k, name in enumerate(MONTH_NAMES, 1) for length in (3, None)} | {"sept": 9}
-_MONTH = "|".join(sorted(MONTHS, key=len, reverse=True))
-_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+)?"
-_DAY = r"(?P<day>\d\d?)(?:st|nd|rd|th)?"
-_YEAR = r"(?P<year>\d{4}|\d\d)"
-_GAP = r"[\s,./-]"
-_WEEK = r"(?:week|wk|[ek]?w)[ _]?(?P<week>\d\d?)"
-_CLOCK = (
-    r"(?:(?:T|,?\s+)(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:\.\d+)?))?(?:\s*(?P<half>[ap]m))?"
-    r"(?:\s*(?P<zone>Z|UTC|GMT|[+-]\d\d(?::?\d\d)?))?)?"
-)
-_DAY_FORMS = (
-    r"(?P<year>\d{4})[./-] ?(?P<month>\d\d?)[./-] ?(?P<day>\d\d?)\.?",
-    rf"(?P<first>\d\d?)[./-] ?(?P<middle>\d\d?)[./-] ?{_YEAR}",
-    rf"{_DAY}{_GAP}*(?:of )?(?P<month>{_MONTH}){_GAP}*{_YEAR}",
-    rf"(?P<month>{_MONTH}){_GAP}*{_DAY}{_GAP}+{_YEAR}",
-    rf"(?P<year>\d{{4}}){_GAP}*(?P<month>{_MONTH}){_GAP}*{_DAY}",
-)
-_PERIOD_FORMS = (
-    rf"(?P<year>\d{{4}})[ _/-]?{_WEEK}(?:-?(?P<weekday>[1-7]))?",
-    rf"{_WEEK}(?:{_GAP}+| of )(?P<year>\d{{4}})",
-    rf"(?P<month>{_MONTH}){_GAP}*(?P<year>\d{{4}})",
-    rf"(?P<year>\d{{4}}){_GAP}*(?P<month>{_MONTH})",
-    r"(?P<year>\d{4})-?M(?P<month>\d\d?)",
-)
-_SOURCES = [_WEEKDAY + form + _CLOCK for form in _DAY_FORMS] + list(_PERIOD_FORMS)
-DATE_PATTERN = re.sub(r"\?P<\w+>", "?:", "|".join(_SOURCES))
-PACKED_DAY = r"(1[6-9]\d\d|20\d\d)(\d\d)(\d\d)(?:\.0)?"
+from jaxbda.wording import Wording, option
 
-Fields = dict[str, str]
+PACKED_DAY = r"(1[6-9]|20)\d{6}(\.0)?"
+WEEK = re.compile(r"(\d{4})[ _/-]?(?:week|wk|[ek]?w)[ _]?(\d\d?)|(?:week|wk|[ek]?w)[ _]?(\d\d?)\D+(\d{4})", re.I)
+_NUMERIC = re.compile(r"(?<![\d:./-])(\d\d?)[ ,./-]+(\d\d?)[ ,./-]+(\d+)")  # as 03/04/2020 is
+_RANGE = re.compile(r" (?:to|-) | ?\u2013 ?|(?<=-\d\d)/|(?:(?<=^\d)|(?<=^\d\d))-(?=\d\d? [a-z])", re.I)
+_UNWRITTEN = dt.datetime(4, 12, 31), dt.datetime(8, 1, 1)  # what dateutil takes from these, the text leaves out
+_ORDERS = option("dayfirst", True) + " if the day is first, or " + Wording("dayfirst=False", "--monthfirst") + " if not"
 
 
-class Written(Protocol):
-    """Dates in a file or in an argument, which know how to point at one of themselves."""
-
-    @property
-    def cells(self) -> Sequence[Any]: ...
-
-    def cite(self, k: int) -> str: ...
-
-    def error(self, k: int, problem: str) -> ValueError: ...
+class Span(NamedTuple):
+    last: dt.datetime  # a period is dated by its last day
+    first: dt.datetime | None = None  # only for a week, a month or a range
 
 
-class Dates(NamedTuple):
-    moments: list[dt.datetime]
-    dayfirst: bool | None  # as given, or as the column settles it
+class Unreadable(ValueError):
+    """Of a cell and its problem, for the caller to say where the cell is."""
 
 
+class _Grammar(parser.parserinfo):
+    def convertyear(self, year: int, century_specified: bool = False) -> int:
+        latest = dt.date.today().year + 1
+        return year if century_specified or year > 99 else latest - (latest - year) % 100
+
+
+GRAMMAR = _Grammar()
+
+
+@lru_cache(4096, typed=True)
 def is_date(cell: Any) -> bool:
-    if isinstance(cell, str):
-        return bool(re.fullmatch(DATE_PATTERN, cell, re.IGNORECASE))
-    return isinstance(cell, dt.date | pd.Period)
+    with contextlib.suppress(Unreadable):
+        return bool(WEEK.fullmatch(str(cell)) or _span(cell, None, "iso"))
+    return False
 
 
-def unpacked(cell: Any) -> Any:
-    """19780122 as "1978-01-22", and anything else as it is."""
-    match = re.fullmatch(PACKED_DAY, str(cell))
-    return "-".join(match.groups()) if match else cell
+def read_dates(
+    cells: Sequence[Any], dayfirst: bool | None, weeks: str = "iso", *, has_options: bool = True
+) -> tuple[list[Span], bool | None]:
+    """The dates, and their order as given or as they settle it. `has_options` is whether a message may advise one."""
+    texts = (cell for cell in cells if isinstance(cell, str))
+    numeric = {cell: tuple(map(int, found[-1])) for cell in texts if (found := _NUMERIC.findall(cell))}
+    if dayfirst is None and numeric:
+        mend = "Give " + _ORDERS + "." if has_options else "Write it as year-month-day: '1978-01-22'."
+        dayfirst = _day_is_first(numeric, mend)
+    # A spreadsheet set to the other order converts the dates that it can, wrongly, and leaves the rest as text.
+    stored = [cell for cell in cells if isinstance(cell, dt.date)]
+    if numeric and len({date.month for date in stored}) > 1 and all(date.day <= 12 for date in stored):
+        raise Unreadable(stored[0], "is a date among texts, and may have day and month swapped. Enter them all again.")
+    return [_span(cell, dayfirst, weeks) for cell in cells], dayfirst
 
 
-def fields_of(cell: Any) -> Fields:
-    """The parts of a date in text, by name; none if it is not one."""
-    for source in _SOURCES if isinstance(cell, str) else ():
-        if match := re.fullmatch(source, cell, re.IGNORECASE):
-            return {name: text.lower() for name, text in match.groupdict().items() if text}
-    return {}
-
-
-def week_end(year: int, week: int, weeks: str) -> dt.datetime | None:
-    """The Sunday of an "iso" week or the Saturday of an "mmwr" one, if the year has that week.
-
-    In both calendars week 1 is the one that holds 4 January.
-    """
-
-    def first_end(year: int) -> dt.datetime:
-        fourth = dt.datetime(year, 1, 4)
-        return fourth + dt.timedelta(days=((6 if weeks == "iso" else 5) - fourth.weekday()) % 7)
-
-    end = first_end(year) + dt.timedelta(weeks=week - 1)
-    return end if week > 0 and end < first_end(year + 1) else None
-
-
-def read_dates(column: Written, dayfirst: bool | None, weeks: str = "iso", *, has_options: bool = True) -> Dates:
-    """`has_options` is whether the user could give `dayfirst`, and so whether a message may advise it."""
-    written = {k: fields_of(cell) for k, cell in enumerate(column.cells) if not isinstance(cell, dt.date | pd.Period)}
-    for k in (k for k, fields in written.items() if not fields):
-        raise column.error(k, "is not a full date. Write it as 1978-01-22, or delete the row if it is not a report.")
-    if dayfirst is None:
-        _check_year_is_last(column, written, has_options)
-        dayfirst = _day_is_first(column, written, has_options)
-    moments = []
-    for k, cell in enumerate(column.cells):
-        try:
-            moments.append(_assemble(written[k], dayfirst, weeks) if k in written else _moment(cell))
-        except ValueError:
-            if "week" in written[k]:
-                raise column.error(k, f"is not in the calendar of {weeks.upper()} weeks. Correct it.") from None
-            order = f" with dayfirst={dayfirst}" * (has_options and "first" in written[k] and dayfirst is not None)
-            raise column.error(k, f"is not in the calendar{order}. Correct it, written as 1978-01-22.") from None
-    short = sorted((moments[k].year, k) for k, fields in written.items() if len(fields["year"]) == 2)
-    if short and short[-1][0] - short[0][0] > 50:
-        raise column.error(short[0][1], "has no clear century. Write the years with four digits.")
-    if any("first" in fields for fields in written.values()):
-        _check_not_swapped(column, moments, [k for k in range(len(moments)) if k not in written])
-    return Dates(moments, dayfirst)
-
-
-def _day_is_first(column: Written, written: dict[int, Fields], has_options: bool) -> bool | None:
-    pairs = {k: (int(fields["first"]), int(fields["middle"])) for k, fields in written.items() if "first" in fields}
-    day_first = [k for k, (first, middle) in pairs.items() if first > 12 >= middle]
-    month_first = [k for k, (first, middle) in pairs.items() if middle > 12 >= first]
-    if day_first and month_first:
-        usual, odd = sorted([day_first, month_first], key=len, reverse=True)
-        raise column.error(
-            odd[0],
-            f"has day and month the other way round from {column.cite(usual[0])}. Write all the dates one way.",
-        )
-    if day_first or month_first:
-        return bool(day_first)
-    for k, (first, middle) in pairs.items():
-        if first != middle and 1 <= first <= 12 and 1 <= middle <= 12:
-            one, other = f"{first} {MONTH_NAMES[middle - 1].title()}", f"{middle} {MONTH_NAMES[first - 1].title()}"
-            if has_options:
-                raise column.error(k, f"is ambiguous. Give dayfirst=True if it is {one}, or dayfirst=False if {other}.")
-            raise column.error(k, f"is ambiguous: {one} or {other}. Write it as year-month-day: '1978-01-22'.")
+def _day_is_first(numeric: dict[str, tuple[int, ...]], mend: str) -> bool | None:
+    firsts, middles, lasts = zip(*numeric.values(), strict=True)
+    if max(middles) <= 12 and max(lasts) <= 31 and len(set(firsts)) < len(set(lasts)):
+        raise Unreadable(next(iter(numeric)), "may start with its year. If so, write it with four digits. " + mend)
+    if max(firsts + middles) > 12:
+        return sum(first > 12 for first in firsts) > sum(middle > 12 for middle in middles)
+    for cell in (cell for cell, (first, middle, _) in numeric.items() if first != middle):
+        one, other = (f"{_span(cell, order, 'iso').last:%d %B}".lstrip("0") for order in (True, False))
+        raise Unreadable(cell, f"is ambiguous: {one} or {other}. " + mend)
     return None
 
 
-def _check_year_is_last(column: Written, written: dict[int, Fields], has_options: bool) -> None:
-    """Refuse 20/03/01, 20/03/02, ...: more likely days of March 2020 than the 20 March of successive years."""
-    short = {k: fields for k, fields in written.items() if len(fields["year"]) == 2}
-    reread = [
-        (int(f["first"]), int(f["middle"]), int(f["year"]))
-        if "first" in f
-        else (int(f["day"]), MONTHS[f["month"]], int(f["year"]))
-        for f in short.values()
-    ]
-    plausible = all(month <= 12 and 1 <= day <= 31 for _, month, day in reread)
-    closer = len({year for year, _, _ in reread}) < len({day for _, _, day in reread})
-    years = [(day - 50) % 100 for _, _, day in reread]
-    in_order = sorted(reread) in (reread, reread[::-1])
-    if plausible and closer and (in_order or sorted(years) not in (years, years[::-1])):
-        otherwise = ", or give dayfirst if not" * has_options
-        raise column.error(next(iter(short)), f"may start with its year. Write the years with four digits{otherwise}.")
+def _span(cell: Any, dayfirst: bool | None, weeks: str) -> Span:
+    if isinstance(cell, pd.Period):  # not by `end_time`, which under pandas 2 cannot be before 1677
+        first, last = (dt.datetime.fromisoformat(str(cell.asfreq("s", how))) for how in ("start", "end"))
+        return Span(first) if first.date() == last.date() else Span(dt.datetime.combine(last, dt.time()), first)
+    if isinstance(cell, dt.datetime):
+        return Span(cell.to_pydatetime(warn=False) if isinstance(cell, pd.Timestamp) else cell)
+    try:
+        if numbered := WEEK.fullmatch(text := str(cell)):
+            year, number = int(numbered[1] or numbered[4]), int(numbered[2] or numbered[3])
+            week = Week(year, number, "iso" if weeks == "iso" else "cdc")
+            return Span(*(dt.datetime.combine(day, dt.time()) for day in (week.enddate(), week.startdate())))
+        *opening, closing = _RANGE.split(text[:8] if re.fullmatch(PACKED_DAY, text) else text, maxsplit=1)
+        span = _day_or_month(closing, dayfirst)
+        months = span.last, span.last.replace(day=1) - dt.timedelta(days=1)  # 28 Dec to 3 Jan 2021 opens in 2020
+        firsts = (first for text in opening for day in months if (first := _parsed(text, dayfirst, day)) <= span.last)
+        return Span(span.last, next(firsts, span.first))
+    except (ValueError, OverflowError, TypeError):
+        calendar = f" of {weeks.upper()} weeks" * bool(numbered)
+        order = " with day and month in the order of the others" * bool(_NUMERIC.search(text))
+        problem = f"is not a full date, or is not in the calendar{calendar}{order}. Write it as 1978-01-22."
+        raise Unreadable(cell, problem) from None
 
 
-def _check_not_swapped(column: Written, moments: list[dt.datetime], stored: list[int]) -> None:
-    """A spreadsheet set to the other order converts the dates that it can, wrongly, and leaves the rest as text."""
-    if not stored or any(moments[k].day > 12 for k in stored):
-        return
-    days = [moment.date() for moment in moments]
-    swapped = list(days)
-    for k in stored:
-        swapped[k] = days[k].replace(month=days[k].day, day=days[k].month)
-    if max(swapped) - min(swapped) < max(days) - min(days):
-        raise column.error(
-            next(k for k in stored if swapped[k] != days[k]),
-            "is stored as a date among dates stored as text, and its day and month look swapped. "
-            "Enter the column again, written as 1978-01-22.",
-        )
+def _day_or_month(text: str, dayfirst: bool | None) -> Span:
+    if not re.fullmatch(PACKED_DAY, text) and re.fullmatch(r"[\d.,+-]?\d*[.,]?\d*|\D*\d?\D*\d?\D*", text):
+        raise ValueError  # a number, or too few digits
+    late = _parsed(text, dayfirst, _UNWRITTEN[0])
+    early = _parsed(text, dayfirst, _UNWRITTEN[1]) if late.month == 12 or late.day >= 28 else late
+    has_bare_hour = late.time() != dt.time() and not re.search(r":|\dT\d|[ap]m", text, re.I)
+    is_month = late.day != early.day and re.search(r"\d{4}", text) and re.search("[a-z]", text, re.I)  # not 2020-03
+    if late.year < 1000 or late.month != early.month or has_bare_hour or (late.day != early.day and not is_month):
+        raise ValueError
+    return Span(late, early if is_month else None)
 
 
-def _assemble(fields: Fields, dayfirst: bool | None, weeks: str) -> dt.datetime:
-    year = int(fields["year"])
-    if len(fields["year"]) == 2:
-        latest = dt.date.today().year + 1
-        year = latest - (latest - year) % 100
-    # A week's or a month's report is made on its last day.
-    if "week" in fields:
-        if (end := week_end(year, int(fields["week"]), weeks)) is None:
-            raise ValueError
-        return end - dt.timedelta(days=7 - int(fields.get("weekday", 7)))
-    if "first" in fields:
-        first, middle = int(fields["first"]), int(fields["middle"])
-        day, month = (first, middle) if dayfirst else (middle, first)
-    else:
-        month = MONTHS.get(fields["month"]) or int(fields["month"])
-        day = int(fields.get("day") or calendar.monthrange(year, month)[1])
-    hour = int(fields.get("hour", 0))
-    if "half" in fields and hour <= 12:
-        hour = hour % 12 + 12 * (fields["half"] == "pm")
-    moment = dt.datetime(year, month, day, hour, int(fields.get("minute", 0)), tzinfo=_zone(fields.get("zone")))
-    return moment + dt.timedelta(seconds=float(fields.get("second", 0)))
+def _parsed(text: str, dayfirst: bool | None, default: dt.datetime) -> dt.datetime:
+    if re.match(r"\d{4}-(\d\d-|W)\d\d", text):  # a hundred times as quick, for lists of many moments
+        with contextlib.suppress(ValueError):
+            return dt.datetime.fromisoformat(text)
+    numeric = _NUMERIC.search(text)
+    has_day_first = bool(dayfirst) and not re.match(r"\d{4}", text)
+    moment = parser.parse(text, GRAMMAR, default=default, dayfirst=has_day_first, tzinfos=_zone)
+    if numeric and dayfirst is not None and moment.day != int(numeric[1 if dayfirst else 2]):
+        raise ValueError
+    return moment
 
 
-def _zone(text: str | None) -> dt.tzinfo | None:
-    if text is None:
-        return None
-    return dt.UTC if text.isalpha() else dt.datetime.strptime(text.replace(":", "").ljust(5, "0"), "%z").tzinfo
-
-
-def _moment(cell: Any) -> dt.datetime:
-    if isinstance(cell, pd.Period):
-        # Not `end_time`, which under pandas 2 cannot be before 1677.
-        first, last = (cell.asfreq("s", how) for how in ("start", "end"))
-        opening = dt.datetime(first.year, first.month, first.day, first.hour, first.minute, first.second)
-        return max(opening, dt.datetime(last.year, last.month, last.day))
-    if isinstance(cell, pd.Timestamp):
-        return cell.to_pydatetime(warn=False)
-    return cell if isinstance(cell, dt.datetime) else dt.datetime.combine(cell, dt.time())
+def _zone(name: str | None, offset: int | None) -> Any:
+    """dateutil would take a name for this machine's zone, or ignore it."""
+    if name and offset is None:
+        raise ValueError
+    return None if offset is None else dt.timezone(dt.timedelta(seconds=offset))

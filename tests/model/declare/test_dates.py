@@ -12,7 +12,7 @@ from numpy.testing import assert_array_equal
 
 import jaxbda as bda
 from jaxbda.model.declare.data import restored
-from jaxbda.model.declare.dates import week_end
+from jaxbda.model.declare.dates import read_dates
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -69,7 +69,10 @@ def test_codes_are_not_taken_for_numbers_where_the_gaps_would_be_wrong(times):
     ("arguments", "message"),
     [
         ({"epoch": "03/04/2020"}, "epoch is '03/04/2020'.*3 April or 4 March.*year-month-day"),
-        ({"epoch": "03/04/2020 3pm"}, "not a full date"),
+        ({"epoch": "03/04/2020 3pm"}, "ambiguous"),
+        ({"epoch": "5 10 2020"}, "ambiguous"),
+        ({"epoch": "2020-03"}, "not a full date"),
+        ({"epoch": "March 2020"}, "not one day.*2020-03-01"),
         ({"epoch": "1 March"}, "not a full date"),
         ({"epoch": 43891}, "epoch is 43891.*not a full date"),
         ({"epoch": 0}, "not a full date"),
@@ -87,12 +90,6 @@ def test_codes_are_not_taken_for_numbers_where_the_gaps_would_be_wrong(times):
 def test_a_doubtful_date_is_refused(arguments, message):
     with pytest.raises(ValueError, match=message):
         bda.Data(**{"times": [1, 2], "counts": [1, 2]} | arguments)
-
-
-@pytest.mark.parametrize("month", ["2020-03", "March 2020"])
-def test_a_month_as_the_epoch_is_its_first_day_but_not_in_silence(month):
-    with pytest.warns(UserWarning, match="taken as 2020-03-01"):
-        assert bda.Data([0], [1], epoch=month).epoch == pd.Timestamp("2020-03-01")
 
 
 def test_the_times_settle_the_order_of_the_start():
@@ -163,8 +160,13 @@ def test_traced_times_keep_their_dates():
 
 
 def test_weeks_follow_their_calendars():
+    def week_end(year, week, weeks):
+        return read_dates([f"{year}-W{week:02}"], None, weeks)[0][0].last
+
     for day in pd.date_range("1999-12-26", "2030-01-10", freq="7D"):  # Sundays
         assert week_end(*day.isocalendar()[:2], "iso") == day
         wednesday = day + dt.timedelta(days=3)  # an MMWR week belongs to the year of its Wednesday
         assert week_end(wednesday.year, (wednesday.day_of_year + 6) // 7, "mmwr") == day + dt.timedelta(days=6)
-    assert week_end(2014, 53, "iso") is week_end(2015, 53, "mmwr") is week_end(2015, 0, "iso") is None
+    for week in ((2014, 53, "iso"), (2015, 53, "mmwr"), (2015, 0, "iso")):
+        with pytest.raises(ValueError, match="not in the calendar"):
+            week_end(*week)
