@@ -76,7 +76,7 @@ class Column:
         for cell in (cell for cell, x in zip(self.cells, values, strict=True) if np.isnan(x) and not is_missing(cell)):
             raise self.fault(cell, "is not a number. Correct it, or leave it blank if it was not reported.")
         differs = (readings[0] != readings[-1]) & ~np.isnan(values)
-        if whole and differs.any() and np.array_equal(*map(np.isnan, readings)):
+        if whole and differs.any() and np.all(np.isnan(readings[0]) == np.isnan(readings[1])):
             cell = self.cells[differs.argmax()]
             is_padded = np.all(differs | np.isnan(values)) and not np.any(np.minimum(*readings) % 1 > 0)  # 3.000, 8.000
             if (usual in cell) != is_padded and not (separator == "," and other in cell):

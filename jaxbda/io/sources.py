@@ -38,11 +38,11 @@ class Sheet(NamedTuple):
 def load_sheets(source: Any, encoding: str | None) -> dict[str, Sheet]:
     if isinstance(source, pd.DataFrame | pd.Series):
         return {"": _frame_sheet(source.to_frame(source.name or "cases") if source.ndim == 1 else source)}
-    opened: Callable[[], Any]
+    opened: Callable[[], IO[bytes]]
     if isinstance(source, str | os.PathLike) and "\n" not in str(source):
         if not (path := Path(source).expanduser()).exists():
             raise FileNotFoundError(f"There is no file {str(path)!r}. Check the path; the folder is {Path.cwd()}.")
-        opened = partial(open, path, "rb") if path.is_file() else partial(io.BytesIO, path.read_bytes())
+        opened = (lambda: path.open("rb")) if path.is_file() else partial(io.BytesIO, path.read_bytes())
     elif not hasattr(source, "read"):
         raise TypeError(f"source is {source!r:.40}. Give a path, a pandas frame or an open file, such as io.StringIO.")
     elif isinstance(content := source.read(MAX_BYTES + 1), str):
