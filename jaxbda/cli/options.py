@@ -23,7 +23,7 @@ _EMISSIONS: dict[str, Callable[[Any], Reporting]] = {
 def model_options(command: Callable) -> Callable:
     options = [
         click.option("--model", "preset", type=click.Choice(list(PRESETS), case_sensitive=False), required=True),
-        click.option("--incidence", is_flag=True, help="The counts are new cases, not the number who are infectious."),
+        click.option("--incidence", is_flag=True, help="The counts are of new cases since the last report."),
         click.option(
             "--emission",
             type=click.Choice(list(_EMISSIONS), case_sensitive=False),

@@ -16,7 +16,6 @@ from jaxbda.epidemic.simulate import simulate as simulate_outbreak
 from jaxbda.io.write import csv_bytes
 from jaxbda.model.declare.data import DEFAULT_STREAM, Data
 from jaxbda.model.declare.naming import listed
-from jaxbda.sampling.limits import check_size
 from jaxbda.storage.files import check_writable, write_whole
 
 
@@ -35,7 +34,8 @@ from jaxbda.storage.files import check_writable, write_whole
 def simulate(out: Path | None, preset: str, population: int, start: datetime.datetime | None, **options: Any) -> int:
     """Simulate an outbreak, and write its counts as a file that `jaxbda fit` reads.
 
-    Unless --initial says otherwise, it starts with one infectious subject.
+    The counts are of those who are infectious, unless --incidence is given. Unless --initial says otherwise, it starts
+    with one infectious subject.
     """
     if out is not None:
         if out.exists() and not options["overwrite"]:
@@ -51,15 +51,16 @@ def simulate(out: Path | None, preset: str, population: int, start: datetime.dat
     model = PRESETS[preset](population, values, initial=initial, emission=emission)
     times = options["every"] * (np.arange(options["reports"]) + options["incidence"])
     clock = Data(times, np.zeros(len(times)), 0.0, epoch=start)
-    check_size(model, clock)
 
     with jax.enable_x64(True):
         outbreak = simulate_outbreak(jax.random.key(options["seed"]), model, {}, times, 0.0)
     index = pd.Index(clock.to_dates(times), name="time" if start is None else "date")
-    content = csv_bytes(pd.DataFrame(outbreak.data.counts, index).astype(int))
+    counts = np.asarray(outbreak.data.counts[DEFAULT_STREAM], int)
+    heading = "incidence" if options["incidence"] else "prevalence"  # which tells `jaxbda fit` what they are
+    content = csv_bytes(pd.DataFrame({heading: counts}, index))
     if out is None:
         click.echo(content, nl=False)
     else:
         write_whole(out, content)
-        say(f"Wrote {len(times):,} reports in {out}; the largest is {outbreak.data.counts[DEFAULT_STREAM].max():,.0f}.")
+        say(f"Wrote {len(times):,} reports in {out}; the largest is {counts.max():,}.")
     return 0

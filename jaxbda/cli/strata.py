@@ -8,7 +8,6 @@ from typing import Any
 import click
 import numpy as np
 
-from jaxbda.cli.messages import quoted
 from jaxbda.cli.options import PRESETS, initial_counts
 from jaxbda.cli.parsing import assignments
 from jaxbda.io.cells import label_key, some
@@ -16,6 +15,7 @@ from jaxbda.model.declare.data import Data
 from jaxbda.model.declare.emissions import Reporting
 from jaxbda.model.declare.model import Model
 from jaxbda.model.declare.presets import Initial, Population
+from jaxbda.wording import quoted
 
 
 def population_of(texts: Sequence[str], data: Data, by: bool) -> Population:

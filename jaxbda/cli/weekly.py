@@ -14,6 +14,7 @@ from jaxbda.model.declare.model import Model, sizes_of
 from jaxbda.model.declare.piecewise import Params, Piecewise
 from jaxbda.results.summary import LEVELS, quantiles
 
+USUAL_STEP = 0.15  # of log R in a week
 _WEEK = 7.0
 _MOST_WEEKS = 260
 

@@ -103,8 +103,10 @@ def fit(
             unfinished: tuple[Record, Run] | None = record, run
             while unfinished:
                 record, run = drive(*unfinished, num_samples, chain_method, bar, file)
-                result, is_whole = Fit(record, model, run), run.num_samples == num_samples
-                unfinished = with_more_effort(record, run, result._summary) if is_whole else None
+                result, unfinished = Fit(record, model, run), None
+                with contextlib.suppress(KeyboardInterrupt):  # while they are judged, it must not cost the draws
+                    if run.num_samples == num_samples:
+                        unfinished = with_more_effort(record, run, result._summary)
     return checked(result, num_samples)
 
 

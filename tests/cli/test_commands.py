@@ -1,8 +1,11 @@
 import os
 import pathlib
+import re
 import shlex
+import signal
 import subprocess
 import sys
+import time
 
 import jax
 import numpy as np
@@ -11,8 +14,9 @@ import pytest
 from fits import SIR, assert_same_draws, shared_fit
 
 import jaxbda as bda
-from jaxbda.cli import fit as fit_command
-from jaxbda.cli.main import keep_compiled_code, run
+from jaxbda.cli import folder
+from jaxbda.cli.cache import keep_compiled_code
+from jaxbda.cli.main import run
 from jaxbda.cli.parsing import parse_prior
 from jaxbda.fitting import driver
 from jaxbda.fitting import fit as fitting
@@ -28,7 +32,7 @@ SIMULATE = "simulate --model seir --population 500 --param beta=2/500 --param mu
 @pytest.fixture
 def shell(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    pd.DataFrame({"day": SIR.data().times, "ill": SIR.reports["cases"]}).to_csv("cases.csv", index=False)
+    pd.DataFrame({"day": SIR.data().times, "prevalence": SIR.reports["cases"]}).to_csv("cases.csv", index=False)
 
     def shell(command):
         status = run(shlex.split(command))
@@ -68,7 +72,8 @@ def test_fit_survives_ctrl_c_writes_everything_and_overwrites_only_if_told(shell
     assert "another --seed" in shell(f"{command} --seed 1")[2]
 
     status, out, err = shell(f"{command} --forecast 3")
-    assert status == 0 and out.strip() == repr(shared_fit()) and "Prior of mu: Gamma(5, 10)\n" in err
+    assert status == 3 * ("cannot be trusted" in err) and out.strip() == repr(shared_fit())
+    assert "Prior of mu: Gamma(5, 10)\n" in err
     assert_same_draws(bda.load("results/fit.nc"), shared_fit())
     np.testing.assert_allclose(pd.read_csv("results/summary.csv")["median"], shared_fit().summary()["median"])
     np.testing.assert_allclose(pd.read_csv("results/forecast.csv")["time"], [5.7, 6.5, 7.3])
@@ -77,10 +82,58 @@ def test_fit_survives_ctrl_c_writes_everything_and_overwrites_only_if_told(shell
 
     status, _, err = shell(command)
     assert status == 1 and "--overwrite" in err and files() == before
-    monkeypatch.setattr(fit_command, "_PLOTS", {})
+    status, _, err = shell(f"{command} --samples 400")
+    assert status == 1 and "give --forecast again" in err and files() == before
+    monkeypatch.setattr(folder, "_PLOTS", {})
     status, _, err = shell(f"{command} --overwrite --samples 20")
-    assert status == 0 and "Warning: The draws cannot be trusted yet" in err and "--samples raised by" in err
+    assert status == 3 and "Warning: The draws cannot be trusted yet" in err
     assert sorted(files()) == ["fit.nc", "summary.csv"]
+
+
+@pytest.mark.float32
+def test_the_advice_to_draw_more_extends_the_fit_until_the_status_is_0(shell, monkeypatch):
+    monkeypatch.setattr(folder, "_PLOTS", {})
+    command = f"{FIT} {SMALL} {PRIORS}"
+    status, _, err = shell(f"{command} --samples 100")
+    short, before = bda.load("results/fit.nc"), files()
+    assert status == 3 and sorted(before) == ["fit.nc", "summary.csv"]
+    advice = re.search(r"--samples \d+", err)[0]
+
+    refused = shell(f"{command} {advice} --seed 1")
+    assert refused[0] == 1 and "another --seed" in refused[2] and files() == before
+    monkeypatch.setattr(fitting, "start_run", lambda *_: pytest.fail("It started afresh."))
+    shell(f"{command} --samples 120 --overwrite")
+    np.testing.assert_array_equal(bda.load("results/fit.nc").samples["mu"][:, :100], short.samples["mu"])
+    status, _, err = shell(f"{command} --samples 2000")
+    assert status == 0 and "Going on" in err and "Warning" not in err and sorted(files()) == sorted(before)
+    assert pd.read_csv("results/summary.csv").ess.min() > 400
+
+
+def test_a_second_command_is_kept_out_of_the_folder(shell, monkeypatch):
+    def run_another(*_, **__):
+        status, _, err = shell(FIT)
+        assert status == 1 and "Another job is writing" in err and "another --out" in err
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(fitting, "fit", run_another)
+    assert shell(FIT)[0] == 130 and not files()
+
+
+@pytest.mark.parametrize("heading", ["new_cases", "cases", "Neuinfektionen", "新規陽性者数", "in_bed"])
+def test_the_kind_of_the_counts_is_never_guessed(heading, shell, posed):
+    pathlib.Path("cases.csv").write_text(f"day,{heading}\n1,1\n2,3\n3,2\n", encoding="utf-8")
+    status, _, err = shell(FIT)
+    assert status == 2 and "--incidence" in err and "--prevalence" in err and not posed
+    assert not pathlib.Path("results").exists()
+    for flag, counted in {"--incidence": bda.Incidence("S", "I"), "--prevalence": bda.Prevalence("I")}.items():
+        shell(f"{FIT} {flag}")
+        assert posed[-2].emissions["cases"].of == counted
+
+
+def test_a_simulated_file_says_that_it_is_of_prevalence(shell, posed):
+    shell(f"{SIMULATE} --every 7 --reports 5 --out new.csv")
+    shell("fit new.csv --model seir --population 500 --out results")
+    assert posed[0].emissions["cases"].of == bda.Prevalence("I")
 
 
 def test_priors_left_out_are_the_defaults_and_are_printed(shell, posed):
@@ -98,7 +151,7 @@ def test_simulate_writes_what_fit_reads(shell, posed):
         shell(command)[1].encode() == pathlib.Path("new.csv").read_bytes() != shell(f"{command} --seed 1")[1].encode()
     )
     assert "--overwrite" in shell(f"{command} --out new.csv")[2]
-    err = shell("fit new.csv --model seir --population 500 --incidence --out results")[2]
+    err = shell("fit new.csv --model seir --population 500 --out results")[2]
     model, data = posed
     assert "the cases since 2020-03-01" in err and data.describe_time(data.times[-1]) == "2020-04-05"
     assert model.emissions["cases"].of == bda.Incidence("E", "I") and 300 < data.counts["cases"].sum() <= 490
@@ -120,6 +173,7 @@ def test_running_totals_are_incidence_and_warnings_take_one_line(shell, posed):
         (FIT, "day,time=,b\n1,1,2\n2,2,3\n", "'time='"),
         (FIT, "day,a,b\n1,1,2\n2,2,3\n", "Choose one with --counts."),
         (FIT, "day,n\n1,3.4\n2,2\n", "3.4"),
+        (f"{FIT} --prevalence --incidence", None, "Leave it or --prevalence out"),
         (f"{FIT} --sheet x", None, "Leave --sheet out"),
         (FIT.replace("cases", "absent"), None, "does not exist"),
         (FIT.replace("sir", "sier"), None, "'seir'"),
@@ -190,12 +244,57 @@ def test_compiled_code_is_kept_where_it_can_be(tmp_path, monkeypatch):
     assert settings["jax_enable_compilation_cache"] is False
 
 
+def test_a_truncated_entry_of_the_cache_is_replaced(shell, persistent_cache, monkeypatch):
+    def compile_and_stop(*_, **__):
+        jax.jit(lambda x: x + 1)(1.0)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(fitting, "fit", compile_and_stop)
+    shell(FIT)
+    (entry,) = persistent_cache.glob("jit__lambda*-cache")
+    cut = entry.read_bytes()[:100]
+    entry.write_bytes(cut)
+    assert "Warning" not in shell(FIT)[2] and len(entry.read_bytes()) > len(cut)
+    mended = entry.stat().st_mtime_ns
+    assert "Warning" not in shell(FIT)[2] and entry.stat().st_mtime_ns == mended
+
+
+# It says when XLA begins on the first of the sampler's programs.
+WATCHED = """
+import signal
+from jaxbda.cli.main import main
+from jaxbda.numerics import build
+
+def announced(*arguments, compile=build._compile):
+    print("compiling", flush=True)
+    return compile(*arguments)
+
+build._compile = announced
+signal.signal(signal.SIGINT, signal.default_int_handler)
+main()
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(os.name != "posix", reason="It sends a signal.")
+@pytest.mark.parametrize("pause", [0.0, 0.3, 1.0, 2.0])
+def test_ctrl_c_while_it_compiles_ends_it_at_once(pause, shell):
+    command = [sys.executable, "-c", WATCHED, *shlex.split(FIT)]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen(command, env=os.environ | {"JAX_COMPILATION_CACHE_DIR": ""}, **pipes) as job:
+        assert job.stdout.readline() == "compiling\n"
+        time.sleep(pause)
+        job.send_signal(signal.SIGINT)
+        assert job.communicate()[1].endswith("Interrupted.\n")
+    assert job.returncode == 130
+
+
 @pytest.mark.slow
 def test_a_second_process_finds_the_sampler_in_the_cache(shell, tmp_path):
     def cached_after(hash_seed):
         settings = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache"), "PYTHONHASHSEED": hash_seed}
         command = [sys.executable, "-m", "jaxbda", *shlex.split(f"{FIT} {SMALL} {PRIORS} --overwrite")]
-        subprocess.run(command, env=os.environ | settings, check=True)
+        assert subprocess.run(command, env=os.environ | settings).returncode in (0, 3)
         return [sorted((tmp_path / "cache").glob(f"jit__{name}-*")) for name in ("approximate", "run_stretch")]
 
     first = cached_after("1")
@@ -203,8 +302,8 @@ def test_a_second_process_finds_the_sampler_in_the_cache(shell, tmp_path):
 
 
 def test_a_weekly_r_takes_the_place_of_beta(shell, posed):
-    pd.DataFrame({"day": np.arange(0, 30, 3), "ill": np.ones(10, int)}).to_csv("cases.csv", index=False)
-    shell(f"{FIT} --weekly-r --weekly-step 0.3 --prior 'R_start=Gamma(4,2)'")
+    pd.DataFrame({"day": np.arange(0, 30, 3), "prevalence": np.ones(10, int)}).to_csv("cases.csv", index=False)
+    shell(f"{FIT} --weekly-step 0.3 --prior 'R_start=Gamma(4,2)'")
     priors = posed[0].priors
     assert "beta" not in priors and describe_prior(priors["R_start"]) == "Gamma(4, 2)"
     assert priors["drift"].breaks == (7, 14, 21) and priors["drift"].values.scale == 0.3
@@ -213,12 +312,9 @@ def test_a_weekly_r_takes_the_place_of_beta(shell, posed):
 @pytest.mark.slow
 def test_a_weekly_r_is_written(shell):
     assert shell(f"{SIMULATE} --reports 21 --start 2021-03-01 --incidence --out cases.csv --overwrite")[0] == 0
-    assert (
-        shell(
-            "fit cases.csv --model seir --population 500 --incidence --initial I=10 --weekly-r --forecast 3 "
-            "--out results " + SMALL
-        )[0]
-        == 0
-    )
+    assert shell(
+        "fit cases.csv --model seir --population 500 --incidence --initial I=10 --weekly-r --forecast 3 "
+        "--out results " + SMALL
+    )[0] in (0, 3)
     table = pd.read_csv("results/weekly_r.csv")
     assert len(table) == 3 and (table.effective_R_median <= table.R_median).all() and table.R_median[0] > 1

@@ -93,6 +93,18 @@ def test_ctrl_c_in_warm_up_raises_and_later_keeps_the_draws(path, monkeypatch):
     assert_same_draws(fit_sir(checkpoint=path, chain_method="sequential"), shared_fit())
 
 
+def test_ctrl_c_while_the_draws_are_judged_keeps_them(monkeypatch):
+    def interrupted(*_):
+        raise KeyboardInterrupt
+
+    expected = shared_fit()
+    monkeypatch.setattr(fitting, "with_more_effort", interrupted)
+    try:
+        assert_same_draws(fit_sir(), expected)
+    except KeyboardInterrupt:
+        pytest.fail("The draws were lost.")
+
+
 def test_more_samples_go_on_and_the_same_number_only_reads(path, request):
     fit_sir(num_samples=40, checkpoint=path)
     request.getfixturevalue("no_start")

@@ -1,0 +1,98 @@
+"""The folder of `jaxbda fit`: what it gets, and what becomes of the results that are there already."""
+
+import contextlib
+import io
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+from jaxbda import plots
+from jaxbda.cli.messages import say
+from jaxbda.cli.weekly import weekly_table
+from jaxbda.fitting.result import Fit
+from jaxbda.io.write import csv_bytes
+from jaxbda.model.declare.model import Model
+from jaxbda.results.prediction import Prediction
+from jaxbda.results.record import Record
+from jaxbda.storage import netcdf
+from jaxbda.storage.checkpoint import mismatch
+from jaxbda.storage.files import check_writable, claimed, write_whole
+
+CHECKPOINT = "checkpoint.nc"
+_FIT, _SUMMARY, _WEEKLY = "fit.nc", "summary.csv", "weekly_r.csv"
+_FORECAST_TABLE, _FORECAST_PLOT = "forecast.csv", "forecast.png"
+_PLOTS: dict[str, Callable[[Fit], Any]] = {
+    "compartments.png": plots.compartments,
+    "prior_posterior.png": plots.prior_posterior,
+    "predictive.png": plots.predictive,
+    "reproduction_number.png": plots.reproduction_number,
+}
+_RESULTS = (_FIT, _SUMMARY, *_PLOTS, _WEEKLY, _FORECAST_TABLE, _FORECAST_PLOT)
+
+
+@contextlib.contextmanager
+def open_folder(out: Path, job: Record, model: Model, options: dict[str, Any]) -> Iterator[None]:
+    """It is this command's alone until the end of the block. A shorter fit of the same job becomes the checkpoint."""
+    out.mkdir(parents=True, exist_ok=True)
+    with claimed(out / _SUMMARY):
+        earlier = [name for name in _RESULTS if (out / name).exists()]
+        hindrance = _why_not_to_go_on(out, job, model, options) if earlier else None
+        if hindrance and not options["overwrite"]:
+            fault = f"{out} already has {', '.join(earlier)}. " + hindrance
+            raise FileExistsError(fault + " For a new fit, give another --out, or --overwrite.")
+        for name in _RESULTS:
+            check_writable(out / name)
+        if earlier and not hindrance and not (out / CHECKPOINT).exists():
+            say(f"Going on from the draws in {out / _FIT}.")
+            write_whole(out / CHECKPOINT, (out / _FIT).read_bytes(), like=out / _FIT)
+        yield
+
+
+def _why_not_to_go_on(out: Path, job: Record, model: Model, options: dict[str, Any]) -> str | None:
+    try:
+        stored, _ = netcdf.read(out / _FIT)
+    except (OSError, ValueError):
+        return f"It has no sound {_FIT} to go on from."
+    if other := mismatch(stored, job, model):
+        return "They are of a run with " + other + "."
+    drawn = stored.kept.shape[1] if stored.kept else 0
+    was_stopped = (out / CHECKPOINT).exists()
+    if drawn >= options["samples"] and not was_stopped:
+        return f"To add to their {drawn} draws for each chain, give a larger --samples."
+    if (out / _FORECAST_TABLE).exists() and not (options["forecast"] or options["overwrite"]):
+        return "To go on with them, give --forecast again."
+    return None
+
+
+def write_results(out: Path, result: Fit, forecast: Prediction | None) -> None:
+    """Earlier results stay until all the new ones are ready, and the checkpoint until those are written."""
+    products = _products(result, forecast)
+    result.save(out / _FIT)
+    for name, content in products.items():
+        write_whole(out / name, content)
+    for name in (*_RESULTS, CHECKPOINT):
+        if name not in (_FIT, *products):
+            (out / name).unlink(missing_ok=True)
+    say(f"Wrote {', '.join([_FIT, *products])} in {out}.")
+
+
+def _products(result: Fit, forecast: Prediction | None) -> dict[str, bytes]:
+    import matplotlib
+
+    matplotlib.use("agg")
+    products = {_SUMMARY: csv_bytes(result.summary())}
+    products |= {name: _png(plot(result)) for name, plot in _PLOTS.items()}
+    if "drift" in result.samples:
+        products[_WEEKLY] = csv_bytes(weekly_table(result))
+    if forecast is not None:
+        products[_FORECAST_TABLE] = csv_bytes(forecast.summary())
+        products[_FORECAST_PLOT] = _png(plots.forecast(result, forecast))
+    return products
+
+
+def _png(figure: Any) -> bytes:
+    from matplotlib import pyplot
+
+    figure.savefig(picture := io.BytesIO(), format="png", dpi=130)
+    pyplot.close(figure)
+    return picture.getvalue()
