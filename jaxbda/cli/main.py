@@ -11,8 +11,9 @@ import click
 
 from jaxbda.cli.cache import UNREADABLE_ENTRY, drop_unreadable, keep_compiled_code
 from jaxbda.cli.fit import fit
-from jaxbda.cli.messages import for_the_shell, say
+from jaxbda.cli.messages import say
 from jaxbda.cli.simulate import simulate
+from jaxbda.wording import for_the_shell
 
 INTERRUPTED = 130
 

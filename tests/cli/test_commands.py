@@ -163,18 +163,18 @@ def test_running_totals_are_incidence_and_warnings_take_one_line(shell, posed):
     model, data = posed
     np.testing.assert_array_equal(data.counts["cases"], [np.nan, 2, 4])
     assert model.emissions["cases"].of == bda.Incidence("S", "I")
-    assert err.startswith("Warning: ") and "give --start, the time" in err.splitlines()[0]
+    assert err.startswith("Warning: ") and "give --start" in err.splitlines()[0]
 
 
 @pytest.mark.parametrize(
     ("command", "content", "words"),
     [
-        (FIT, "date,n\n03/04/2020,1\n04/04/2020,2\n", "--dayfirst if it is"),
+        (FIT, "date,n\n03/04/2020,1\n04/04/2020,2\n", "--dayfirst if"),
         (FIT, "day,time=,b\n1,1,2\n2,2,3\n", "'time='"),
-        (FIT, "day,a,b\n1,1,2\n2,2,3\n", "Choose one with --counts."),
+        (FIT, "day,a,b\n1,1,2\n2,2,3\n", "with --counts a."),
         (FIT, "day,n\n1,3.4\n2,2\n", "3.4"),
         (f"{FIT} --prevalence --incidence", None, "Leave it or --prevalence out"),
-        (f"{FIT} --sheet x", None, "Leave --sheet out"),
+        (f"{FIT} --sheet x", None, "no sheet 'x'"),
         (FIT.replace("cases", "absent"), None, "does not exist"),
         (FIT.replace("sir", "sier"), None, "'seir'"),
         (FIT.replace("--model sir", ""), None, "Missing option '--model'"),

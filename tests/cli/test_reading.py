@@ -32,7 +32,8 @@ def command(tmp_path, monkeypatch, capsys):
 
         monkeypatch.setattr(fitting, "fit", stop)
         (tmp_path / "file.csv").write_text(content)
-        run(shlex.split(f"fit file.csv --model sir --out results --population {population} {options}"))
+        kind = "" if re.search("--(incidence|tally|cumulative)", options) else "--prevalence"
+        run(shlex.split(f"fit file.csv --model sir --out results --population {population} {kind} {options}"))
         return capsys.readouterr().err, *seen
 
     return command
