@@ -31,10 +31,10 @@ class Wording(str):
 
 
 def option(name: str, value: Any = None) -> Wording:
-    """`tally=7` or `--tally 7`. With no value, `num_chains` or `--chains`."""
+    """`tally=7` or `--tally 7`. With no value, `num_chains` or `--chains`; with `...`, `time=` or `--time`."""
     flag = name.removeprefix("num_").replace("_", "-")
-    if value is None:
-        return Wording(name, f"--{flag}")
+    if value is None or value is ...:
+        return Wording(name + "=" * (value is ...), f"--{flag}")
     if isinstance(value, bool):
         return Wording(f"{name}={value}", f"--{flag}" if value else f"--no-{flag}")
     return Wording(f"{name}={value!r}", " ".join(f"--{flag} {quoted(word)}" for word in _words(value)))

@@ -14,6 +14,7 @@ from jaxbda.wording import Wording, for_the_shell, option
     [
         (option("tally", 7), "tally=7", "--tally 7"),
         (option("num_chains"), "num_chains", "--chains"),
+        (option("time", ...), "time=", "--time"),
         (option("cumulative", True), "cumulative=True", "--cumulative"),
         (option("cumulative", False), "cumulative=False", "--no-cumulative"),
         (option("time", ["year", "epi week"]), "time=['year', 'epi week']", "--time year --time 'epi week'"),

@@ -34,7 +34,7 @@ def streams_of(layout: Layout, line: Timeline, totals: set[str]) -> pd.DataFrame
     """A row for each time, and a column for each group and count."""
     by, missing = [_labels(column) for column in layout.by], layout.options.missing
     groups = _joint(np.zeros(len(line.codes), int), by)
-    names = [", ".join(column.cells[column.codes[k]] for column in by) for k in _firsts(groups)]
+    names = [", ".join(c.cells[c.codes[k]] for c in by) for k in pd.Series(groups).drop_duplicates().index]
     sums = {stream: _added(line, groups, layout.values(column)) for stream, column in layout.counts.items()}
     present = _added(line, groups, None)
     if sums:
@@ -63,13 +63,11 @@ def _joint(codes: np.ndarray, columns: list[Column]) -> np.ndarray:
     return codes
 
 
-def _firsts(codes: np.ndarray) -> np.ndarray:
-    return np.flatnonzero(~pd.Series(codes).duplicated())
-
-
 def _added(line: Timeline, groups: np.ndarray, values: np.ndarray | None) -> np.ndarray:
     if (size := len(line.ends) * (groups.max() + 1)) > MAX_CELLS:
-        raise ValueError(f"{size:,} counts are past the limit of {MAX_CELLS:,}. Choose with " + option("where") + ".")
+        raise ValueError(
+            f"{size:,} counts are past the limit of {MAX_CELLS:,}. Choose with " + option("where", ...) + "."
+        )
     return np.bincount(groups * len(line.ends) + line.codes, values, size).reshape(-1, len(line.ends)).T
 
 
@@ -92,12 +90,12 @@ def _series(layout: Layout, line: Timeline, groups: np.ndarray) -> np.ndarray:
     is_several = _joint(groups, keys).max() > groups.max()
     if is_several and ((doubt := _doubt(layout, line, groups, keys)) or not options.tally):
         by, first = [*options.by, *(key.name for key in keys)], {key.name: key.cells[0] for key in keys}
-        seen = _repeat(layout.time, reports) or "it has several series"
+        seen = _repeat(layout.time, reports) * (not options.tally) or "it has several series"
         choice = doubt or "Choose one, as in " + _where(layout, first) + ". To add them up, give " + summing
         choice += ". For a stream of each, give " + option("by", by if by[1:] else by[0]) + "."
         raise ValueError(f"{seen}. The rows differ in {some(keys)}. " + choice)
-    if line.clock is None and not options.tally:  # weeks 51, 52, 1, 2 must not be sorted
-        steps = np.sign(pd.Series(line.codes).groupby(groups).diff().dropna())
+    if line.clock is None and (not options.tally or says(layout.time.name, "week")):  # 51, 52, 1, 2 must not be sorted
+        steps = np.sign(pd.Series(line.codes).groupby(series).diff().replace(0, np.nan).dropna())
         for k in steps.index[steps.to_numpy() != steps.to_numpy()[:1]][:1]:
             raise ValueError(f"{layout.time.locate(k)} is out of order. Sort the rows, or give full dates.")
     return series
@@ -115,7 +113,7 @@ def _takes_turns(column: Column, line: Timeline) -> bool:
     if says(column.name, "place") or len(line.ends) < len(line.codes):
         return says(column.name, "place")
     codes, period = column.codes[np.argsort(line.codes)], len(column.cells)
-    return period < min(5, len(codes) / 2 + 1) and np.array_equal(codes[period:], codes[:-period])  # not weekdays
+    return period <= min(4, len(codes) / 2) and np.array_equal(codes[period:], codes[:-period])  # not weekdays
 
 
 def _repeat(time: Column, places: np.ndarray) -> str:
@@ -131,16 +129,16 @@ def _where(layout: Layout, more: dict) -> str:
 def _doubt(layout: Layout, line: Timeline, groups: np.ndarray, keys: list[Column]) -> str:
     """Why the rows may not be added up: some revise others, count other things, or are sums of others."""
     for key in (key for key in keys if key.mostly(is_date) and layout.options.cumulative is not False):
-        choice = "Choose one, as in " + _where(layout, {key.name: key.cells[np.bincount(key.codes).argmax()]})
-        choice += ". Only if each row has further cases, not a total so far, give " + option("cumulative", False)
-        return f"{key.name!r} is a second column of dates, so some may revise others. " + choice
+        choice = _where(layout, {key.name: key.cells[np.bincount(key.codes).argmax()]})
+        choice += ". If each has only further cases, to be added to the others, give " + option("cumulative", False)
+        return f"{key.name!r} is a second column of dates. If rows revise earlier ones, choose one, as in " + choice
     keys, otherwise = [key for key in keys if not key.mostly(is_date)], ", or list there the rows to add up"
     free = [key for key in keys if folded(key.name) not in map(folded, layout.options.where)]
     for key in free:
         if says(key.name, "measure") or len({frozenset(words(cell) & KINDS) for cell in key.cells}) > 1:
             choice = _where(layout, {key.name: key.cells[0]}) + otherwise
             return f"{some(key.cells, 5)} seem to count different things. Choose one, as in " + choice
-    firsts = _firsts(series := _joint(groups, keys))
+    firsts = pd.Series(series := _joint(groups, keys)).drop_duplicates().index
     labels = [groups[firsts], *(np.array(key.cells, object)[key.codes[firsts]] for key in keys)]
     values = _added(line, series, layout.values(next(iter(layout.counts.values()))))
     values[(_added(line, series, None) == 0) & (layout.options.missing != "zero")] = np.nan

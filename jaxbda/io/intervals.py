@@ -13,8 +13,8 @@ from jaxbda.wording import option
 
 MAX_INTERVALS = 20_000
 NO_ROW = " If no row means no cases, give " + option("missing", "zero") + "."
-_WEEK, _MONDAY, _SUNDAY = 7, 0, 6
-_MONTH = range(28, 32)
+_WEEK, _MONTH = 7, range(28, 32)  # days
+_MONDAY, _SUNDAY = 0, 6
 _DIGITS = 9  # to which times are compared
 
 
@@ -53,7 +53,7 @@ def _lengths(line: Timeline, layout: Layout, shift: int) -> np.ndarray:
             return np.abs((months + (1 - 2 * shift) * apart).astype("M8[D]") - dates) / DAY
         if says(name, "week") and not step % _WEEK and not (is_regular(line.ends) and len(dates) > 3):
             step = _WEEK
-    return np.full(len(line.ends), step * (step == _WEEK or shift or is_regular(line.ends)))
+    return np.full(len(line.ends), step * (step == _WEEK or shift or is_regular(line.ends) or not layout.counts))
 
 
 def _dates_meant(line: Timeline, layout: Layout) -> str:
@@ -84,8 +84,9 @@ def lengths_of(line: Timeline, layout: Layout) -> np.ndarray:
     if line.opens is not None:
         return line.ends - line.opens
     lengths, options = _lengths(line, layout, 1), layout.options
-    is_sparse = not layout.counts or (options.missing == "zero" and (options.tally or 0) % (lengths[0] or 1))
-    is_daily = not lengths[0] or (is_sparse and not says(layout.time.name, "week", "month"))
+    is_named = says(layout.time.name, "week", "month") or (lengths[0] == _WEEK and len(lengths) > 3)
+    is_sparse = options.missing == "zero" and (options.tally or 0) % (lengths[0] or 1)  # so its step is only chance
+    is_daily = not lengths[0] or (is_sparse and not (is_named or np.ptp(lengths))) or not (layout.counts or is_named)
     return np.full(len(lengths), float(not np.any(line.ends % 1))) if is_daily else lengths
 
 
@@ -135,7 +136,7 @@ def _edges(opens: np.ndarray, ends: np.ndarray, line: Timeline, layout: Layout) 
     if line.clock is not None and length in _MONTH and width in _MONTH:  # months stay months
         return np.unique(np.clip([start, *opens, *ends], start, None))
     if length and not np.isclose(width / length, max(1, round(width / length))):
-        mend = "Give " + option("tally", int(length) if length.is_integer() else float(length)) + "." + NO_ROW
+        mend = "Give " + option("tally", int(length) if length.is_integer() else float(length)) + "."
         raise ValueError(f"each row covers a period of {length:g}, which cannot be shared among intervals. " + mend)
     if line.clock is not None and weeks and length == 1 and not width % _WEEK:
         anchor = start - (line.clock.dates(np.array(start)).item().weekday() + 1 + (weeks == "mmwr")) % _WEEK

@@ -34,7 +34,7 @@ class Layout(NamedTuple):
         return Layout(self.time.take(rows), opening, counts, by, others, self.separator, self.options)
 
     def values(self, counts: Column) -> np.ndarray:
-        values = without_rounding_error(counts.numbers(self.options.decimal, self.separator, whole=True))
+        values = without_rounding_error(counts.numbers(self.options.decimal, self.separator, whole=True), np.float32)
         for k in np.flatnonzero(values % 1 > 0)[:1]:
             raise counts.fault(counts.cells[k], "is not a whole number. Give counts, not rates or averages.")
         for k in np.flatnonzero((values < 0) & (not self.options.corrections))[:1]:
@@ -85,11 +85,14 @@ def _times(columns: list[Column], options: Options) -> list[Column]:
     titled = [column for column in figures if says(column.name, "time")]
     found = dated or [column for column in titled if says(column.name, "date")] or titled
     if not found and len(figures) == 2 - bool(options.counts) and not options.tally:
-        found = [column for column in figures[:1] if not says(column.name, "count", "code")]
-    if len(found) == 1 or (not dated and _parts(found)) or (found and set(found) == set(_pair(found))):
+        steps = np.diff([number(cell) for cell in figures[0].cells if is_number(cell)])
+        is_clock = np.all(steps >= 0) or np.all(steps == steps[:1])
+        found = figures[:1] if is_clock and not says(figures[0].name, "count", "code") else []
+    is_pair = found and set(found) == set(_pair(found)) and (options.counts or not options.tally)
+    if len(found) == 1 or (not dated and _parts(found)) or is_pair:
         return found[:1] if dated else found
     problem = f"times in {some(found)}" if found else f"no clear column of times among {some(columns)}"
-    raise ValueError(f"it has {problem}. Name one with " + option("time") + "." + OR_PEOPLE * (not options.tally))
+    raise ValueError(f"it has {problem}. Name one with " + option("time", ...) + "." + OR_PEOPLE * (not options.tally))
 
 
 def _parts(columns: list[Column]) -> dict[str, Column]:
@@ -108,35 +111,29 @@ def _joined(columns: list[Column]) -> Column:
         parts = dict(zip(("week", "year"), sorted(columns, key=lambda column: number(column.cells[0])), strict=True))
 
     def join(codes: tuple) -> str:
-        texts = {column: as_text(column.cells[k]).removesuffix(".0") for column, k in zip(columns, codes, strict=True)}
+        cells = {column: column.cells[k] for column, k in zip(columns, codes, strict=True)}
+        texts = {column: as_text(number(cell) if number(cell) > 0 else cell) for column, cell in cells.items()}
         year, month, week, day = (texts[parts[k]] if k in parts else "" for k in ("year", "month", "week", "day"))
-        if not (year.isdecimal() and all(texts.values())):
-            return " ".join(texts.values()).strip()
-        month = str(GRAMMAR.month(month) or month or re.sub(r"\D", "", week))
+        if not (year.isdecimal() and all(texts.values())) or is_total(week or month):
+            return next(filter(is_total, texts.values()), " ".join(texts.values()).strip())
+        month = str(GRAMMAR.month(month) or month or re.sub(r"^\D+", "", week))
         return f"{year}-{month:0>2}" + f"-{day:0>2}" * bool(day)
 
     codes = pd.MultiIndex.from_arrays([column.codes for column in columns]).to_numpy()
     return Column.of(pd.Series(codes, columns[0].rows, name=name)).changed(join)
 
 
-def _has_people(columns: list[Column]) -> bool:
-    return any(says(column.name, "person") or "onset" in words(column.name) for column in columns)
-
-
 def _counts(columns: list[Column], time: Column) -> Column:
     found = [c for c in columns if (c.mostly(is_number) or says(c.name, "count")) and not c.mostly(is_date)]
     found = [column for column in found if not says(column.name, "time")] or found
     counted = [column for column in found if not says(column.name, "code")]
-    is_doubtful = len(found) > 1 or _has_people([time, *columns])
+    is_doubtful = len(found) > 1 or any(says(column.name, "person") for column in [time, *columns])
     if len(counted) == 1 and (says(counted[0].name, "count") or not is_doubtful):
         return counted[0]
+    named = [column.name for column in counted if says(column.name, "count")]
     problem = f"numbers in {some(found)}" if found else f"no counts beside {time.name!r}"
-    raise ValueError(
-        f"it has {problem}. Name the counts with "
-        + option("counts", counted[0].name if counted else None)
-        + "."
-        + OR_PEOPLE
-    )
+    choice = option("counts", named[0] if len(named) == 1 else ...)
+    raise ValueError(f"it has {problem}. Name the counts with " + choice + "." + OR_PEOPLE)
 
 
 def _reports(layout: Layout) -> Layout:
@@ -144,7 +141,7 @@ def _reports(layout: Layout) -> Layout:
     time, counts = layout.time, layout.counts.values()
     undated = time.each(lambda cell: is_missing(cell) or _is_prose(cell))
     if undated.all():
-        raise ValueError(f"it has no times in {time.name!r}. Name the column of times with " + option("time") + ".")
+        raise ValueError(f"it has no times in {time.name!r}. Name another column with " + option("time", ...) + ".")
     if not undated.any():
         return layout
     is_below = np.arange(len(undated)) > np.flatnonzero(~undated)[-1]
@@ -155,7 +152,8 @@ def _reports(layout: Layout) -> Layout:
         values = np.nansum([column.each(number) for column in counts], axis=0)
         lost &= (values > 0) & ~(is_below & (values == values[~undated].sum()))
     else:  # a footnote has one cell, and a person several
-        lost &= sum(column.each(lambda cell: cell != "") for column in [time, *layout.by, *layout.others]) > 1
+        written = sum(column.each(lambda cell: cell != "") for column in [time, *layout.by, *layout.others])
+        lost &= written > bool(layout.others)
     for k in np.flatnonzero(lost)[:1]:
         is_stray = layout.options.tally and lost.sum() < np.sum(~undated)
         if counts and not is_stray and np.any(lost & ~(is_below & ~time.each(is_missing))):
@@ -167,7 +165,8 @@ def _reports(layout: Layout) -> Layout:
 def _check_rows_are_people(layout: Layout) -> None:
     """Rows that have counts must not be tallied as one case each. A table of counts has as many rows at each time."""
     sizes = np.bincount(layout.time.codes)
-    is_grid = len(sizes) > 2 and not np.ptp(sizes) and not _has_people([layout.time, *layout.others])
+    has_people = any(says(column.name, "person") for column in [layout.time, *layout.others])
+    is_grid = len(sizes) > 2 and not np.ptp(sizes) and not has_people
     for column in layout.others:
         is_named = says(column.name, "count") or (is_grid and not says(column.name, "code", "time"))
         marks = {1} if words(column.name) & {"cases", "count", "n"} else {0, 1}

@@ -51,16 +51,13 @@ def read_data(
     Args:
         source: A path, an open file or a frame. It may have a row for each time, for each time and group, or for
             each person; or a column for each time.
-        time: The column of dates or numbers, if that is not plain; or several, such as a year and a week. Letter
-            case and spaces do not matter.
-        counts: A column, which becomes the stream "cases"; a list of columns, which name their streams; or
-            `{stream: column}`. Not needed if there is only one column of counts.
+        time: The column of dates or numbers, if that is not plain; or several, such as a year and a week.
+        counts: A column, which becomes the stream "cases"; a list, which names their streams; or `{stream: column}`.
         by: A column, or several, whose values each get a stream: "North", or with several counts, "North deaths".
         where: The rows to read, as `{column: value}` or `{column: [values]}`.
-        tally: The length of the intervals in which to count rows: 1 for days, 7 for weeks. With `counts`, those are
-            added up instead.
+        tally: The length of the intervals in which to count rows, or to add up `counts`: 1 for days, 7 for weeks.
         weeks: The calendar of numbered weeks: "iso", which end on Sunday, or the CDC's "mmwr", on Saturday.
-        dates: Whether each date is the "start" of its count's period or, as by default, the "end".
+        dates: Whether each date is the "start" of its count's period or the "end", if the header does not say.
         cumulative: Whether the counts are running totals, to be differenced; or the streams that are. The first
             total is taken as the cases since `start`. With no earlier `start` it is only the baseline.
         corrections: "back" takes a fall in a total, or a negative count, out of the latest earlier counts.

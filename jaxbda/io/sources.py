@@ -110,7 +110,7 @@ def _text_sheet(opened: Callable[[], IO[str]]) -> Sheet:
         return [list(map(tidy, row)) for row in csv.reader(lines, delimiter=separator, skipinitialspace=True)]
 
     with opened() as text:
-        lines = text.readlines(HEAD)
+        lines = text.readlines(HEAD) + text.readlines(1)  # the header of a wide table may be longer
     if "\0" in "".join(lines)[:4]:
         raise UnicodeError
     # The separator is the one that sets free the most times and counts.

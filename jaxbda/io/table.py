@@ -32,7 +32,8 @@ def read_table(sheets: dict[str, Sheet], options: Options) -> tuple[dict[str, Co
     read = list(range(len(names)))
     if options.tally and options.time and not options.counts:  # the identifiers in a long list would fill memory
         kinds = [len({str(row[j : j + 1]) for row in sheet.head[-SAMPLE:]}) for j in read]
-        read = [j for j in read if 1 < kinds[j] < SAMPLE or folded(names[j]) in named or says(names[j], "count")]
+        wanted = {find(names, name) for name in [*options.time, *options.by, *options.where]}
+        read = [j for j in read if 1 < kinds[j] < SAMPLE or names[j] in wanted or says(names[j], "count")]
     where = {find(names, name): values for name, values in options.where.items()}
     labels = {name: _unmerged(sheet.read([names.index(name)], body).iloc[:, 0]) for name in where}
     rows = _matching(labels, where)
@@ -40,9 +41,8 @@ def read_table(sheets: dict[str, Sheet], options: Options) -> tuple[dict[str, Co
     for name in {*where, *(find(names, name) for name in options.by)}:
         column = labels[name].take(rows) if name in where else _unmerged(frame[name])
         frame[name] = pd.Categorical.from_codes(column.codes, pd.Index(column.cells, object))
-    if len(frame) and (comments := Column.of(frame.iloc[:, 0]).each(_is_comment) & (not sheet.names)).any():
-        frame = frame[~comments]
-    frame = _lengthened(frame, options)
+    is_comment = Column.of(frame.iloc[:, 0]).each(lambda cell: not sheet.names and bool(_COMMENT.match(str(cell))))
+    frame = _lengthened(frame[~is_comment] if is_comment.any() else frame, options)
     columns = {name: Column.of(frame.pop(name)) for name in list(frame)}
     unnamed = [name for name, given in zip(names, header, strict=True) if not given and folded(name) not in named]
     row_names = [n for n in unnamed if any(header) and n in columns and columns[n].mostly(lambda c: str(c).isdecimal())]
@@ -59,12 +59,8 @@ def _chosen_sheet(sheets: dict[str, Sheet], named: set[str], options: Options) -
     found = [name for name in headers if named <= set(map(folded, headers[name][0]))] or list(headers)
     found = [name for name in found if sum(map(bool, headers[name][0])) > 1] or found  # not a page of notes
     if len(found) > 1:
-        raise ValueError(f"the sheets {some(found)} each hold a table. Choose one with " + option("sheet") + ".")
+        raise ValueError(f"the sheets {some(found)} each hold a table. Choose one with " + option("sheet", ...) + ".")
     return sheets[found[0]], headers[found[0]]
-
-
-def _is_comment(cell: Any) -> bool:
-    return bool(_COMMENT.match(str(cell)))
 
 
 def _header(sheet: Sheet, named: set[str], options: Options) -> Header | None:
@@ -72,7 +68,7 @@ def _header(sheet: Sheet, named: set[str], options: Options) -> Header | None:
     if sheet.names:
         return (sheet.names, 0) if sheet.head else None
     rows = {k: list(map(as_text, row)) for k, row in enumerate(sheet.head) if any(map(str, row))}
-    rows = {k: row for k, row in rows.items() if not _is_comment(row[0])}
+    rows = {k: row for k, row in rows.items() if not _COMMENT.match(row[0])}
     figures = {k: {j for j, cell in enumerate(rows[k]) if re.match(r"(\w+ )?-?\d", cell)} for k in list(rows)[:_TOP]}
     if not (tally := Counter(j for positions in figures.values() for j in positions)):
         return None
@@ -81,7 +77,8 @@ def _header(sheet: Sheet, named: set[str], options: Options) -> Header | None:
     width, ranks = len(rows[first]), []
     for k in (k for k in figures if k < first):
         texts = {j for j, cell in enumerate(rows[k]) if re.match(r"[^(\[]*[^\W\d]", cell) and cell != "NA"}
-        if (covered := len(filled & texts - figures[k]) + (len(rows[k]) == width - 1)) and (texts != {0} or width == 1):
+        covered = len(filled & texts - figures[k]) + (len(rows[k]) == width - 1)
+        if covered and (any(rows[k][1:]) or width == 1):
             is_timed = any(says(name, "time") for name in rows[k])
             ranks.append((len(named & set(map(folded, rows[k]))), covered, is_timed, len(texts), k))
     body = max(ranks)[-1] + 1 if ranks else min(k for k in figures if figures[k] & filled)

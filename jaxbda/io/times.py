@@ -56,7 +56,7 @@ def read_times(layout: Layout) -> Timeline:
 def _dated(layout: Layout) -> Timeline:
     options, column = layout.options, layout.time
     spans, dayfirst, weeks = _spans(column, options.dayfirst, options)
-    given = [] if options.start is None else [options.start.strip() if type(options.start) is str else options.start]
+    given = [] if options.start is None else [options.start]
     try:
         starts = [span.last for span in read_dates(given, dayfirst, weeks)[0]]
     except Unreadable as error:
@@ -72,7 +72,7 @@ def _dated(layout: Layout) -> Timeline:
         opens = pd.Series(clock.days([*filter(None, firsts)])[opening.codes]).groupby(codes).min().to_numpy()
         opens = opens - (not np.any(opens[1:] == ends[:-1]))  # unless one period ends as the next begins
         for k in np.flatnonzero((opens >= ends) | (opens < np.append(-np.inf, ends[:-1])))[:1]:
-            mend = "Correct it, or choose periods of one kind with " + option("where") + "."
+            mend = "Correct it, or choose periods of one kind with " + option("where", ...) + "."
             raise ValueError(f"{column.locate(np.argmax(codes == k))} ends a period that overlaps another. " + mend)
     return Timeline(ends, opens, codes, next(iter(clock.days(starts)), None), clock._replace(bare=bool(origin.tzinfo)))
 

@@ -16,7 +16,7 @@ _MEANINGS = {  # the words that give a name each meaning, and those that take it
     "opening": ("start starting begin beginning commencing from", "end to"),
     "closing": ("end ending ended to", ""),
     "count": (_COUNT, "rate percent per"),
-    "person": (_PERSON, _COUNT),
+    "person": (f"{_PERSON} onset", _COUNT),
     "code": (f"{_PERSON} no code fips population lat long latitude longitude", _COUNT),
     "place": ("region county state province country district area location site city", _COUNT),
     "measure": ("measure indicator metric variable target", ""),

@@ -19,6 +19,7 @@ def table(name, *cells):
         table("Year,Week", "2016,52", "2017,1"),
         table("wk,yr", "W52,2016", "W01,2017"),
         table("Epi week,Epi year", "52,2016", "1,2017") + " / Total,,11",
+        table("year,week", "2.016E+03,5.2E+01", "2017,1.0") + " / Total,53,11",
     ],
 )
 def test_a_year_and_a_week(text):
@@ -74,6 +75,7 @@ def test_doubtful_weeks():
     refusal("has no year", table("week", 1, 2), weeks="iso")
     refusal("row 3: '2016'", table("year,week", "2016,1", "2016,"), time=["year", "week"], weeks="iso")
     refusal("do not make a date", table("a,b,c", "2016,1,1", "2016,2,1"), time=["a", "b", "c"])
+    refusal("out of order", table("week", 51, 52, 1), counts="ill", tally=1)
     refusal("out of order", table("season,week", "2018-19,51", "2018-19,52", "2018-19,1"))
     codes = table("period", 201501, 201502)
     refusal("a week or a month.*weeks='iso'", codes)

@@ -92,6 +92,7 @@ REFUSED = {
     "empty cases": ("day,cases,age\n1,,6\n2,,8\n", "no counts in 'cases'"),
     "two times": ("day,week,cases\n1,1,6\n8,2,8\n", "'day', 'week'. Name one with time"),
     "no times": ("cases,deaths\n1,2\n5,3\n9,4\n", "no clear column of times"),
+    "counts that fall": ("S,I\n99,1\n95,3\n80,4\n", "no clear column of times"),
     "only row names": ('"","cases"\n"1",3\n"2",8\n', "no clear column of times"),
     "unknown name": (CLEAN, "no column 'case'. Did you mean 'cases'", {"counts": "case"}),
     "repeated name": ("day,n,n\n1,5,6\n2,7,8\n", "several columns called 'n'", {"counts": "n"}),
@@ -155,6 +156,11 @@ def test_columns_become_streams():
         ({"D": "deaths"}, {"D": [0, 1]}),
     ]:
         assert {name: list(values) for name, values in read(text, time="day", counts=counts).counts.items()} == expected
+
+
+def test_columns_may_be_named_by_numbers():
+    data = read("Flu by age\ndate,0-17,18+\n2024-01-06,3,4\n2024-01-13,5,9\n", counts=["0-17", "18+"])
+    assert {name: list(values) for name, values in data.counts.items()} == {"0-17": [3, 5], "18+": [4, 9]}
 
 
 def test_a_sheet_is_chosen_by_name_position_or_columns():

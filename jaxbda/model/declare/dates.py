@@ -85,7 +85,7 @@ def _span(cell: Any, dayfirst: bool | None, weeks: str) -> Span:
     if isinstance(cell, dt.datetime):
         return Span(cell.to_pydatetime(warn=False) if isinstance(cell, pd.Timestamp) else cell)
     try:
-        if numbered := WEEK.fullmatch(text := str(cell)):
+        if numbered := WEEK.fullmatch(text := str(cell).strip()):
             year, number = int(numbered[1] or numbered[4]), int(numbered[2] or numbered[3])
             week = Week(year, number, "iso" if weeks == "iso" else "cdc")
             return Span(*(dt.datetime.combine(day, dt.time()) for day in (week.enddate(), week.startdate())))
@@ -125,8 +125,6 @@ def _parsed(text: str, dayfirst: bool | None, default: dt.datetime) -> dt.dateti
     return moment
 
 
-def _zone(name: str | None, offset: int | None) -> Any:
-    """dateutil would take a name for this machine's zone, or ignore it."""
-    if name and offset is None:
-        raise ValueError
-    return None if offset is None else dt.timezone(dt.timedelta(seconds=offset))
+def _zone(name: str | None, offset: Any) -> dt.tzinfo | None:
+    """dateutil would take a name with no offset for this machine's zone, or ignore it. Here that is an error."""
+    return dt.timezone(dt.timedelta(seconds=offset)) if name or offset is not None else None

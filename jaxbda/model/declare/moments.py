@@ -35,16 +35,14 @@ def are_dates(values: Any) -> bool:
 
 def are_packed(values: Any) -> bool:
     """Whether all are written as 19780122 is."""
-    if is_traced(values):
-        return False
-    cells = np.asarray(values, object)
+    cells = np.asarray([] if is_traced(values) else values, object)
     return cells.size > 0 and all(re.fullmatch(PACKED_DAY, str(cell).strip()) for cell in cells.flat)
 
 
 def read_moments(values: Any, name: str, dayfirst: bool | None = None) -> Moments:
     array = np.asarray(values)
     array = array.astype("datetime64[us]") if array.dtype.kind == "M" else array
-    cells = [_plain(cell) for cell in array.ravel().tolist()]
+    cells = array.ravel().tolist()
     missing = np.array([pd.isna(cell) is True for cell in cells], bool)
     known = [cell for cell, absent in zip(cells, missing, strict=True) if not absent]
     try:
@@ -64,9 +62,3 @@ def read_moment(value: Any, name: str, dayfirst: bool | None = None) -> dt.datet
     if moments.missing.ndim or not moments.dates:
         raise ValueError(f"{name} is {value!r:.80}, which is not one date. Give a date, or text such as '1978-02-10'.")
     return moments.dates[0]
-
-
-def _plain(cell: Any) -> Any:
-    if isinstance(cell, np.datetime64):
-        return cell.astype("datetime64[us]").item()
-    return cell.strip() if isinstance(cell, str) else cell
