@@ -4,7 +4,7 @@ A *channel* is a transition in a stratum, numbered `stratum * transitions + tran
 two breaks in the rates.
 """
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -65,7 +65,7 @@ class System(eqx.Module):
     derived: Derived = eqx.field(static=True)
     patch: int = eqx.field(static=True)  # how many strata are worked on as one vector
     readings: Mapping[Term, Reading] = eqx.field(static=True)
-    own_priors: Hashable = eqx.field(static=True)  # what those of a user's own class compute, which globals may change
+    own_priors: tuple[bytes | None, ...] = eqx.field(static=True)  # what those of a user's own class now compute
     priors: dict[str, Any]  # over all their periods; and the people's attributes
     constants: AllConstants
     sizes: Float[Array, " strata"]

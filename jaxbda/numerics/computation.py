@@ -4,6 +4,7 @@ JAX knows a function by its identity, and builds its constants into the program.
 would keep their old values, and a new one that does the same would compile again.
 """
 
+import hashlib
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, cast
@@ -61,10 +62,10 @@ def computation_of(function: Callable[..., Any], *shapes: Any) -> tuple[Computat
     return Computation(_form(jaxpr), jax.tree.structure(results), len(scalars), jaxpr), constants
 
 
-def fingerprint(function: Callable[..., Any], *shapes: Any) -> Hashable:
+def fingerprint(function: Callable[..., Any], *shapes: Any) -> bytes:
     """Equal for functions that now give the same results, constants and all."""
     computation, constants = computation_of(function, *shapes)
-    return computation, _form(constants)
+    return hashlib.sha256(repr((computation.form, _form(constants))).encode()).digest()
 
 
 def _copied(value: Any) -> Any:

@@ -14,6 +14,7 @@ from jaxtyping import Array
 
 from jaxbda.model.declare.piecewise import Params, Term
 from jaxbda.numerics.computation import Computation, Constants, computation_of
+from jaxbda.numerics.programs import numpy_rules
 
 CONSTANTS = "\0constants"  # their entry among the parameters, under a name that no user's has
 
@@ -44,8 +45,19 @@ class Formula:
     names: tuple[str, ...]  # of the parameters that it reads
     personal: tuple[str, ...]  # those of which it sees one person's entry at a time
     shape: tuple[int, ...]
-    computations: tuple[tuple[str, Computation | Failure], ...]  # of each method, in each precision
     function: Callable[..., Any] = field(compare=False)
+    methods: Methods = field(compare=False)
+    computations: tuple[tuple[str, Computation | Failure], ...]  # of each method, in each precision
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A jaxpr cannot be pickled, so it is traced again. The constants stay those of the declaration."""
+        return vars(self) | {"computations": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, computations=recorded(state["methods"])[0])
+
+    def __deepcopy__(self, _: Any) -> "Formula":
+        return self
 
     def __call__(self, *args: Any) -> Any:
         """The user's own function, so that another model can be declared from this one's parts."""
@@ -68,7 +80,7 @@ def recorded(methods: Methods) -> tuple[tuple[tuple[str, Computation | Failure],
     computations: dict[str, Computation | Failure] = {}
     constants: dict[str, Constants] = {}
     for is_double in (True, False):
-        with jax.enable_x64(is_double), warnings.catch_warnings(action="ignore"):
+        with jax.enable_x64(is_double), numpy_rules(), warnings.catch_warnings(action="ignore"):
             for name, (method, shapes) in methods().items():
                 try:
                     computations[_key(name)], constants[_key(name)] = computation_of(method, *shapes)

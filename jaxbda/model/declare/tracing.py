@@ -1,7 +1,7 @@
 """From a user's function to a formula: what it reads, what it computes, and why it cannot be used."""
 
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ import numpyro.distributions as dist
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxbda.model.declare.formula import Formula, Method, recorded
-from jaxbda.model.declare.labels import in_order
+from jaxbda.model.declare.labels import Named, in_order
 from jaxbda.model.declare.piecewise import Params
 from jaxbda.model.declare.scope import Scope, is_free
 from jaxbda.model.declare.uses import Use, unknown_name
@@ -18,49 +18,60 @@ from jaxbda.numerics.poisson import sample_counts
 from jaxbda.numerics.programs import numpy_rules
 
 
-@numpy_rules()
-def formula_of(use: Use, scope: Scope, slot: int) -> tuple[Formula, dict[str, Constants]]:
-    """Of the function that is the use's term."""
-    function: Any = use.term
-    is_emission, read = use.role == "distribution", set[str]()
-    personal = {name for name in scope.priors if scope.is_personal(name) and not is_emission}
+class _Function(NamedTuple):
+    """A user's function, and all that it takes to trace it."""
 
-    def shapes(names: Any) -> dict[str, jax.ShapeDtypeStruct]:
-        return {name: _shape_seen(name, name in personal, scope) for name in names}
+    use: Use
+    names: tuple[str, ...]  # of all the parameters
+    seen: dict[str, tuple[tuple[int, ...], type]]  # the shape and kind of each that it may read
+    strata: Named
 
-    def seen(values: Params) -> Params:
-        return _Recorder(values, read, use, scope)
+    def shapes(self) -> dict[str, jax.ShapeDtypeStruct]:
+        return {name: jax.ShapeDtypeStruct(shape, jnp.result_type(kind)) for name, (shape, kind) in self.seen.items()}
 
-    def value(values: Params) -> Array:
-        if (result := function(seen(values))) is None:
+    def value(self, params: Params) -> Array:
+        if (result := cast(Method, self.use.term)(params)) is None:
             raise TypeError("it returned nothing")
-        return jnp.asarray(in_order(result, [scope.strata_axis], f"The result of {use.where}"), float)
+        return jnp.asarray(in_order(result, [self.strata], f"The result of {self.use.where}"), float)
 
-    def distribution(values: Params, count: Array) -> dist.Distribution:
-        if not isinstance(result := function(count, seen(values)), dist.Distribution):
+    def distribution(self, params: Params, count: Array) -> dist.Distribution:
+        if not isinstance(result := cast(Method, self.use.term)(count, params), dist.Distribution):
             raise TypeError(f"it returned {type(result).__name__}, not a NumPyro distribution")
         return result
 
+    def methods(self) -> dict[str, tuple[Method, tuple]]:
+        def among_all(params: Params) -> Any:
+            return dict.fromkeys(self.names) | dict(params)
+
+        if self.use.role == "distribution":
+            return _methods_of_emission(lambda params, n: self.distribution(among_all(params), n), self.shapes())
+        return {"value": (lambda params: self.value(among_all(params)), (self.shapes(),))}
+
+
+def formula_of(use: Use, scope: Scope, slot: int) -> tuple[Formula, dict[str, Constants]]:
+    """Of the function that is the use's term."""
+    is_emission, read = use.role == "distribution", set[str]()
+    personal = {name for name in scope.priors if scope.is_personal(name) and not is_emission}
+    seen = {
+        name: (() if name in personal else scope.shape_in_force(name), _kind(x)) for name, x in scope.priors.items()
+    }
+    function = _Function(use, tuple(scope.priors), seen, scope.strata_axis)
+
     def trial(values: Params) -> Any:
-        return distribution(values, jnp.ones(())).log_prob(jnp.ones(())) if is_emission else value(values)
+        params, one = _Recorder(values, read, use, scope), jnp.ones(())
+        return function.distribution(params, one).log_prob(one) if is_emission else function.value(params)
 
-    def methods() -> dict[str, tuple[Method, tuple]]:
-        own = shapes(read)
-        return _methods_of_emission(distribution, own) if is_emission else {"value": (value, (own,))}
-
-    with jax.enable_x64(True):
-        shape = _shape_of_result(trial, shapes(scope.priors), use)
-    own = tuple(sorted(read & personal))
+    with jax.enable_x64(True), numpy_rules():
+        shape = _shape_of_result(trial, function.shapes(), use)
+    names, own = tuple(sorted(read)), tuple(sorted(read & personal))
+    methods = function._replace(seen={name: seen[name] for name in names}).methods
     computations, constants = recorded(methods)
     shape = (scope.strata, *shape) if own else shape
-    return Formula(slot, tuple(sorted(read)), own, shape, computations, function), constants
+    return Formula(slot, names, own, shape, cast(Method, use.term), methods, computations), constants
 
 
-def _shape_seen(name: str, is_personal: bool, scope: Scope) -> jax.ShapeDtypeStruct:
-    prior = scope.priors[name]
-    is_whole = not is_free(prior) and jnp.issubdtype(prior.dtype, jnp.integer)
-    shape = () if is_personal else scope.shape_in_force(name)
-    return jax.ShapeDtypeStruct(shape, jnp.result_type(int if is_whole else float))
+def _kind(prior: Any) -> type:
+    return int if not is_free(prior) and jnp.issubdtype(prior.dtype, jnp.integer) else float
 
 
 def _shape_of_result(trial: Method, shapes: Any, use: Use) -> tuple[int, ...]:
@@ -107,17 +118,16 @@ class _Recorder(Mapping):
         self._values, self._read, self._use, self._scope = values, read, use, scope
 
     def __getitem__(self, name: str) -> Any:
-        if name not in self:
+        if name not in self._values:
             raise unknown_name(name, self._use, self._scope)
-        value = self._values[name]
         self._read.add(name)
-        return value
+        return self._values[name]
 
     def __contains__(self, name: object) -> bool:
-        return name in self._scope.priors
+        return name in self._values
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._scope.priors)
+        return iter(self._values)
 
     def __len__(self) -> int:
-        return len(self._scope.priors)
+        return len(self._values)

@@ -1,5 +1,8 @@
 """A function is known by what it computes when the model is declared."""
 
+import copy
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -94,6 +97,14 @@ def test_a_function_may_read_a_tracer(is_double):
 
     with jax.enable_x64(is_double):
         assert jax.jit(jax.vmap(rate))(jnp.array([2.0, 4.0])).tolist() == [0.5, 0.25]
+
+
+@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda model: pickle.loads(pickle.dumps(model))])
+def test_a_copy_is_the_model_as_it_was_declared(duplicate):
+    model = build()
+    GLOBALS["days"] = 8.0
+    assert rates(duplicate(model)).tolist() == [0.25]
+    assert jax.tree.structure(duplicate(model)) == jax.tree.structure(model)
 
 
 def test_an_emission_follows_its_constants():

@@ -1,6 +1,5 @@
 """Priors that the sampler cannot target, refused with the cause and the mend."""
 
-from collections.abc import Hashable
 from typing import Any
 
 import jax
@@ -51,7 +50,7 @@ def vetted(name: str, prior: dist.Distribution) -> dist.Distribution:
         raise ValueError(f"The prior of {name!r} is {what}, which {error}.") from error.__cause__
 
 
-def own_code(prior: Any) -> Hashable:
+def own_code(prior: Any) -> bytes | None:
     """What a prior computes now, if any of its code may be a user's."""
     if not isinstance(prior, dist.Distribution) or all(map(_is_known, all_parts(as_given(prior)))):
         return None
