@@ -58,8 +58,8 @@ class Column:
         return 2 * sum(sample) >= len(sample) > 0
 
     def locate(self, k: Any) -> str:
-        text, row = as_text(self.cells[self.codes[k]]), self.rows[k]
-        row, heading = row if self.rows.nlevels > 1 else (row, None)
+        text = as_text(self.cells[self.codes[k]])
+        row, heading = self.rows[k] if self.rows.nlevels > 1 else (self.rows[k], None)
         place = "the header" if self.name.endswith(TIMES) else repr(heading or self.name)
         return f"{self.rows.names[0]} {as_text(row)}: {repr(text[:60]) if text else 'the blank'} in {place}"
 

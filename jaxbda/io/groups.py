@@ -132,12 +132,12 @@ def _doubt(layout: Layout, line: Timeline, groups: np.ndarray, keys: list[Column
         choice = _where(layout, {key.name: key.cells[np.bincount(key.codes).argmax()]})
         choice += ". If each has only further cases, to be added to the others, give " + option("cumulative", False)
         return f"{key.name!r} is a second column of dates. If rows revise earlier ones, choose one, as in " + choice
-    keys, otherwise = [key for key in keys if not key.mostly(is_date)], ", or list there the rows to add up"
+    keys, otherwise = [key for key in keys if not key.mostly(is_date)], ". If not, list there the rows to add up"
     free = [key for key in keys if folded(key.name) not in map(folded, layout.options.where)]
     for key in free:
         if says(key.name, "measure") or len({frozenset(words(cell) & KINDS) for cell in key.cells}) > 1:
             choice = _where(layout, {key.name: key.cells[0]}) + otherwise
-            return f"{some(key.cells, 5)} seem to count different things. Choose one, as in " + choice
+            return f"{some(key.cells, 5)} seem to count different things. If so, choose one, as in " + choice
     firsts = pd.Series(series := _joint(groups, keys)).drop_duplicates().index
     labels = [groups[firsts], *(np.array(key.cells, object)[key.codes[firsts]] for key in keys)]
     values = _added(line, series, layout.values(next(iter(layout.counts.values()))))
@@ -146,4 +146,4 @@ def _doubt(layout: Layout, line: Timeline, groups: np.ndarray, keys: list[Column
     found = {key.name: sums for key in free if (sums := sums_among(frame, keys.index(key) + 1))}
     named = " and ".join(f"{some(sums, 5)} in {name!r}" for name, (sums, _) in found.items())
     choice = _where(layout, {name: kept for name, (_, kept) in found.items()}) + otherwise
-    return (f"Those with {named} seem to be sums of others. Give " + choice) * bool(found)
+    return (f"Those with {named} seem to be sums of others. If so, give " + choice) * bool(found)

@@ -58,8 +58,7 @@ def read_data(
         tally: The length of the intervals in which to count rows, or to add up `counts`: 1 for days, 7 for weeks.
         weeks: The calendar of numbered weeks: "iso", which end on Sunday, or the CDC's "mmwr", on Saturday.
         dates: Whether each date is the "start" of its count's period or the "end", if the header does not say.
-        cumulative: Whether the counts are running totals, to be differenced; or the streams that are. The first
-            total is taken as the cases since `start`. With no earlier `start` it is only the baseline.
+        cumulative: Whether the counts are running totals, which were 0 at any earlier `start`; or the streams that are.
         corrections: "back" takes a fall in a total, or a negative count, out of the latest earlier counts.
         missing: What became of the new cases at a time with no row: they are "unreported", there were "zero", or they
             are "carried" into the next count. The first and the last hold for blank counts too.

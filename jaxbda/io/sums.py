@@ -31,8 +31,7 @@ def sums_among(series: pd.DataFrame, level: int) -> tuple[list[str], str | list[
 
 def _grand_total(series: pd.DataFrame) -> list:
     """Judged at the times when every series has a count."""
-    series = series.dropna(axis=1)
-    sizes = series.sum(axis=1).sort_values(ascending=False, kind="stable")
+    sizes = (series := series.dropna(axis=1)).sum(axis=1).sort_values(ascending=False, kind="stable")
     if len(sizes) < 2 or not sizes.iloc[1] > 0:
         return []
     label, share = sizes.index[0], sizes.iloc[1] / sizes.iloc[0]

@@ -94,7 +94,7 @@ def _header(sheet: Sheet, named: set[str], options: Options) -> Header | None:
         if any(row[len(names) :]) or is_split or (sheet.separator == " " and 1 < len(row) < len(names)):
             mend = f"Name every column, put quotation marks round a cell with {sheet.separator!r} in it, and write NA."
             raise ValueError(f"row {k + 1} has {len(row)} cells where the table has {len(names)} columns. {mend}")
-    return names, body
+    return (names, body) if body <= max(rows) else None
 
 
 def _unmerged(values: pd.Series) -> Column:

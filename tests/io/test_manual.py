@@ -1,4 +1,4 @@
-"""The manual's way from a long file to a fit by region."""
+"""The manual's way from a file to a fit by region."""
 
 import re
 from pathlib import Path

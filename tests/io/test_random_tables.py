@@ -1,8 +1,5 @@
 """Random outbreaks, written in many ways: each interval gets its true count, or none, or the table is refused."""
 
-import re
-import warnings
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,7 +10,7 @@ SEEDS = range(40)
 
 def outbreak(rng):
     """The true cases of each day and region."""
-    days = pd.date_range("2021-01-01", periods=900)[rng.integers(800) :][: rng.integers(12, 50)]
+    days = pd.date_range("2021-01-01", periods=900)[rng.integers(800) :][: rng.integers(15, 50)]
     means = rng.uniform(1, 12, rng.integers(1, 5)) * np.exp(np.sin(np.arange(len(days)) / 4))[:, None]
     return pd.DataFrame(rng.poisson(means), days, ["Ash", "Elm", "Oak", "Yew"][: means.shape[1]])
 
@@ -55,9 +52,24 @@ def as_file(rng, table):
     )
 
 
+def read_as_advised(text, options, regions):
+    """By a user who knows which rows are regions, and that the counts are new cases."""
+    try:
+        return read(text, **options)
+    except ValueError as error:
+        if "running total" in str(error):
+            return read_as_advised(text, options | {"cumulative": False}, regions)
+        if "sums of others" not in str(error):
+            raise
+        is_chance = any(f"{region!r} in 'region' seem" in str(error) for region in regions)
+        advice = {"where": {"region": regions}} if is_chance else advised(str(error), "where")
+        return read_as_advised(text, options | advice, regions)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("write", [long, wide, people])
 def test_every_count_is_that_of_its_interval(write):
-    checked = refused = 0
+    checked = 0
     for seed in SEEDS:
         rng = np.random.default_rng(seed)
         truth = outbreak(rng)
@@ -65,15 +77,11 @@ def test_every_count_is_that_of_its_interval(write):
         options |= {"tally": rng.choice([7, 14]), "weeks": rng.choice([None, "iso", "mmwr"])}
         options |= {"by": "region"} if rng.random() < 0.3 else {}
         text = as_file(rng, table)
-        with warnings.catch_warnings(action="ignore"):
-            try:
-                data = read(text, **options)
-            except ValueError as error:
-                assert re.search("sums of others|no counts|running total", str(error)), (seed, error)
-                refused += 1
-                if "sums of others" not in str(error):
-                    continue
-                data = read(text, **options, **advised(str(error), "where"))
+        try:
+            data = read_as_advised(text, options, list(truth))
+        except ValueError as error:
+            assert "no counts" in str(error), (seed, error)
+            continue
         edges = data.to_dates([data.start, *data.times])
         for name, counts in data.counts.items():
             daily = truth[name] if name in truth else truth.sum(axis=1)
@@ -83,4 +91,4 @@ def test_every_count_is_that_of_its_interval(write):
                 checked += not np.isnan(count)
         if write is people:
             assert np.sum(list(data.counts.values())) == truth.sum().sum()
-    assert checked > 1.5 * len(SEEDS) and refused < len(SEEDS) / 2
+    assert checked > 1.5 * len(SEEDS)

@@ -119,6 +119,7 @@ def test_the_header_s_words_are_heeded():
     ("table", "options", "message"),
     [
         (f"{HEADER} / Ash,3,<5,8", {}, "row 2: '<5' in '2022-06-14' is not a number"),
+        (f"{HEADER} / Ash", {"where": {"Zone": "Ash"}}, "no row with both a time and a count"),
         (f"{HEADER} / Ash,3,x,x / Elm,1,2,3", {"by": "Zone"}, "row 2: 'x' in '2022-06-14'"),
         ("Zone,2022-06-13,2022-06-14 / Ash,-,2", {}, "'-' in '2022-06-13' is not a number"),
         ("Zone,Checked,2022-06-13,2022-06-14 / A,2022-07-01,3,0 / B,2022-07-02,1,1", {}, "give by='Zone'"),
