@@ -13,7 +13,7 @@ from jaxbda.wording import option
 
 MAX_INTERVALS = 20_000
 NO_ROW = " If no row means no cases, give " + option("missing", "zero") + "."
-_WEEK, _MONTH = 7, range(28, 32)  # days
+_WEEK, _MONTH, _FAR = 7, range(28, 32), 180  # days
 _MONDAY, _SUNDAY = 0, 6
 _DIGITS = 9  # to which times are compared
 
@@ -112,8 +112,9 @@ def with_gaps(counts: pd.DataFrame, line: Timeline, layout: Layout) -> pd.DataFr
 def tallied(counts: pd.DataFrame, opens: np.ndarray, line: Timeline, layout: Layout) -> tuple[pd.DataFrame, float]:
     """The counts in intervals of the tally's length, and the start. An interval that lacks a part is not reported."""
     ends, missing = np.round(counts.index.to_numpy(), _DIGITS), layout.options.missing
-    edges = _edges(opens, ends, line, layout)
-    within = np.searchsorted(edges, ends)
+    within = np.searchsorted(edges := _edges(opens, ends, line, layout), ends)
+    for k in np.flatnonzero(np.diff(ends) > max(_FAR, np.ptp(ends) / 2))[: line.clock is not None]:
+        note(f"There is no row from {line.describe(ends[k])} to {line.describe(ends[k + 1])}. Check those for a slip.")
     if early := counts[within == 0].sum().sum():
         note(f"Cases on or before the start, {line.describe(edges[0])}, were left out: {early:,.0f} of them.")
     opens = np.round(np.append(max(opens[0], edges[0]), opens[1:]), _DIGITS)  # the start may be in the first period

@@ -123,6 +123,7 @@ def test_rows_that_stand_for_several_people():
 
 
 def test_slips():
+    noted("from 2008-07-24 to 2018-07-16. Check", TIED.replace("2018-07-24", "2008-07-24"), tally=7)
     refusal("times in 'from', 'to'", people(**{"from": ONSETS, "to": ONSETS}), tally=1)
     refusal("'1018-07-24' .*past the limit of 20,000", TIED.replace("2018-07-24", "1018-07-24"), tally=1)
     refusal("row 5: '24 Jully 2018' .*not a full date", TIED.replace("2018-07-24", "24 Jully 2018"), tally=1)
