@@ -30,12 +30,10 @@ def outbreak(people):
 
 
 STUDIES = {
-    "1000": lambda: bda.kernel(*outbreak(1000)),
     "10000": lambda: bda.kernel(*outbreak(10_000)),
     "100000": lambda: bda.kernel(*outbreak(100_000)),
     "paper": lambda: bda.kernel(*outbreak(10_000), "paper", subjects_per_step=5),
-    "towns": lambda: bda.kernel(*endemic_towns(8, 24), capacity=100_000),
-    "many towns": lambda: bda.kernel(*endemic_towns(200, 12), capacity=2**20),
+    "towns": lambda: bda.kernel(*endemic_towns(200, 12), capacity=2**20),
     "years": lambda: bda.kernel(*endemic_towns(1, 520), capacity=2**17),
     "households": lambda: bda.kernel(*households(10_000, town=True)),
 }

@@ -33,14 +33,15 @@ def lowest_releases():
 
 
 def environment(extras, lowest):
-    """The environment's interpreter. It installs again only when pyproject.toml has changed."""
+    """The environment's interpreter. Only a change in pyproject.toml has it install, and upgrade, again."""
     folder = ROOT / f".venv-{sys.version_info.major}.{sys.version_info.minor}{'-lowest' if lowest else ''}"
     python = folder / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
     stamp, wanted = folder / f"installed{extras}", (ROOT / "pyproject.toml").read_bytes()
     if not stamp.exists() or stamp.read_bytes() != wanted:
         print(f"Installing into {folder.name}, which takes a minute or two the first time.", flush=True)
         venv.create(folder, with_pip=True, symlinks=os.name != "nt")
-        install = ["install", "--quiet", "--editable", f".{extras}", *(lowest_releases() if lowest else [])]
+        releases = lowest_releases() if lowest else ["--upgrade", "--upgrade-strategy=eager"]
+        install = ["install", "--quiet", "--editable", f".{extras}", *releases]
         subprocess.run([python, "-m", "pip", *install], cwd=ROOT, check=True)
         stamp.write_bytes(wanted)
     return python

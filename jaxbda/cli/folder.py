@@ -16,7 +16,7 @@ from jaxbda.results.prediction import Prediction
 from jaxbda.results.record import Record
 from jaxbda.storage import netcdf
 from jaxbda.storage.checkpoint import mismatch
-from jaxbda.storage.files import check_writable, claimed, write_whole
+from jaxbda.storage.files import check_writable, claimed, remove_drafts, write_whole
 
 CHECKPOINT = "checkpoint.nc"
 _FIT, _SUMMARY, _WEEKLY = "fit.nc", "summary.csv", "weekly_r.csv"
@@ -42,6 +42,7 @@ def open_folder(out: Path, job: Record, model: Model, options: dict[str, Any]) -
             raise FileExistsError(fault + " For a new fit, give another --out, or --overwrite.")
         for name in _RESULTS:
             check_writable(out / name)
+            remove_drafts(out / name)
         if earlier and not hindrance and not (out / CHECKPOINT).exists():
             say(f"Going on from the draws in {out / _FIT}.")
             write_whole(out / CHECKPOINT, (out / _FIT).read_bytes(), like=out / _FIT)

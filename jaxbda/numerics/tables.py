@@ -22,7 +22,7 @@ _LARGE = 2**15  # bytes. XLA's own limit is eight times that, for all the arrays
 
 _LOOPS = ("while", "scan")
 _NESTING = (*_LOOPS, "cond", "jit")
-# XLA holds what these give in memory. Of anything else it computes only the cells that are read.
+# XLA holds in memory what an operation gives whose name begins so. Of the rest it computes only the cells read.
 _STORING = (*_LOOPS, "cond", "dynamic_update_slice", "scatter", "optimization_barrier", "reduce", "cum", "sort", "dot")
 
 
@@ -44,7 +44,6 @@ def _rewritten(closed: Any, in_loop: bool, done: dict[tuple[Any, bool], Any]) ->
     """Code that is called from several places is rewritten once, and so stays shared."""
     if (closed, in_loop) in done:
         return done[closed, in_loop]
-    makers = {variable: equation for equation in closed.eqns for variable in equation.outvars}
 
     def rewrite(equation: Any) -> Any:
         name = equation.primitive.name
@@ -52,7 +51,7 @@ def _rewritten(closed: Any, in_loop: bool, done: dict[tuple[Any, bool], Any]) ->
             inner = functools.partial(_rewritten, in_loop=in_loop or name in _LOOPS, done=done)
             return equation.replace(params={key: _on_code(inner, value) for key, value in equation.params.items()})
         if in_loop and name in ("dynamic_slice", "gather") and _is_cell(equation.outvars[0], equation.invars[0]):
-            return _as_call([*_recipe(equation.invars[0], makers), equation])
+            return _as_call([*_recipe(equation.invars[0], closed.eqns), equation])
         if in_loop and name == "dynamic_update_slice" and _is_cell(equation.invars[1], equation.invars[0]):
             return _as_call([equation])
         return equation
@@ -75,13 +74,18 @@ def _is_cell(part: Any, table: Any) -> bool:
     return _is_large(table) and not _is_large(part)
 
 
-def _recipe(table: Any, makers: dict[Any, Any]) -> list[Any]:
+def _recipe(table: Any, equations: list[Any]) -> list[Any]:
     """The steps, such as a transpose, that must go into the call with a read, or all the table would be computed."""
-    maker = makers.get(table) if isinstance(table, core.Var) and _is_large(table) else None
-    if maker is None or _stores(maker):
-        return []
-    steps = [step for source in maker.invars for step in _recipe(source, makers)]
-    return list({id(step): step for step in [*steps, maker]}.values())
+    steps, needed = [], set(_variables([table]))
+    for equation in reversed(equations):
+        if any(result in needed and _is_large(result) for result in equation.outvars) and not _stores(equation):
+            steps.append(equation)
+            needed.update(_variables(equation.invars))
+    return steps[::-1]
+
+
+def _variables(operands: list[Any]) -> list[Any]:
+    return [operand for operand in operands if not isinstance(operand, core.Literal)]
 
 
 def _stores(equation: Any) -> bool:
@@ -92,10 +96,10 @@ def _stores(equation: Any) -> bool:
 def _as_call(steps: list[Any]) -> Any:
     """One equation, which gives what the last step gives."""
     made = {variable for step in steps for variable in step.outvars}
-    used = dict.fromkeys(variable for step in steps for variable in step.invars if isinstance(variable, core.Var))
+    used = dict.fromkeys(variable for step in steps for variable in _variables(step.invars))
     given, wanted = [variable for variable in used if variable not in made], steps[-1].outvars
     label = debug_info("a table's cells", _as_call, (given,), {}).with_unknown_names()
     code = core.jaxpr_as_fun(core.ClosedJaxpr(core.Jaxpr((), given, wanted, steps, debug_info=label), ()))
     call = xla_metadata.xla_metadata_call(lambda *args: code(*args), inlineable="false")
     (equation,) = jax.make_jaxpr(call)(*(variable.aval for variable in given)).eqns
-    return equation.replace(invars=list(given), outvars=wanted)
+    return equation.replace(invars=given, outvars=wanted)

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 ATTRIBUTE = "checksums"
+_FIRST_FORMAT = 3  # that has them
 
 
 def checksums(groups: Mapping[str, Any]) -> dict[str, int]:
@@ -30,14 +31,12 @@ def checksums(groups: Mapping[str, Any]) -> dict[str, int]:
 
 
 def changed_parts(content: bytes) -> list[str] | None:
-    """Those that are not as they were written. None for a fit that has no checksums."""
+    """Those that are not as they were written. None for a format that has no checksums."""
     import h5netcdf
 
     with h5netcdf.File(io.BytesIO(content), "r") as file:
-        if "jaxbda_format" not in file.attrs:
-            raise ValueError("This is not a fit.")
-        found = checksums({"": file, **file.groups})
-        if ATTRIBUTE not in file.attrs:
+        found = checksums({"": file, **file.groups})  # which reads all that `bda.load` will
+        if file.attrs["jaxbda_format"] < _FIRST_FORMAT:
             return None
         return [part for part, written in json.loads(file.attrs[ATTRIBUTE]).items() if found.get(part) != written]
 

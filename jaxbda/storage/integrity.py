@@ -7,6 +7,7 @@ checked by another process.
 
 import hashlib
 import json
+import os
 import subprocess
 import sys
 import warnings
@@ -50,13 +51,13 @@ def sound_bytes(path: Path) -> bytes:
 
 def _changed_parts(path: Path, content: bytes) -> list[str] | None:
     command = [sys.executable, "-P", checksums.__file__]
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))}
+    limit = _PATIENCE + len(content) / 1e6
     try:
-        check = subprocess.run(
-            command, input=content, capture_output=True, check=True, timeout=_PATIENCE + len(content) / 1e6
-        )
+        check = subprocess.run(command, input=content, env=environment, capture_output=True, check=True, timeout=limit)
     except subprocess.SubprocessError as error:
         raise _damaged(path) from error
-    return json.loads(check.stdout.splitlines()[-1])
+    return json.loads(check.stdout)
 
 
 def _damaged(path: Path) -> ValueError:

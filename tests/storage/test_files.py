@@ -116,7 +116,7 @@ def test_any_damage_is_refused(path):
 
 def test_damage_that_hangs_hdf5_is_refused_after_the_seal_is_gone(path, monkeypatch):
     """HDF5 walks its heap of texts by the sizes that it finds there, and never gets past a zero."""
-    monkeypatch.setattr("jaxbda.storage.integrity._PATIENCE", 2.0, raising=False)
+    monkeypatch.setattr("jaxbda.storage.integrity._PATIENCE", 2.0)
     content = path.read_bytes()[:-SEAL_SIZE]
     heap = content.index(b"GCOL") + 16
     path.write_bytes(content[:heap] + bytes(512) + content[heap + 512 :])
