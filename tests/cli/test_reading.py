@@ -13,6 +13,7 @@ from jaxbda.fitting import fit as fitting
 
 LONG = "day,parish,ill\n1,St Ann's,2\n1,Holm,0\n2,St Ann's,5\n2,Holm,1\n"
 PEOPLE = "patient id,first symptoms,age\n7,2022-05-02,61\n9,2022-05-05,12\n12,2022-05-05,33\n"
+SUMS = "day,parish,ill\n1,Holm,2\n1,Ness,3\n1,The Isles,5\n2,Holm,8\n2,Ness,1\n2,The Isles,9\n"
 WEEKS = "Epi year,Epi week,ill\n2026,1,3\n2026,2,6\n"
 
 
@@ -53,6 +54,9 @@ def test_every_option_of_read_data_is_there():
         (WEEKS, "", r"Give (.*?) for the CDC", [3, 6], "2026-01-17"),
         ("week,n\n2022-05-02,3\n2022-05-09,6\n", "", r"Give (--dates \w+)", [3, 6], "2022-05-15"),
         ("day,n\n1,4\n2,3\n", "--cumulative --start 0", r"give (--corrections \w+)", [3, 0], "time 2"),
+        (SUMS, "--tally 1 --counts ill", r"If so, give (.*?)\. If not", [5, 9], "time 2"),
+        ("week,n\n2022-W01,4\n2022-W03,1\n", "", r"no cases, give (.*)\.", [4, 0, 1], "2022-01-23"),
+        ("date,n\n03/04/2020,4\n03/05/2020,3\n", "", r"first, or (.*?) if not", [4, 3], "2020-03-05"),
         ("day,time,n\n1,a,4\n1,b,3\n", "--time day", r"as in (.*?)\. ", [4], "time 1"),
     ],
 )
