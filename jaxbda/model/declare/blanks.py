@@ -63,7 +63,3 @@ def _is_regular(reported: np.ndarray, runs: np.ndarray) -> bool:
         if sum(repeats) >= (1 if period == 7 and lengths.min() > 1 else 2) and np.mean(repeats) >= _MOST:
             return True
     return False
-
-
-def warn_of_regular_blanks(emissions: Mapping[str, Reporting], data: Data, stacklevel: int) -> None:
-    check_blanks(emissions, data)
