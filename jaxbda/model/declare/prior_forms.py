@@ -9,7 +9,7 @@ import numpyro.distributions as dist
 import pandas as pd
 
 from jaxbda.model.declare.distributions.mending import as_given, usual_promotion
-from jaxbda.model.declare.distributions.packing import as_floats, is_list_of_numbers, packed, unpacked
+from jaxbda.model.declare.distributions.packing import as_floats, is_list_of_numbers, packed, unpacked, with_tables
 from jaxbda.model.declare.distributions.parts import RESHAPED, ByStratum, all_parts, arguments_of, is_common, parts_of
 from jaxbda.model.declare.distributions.sets import library
 from jaxbda.model.declare.distributions.vetting import vetted
@@ -53,9 +53,13 @@ def _plain(name: str, prior: Any) -> Any:
 
 def _unlabelled(name: str, prior: Any, axes_of: Callable[[Any], list[Axis]]) -> Any:
     """With arrays in place of pandas objects, also where those are hyperparameters."""
-    if not any(isinstance(leaf, PANDAS) for leaf in jax.tree.leaves([prior] if is_free(prior) else prior)):
-        return prior
-    return jax.tree.map(lambda x: in_order(x, axes_of(x), f"priors[{name!r}]") if isinstance(x, PANDAS) else x, prior)
+
+    def ordered(part: Any) -> Any:
+        return in_order(part, axes_of(part), f"priors[{name!r}]") if isinstance(part, PANDAS) else part
+
+    if is_free(prior):
+        return with_tables(as_given(prior), ordered)
+    return list(map(ordered, prior)) if isinstance(prior, list | tuple) else ordered(prior)
 
 
 def _strata_if_meant(index: pd.Index, strata: Named) -> Named | None:

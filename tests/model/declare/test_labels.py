@@ -72,6 +72,20 @@ def test_values_by_stratum(rate, priors, params):
     assert recoveries(build(rate, **priors), params) == [[1, 2]]
 
 
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda x: dist.LogNormal(x, 1.0),
+        lambda x: dist.HalfNormal(x),
+        lambda x: dist.TruncatedNormal(x, 1.0, low=0.0),
+        lambda x: dist.Gamma(x, x[::-1]) if isinstance(x, pd.Series) else dist.Gamma(x, x),
+    ],
+)
+def test_a_hyperparameter_is_as_its_array_in_the_models_order(make):
+    found, wanted = (build(mu=make(x)) for x in (BACKWARDS, np.array([1.0, 2.0])))
+    np.testing.assert_array_equal(*(model.priors["mu"].log_prob(np.ones(2)) for model in (found, wanted)))
+
+
 def test_hyperparameters_the_start_and_the_population():
     start = pd.DataFrame({"R": [0.0, 0.0], "I": [0.2, 0.1], "S": [0.8, 0.9]}, ["old", "young"])
     model = build(population=pd.Series(SIZES), mu=dist.Exponential(BACKWARDS), p_init=start)

@@ -2,12 +2,14 @@
 
 import inspect
 import weakref
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from numpyro.distributions import Distribution
 from numpyro.distributions.constraints import Constraint
 from numpyro.distributions.transforms import Transform
@@ -73,6 +75,16 @@ def unpacked(tree: Any) -> Any:
         return built
 
     return jax.tree.map(unpack, tree, is_leaf=lambda node: isinstance(node, _Packed | _Static))
+
+
+def with_tables(prior: Distribution, convert: Callable[[Any], Any]) -> Distribution:
+    """With each of its hyperparameters that is a pandas object converted to an array."""
+    parts, tree = jax.tree.flatten(packed(prior), is_leaf=lambda node: isinstance(node, _Static))
+    are_tables = [isinstance(part, _Static) and isinstance(part.value, pd.Series | pd.DataFrame) for part in parts]
+    if not any(are_tables):
+        return prior
+    pairs = zip(parts, are_tables, strict=True)
+    return unpacked(jax.tree.unflatten(tree, [as_floats(convert(x.value)) if is_table else x for x, is_table in pairs]))
 
 
 def survives_flattening(prior: Distribution) -> bool:
