@@ -171,7 +171,7 @@ def test_running_totals_are_incidence_and_warnings_take_one_line(shell, posed):
     [
         (FIT, "date,n\n03/04/2020,1\n04/04/2020,2\n", "--dayfirst if"),
         (FIT, "day,time=,b\n1,1,2\n2,2,3\n", "'time='"),
-        (FIT, "day,a,b\n1,1,2\n2,2,3\n", "with --counts a."),
+        (FIT, "day,a,b\n1,1,2\n2,2,3\n", "with --counts."),
         (FIT, "day,n\n1,3.4\n2,2\n", "3.4"),
         (f"{FIT} --prevalence --incidence", None, "Leave it or --prevalence out"),
         (f"{FIT} --sheet x", None, "no sheet 'x'"),
