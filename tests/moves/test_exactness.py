@@ -204,8 +204,9 @@ def test_the_tests_fail_if_routes_are_drawn_without_their_rates(monkeypatch):
 
 
 @pytest.mark.slow
-def test_the_tests_fail_if_a_trade_ignores_how_likely_the_shares_are(monkeypatch):
-    monkeypatch.setattr(lives, "_log_odds", lambda *_: 0.0)
+@pytest.mark.parametrize(("module", "check"), [(lives, "_log_odds"), (people, "faults")], ids=["trade", "soft sweep"])
+def test_the_tests_fail_if_a_change_of_shares_is_always_accepted(module, check, monkeypatch):
+    monkeypatch.setattr(module, check, lambda *_: 0.0)
     jax.clear_caches()
     try:
         assert too_far(path_scores(Bench(COUNTED["deaths"], "people")))

@@ -157,8 +157,8 @@ class Block(Move):
 
     def least_dose(self, target: Target) -> float:
         """The filter gives up on paths with absurdly many events, so where there can be any, blocks must go on. Among
-        people they are there to trade places."""
-        return 0.5 if target.system.has_people else 0.02 * (not target.system.network.is_bounded)
+        people they reach the trades that are too wide for a short sweep."""
+        return 0.02 * (target.system.has_people or not target.system.network.is_bounded)
 
     def describe(self, tuning: BlockTuning) -> dict[str, dict[str, Any]]:
         repeats = {"per_step": tuning.repeats}

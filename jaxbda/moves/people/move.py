@@ -2,7 +2,11 @@
 
 Where every pool is near, a sweep over everyone is a Gibbs step. A far pool, such as a whole town, is frozen from those
 whom the sweep leaves out. The sweep's random order makes it reversible for that frozen model, so one ratio, true
-density over frozen, accepts it all. Beside a stream of counts, each visit comes with a trade.
+density over frozen, accepts it all.
+
+Nobody alone can change what they add to an exact count. So beside counts, some sweeps give each visit a trade.
+In the others an impossible count is only unlikely, so that one person can leave it and anyone else take their place.
+Such a sweep is reversible for that softer model, and is accepted if it ends with every count possible.
 """
 
 from dataclasses import dataclass
@@ -13,7 +17,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxbda.epidemic.density import log_events
+from jaxbda.epidemic.density import faults, log_events
 from jaxbda.epidemic.events import empty
 from jaxbda.epidemic.grid import Grid, corner_grid, scaled_grid
 from jaxbda.epidemic.lives import lives_of, path_of
@@ -45,7 +49,9 @@ from jaxbda.numerics.rng import Rng
 
 _FAR_CELLS = 32
 _IF_QUIET = 0.25
-_TRADE_COST = 1.0  # in redrawings of one person: many pairs have nothing to swap
+_TRADING_SHARE = 0.25  # of the sweeps, beside counts
+_SOFTEST = 0.5  # the weight of a count that is out by one, times the number of counts
+_LEAST_SOFT = 0.1  # of that
 _CONTACT_FLOOR = 0.02  # people: lets those who are redrawn infect each other where no one else can
 
 
@@ -53,6 +59,11 @@ class PeopleTuning(NamedTuple):
     repeats: Real
     size: Index  # of a sweep
     acceptance: Real  # that warm-up expects at this size
+
+
+class Trading(NamedTuple):
+    is_on: Flag
+    turn: Index  # which of a member's two it takes. Drawn at random, that keeps the sweep reversible.
 
 
 class _Progress(NamedTuple):
@@ -107,7 +118,7 @@ class People(Move):
             system.neighbours.fronts[-1] / system.strata,
         )
         person = 500 + 120 * (cells + 1.5 * reports.size) + links * (20 + 150 * events / system.strata)
-        person *= 1 + _TRADE_COST * _has_counts(system)
+        person *= 1 + 2 * _TRADING_SHARE * _has_counts(system)
         passes = (1 + 3 * is_far) * (100 * events + 10 * system.channels * cells)
         work = 10_000 + tuning.size * _attention(target).mean() * person + passes
         return cost_of(work, work / 50) + update_cost(target)
@@ -165,7 +176,9 @@ def sweep_people(
         [current.totals.hidden[:, kind.first] * (not kind.is_personal) for kind in system.kinds], axis=-1
     )
     lives = lives_of(system, current.path)
-    rng, trading = random.below(rng, 2) if is_exact and _has_counts(system) else (rng, None)
+    trading = None
+    if is_exact and _has_counts(system):
+        rng, trading, cost = _trade_or_soften(rng, target, cost)
     last = _sweep(Sweep(rng, lives, totals, lives.overflowed), scene, (order, size), _attention(target), cost, trading)
     rng, lives = redraw_routes(last.rng, scene, last.lives, is_touched)
     proposed = Tallied.of(system, grid, path_of(system, lives, empty(system, current.path.events.capacity)))
@@ -174,7 +187,21 @@ def sweep_people(
     if frozen is not None and is_exact:
         log_ratio = _log_weight(scene, proposed) - _log_weight(scene, current)
     rng, accepted, acceptance = random.metropolis(rng, jnp.where(overflow, -jnp.inf, log_ratio))
+    if trading is not None:
+        accepted &= faults(values, target.reports, proposed.totals) == 0
     return rng, either(accepted, proposed, current), Info(acceptance, overflow)
+
+
+def _trade_or_soften(rng: Rng, target: Target, firm: ArrayLike) -> tuple[Rng, Trading, Float[Array, " kinds"]]:
+    """The more counts there are, the less soft each is, so that all are possible at the end of many sweeps."""
+    system, reports = target
+    rng, choice = random.uniform(rng)
+    rng, turn = random.below(rng, 2)
+    rng, u = random.uniform(rng)
+    soft = _SOFTEST * _LEAST_SOFT**u / (1 + jnp.sum(~jnp.isnan(reports.counts[:, ~system.is_personal])))
+    is_count = np.array([not kind.is_personal for kind in system.kinds])
+    is_trading = choice < _TRADING_SHARE
+    return rng, Trading(is_trading, turn), jnp.where(~is_trading & is_count, soft, firm)
 
 
 @native
@@ -184,9 +211,8 @@ def _sweep(
     members: tuple[Array, Index],
     attention: Array,
     softness: ArrayLike,
-    trading: Index | None,
+    trading: Trading | None,
 ) -> Sweep:
-    """`trading` says which of a member's two turns is a trade. Drawn at random, it keeps the sweep reversible."""
     order, size = members
 
     def visit(k: Index, now: Sweep, is_due: ArrayLike = True) -> Sweep:
@@ -195,11 +221,13 @@ def _sweep(
         return lax.fori_loop(0, once, lambda _, now: redraw_person(now, scene, person, softness), now._replace(rng=rng))
 
     def visit_or_trade(turn: Index, now: Sweep) -> Sweep:
-        k, is_trade = turn // 2, jnp.array(turn % 2 == trading)
+        k, is_trade = turn // 2, turn % 2 == trading.turn
         rng, partner = random.below(now.rng, size)
         rng, swapped = random.below(rng, 2)
         pair = jnp.stack([pick(order, k), pick(order, partner)])
-        now = trade_shares(now._replace(rng=rng), scene, jnp.where(swapped, pair[::-1], pair), softness, is_trade)
+        now = trade_shares(
+            now._replace(rng=rng), scene, jnp.where(swapped, pair[::-1], pair), softness, trading.is_on & is_trade
+        )
         return visit(k, now, ~is_trade)
 
     if trading is None:
