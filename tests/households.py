@@ -37,7 +37,9 @@ class Household(Example):
         return bda.Data(self.study.times, streams, start=self.study.start)
 
     def is_telling(self, reports, hidden):
-        return np.diff(hidden, axis=0).any((1, 2)).sum() >= 3 and np.nansum(list(reports.values())) >= 5
+        exact = [reports[name] for name, stream in self.study.streams.items() if stream.detection == 1.0]
+        is_eventful = np.diff(hidden, axis=0).any((1, 2)).sum() >= 3 and np.nansum(list(reports.values())) >= 5
+        return is_eventful and all((y > 0).sum() >= 2 for y in exact)
 
 
 def _result(detection, false_positive):

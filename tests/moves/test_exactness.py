@@ -204,11 +204,18 @@ def test_the_tests_fail_if_routes_are_drawn_without_their_rates(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("module", "check"), [(lives, "_log_odds"), (people, "faults")], ids=["trade", "soft sweep"])
-def test_the_tests_fail_if_a_change_of_shares_is_always_accepted(module, check, monkeypatch):
-    monkeypatch.setattr(module, check, lambda *_: 0.0)
+@pytest.mark.parametrize(
+    ("share", "module", "check"), [(1.0, lives, "_log_odds"), (0.0, people, "faults")], ids=["trades", "soft sweeps"]
+)
+def test_each_way_to_change_shares_is_exact_alone_and_wrong_if_always_accepted(share, module, check, monkeypatch):
+    monkeypatch.setattr(people, "_TRADING_SHARE", share)
     jax.clear_caches()
     try:
+        bench = Bench(COUNTED["deaths"], "people")
+        assert not too_far(geweke_scores(bench))
+        assert not too_far(path_scores(bench, burn=300, together=True))
+        monkeypatch.setattr(module, check, lambda *_: 0.0)
+        jax.clear_caches()
         assert too_far(path_scores(Bench(COUNTED["deaths"], "people")))
     finally:
         jax.clear_caches()
