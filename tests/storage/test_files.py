@@ -11,11 +11,12 @@ import h5py
 import numpy as np
 import pytest
 import xarray
-from fits import FORMAT_1, OPEN, PEOPLE, assert_same_draws
+from fits import FORMAT_1, OPEN, PEOPLE, SIR, assert_same_draws
 
 import jaxbda as bda
 
 on_posix = pytest.mark.skipif(os.name != "posix", reason="It uses the limits and permissions of Unix.")
+FORMAT_3 = FORMAT_1.with_name("format_3.nc")  # 8 draws of `fit_sir`; like the others, it is never written again
 SEAL_SIZE = 79
 
 
@@ -88,6 +89,16 @@ def test_so_does_one_from_an_earlier_release(file, path):
     open_and_close(path)
     with pytest.warns(UserWarning, match="Another program has opened"):
         assert_same_draws(bda.load(path), bda.load(file))
+
+
+@pytest.mark.filterwarnings("ignore:The draws", "error:Another program")
+def test_a_file_of_format_3_still_has_its_checksums_and_goes_on(path):
+    shutil.copyfile(FORMAT_3, path)
+    open_and_close(path)
+    fit = bda.load(path, model=SIR.model())
+    assert_same_draws(fit, bda.load(FORMAT_3))
+    assert fit._record.exact_peaks and fit.samples["mu"].shape == (2, 8)
+    np.testing.assert_array_equal(fit.extend(2).samples["mu"][:, :8], fit.samples["mu"])
 
 
 @pytest.mark.parametrize("part", ["sample_stats/lp", "clock"])
