@@ -220,6 +220,9 @@ def _sweep(
         once = is_due * (u < pick(attention, person)).astype(int)  # a loop, since XLA would copy the lives for a branch
         return lax.fori_loop(0, once, lambda _, now: redraw_person(now, scene, person, softness), now._replace(rng=rng))
 
+    if trading is None:
+        return lax.fori_loop(0, size * ~first.overflow, visit, first)
+
     def visit_or_trade(turn: Index, now: Sweep) -> Sweep:
         k, is_trade = turn // 2, turn % 2 == trading.turn
         rng, partner = random.below(now.rng, size)
@@ -230,8 +233,6 @@ def _sweep(
         )
         return visit(k, now, ~is_trade)
 
-    if trading is None:
-        return lax.fori_loop(0, size * ~first.overflow, visit, first)
     return lax.fori_loop(0, 2 * size * ~first.overflow, visit_or_trade, first)
 
 
