@@ -40,7 +40,8 @@ class Column:
             codes, cells = pd.factorize(values)
         except TypeError:  # a frame's cells may be lists
             return cls.of(values.map(str))
-        return cls(str(values.name), [*cells, *[""] * (-1 in codes)], codes, values.index).changed(tidy)
+        blank = [""] if -1 in codes else []  # last, where the code of a NaN points
+        return cls(str(values.name), [*cells, *blank], codes, values.index).changed(tidy)
 
     def changed(self, change: Callable[[Any], Any]) -> "Column":
         codes, cells = pd.factorize(np.fromiter(map(change, self.cells), object))
@@ -73,8 +74,9 @@ class Column:
         usual, other = ",." if separator == ";" else ".,"
         readings = [np.array([number(cell, mark) for cell in self.cells]) for mark in decimal or (usual, other)]
         values = min(readings, key=lambda reading: np.isnan(reading).sum())
-        for cell in (cell for cell, x in zip(self.cells, values, strict=True) if np.isnan(x) and not is_missing(cell)):
-            raise self.fault(cell, "is not a number. Correct it, or leave it blank if it was not reported.")
+        for cell, value in zip(self.cells, values, strict=True):
+            if np.isnan(value) and not is_missing(cell):
+                raise self.fault(cell, "is not a number. Correct it, or leave it blank if it was not reported.")
         differs = (readings[0] != readings[-1]) & ~np.isnan(values)
         if whole and differs.any() and np.all(np.isnan(readings[0]) == np.isnan(readings[1])):
             cell = self.cells[differs.argmax()]
@@ -115,7 +117,9 @@ def is_value(cell: Any) -> bool:
 def as_text(cell: Any) -> str:
     if isinstance(cell, pd.Period) and cell.freqstr == "M":
         return cell.strftime("%b %Y")
-    return str(cell).removesuffix(" 00:00:00" if isinstance(cell, dt.date) else ".0" * isinstance(cell, float))
+    if isinstance(cell, dt.date):
+        return str(cell).removesuffix(" 00:00:00")
+    return str(cell).removesuffix(".0") if isinstance(cell, float) else str(cell)
 
 
 def label_key(cell: Any) -> str:
@@ -133,7 +137,7 @@ def find(names: Collection[str], wanted: Any) -> str:
 
 
 def some(names: Collection[Any], most: int = 20) -> str:
-    return listed(getattr(name, "name", name) for name in list(names)[:most]) + ", ..." * (len(names) > most)
+    return listed(getattr(name, "name", name) for name in list(names)[:most]) + (", ..." if len(names) > most else "")
 
 
 def note(message: str) -> None:

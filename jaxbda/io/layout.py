@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxbda.io.cells import COUNTS, TIMES, Column, as_text, find, is_missing, is_number, note, number, some
 from jaxbda.io.options import Options
-from jaxbda.io.words import UNIT, is_total, says, words
+from jaxbda.io.words import UNIT, folded, is_total, says, words
 from jaxbda.model.declare.data import DEFAULT_STREAM, without_rounding_error
 from jaxbda.model.declare.dates import GRAMMAR, is_date
 from jaxbda.wording import option
@@ -35,12 +35,27 @@ class Layout(NamedTuple):
 
     def values(self, counts: Column) -> np.ndarray:
         values = without_rounding_error(counts.numbers(self.options.decimal, self.separator, whole=True), np.float32)
-        for k in np.flatnonzero(values % 1 > 0)[:1]:
-            raise counts.fault(counts.cells[k], "is not a whole number. Give counts, not rates or averages.")
-        for k in np.flatnonzero((values < 0) & (not self.options.corrections))[:1]:
+        if np.any(is_fraction := values % 1 > 0):
+            problem = "is not a whole number. Give counts, not rates or averages."
+            raise counts.fault(counts.cells[is_fraction.argmax()], problem)
+        if np.any(values < 0) and not self.options.corrections:
             mend = "Blank it, or if it corrects earlier counts, give " + option("corrections", "back") + "."
-            raise counts.fault(counts.cells[k], "is negative. " + mend)
+            raise counts.fault(counts.cells[np.argmax(values < 0)], "is negative. " + mend)
         return values[counts.codes]
+
+    def advise_tally(self, length: float) -> str:
+        """The options that add the counts up in such intervals."""
+        name = next(iter(self.counts.values())).name
+        tally = option("tally", int(length) if length.is_integer() else length)
+        return tally if self.options.counts or name.endswith(COUNTS) else option("counts", name) + " and " + tally
+
+    def advise_where(self, more: dict[str, Any]) -> str:
+        """With what the user has chosen in other columns."""
+        given = {name: values if len(values) > 1 else values[0] for name, values in self.options.where.items()}
+        return option("where", {name: x for name, x in given.items() if folded(name) not in map(folded, more)} | more)
+
+    def is_chosen(self, column: Column) -> bool:
+        return folded(column.name) in map(folded, self.options.where)
 
 
 def lay_out(table: dict[str, Column], separator: str | None, options: Options) -> Layout:
@@ -49,8 +64,8 @@ def lay_out(table: dict[str, Column], separator: str | None, options: Options) -
     if not counts and list(table)[-1].endswith(COUNTS):
         counts = {DEFAULT_STREAM: list(table.values())[-1]}
     by, parts, chosen = ([table[find(table, n)] for n in names] for names in (options.by, options.time, options.where))
-    for column in set(by) & {*parts, *counts.values()} | set(parts) & set(counts.values()):
-        raise ValueError(f"{column.name!r} is given for two of time, counts and by. Give a different column for each.")
+    if twice := set(by) & {*parts, *counts.values()} | set(parts) & set(counts.values()):
+        raise ValueError(f"{some(twice)} is given for two of time, counts and by. Give a different column for each.")
     others = [column for column in table.values() if column not in [*counts.values(), *by]]
     parts = parts or [column for column in others if column.name.endswith(TIMES)] or _times(others, options)
     time, opening = parts[0] if len(parts) == 1 else _joined(parts), []
@@ -92,7 +107,9 @@ def _times(columns: list[Column], options: Options) -> list[Column]:
     if len(found) == 1 or (not dated and _parts(found)) or is_pair:
         return found[:1] if dated else found
     problem = f"times in {some(found)}" if found else f"no clear column of times among {some(columns)}"
-    raise ValueError(f"it has {problem}. Name one with " + option("time", ...) + "." + OR_PEOPLE * (not options.tally))
+    raise ValueError(
+        f"it has {problem}. Name one with " + option("time", ...) + "." + ("" if options.tally else OR_PEOPLE)
+    )
 
 
 def _parts(columns: list[Column]) -> dict[str, Column]:
@@ -117,7 +134,7 @@ def _joined(columns: list[Column]) -> Column:
         if not (year.isdecimal() and all(texts.values())) or is_total(week or month):
             return next(filter(is_total, texts.values()), " ".join(texts.values()).strip())
         month = str(GRAMMAR.month(month) or month or re.sub(r"^\D+", "", week))
-        return f"{year}-{month:0>2}" + f"-{day:0>2}" * bool(day)
+        return "-".join(part.zfill(2) for part in (year, month, day) if part)
 
     codes = pd.MultiIndex.from_arrays([column.codes for column in columns]).to_numpy()
     return Column.of(pd.Series(codes, columns[0].rows, name=name)).changed(join)
@@ -127,7 +144,8 @@ def _counts(columns: list[Column], time: Column) -> Column:
     found = [c for c in columns if (c.mostly(is_number) or says(c.name, "count")) and not c.mostly(is_date)]
     found = [column for column in found if not says(column.name, "time")] or found
     counted = [column for column in found if not says(column.name, "code")]
-    is_doubtful = len(found) > 1 or any(says(column.name, "person") for column in [time, *columns])
+    has_people = any(says(column.name, "person") for column in [time, *columns])
+    is_doubtful = len(found) > 1 or has_people or any(says(column.name, "rate") for column in found)
     if len(counted) == 1 and (says(counted[0].name, "count") or not is_doubtful):
         return counted[0]
     named = [column.name for column in counted if says(column.name, "count")]
@@ -144,8 +162,13 @@ def _reports(layout: Layout) -> Layout:
         raise ValueError(f"it has no times in {time.name!r}. Name another column with " + option("time", ...) + ".")
     if not undated.any():
         return layout
+    is_header = time.each(lambda cell: cell == time.name)  # as where files were joined
+    for column in counts:
+        is_other = is_header & (column.each(folded) != folded(column.name))
+        if is_other.any():
+            raise ValueError(f"{column.locate(is_other.argmax())} heads another table. Give each a file of its own.")
     is_below = np.arange(len(undated)) > np.flatnonzero(~undated)[-1]
-    lost = undated & ~time.each(lambda cell: is_total(cell) or cell == time.name)
+    lost = undated & ~is_header & ~time.each(is_total)
     for column in [*layout.by, *layout.others]:
         lost &= ~(column.each(is_total) & is_below)
     if counts:
@@ -154,11 +177,12 @@ def _reports(layout: Layout) -> Layout:
     else:  # a footnote has one cell, and a person several
         written = sum(column.each(lambda cell: cell != "") for column in [time, *layout.by, *layout.others])
         lost &= written > bool(layout.others)
-    for k in np.flatnonzero(lost)[:1]:
+    if lost.any():
+        first = time.locate(lost.argmax())
         is_stray = layout.options.tally and lost.sum() < np.sum(~undated)
         if counts and not is_stray and np.any(lost & ~(is_below & ~time.each(is_missing))):
-            raise ValueError(f"{time.locate(k)} leaves a count without a time. Fill it in, or delete the row.")
-        note(f"Rows with no time were left out: {lost.sum():,} of them, from {time.locate(k)}.")
+            raise ValueError(f"{first} leaves a count without a time. Fill it in, or delete the row.")
+        note(f"Rows with no time were left out: {lost.sum():,} of them, from {first}.")
     return layout.keeping(~undated)
 
 

@@ -10,14 +10,22 @@ import pandas as pd
 
 from jaxbda.io.cells import some
 from jaxbda.io.groups import streams_of, without_totals
-from jaxbda.io.intervals import NO_ROW, is_regular, lengths_of, step_of, tallied, with_gaps, with_periods
+from jaxbda.io.intervals import (
+    NO_ROW,
+    check_counts_are_plain,
+    check_not_weekly,
+    skips,
+    tallied,
+    with_gaps,
+    with_periods,
+)
 from jaxbda.io.layout import Layout, lay_out
 from jaxbda.io.options import Options
 from jaxbda.io.sources import load_sheets
 from jaxbda.io.table import read_table
 from jaxbda.io.times import Timeline, read_times
 from jaxbda.io.totals import check_not_totals, new_cases, running_totals
-from jaxbda.model.declare.clock import in_zone
+from jaxbda.model.declare.clock import Clock, in_zone
 from jaxbda.model.declare.data import UNSAID, Data
 from jaxbda.wording import option
 
@@ -78,7 +86,8 @@ def read_with_layout(source: Any, options: Options) -> tuple[Data, Layout]:
     origin = os.path.basename(path) if isinstance(path, str | os.PathLike) else "The table"
     try:
         layout = without_totals(lay_out(*read_table(load_sheets(source, options.encoding), options), options))
-        return _data(layout, with_periods(read_times(layout), layout)), layout
+        line = with_periods(read_times(layout), layout)
+        return _data(*_counts(layout, line), line.clock, layout), layout
     except UnicodeError:
         mend = "Save it as UTF-8, or give its encoding, such as " + _ENCODINGS + "."
         raise ValueError(f"{origin} is not text in {options.encoding or 'UTF-8'}. " + mend) from None
@@ -87,28 +96,31 @@ def read_with_layout(source: Any, options: Options) -> tuple[Data, Layout]:
         raise
 
 
-def _data(layout: Layout, line: Timeline) -> Data:
-    options, totals, start, clock = layout.options, running_totals(layout), line.start, line.clock
+def _counts(layout: Layout, line: Timeline) -> tuple[pd.DataFrame, float | None]:
+    """With a row for each time of the data and a column for each stream; and the start."""
+    options, totals = layout.options, running_totals(layout)
     counts = streams_of(layout, line, totals)
+    check_counts_are_plain(line, layout)
     if options.cumulative is None:
         check_not_totals(counts, layout)
     counts = new_cases(counts, totals, line, layout)
     if options.tally:
-        opens = line.ends - lengths_of(line, layout)
-        if totals or options.missing == "carried":  # each count covers the time since the last
-            first = start if start is not None and start < line.ends[0] else line.ends[0] if totals else opens[0]
-            opens = np.append(first, counts.index[:-1])
-        counts, start = tallied(counts, opens, line, layout)
-    elif start is not None and start > line.ends[0]:
+        return tallied(counts, bool(totals), line, layout)
+    if line.start is not None and line.start > line.ends[0]:
         raise ValueError(f"{layout.time.locate(line.codes.argmin())} needs an earlier " + option("start") + ".")
-    elif not totals:
-        counts = with_gaps(counts, line, layout)
+    check_not_weekly(counts, line, layout)
+    return counts if totals else with_gaps(counts, line, layout), line.start
+
+
+def _data(counts: pd.DataFrame, start: float | None, clock: Clock | None, layout: Layout) -> Data:
+    options, times = layout.options, counts.index.to_numpy()
     if counts.isna().all(axis=None):
-        raise ValueError(f"it has no counts in {some(layout.counts.values())}." + NO_ROW * bool(options.tally))
-    times = counts.index.to_numpy()
-    skips = not (totals or options.tally) and is_regular(times) and np.diff(times).max() > 1.5 * step_of(times)
-    missing = None if options.missing == "zero" else options.missing or (UNSAID if skips else None)
-    if clock is not None and (origin := times[0] if start is None else start):  # which becomes time 0
+        raise ValueError(f"it has no counts in {some(layout.counts.values())}." + (NO_ROW if options.tally else ""))
+    missing = None if options.missing == "zero" else options.missing
+    if not (options.missing or options.cumulative or options.tally) and skips(times):
+        missing = UNSAID
+    origin = times[0] if start is None else start
+    if clock is not None and origin:  # it becomes time 0
         date, zone = clock.dates(np.array(origin)).item(), clock.epoch.tzinfo
         clock = clock._replace(epoch=pd.Timestamp(in_zone(date, zone) if zone else date))
         times, start = times - origin, None if start is None else 0.0

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import IO, Any, NamedTuple
 
 import numpy as np
+import openpyxl
 import pandas as pd
 
 from jaxbda.io.cells import as_text, is_value, tidy
@@ -20,7 +21,6 @@ from jaxbda.model.declare.dates import is_date
 MAX_BYTES = 500_000_000
 MAX_UNPACKED_BYTES = 100_000_000
 HEAD = 100_000  # characters, in which the header must be
-_AS_WRITTEN: dict = {"header": None, "na_filter": False, "dtype": object}
 _UNREAD = {  # by their first bytes
     (b"RDX", b"RDA", b"X\n\0"): "one of R's .rds or .rda files. In R, write it out with write.csv",
     (b"\x1f\x8b", b"BZh9", b"\xfd7zXZ"): "compressed, as R's .rds and .rda files are. Unpack it, or in R use write.csv",
@@ -33,6 +33,7 @@ class Sheet(NamedTuple):
     read: Callable[[list[int], Any], pd.DataFrame]  # some columns: from a row on, or of the rows in an array
     separator: str | None = None
     names: list[str] | None = None  # a frame's
+    is_hidden: bool = False
 
 
 def load_sheets(source: Any, encoding: str | None) -> dict[str, Sheet]:
@@ -56,8 +57,9 @@ def load_sheets(source: Any, encoding: str | None) -> dict[str, Sheet]:
             return _workbook_sheets(file)
         if opening.startswith(b"PAR1"):
             return {"": _frame_sheet(pd.read_parquet(file))}
-    for kind in (kind for marks, kind in _UNREAD.items() if opening.startswith(marks)):
-        raise ValueError(f"it is {kind}.")
+    for marks, kind in _UNREAD.items():
+        if opening.startswith(marks):
+            raise ValueError(f"it is {kind}.")
     if encoding and not encodings.search_function(encoding.lower()):
         raise ValueError(f"the encoding {encoding!r} is unknown. Give one such as 'cp1252' or 'utf-16'.")
     return {"": _text_sheet(lambda: io.TextIOWrapper(opened(), encoding or "utf-8-sig"))}
@@ -84,24 +86,32 @@ def _frame_sheet(frame: pd.DataFrame) -> Sheet:
 
 
 def _workbook_sheets(file: IO[bytes]) -> dict[str, Sheet]:
-    read = partial(pd.read_excel, file, None, engine="openpyxl", **_AS_WRITTEN)
+    sheets = {}
     try:
         size = sum(member.file_size for member in zipfile.ZipFile(file).infolist())
-        with warnings.catch_warnings(action="ignore"):  # of styles and extensions, which hold no data
-            books = [read(engine_kwargs={"data_only": flag}) for flag in (True, False) if size <= MAX_UNPACKED_BYTES]
+        if size <= MAX_UNPACKED_BYTES:
+            with warnings.catch_warnings(action="ignore"):  # of styles and extensions, which hold no data
+                results = openpyxl.load_workbook(file, read_only=True, data_only=True)
+                for page in openpyxl.load_workbook(file, read_only=True).worksheets:
+                    cells = _calculated(_cells(results[page.title]), _cells(page))
+                    sheets[page.title] = _sheet(cells)._replace(is_hidden=page.sheet_state != "visible")
     except Exception as error:  # openpyxl lets through whatever its zip and XML parsers raise
         raise ValueError("it is damaged, or is not an xlsx workbook. Unzip it, or save it as xlsx or CSV.") from error
     _check_size("unpacked, it", size, MAX_UNPACKED_BYTES)
-    return {name: _sheet(_results(books[0][name], typed)) for name, typed in books[1].items()}
+    return sheets
 
 
-def _results(values: pd.DataFrame, typed: pd.DataFrame) -> pd.DataFrame:
+def _cells(page: Any) -> pd.DataFrame:
+    """Not by pandas, which blanks #DIV/0! and #N/A alike."""
+    page.reset_dimensions()  # which some programs write wrongly
+    cells = pd.DataFrame(list(page.values), dtype=object)
+    return cells.mask(cells.isna(), "").set_axis(pd.RangeIndex(1, len(cells) + 1, name="row"))
+
+
+def _calculated(results: pd.DataFrame, typed: pd.DataFrame) -> pd.DataFrame:
     """Formulas stand for themselves if no spreadsheet has calculated them: a program stores nothing for them, or 0."""
-    values = values.reindex(typed.index, columns=typed.columns, fill_value="")
     is_formula = typed.map(lambda cell: str(cell).startswith("=")).to_numpy(bool)
-    cells = (values if any(values.to_numpy(object)[is_formula]) else typed).to_numpy(object)
-    rows = pd.RangeIndex(1, len(cells) + 1, name="row")
-    return pd.DataFrame(np.where(pd.isna(cells), "#ERROR!", cells), rows, dtype=object)
+    return results if any(results.to_numpy(object)[is_formula]) else typed
 
 
 def _text_sheet(opened: Callable[[], IO[str]]) -> Sheet:
@@ -125,8 +135,14 @@ def _text_sheet(opened: Callable[[], IO[str]]) -> Sheet:
 
 def _read_text(opened: Callable, separator: str, width: int, columns: list[int], rows: Any) -> pd.DataFrame:
     """Rows and columns that are not wanted take no memory."""
-    how = {"sep": r"\s+" if separator == " " else separator, "names": range(width), "skiprows": rows, **_AS_WRITTEN}
-    how |= {"index_col": False, "skip_blank_lines": False, "skipinitialspace": True}
+    how = {"sep": r"\s+" if separator == " " else separator, "names": range(width), "skiprows": rows, "header": None}
+    how |= {
+        "dtype": object,
+        "na_filter": False,
+        "index_col": False,
+        "skip_blank_lines": False,
+        "skipinitialspace": True,
+    }
     if len(columns) <= columns[-1] or len(columns) == 1:
         how |= {"names": range(columns[-1] + 1), "usecols": columns}
     if not isinstance(rows, int):

@@ -30,6 +30,10 @@ class Timeline(NamedTuple):
     start: float | None
     clock: Clock | None
 
+    @property
+    def starts_early(self) -> bool:
+        return self.start is not None and self.start < self.ends[0]
+
     def describe(self, time: float) -> str:
         return f"time {time:.10g}" if self.clock is None else as_text(self.clock.dates(np.array(time)).item())
 
@@ -41,8 +45,9 @@ def read_times(layout: Layout) -> Timeline:
     if is_serial or column.mostly(lambda cell: _CODE.fullmatch(as_text(cell)) or is_date(cell) or not is_number(cell)):
         return _dated(layout)
     values = column.numbers(options.decimal, layout.separator)
-    for k in np.flatnonzero(((values % 1 > 0) | (values > 9999)) & ("date" in words(name)))[:1]:
-        raise column.fault(column.cells[k], "is not a full date. Write it as 1978-01-22.")
+    is_odd = (values % 1 > 0) | (values > 9999)  # 22.01, or 220178
+    if "date" in words(name) and is_odd.any():
+        raise column.fault(column.cells[is_odd.argmax()], "is not a full date. Write it as 1978-01-22.")
     years = [other.name for other in layout.others if says(other.name, "year") and len(other.cells) > 1]
     if options.weeks or (years and says(name, "week", "month")):
         raise ValueError(f"{name!r} has no year. Give " + option("time", [[*years, "year"][0], name]) + ".")
@@ -66,15 +71,28 @@ def _dated(layout: Layout) -> Timeline:
     origin = min(moments, key=lambda moment: moment.replace(tzinfo=None))
     clock = clock_of_dates(moments, dt.datetime.combine(origin, dt.time(), origin.tzinfo) if options.tally else origin)
     ends, positions = np.unique(clock.days(moments), return_inverse=True)
-    codes, opens, opening = positions[column.codes], None, [*layout.opening, column][0]
-    firsts = [s.last for s in _spans(opening, dayfirst, options)[0]] if layout.opening else [s.first for s in spans]
+    codes, opens = positions[column.codes], None
+    firsts = (
+        [s.last for s in _spans(layout.opening[0], dayfirst, options)[0]]
+        if layout.opening
+        else [s.first for s in spans]
+    )
     if all(firsts):
-        opens = pd.Series(clock.days([*filter(None, firsts)])[opening.codes]).groupby(codes).min().to_numpy()
-        opens = opens - (not np.any(opens[1:] == ends[:-1]))  # unless one period ends as the next begins
-        for k in np.flatnonzero((opens >= ends) | (opens < np.append(-np.inf, ends[:-1])))[:1]:
-            mend = "Correct it, or choose periods of one kind with " + option("where", ...) + "."
-            raise ValueError(f"{column.locate(np.argmax(codes == k))} ends a period that overlaps another. " + mend)
+        opens = _opens(clock.days([*filter(None, firsts)]), ends, codes, layout)
     return Timeline(ends, opens, codes, next(iter(clock.days(starts)), None), clock._replace(bare=bool(origin.tzinfo)))
+
+
+def _opens(firsts: np.ndarray, ends: np.ndarray, codes: np.ndarray, layout: Layout) -> np.ndarray:
+    """Where each period opens, given the first day in each different cell."""
+    by_end = pd.Series(firsts[[*layout.opening, layout.time][0].codes]).groupby(codes)
+    opens = by_end.min().to_numpy()
+    if not np.any(opens[1:] == ends[:-1]):  # unless one period ends as the next begins, its first day is its own
+        opens = opens - 1
+    overlaps = (opens >= ends) | (opens < np.append(-np.inf, ends[:-1])) | (by_end.nunique().to_numpy() > 1)
+    if overlaps.any():
+        mend = "Correct it, or choose periods of one kind with " + option("where", ...) + "."
+        raise ValueError(f"{layout.time.locate(overlaps[codes].argmax())} ends a period that overlaps another. " + mend)
+    return opens
 
 
 def _spans(column: Column, dayfirst: bool | None, options: Options) -> tuple[list[Span], bool | None, str]:

@@ -5,6 +5,7 @@ import unicodedata
 from typing import Any
 
 _COUNT = "cases count counts n value total deaths new ill infected confirmed incidence prevalence"
+_RATE = "rate percent million rolling average mean smoothed"
 _PERSON = "id case patient person age sex"
 _MEANINGS = {  # the words that give a name each meaning, and those that take it away again
     "time": ("date onset time t hour day days week wk epiweek month year yr", f"{_COUNT} per age birth"),
@@ -13,22 +14,31 @@ _MEANINGS = {  # the words that give a name each meaning, and those that take it
     "week": ("week wk epiweek isoweek yearweek", ""),
     "day": ("day", ""),
     "date": ("date onset", ""),
-    "opening": ("start starting begin beginning commencing from", "end to"),
+    "opening": ("start starting commencing from", "end to"),
     "closing": ("end ending ended to", ""),
-    "count": (_COUNT, "rate percent per"),
+    "count": (_COUNT, f"{_RATE} per"),
+    "rate": (_RATE, ""),
     "person": (f"{_PERSON} onset", _COUNT),
     "code": (f"{_PERSON} no code fips population lat long latitude longitude", _COUNT),
     "place": ("region county state province country district area location site city", _COUNT),
-    "measure": ("measure indicator metric variable target", ""),
+    "measure": ("measure indicator metric variable target type level", ""),
     "cumulative": ("cum cumulative running", ""),
 }
-KINDS = {"cases", "deaths", "recovered", "tests", "admissions"}  # of count, which are not added to each other
+_SPELLINGS = {  # found even inside a word, as in WEEKSTARTDATE
+    r"^w/[bc]|week of$|weekstart": " week start ",
+    r"begin|first day": " start ",
+    r"[ck]umul": " cumulative ",
+}
+# Kinds of count, which are not added to each other.
+KINDS = {"cases", "deaths", "death", "recovered", "tests", "admissions", "hospitalised", "hospitalized"}
 UNIT = re.compile(r"^(day|week|t|time)[ _]?(?=-?\d+$)", re.I)  # as in "Day 3"
 
 
 def words(name: Any) -> set[str]:
-    spaced = re.sub(r"(?i)^w/[bc]|week of$|weekstart", " week start ", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(name)))
-    return set(re.findall(r"[^\W\d_]+", spaced.lower()))
+    text = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(name)).lower()
+    for spelling, word in _SPELLINGS.items():
+        text = re.sub(spelling, word, text)
+    return set(re.findall(r"[^\W\d_]+", text))
 
 
 def says(name: Any, *meanings: str) -> bool:

@@ -10,6 +10,7 @@ from tables import advised, counts_of, noted, read, refusal, times_of
 pytestmark = pytest.mark.filterwarnings("error")
 
 ONSETS = ["2018-07-16", "2018-07-17", "2018-07-20"]
+DAILY = ["2018-07-16", "2018-07-17", "2018-07-18"]
 TIED = "no,onset,sex / 1,2018-07-18,F / 2,2018-07-16,M / 3,2018-07-18,M / 4,2018-07-24,F"
 
 
@@ -49,7 +50,10 @@ def test_counts_beside_a_row_s_number_are_counts():
 
 @pytest.mark.parametrize("name", ["number", "Number of"])
 def test_a_column_called_number(name):
-    assert counts_of(read(people(date=ONSETS, **{name: [5, 12, 8]}), cumulative=False)) == {"cases": [5, 12, 8]}
+    daily, scattered = (people(date=dates, **{name: [5, 12, 8]}) for dates in (DAILY, ONSETS))
+    assert counts_of(read(daily)) == {"cases": [5, 12, 8]}
+    options = advised(refusal("may not be counts", scattered), "counts")
+    assert counts_of(read(scattered, **options)) == {"cases": [5, 12, 8]}
     refusal("Name the counts", people(date=ONSETS, **{name: [5, 12, 8]}, travellers=[0, 2, 1]))
 
 

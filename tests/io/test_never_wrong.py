@@ -216,3 +216,42 @@ def test_a_row_that_is_there_twice_is_not_added_twice():
 def test_an_epiweek_is_refused_where_the_calendars_differ_by_more_than_a_day():
     table = "epiweek,cases / 202602,4 / 202603,9"
     assert times_of(read(table, **advised(refusal("2026-01-11 or on", table), "weeks"))) == "2026-01-17 2026-01-24"
+
+
+def test_a_band_of_ages_within_another_is_not_added_to_it():
+    table = long(WEEKS, "age", **{"0-59": [9, 14, 11], "60+": [7, 12, 4], "80+": [2, 5, 3]})
+    options = advised(refusal("seem to be sums", table, counts="cases", tally=7), "where")
+    assert counts_of(read(table, counts="cases", tally=7, **options)) == {"cases": [16, 26, 15]}
+
+
+def test_weekly_counts_among_daily_zeros_are_not_one_days():
+    table = steady("2023-09-03", 22).assign(cases=[5, *[0] * 6, 30, *[0] * 6, 12, *[0] * 6, 7])
+    options = advised(refusal("0 except on one day of the week", table), "counts", "tally", "start")
+    data = read(table, missing="zero", **options)
+    assert counts_of(data) == {"cases": [5, 30, 12, 7]}
+    assert lengths(data) == [7] * 4
+
+
+def test_a_lost_week_is_seen_where_a_holiday_moves_a_report():
+    dates = ["2023-12-04", "2023-12-11", "2023-12-19", "2023-12-27", "2024-01-02", "2024-01-17", "2024-01-23"]
+    data = noted("no row", pd.DataFrame({"date": dates, "cases": [5, 9, 4, 8, 3, 7, 2]}))
+    assert counts_of(data) == {"cases": [5, 9, 4, 8, 3, None, 7, 2]}
+
+
+def test_weeks_that_all_have_the_year_of_their_season_are_not_sorted():
+    refusal("not its season's", "week,cases / 2023-W50,4 / 2023-W51,9 / 2023-W52,7 / 2023-W01,5 / 2023-W02,2")
+
+
+def test_a_lone_column_of_rates_is_not_taken_for_counts():
+    refusal("Name the counts", "date,rate / 2023-09-01,4 / 2023-09-02,9 / 2023-09-03,2")
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "ends"),
+    [
+        ('"Jun 6-12, 2022"', '"Jun 13-19, 2022"', "2022-06-12 2022-06-19"),
+        ("2020M03", "2020M04", "2020-03-31 2020-04-30"),
+    ],
+)
+def test_periods_as_offices_write_them_are_dated_by_their_last_days(first, second, ends):
+    assert times_of(read(f"period,cases / {first},4 / {second},3")).endswith(ends)

@@ -7,6 +7,7 @@ import re
 import zipfile
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 from tables import workbook
@@ -65,14 +66,23 @@ SAME = {
     "joined files": CLEAN.replace("1978-01-24", "date,cases\n1978-01-24"),
     "xlsx": workbook(a=ROWS),
     "xlsx offset": workbook(a=[["Flu"], [], *([None, *row] for row in ROWS), [None, "Total", "=SUM(C4:C7)"]]),
+    "xlsx #N/A": workbook(a=[*ROWS[:2], [DAYS[1], "#N/A"], *ROWS[3:]]),
     "xlsx notes": workbook(notes=[["From the nurse's log"]], data=ROWS),
     "xlsx mixed": workbook(a=[ROWS[0], [DAYS[0], "3"], [28513, "NA"], ["24/01/1978", "1,204"], [DAYS[3], 76.0]]),
 }
 
 
+@pytest.mark.filterwarnings("ignore:Rows with no time")
 @pytest.mark.parametrize("name", SAME)
 def test_a_file_as_people_save_it_gives_the_clean_data(name):
     assert_clean(read(SAME[name]))
+
+
+def test_a_hidden_sheet_gives_way_to_one_that_is_shown():
+    book = openpyxl.load_workbook(io.BytesIO(workbook(old=ROWS[:3], new=ROWS)))
+    book["old"].sheet_state = "hidden"
+    book.save(file := io.BytesIO())
+    assert_clean(read(file.getvalue()))
 
 
 REFUSED = {
@@ -104,7 +114,7 @@ REFUSED = {
     "cut workbook": (workbook(a=ROWS)[:900], "damaged"),
     "two sheets": (workbook(a=ROWS, b=ROWS), "'a', 'b' each hold a table"),
     "unknown sheet": (workbook(a=ROWS), "no sheet 'b'", {"sheet": "b"}),
-    "error cell": (workbook(a=[*ROWS[:4], [DAYS[3], "#DIV/0!"]]), "row 5: '#ERROR!'"),
+    "error cell": (workbook(a=[*ROWS[:4], [DAYS[3], "#DIV/0!"]]), "row 5: '#DIV/0!'"),
     "formula": (workbook(a=[*ROWS[:4], [DAYS[3], "=B2+1"]]), "row 5: .*never calculated"),
 }
 

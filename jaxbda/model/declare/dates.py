@@ -21,6 +21,8 @@ PACKED_DAY = r"(1[6-9]|20)\d{6}(\.0)?"
 WEEK = re.compile(r"(\d{4})[ _/-]?(?:week|wk|[ek]?w)[ _]?(\d\d?)|(?:week|wk|[ek]?w)[ _]?(\d\d?)\D+(\d{4})", re.I)
 _NUMERIC = re.compile(r"(?<![\d:./-])(\d\d?)[ ,./-]+(\d\d?)[ ,./-]+(\d+)")  # as 03/04/2020 is
 _RANGE = re.compile(r" (?:to|-) | ?\u2013 ?|(?<=-\d\d)/|(?:(?<=^\d)|(?<=^\d\d))-(?=\d\d? [a-z])", re.I)
+_MONTH_THEN_DAYS = re.compile(r"^([a-z]+)\.? (\d\d?) ?[-\u2013] ?(\d\d?),? (?=\d{4}$)", re.I)  # Jun 6-12, 2022
+_MONTH_CODE = re.compile(r"(\d{4})-?M(\d\d)")  # 2020M03
 _UNWRITTEN = dt.datetime(4, 12, 31), dt.datetime(8, 1, 1)  # what dateutil takes from these, the text leaves out
 _ORDERS = option("dayfirst", True) + " if the day is first, or " + Wording("dayfirst=False", "--monthfirst") + " if not"
 
@@ -72,9 +74,10 @@ def _day_is_first(numeric: dict[str, tuple[int, ...]], mend: str) -> bool | None
         raise Unreadable(next(iter(numeric)), "may start with its year. If so, write it with four digits. " + mend)
     if max(firsts + middles) > 12:
         return sum(first > 12 for first in firsts) > sum(middle > 12 for middle in middles)
-    for cell in (cell for cell, (first, middle, _) in numeric.items() if first != middle):
-        one, other = (f"{_span(cell, order, 'iso').last:%d %B}".lstrip("0") for order in (True, False))
-        raise Unreadable(cell, f"is ambiguous: {one} or {other}. " + mend)
+    for cell, (first, middle, _) in numeric.items():
+        if first != middle:
+            one, other = (f"{_span(cell, order, 'iso').last:%d %B}".lstrip("0") for order in (True, False))
+            raise Unreadable(cell, f"is ambiguous: {one} or {other}. " + mend)
     return None
 
 
@@ -89,14 +92,17 @@ def _span(cell: Any, dayfirst: bool | None, weeks: str) -> Span:
             year, number = int(numbered[1] or numbered[4]), int(numbered[2] or numbered[3])
             week = Week(year, number, "iso" if weeks == "iso" else "cdc")
             return Span(*(dt.datetime.combine(day, dt.time()) for day in (week.enddate(), week.startdate())))
+        if month := _MONTH_CODE.fullmatch(text):
+            return _span(pd.Period(f"{month[1]}-{month[2]}", "M"), dayfirst, weeks)
+        text = _MONTH_THEN_DAYS.sub(r"\2-\3 \1 ", text)
         *opening, closing = _RANGE.split(text[:8] if re.fullmatch(PACKED_DAY, text) else text, maxsplit=1)
         span = _day_or_month(closing, dayfirst)
         months = span.last, span.last.replace(day=1) - dt.timedelta(days=1)  # 28 Dec to 3 Jan 2021 opens in 2020
         firsts = (first for text in opening for day in months if (first := _parsed(text, dayfirst, day)) <= span.last)
         return Span(span.last, next(firsts, span.first))
     except (ValueError, OverflowError, TypeError):
-        calendar = f" of {weeks.upper()} weeks" * bool(numbered)
-        order = " with day and month in the order of the others" * bool(_NUMERIC.search(text))
+        calendar = f" of {weeks.upper()} weeks" if numbered else ""
+        order = " with day and month in the order of the others" if _NUMERIC.search(text) else ""
         problem = f"is not a full date, or is not in the calendar{calendar}{order}. Write it as 1978-01-22."
         raise Unreadable(cell, problem) from None
 
