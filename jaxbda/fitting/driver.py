@@ -3,6 +3,8 @@
 from dataclasses import replace
 
 from jaxbda.fitting.progress import Bar
+from jaxbda.model.system import System
+from jaxbda.results.per_draw import derived_from, free_params
 from jaxbda.results.record import Record, with_draws
 from jaxbda.sampling.run import Run, continue_run
 from jaxbda.storage.checkpoint import Checkpoint
@@ -12,6 +14,7 @@ def drive(
     record: Record, run: Run, num_samples: int, method: str, bar: Bar, checkpoint: Checkpoint | None = None
 ) -> tuple[Record, Run]:
     """The record with the new draws, and the run without them."""
+    record = _with_todays_r0(record, run.problem.target.system)
     bar.start_at(run, num_samples)
     try:
         for later in continue_run(run, num_samples, method):
@@ -26,3 +29,11 @@ def drive(
         if checkpoint:
             checkpoint.write(record, run)
     return with_draws(record, run), replace(run, stretches=())
+
+
+def _with_todays_r0(record: Record, system: System) -> Record:
+    """The releases that took peaks from a grid could also get R0 wrong, and new draws must not be mixed with those."""
+    if record.kept is None or record.exact_peaks:
+        return record
+    samples = free_params(system, record.kept.samples) | derived_from(system, record.kept)
+    return replace(record, kept=record.kept._replace(samples=samples))

@@ -27,11 +27,13 @@ from jaxbda.numerics.rng import check_key
 from jaxbda.results.agreement import disagreement
 from jaxbda.results.declaration import difference, people_index, rebuild
 from jaxbda.results.evidence import Evidence, evidence_of
+from jaxbda.results.forecast import forecast_from
 from jaxbda.results.groups import Checks, as_arviz
+from jaxbda.results.loo import LeaveOneOut, leave_one_out
 from jaxbda.results.misfit import misfit
 from jaxbda.results.paths import labelled_path
-from jaxbda.results.per_draw import replicate_reports, report_densities, reproduction_curve
-from jaxbda.results.prediction import Prediction, forecast_from, prior_beside
+from jaxbda.results.per_draw import replicate_reports, reproduction_curve
+from jaxbda.results.prediction import Prediction, prior_beside
 from jaxbda.results.record import PEAKS, Arrays, Record
 from jaxbda.results.summary import doubts, pinning, routes, summarise
 from jaxbda.sampling.chains import CHAIN_METHODS
@@ -140,6 +142,12 @@ class Fit:
         """
         return evidence_of(check_key(key), self._target, self._kept)
 
+    @numpy_rules()
+    def loo(self, key: PRNGKeyArray) -> LeaveOneOut:
+        """How well each time's reports are foretold by all the others: their log probabilities as `.terms`, the sum
+        as `.log`, and its Monte Carlo error as `.error`. It warns of terms that are not to be believed."""
+        return leave_one_out(check_key(key), self._target, self._kept, self.data)
+
     def to_arviz(self) -> Any:
         """A `DataTree` under ArviZ 1, or an `InferenceData` before it. The group "curves" holds the hidden epidemic."""
         return as_arviz(self._record, None if self._model is None else self._checks)
@@ -157,9 +165,11 @@ class Fit:
         """Continue each draw's epidemic from its own state at the last report, and report on it.
 
         Args:
-            times: Dates, or numbers on the data's clock. Incidence is counted from the last report.
+            times: Dates, or numbers on the data's clock. Incidence is counted from the last report. It is reported
+                at the data's own spacing, and added up.
             params: Parameters that change at the last report. Each is a value, a function of one draw's
-                parameters as they are in force, as in `{"beta": lambda p: p["beta"] / 2}`, or a `Piecewise` of those.
+                parameters, as in `{"beta": lambda p: p["beta"] / 2}`, or a `Piecewise` of those. A function sees its
+                own parameter as it was fitted, and the others as they are changed here.
         """
         return forecast_from(key, self.model, self.data, self._kept, times, {} if params is None else params)
 
@@ -216,10 +226,8 @@ class Fit:
     def _doubts(self) -> str | None:
         """Why the draws cannot be trusted yet, if they cannot. Only a run shows each chain's view of a person."""
         hidden = disagreement(self._record, self._sampler) if isinstance(self._sampler, Run) else None
-        pinned, unsettled = (
-            pinning(self._kept),
-            doubts(self._summary, self._kept.shape[1], self._record.superchains, hidden),
-        )
+        unsettled = doubts(self._summary, self._kept.shape[1], self._record.superchains, hidden)
+        pinned = pinning(self._kept)
         return pinned + " " + unsettled if pinned and unsettled else pinned or unsettled
 
     @cached_property
@@ -231,7 +239,7 @@ class Fit:
     @cached_property
     def _checks(self) -> Checks:
         prior = prior_beside(self.model, self.data, float(self._kept.stats.get("num_events", np.zeros(1)).mean()))
-        return Checks(self._replicates, report_densities(self._target, self._kept), *prior)
+        return Checks(self._replicates, *prior)
 
     @property
     def _occupancy(self) -> Occupancy:

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 from numpyro.distributions import Dirichlet, biject_to
 
 from jaxbda.model.declare.piecewise import Params
-from jaxbda.model.declare.priors import P_INIT
+from jaxbda.model.declare.scope import P_INIT
 from jaxbda.model.system import Counts, System
 from jaxbda.numerics.arrays import Real, epsilon, log_gamma, select, smallest, times_log
 

@@ -9,7 +9,6 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxbda.model.declare.piecewise import Params
 from jaxbda.model.infection import (
     compartments_of_hosts,
-    infected_compartments,  # noqa: F401
     infections,
     kinds_of_host,
     spreading_compartments,

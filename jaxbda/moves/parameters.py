@@ -17,7 +17,7 @@ from jaxbda.epidemic.grid import curve_grid
 from jaxbda.epidemic.tally import Totals, totals
 from jaxbda.model.coordinates import Position, constrain, dimensions, unconstrain
 from jaxbda.model.declare.piecewise import Params
-from jaxbda.model.declare.priors import P_INIT
+from jaxbda.model.declare.scope import P_INIT
 from jaxbda.model.reports import Target
 from jaxbda.model.system import Counts, System
 from jaxbda.model.terms import Schedule

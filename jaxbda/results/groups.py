@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
 
 from jaxbda.results.labels import PERIOD, axes_of, transition_labels
 from jaxbda.results.record import Arrays, Kept, Record
@@ -75,7 +74,6 @@ class Checks(NamedTuple):
     """
 
     replicates: Arrays
-    densities: Float[np.ndarray, "chain draw reports streams"]
     prior: Arrays
     prior_reports: Arrays | None
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxbda.model.declare.priors import P_INIT
+from jaxbda.model.declare.scope import P_INIT
 from jaxbda.results.declaration import Declaration
 
 PERIOD = "period"

@@ -14,7 +14,7 @@ from jaxbda.model.declare.piecewise import Params
 from jaxbda.model.infection import infections
 from jaxbda.model.reports import Target
 from jaxbda.model.reproduction import basic_reproduction_number, derived, reproduction_number
-from jaxbda.model.streams import log_emission, sample_reports
+from jaxbda.model.streams import sample_reports
 from jaxbda.model.system import System
 from jaxbda.numerics import rng as random
 from jaxbda.numerics.programs import per_chain
@@ -53,21 +53,19 @@ def draw_from_prior(key: PRNGKeyArray, target: Target, number: int) -> Arrays:
     return {name: samples[name] for name in dict.fromkeys([*target.system.free, *samples])}
 
 
+def derived_from(system: System, kept: Kept) -> Arrays:
+    """R0 and the mean periods of each draw."""
+    return map_draws(_derived, jax.random.key(0), system, free_params(system, kept.samples), kept.shape)
+
+
 def replicate_reports(target: Target, kept: Kept) -> np.ndarray:
     """New reports of each draw's hidden counts, as [chain, draw, report, stream]."""
-    return _given_hidden(_replicate, target, kept) if kept.people is None else kept.people["replicate"]
-
-
-def report_densities(target: Target, kept: Kept) -> np.ndarray:
-    """Each report's log likelihood given the draw's hidden count, likewise."""
-    return _given_hidden(_densities, target, kept) if kept.people is None else kept.people["log_likelihood"]
-
-
-def _given_hidden(function: Callable[..., Any], target: Target, kept: Kept) -> np.ndarray:
+    if kept.people is not None:
+        return kept.people["replicate"]
     (system, reports), hidden = target, np.asarray(kept.curves.hidden)
     spare = (0, 0), (0, 0), (0, len(reports.times) - hidden.shape[2]), (0, 0)
     draws = free_params(system, kept.samples), np.pad(hidden[..., np.argsort(system.columns)], spare)
-    return map_draws(function, jax.random.key(0), target, draws, kept.shape)[:, :, : hidden.shape[2], system.columns]
+    return map_draws(_replicate, jax.random.key(0), target, draws, kept.shape)[:, :, : hidden.shape[2], system.columns]
 
 
 def reproduction_curve(system: System, kept: Kept, by_period: bool) -> np.ndarray:
@@ -101,8 +99,8 @@ def _replicate(key: PRNGKeyArray, target: Target, draw: tuple[Params, Array]) ->
     return sample_reports(key, target.system.evaluate(draw[0]).emitters, draw[1])
 
 
-def _densities(_: PRNGKeyArray, target: Target, draw: tuple[Params, Array]) -> Array:
-    return log_emission(target.system.evaluate(draw[0]).emitters, target.reports.counts, draw[1])
+def _derived(_: PRNGKeyArray, system: System, params: Params) -> dict[str, Array]:
+    return derived(system, params, system.opening)
 
 
 def _reproduction(_: PRNGKeyArray, shared: tuple[System, Array], draw: tuple[Params, Array]) -> Array:

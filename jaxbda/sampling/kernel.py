@@ -101,7 +101,7 @@ class Kernel(eqx.Module):
     def _free(self, state: State, params: Mapping[str, Any] | None) -> dict[str, Array]:
         """The state's parameters, with those given in their place."""
         model = self._model
-        for name in (params or {}).keys() & model.priors.keys() - state.params.keys():
+        for name in set(() if params is None else params.keys()) & model.priors.keys() - state.params.keys():
             raise ValueError(
                 f"{name!r} is a known number in this model. Give it a prior, of any kind, to be able to set it."
             )

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxbda.epidemic.grid import curve_cells
-from jaxbda.epidemic.limits import COPIES, check_memory, check_simulations, check_size, draw_size, in_bytes  # noqa: F401
+from jaxbda.epidemic.limits import COPIES, check_memory, draw_size, in_bytes
 from jaxbda.epidemic.tally import MOST_SIDE_BY_SIDE
 from jaxbda.model.reports import Target
 from jaxbda.moves.block.move import MOST_CELLS, MOST_MEMBERS, may_be_exact

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from jaxbda.epidemic.grid import Grid, most_cells, scaled_grid
 from jaxbda.filtering.linear_noise import LinearNoise, cells_needed, kalman_filter, strata_in_a_block
 from jaxbda.model.coordinates import constrain, dimensions, joint_names, log_start, unconstrain
-from jaxbda.model.declare.priors import P_INIT
+from jaxbda.model.declare.scope import P_INIT
 from jaxbda.model.reports import Target
 from jaxbda.model.system import Counts, System
 from jaxbda.numerics import rng as random

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbda.ctmc.bridges import BRIDGES
+from jaxbda.epidemic.limits import check_size
 from jaxbda.filtering.particle_filter import MOST_PARTICLES
 from jaxbda.model.coordinates import is_count
 from jaxbda.model.declare.blanks import check_blanks
@@ -20,7 +21,6 @@ from jaxbda.model.unread import warn_of_unread
 from jaxbda.moves.base import Move
 from jaxbda.moves.joint.move import MOST_DIMENSIONS
 from jaxbda.numerics.arrays import is_traced, padded
-from jaxbda.sampling.limits import check_size
 from jaxbda.sampling.samplers import SAMPLERS
 from jaxbda.sampling.state import Problem, Settings
 

@@ -145,11 +145,10 @@ def no_start_error(problem: Problem, model: Model, data: Data, state: ChainState
         for at in map(tuple, np.argwhere(faulty > 0)[:1]):
             what = f"the result of {people.name(at[1])}" if people and at[1:] else f"the count of {counts[at]:.10g}"
             cause = f"cannot give {what} in the stream {name!r} at {data.describe_time(data.times[at[0]])}"
+    retry = Wording("another key", "another --seed")
     return ValueError(
         f"The search for a starting epidemic gave up: the nearest that it found {cause}. That does not show that "
-        "the data are impossible, and "
-        + Wording("another key", "another --seed")
-        + " may succeed. Allowing for error makes a start easier to find: "
+        "the data are impossible, and " + retry + " may succeed. Allowing for error makes a start easier to find: "
         "a detection below 1, a negative binomial emission, or infection from outside."
     )
 

@@ -154,7 +154,7 @@ def _draw(rng: Rng, problem: Problem, state: State, peak: Peak, status: ArrayLik
     reported = {move.reported_as: infos[move.name].acceptance for move in settings.moves if move.name in infos}
     acceptances = (reported.get(role, jnp.zeros(())) for role in ("path", "joint"))
     info = StepInfo(*acceptances, density, state.path.events.size, status == Status.TABLE_FULL)  # type: ignore[call-arg, arg-type]
-    samples = {**state.params, **derived(system, state.params, reports.spans.period[0])}
+    samples = {**state.params, **derived(system, state.params, system.opening)}
     people = PeopleDraw.of(rng, target, values, survey, summed.hidden) if system.has_people else None
     curves = condensed(system, curves_of(system, grid, survey.counts, survey.so_far))
     return Draw(samples, curves, peak, info, None, people)

@@ -2,6 +2,7 @@
 
 import pathlib
 import shutil
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -75,3 +76,10 @@ def test_peaks_from_a_grid_open_as_they_are_and_are_never_mixed_with_true_ones(t
             np.testing.assert_array_equal(np.isnan(outcomes[name]), np.tile(np.arange(48) < 8, (2, 1)))
         assert row["median"] == np.median(outcomes["peak_time"][:, 8:]) and row.ess > 0
         assert "from a grid" not in repr(fit)
+
+
+def test_an_earlier_releases_r0_is_not_mixed_with_todays():
+    stored = bda.load(GRID_PEAKS)
+    kept = stored._kept._replace(samples=stored.samples | {"R0": stored.samples["R0"] / 10})
+    longer = bda.Fit(replace(stored._record, kept=kept), stored.model, stored._sampler).extend(2)
+    np.testing.assert_allclose(longer.samples["R0"][:, :-2], stored.samples["R0"])

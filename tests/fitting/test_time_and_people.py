@@ -26,7 +26,7 @@ def assert_the_rest_works(fit, path):
         assert plot(fit).axes
     assert bda.plots.forecast(fit, fit.forecast(KEY, [5, 6])).axes
     pyplot.close("all")
-    assert np.isfinite(fit.to_arviz()["log_likelihood"]["reports"]).all()
+    assert np.isfinite(fit.to_arviz()["posterior_predictive"]["reports"]).all()
     fit.save(path)
     assert_same_draws(bda.load(path, model=fit.model), fit)
     assert_same_draws(bda.load(path, model=fit.model).extend(5), fit.extend(5))

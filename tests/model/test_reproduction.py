@@ -99,8 +99,8 @@ def test_the_number_follows_the_counts_and_the_segment():
 def test_the_rates_in_force_at_the_start_are_the_ones_used(start, expected):
     infection, recovery = bda.Piecewise([0, 1], ["beta", 0.03, "beta"]), bda.Piecewise([0], ["mu", 0.25])
     model = build([T("S", "I", infection, "I"), T("I", "R", recovery)])
-    system, reports = line_up(model, bda.Data([2, 3], [1, 1], start))
-    found = jax.jit(reproduction.derived)(system, PARAMS, reports.spans.period[0])
+    system = line_up(model, bda.Data([2, 3], [1, 1], start)).system
+    found = jax.jit(reproduction.derived)(system, PARAMS, system.opening)
     assert (found["R0"], found["period_I"]) == pytest.approx(expected)
 
 

@@ -12,7 +12,7 @@ from households import HOUSEHOLDS
 from monte_carlo import LIMIT
 
 import jaxbda as bda
-from jaxbda.results import evidence, loo
+from jaxbda.results import evidence
 
 KEY = jax.random.key(0)
 pytestmark = pytest.mark.filterwarnings("ignore:The draws cannot be trusted")
@@ -41,10 +41,7 @@ def test_leaving_one_out_has_the_exact_answer():
     blanked = [np.where(np.arange(len(y)) == k, np.nan, y) for k in range(len(y))]
     values = np.array([likelihoods(study, {"cases": counts}) for counts in (y, *blanked)])
     shares, exact = values / values.sum(1, keepdims=True), np.log(values[0].sum() / values[1:].sum(1))
-    found, error = (
-        loo.leave_one_out(KEY, *(getattr(shared_fit(), x) for x in ("_target", "_kept", "data"))),
-        np.linalg.norm((shares[0] - shares[1:]).sum(0)),
-    )
+    found, error = shared_fit().loo(KEY), np.linalg.norm((shares[0] - shares[1:]).sum(0))
     assert found.error < 0.1 and abs(found.log - exact.sum()) < LIMIT * np.hypot(found.error, error)
     np.testing.assert_allclose(found.terms, exact, atol=LIMIT * 0.03)
     np.testing.assert_array_equal(found.terms.index, study.times)

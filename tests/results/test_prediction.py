@@ -53,7 +53,7 @@ def test_changed_rates_are_numbers_or_functions_of_the_draw():
         ([1, 2], {}, "from the last report, at time 4.9"),
         ([7, 6], {}, "must increase"),
         ([], {}, "one or more"),
-        (["next week"], {}, "such as '1978-02-10'"),
+        (["next week"], {}, "'next week' is not a full date"),
         (["2020-01-01"], {}, "numbers for times"),
         (TIMES, {"Beta": 1}, "Did you mean 'beta'"),
         (TIMES, {"p_init": [1, 0, 0]}, "can change 'beta', 'mu', 'rho'"),

@@ -50,6 +50,7 @@ from jaxbda.numerics.rng import Rng
 _FAR_CELLS = 32
 _IF_QUIET = 0.25
 _TRADING_SHARE = 0.25  # of the sweeps, beside counts
+_TRADE_COST = 2.0  # in visits
 _SOFTEST = 0.5  # the weight of a count that is out by one, times the number of counts
 _LEAST_SOFT = 0.1  # of that
 _CONTACT_FLOOR = 0.02  # people: lets those who are redrawn infect each other where no one else can
@@ -118,7 +119,7 @@ class People(Move):
             system.neighbours.fronts[-1] / system.strata,
         )
         person = 500 + 120 * (cells + 1.5 * reports.size) + links * (20 + 150 * events / system.strata)
-        person *= 1 + 2 * _TRADING_SHARE * _has_counts(system)
+        person *= 1 + _TRADE_COST * _TRADING_SHARE * _has_counts(system)
         passes = (1 + 3 * is_far) * (100 * events + 10 * system.channels * cells)
         work = 10_000 + tuning.size * _attention(target).mean() * person + passes
         return cost_of(work, work / 50) + update_cost(target)
@@ -228,9 +229,8 @@ def _sweep(
         rng, partner = random.below(now.rng, size)
         rng, swapped = random.below(rng, 2)
         pair = jnp.stack([pick(order, k), pick(order, partner)])
-        now = trade_shares(
-            now._replace(rng=rng), scene, jnp.where(swapped, pair[::-1], pair), softness, trading.is_on & is_trade
-        )
+        pair = jnp.where(swapped, pair[::-1], pair)
+        now = trade_shares(now._replace(rng=rng), scene, pair, softness, trading.is_on & is_trade)
         return visit(k, now, ~is_trade)
 
     return lax.fori_loop(0, 2 * size * ~first.overflow, visit_or_trade, first)

@@ -1,0 +1,77 @@
+"""Each draw's epidemic, carried on from the last report."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from jaxbda.epidemic.limits import check_simulations, check_size
+from jaxbda.model.compile import compile_model, with_room
+from jaxbda.model.declare.data import Data, amended, gaps_in
+from jaxbda.model.declare.emissions import Bernoulli, Incidence
+from jaxbda.model.declare.model import Model, free_names
+from jaxbda.model.reports import unobserved
+from jaxbda.model.rounding import slack_of
+from jaxbda.numerics.programs import numpy_rules
+from jaxbda.numerics.rng import check_key
+from jaxbda.results.continuation import continued
+from jaxbda.results.prediction import Prediction, as_times, predict, state_at
+from jaxbda.results.record import Kept
+from jaxbda.results.scenario import Scenario, checked_changes, scenario_of
+
+
+@numpy_rules()
+def forecast_from(key: PRNGKeyArray, model: Model, data: Data, kept: Kept, times: Any, changes: Any) -> Prediction:
+    key, wanted = check_key(key), _clock_of(data, times)
+    clock, closing = _at_spacing_of(data, wanted, model)
+    check_size(model, clock)
+    check_simulations(compile_model(model), len(clock.times), int(np.prod(kept.shape)))
+    changes, walk_key = checked_changes(model, changes, clock), jax.random.fold_in(key, 1)
+    free, timed = continued(walk_key, model, data, kept.samples, float(clock.times[-1]), changes)
+    scenario = scenario_of(model, Scenario(kept.samples | free, timed), kept.shape, clock, changes)
+    samples = {name: free[name] for name in free_names(model)} | scenario.params
+    params = samples | {name: with_room(samples[name], x, 2) for name, x in scenario.timed.items() if name in samples}
+    target = unobserved(model, clock, scenario.timed)
+    prediction = predict(key, model, clock, target, kept.shape, params, state_at(kept, -1), samples)
+    return _added_up(prediction, model, wanted, closing)
+
+
+def _clock_of(data: Data, times: Any) -> Data:
+    times, last = data.to_times(as_times(times)), data.times[-1]
+    times = np.where(np.abs(times - last) <= slack_of(data.times[0], data.times), last, times)
+    if times.size and times.min() < last:
+        raise ValueError(
+            f"A forecast goes on from the last report, at {data.describe_time(last)}, but times has "
+            f"{data.describe_time(times.min())}. Give later times, on the data's clock; fit.curves has the past."
+        )
+    return Data(times, np.zeros(times.shape), last, epoch=data._clock or False)
+
+
+def _at_spacing_of(data: Data, wanted: Data, model: Model) -> tuple[Data, np.ndarray]:
+    """The times at which to report, and where the wanted ones are among them.
+
+    A detection or a dispersion is that of one report of the data. So a week of daily incidence is seven reports.
+    """
+    gaps, edges = gaps_in(data), np.append(data.times[-1], wanted.times)
+    is_even = np.allclose(gaps, gaps[0])  # people who are tested at odd times have no spacing to go by
+    streams = [e for e in model.emissions.values() if is_even or not isinstance(e, Bernoulli)]
+    if not any(isinstance(emission.of, Incidence) for emission in streams):
+        return wanted, np.arange(len(wanted.times))
+    parts = np.maximum(np.round(np.diff(edges) / np.median(gaps)), 1).astype(int)
+    times = np.concatenate([np.linspace(edges[k], edges[k + 1], parts[k] + 1)[1:] for k in range(len(parts))])
+    return amended(wanted, times=times, counts={"": np.zeros(len(times))}), np.cumsum(parts) - 1
+
+
+def _added_up(prediction: Prediction, model: Model, wanted: Data, closing: np.ndarray) -> Prediction:
+    opening = np.append(0, closing[:-1] + 1)
+
+    def of_stream(values: Any, name: str) -> np.ndarray:
+        is_incidence = isinstance(model.emissions[name].of, Incidence)
+        return np.add.reduceat(values, opening, axis=2) if is_incidence else values[:, :, closing]
+
+    counts = {name: of_stream(values, name) for name, values in prediction.counts.items()}
+    hidden: Any = np.stack([of_stream(prediction.curves.hidden[..., s], name) for s, name in enumerate(counts)], -1)
+    curves = prediction.curves._replace(hidden=hidden)
+    return replace(prediction, times=np.asarray(wanted.times), counts=counts, curves=curves, _clock=wanted)
