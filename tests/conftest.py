@@ -5,7 +5,7 @@ import jax
 import pytest
 from jax.experimental.compilation_cache import compilation_cache
 
-CACHE = "JAX_COMPILATION_CACHE_DIR"
+CACHE = "JAXBDA_CACHE"
 
 
 def pytest_configure(config):
@@ -14,7 +14,13 @@ def pytest_configure(config):
         folder = tempfile.TemporaryDirectory()
         config.add_cleanup(folder.cleanup)
         os.environ[CACHE] = folder.name
-        jax.config.update(CACHE.lower(), folder.name)
+
+
+@pytest.fixture
+def monkeypatch(monkeypatch):
+    """The cache knows the source but not its patches, so it must neither serve nor keep such a test's programs."""
+    monkeypatch.setenv(CACHE, "")
+    return monkeypatch
 
 
 @pytest.fixture(autouse=True)
@@ -26,7 +32,7 @@ def precision(request):
 
 @pytest.fixture
 def persistent_cache(request, tmp_path):
-    """An empty one, which keeps every program. With the parameter False, none."""
+    """JAX's own: an empty one, which keeps every program. With the parameter False, none."""
     folder = tmp_path / "compiled" if getattr(request, "param", True) else None
     settings = {"jax_compilation_cache_dir": folder and str(folder), "jax_persistent_cache_min_compile_time_secs": 0.0}
     before = {name: getattr(jax.config, name) for name in settings}

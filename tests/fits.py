@@ -26,7 +26,6 @@ from jaxbda.storage.snapshot import Snapshot
 SIR = EXAMPLES["sir"]
 SETTINGS = {"num_chains": 2, "num_warmup": 60, "num_samples": 300}
 FORMAT_1 = pathlib.Path(__file__).parent / "storage" / "format_1.nc"
-SECOND_SAMPLER = FORMAT_1.with_name("second_sampler.nc")
 OPEN, PEOPLE = (FORMAT_1.with_name(f"format_2_{name}.nc") for name in ("open", "people"))
 
 
@@ -103,10 +102,6 @@ def assert_same_draws(one, other):
 
 
 if __name__ == "__main__":
-    for file, example in {
-        SECOND_SAMPLER: EXAMPLES["latent"],
-        OPEN: EXAMPLES["open"],
-        PEOPLE: HOUSEHOLDS["ward"],
-    }.items():
+    for file, example in {OPEN: EXAMPLES["open"], PEOPLE: HOUSEHOLDS["ward"]}.items():
         if not file.exists():
             fit_sir(model=example.model(), data=example.data(), num_samples=8).save(file)

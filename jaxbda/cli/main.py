@@ -1,4 +1,4 @@
-"""The entry point: it keeps compiled code between runs, and gives every fault one line."""
+"""The entry point: it gives every fault one line."""
 
 import contextlib
 import os
@@ -9,7 +9,6 @@ from typing import Any, NoReturn
 
 import click
 
-from jaxbda.cli.cache import UNREADABLE_ENTRY, drop_unreadable, keep_compiled_code
 from jaxbda.cli.fit import fit
 from jaxbda.cli.messages import say
 from jaxbda.cli.simulate import simulate
@@ -25,7 +24,6 @@ def jaxbda() -> None:
 
 
 def main() -> NoReturn:
-    keep_compiled_code()
     status = run(sys.argv[1:])
     if status == INTERRUPTED:  # XLA may still be at work, and all that is worth keeping is on the disk
         with contextlib.suppress(OSError):
@@ -38,12 +36,10 @@ def run(arguments: Sequence[str]) -> int:
     """The exit status."""
 
     def show_warning(message: Any, *_: Any, **__: Any) -> None:
-        if not drop_unreadable(str(message)):
-            say(f"Warning: {for_the_shell(message)}")
+        say(f"Warning: {for_the_shell(message)}")
 
     with warnings.catch_warnings():
         warnings.showwarning = show_warning
-        warnings.filterwarnings("always", UNREADABLE_ENTRY)
         try:
             return jaxbda.main(arguments or ["--help"], "jaxbda", standalone_mode=False) or 0
         except click.ClickException as error:

@@ -1,6 +1,7 @@
 """A run carried to its end, or to Ctrl-C, with its bar and its checkpoint."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 from jaxbda.fitting.progress import Bar
 from jaxbda.model.system import System
@@ -10,10 +11,16 @@ from jaxbda.sampling.run import Run, continue_run
 from jaxbda.storage.checkpoint import Checkpoint
 
 
-def drive(
-    record: Record, run: Run, num_samples: int, method: str, bar: Bar, checkpoint: Checkpoint | None = None
-) -> tuple[Record, Run]:
+class Job(NamedTuple):
+    num_samples: int
+    chain_method: str
+    bar: Bar
+    checkpoint: Checkpoint | None = None
+
+
+def drive(record: Record, run: Run, job: Job) -> tuple[Record, Run]:
     """The record with the new draws, and the run without them."""
+    num_samples, method, bar, checkpoint = job
     record = _with_todays_r0(record, run.problem.target.system)
     bar.start_at(run, num_samples)
     try:

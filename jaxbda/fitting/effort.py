@@ -1,38 +1,94 @@
-"""More work for the same number of draws, where warm-up asked for too little.
+"""More work for the same number of draws, until they have converged.
 
-The draws so far are thinned, and the chains go on with larger doses until there are as many as before.
+In each round the draws so far are thinned, and the chains go on with more work between draws until there are as many
+as before. Work is in nominal nanoseconds, so that no clock decides the result.
 """
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxbda.results.agreement import disagreement
+from jaxbda.numerics.device import lockstep
+from jaxbda.results.agreement import Disagreement
 from jaxbda.results.misfit import misfit
 from jaxbda.results.record import Record, thinned
 from jaxbda.results.summary import HIGHEST_R_HAT, LOWEST_ESS, least_ess
-from jaxbda.sampling.doses import MOST_WORK
 from jaxbda.sampling.run import Run, with_more_work
 
-_FEWEST_DRAWS = 2000  # in all; whoever asks for fewer wants a quick look
-_FACTORS = (1.25, 3.0)  # by which one round multiplies the work
-_MEASURABLE_ESS = 40  # below which the chains may be stuck for good
-_BLIND_WORK = 2e10  # for a chain, in that case
+FEWEST_DRAWS = 2000  # in all; whoever asks for fewer wants a quick look
+
+_HOUR = 2.7e12  # the work that takes about a CPU hour
+_DIAGNOSIS = 8e10  # past which no more is spent on a model that is far from the data
+_PATIENCE = 10  # the factor by which the estimate may grow, once the user has asked to go on
+_MARGIN = 1.25  # over the least ESS, which is itself an estimate
+_GROWTH = 1.25, 3.0  # the least and the most by which a round multiplies the work
+_MOST_SHORTFALL = 1000.0  # that of a chain which never moved
 
 
-def with_more_effort(record: Record, run: Run, summary: pd.DataFrame) -> tuple[Record, Run] | None:
-    """None if the draws have converged, or are not within reach of it."""
-    if record.request["moves"] != "auto" or run.num_chains * run.num_samples < _FEWEST_DRAWS:
-        return None
-    ess, r_hat = least_ess(summary, disagreement(record, run)), summary.r_hat.max()
-    work = run.num_samples * run.thin * float(run.adaptation.step_cost)
-    if not (ess < LOWEST_ESS or r_hat > HIGHEST_R_HAT):
-        return None
-    shortfall = np.fmax(1.25 * LOWEST_ESS / ess, (r_hat - 1) / (HIGHEST_R_HAT - 1))
-    if ess < _MEASURABLE_ESS:
-        affordable = _BLIND_WORK / work
-    else:
-        affordable = MOST_WORK / work if LOWEST_ESS / ess < 1.5 * MOST_WORK / work else 0.0
-    if affordable < _FACTORS[0] or (work > _BLIND_WORK and misfit(record, run)):
-        return None
-    kept = max(round(run.num_samples / min(np.clip(shortfall, *_FACTORS), affordable)), 1)
-    return (thinned(record, kept), with_more_work(run, kept)) if kept < run.num_samples else None
+class Effort(NamedTuple):
+    each: float  # spent on one chain's draws
+    in_turn: int  # the chains whose work adds up
+    shortfall: float  # the factor by which that must grow; 1 if they have converged
+
+    @classmethod
+    def of(cls, run: Run, summary: pd.DataFrame, hidden: Disagreement | None) -> "Effort":
+        in_turn = 1 if lockstep() else run.num_chains
+        each = run.num_samples * run.thin * float(run.adaptation.step_cost)
+        ess, r_hat = least_ess(summary, hidden), summary.r_hat.max()
+        if not (ess < LOWEST_ESS or r_hat > HIGHEST_R_HAT):
+            return cls(each, in_turn, 1.0)
+        shortfall = np.fmax(_MARGIN * LOWEST_ESS / ess, (r_hat - 1) / (HIGHEST_R_HAT - 1))
+        return cls(each, in_turn, float(np.clip(shortfall, _GROWTH[0], _MOST_SHORTFALL)))
+
+    @property
+    def spent(self) -> float:
+        return self.each * self.in_turn
+
+    @property
+    def remaining(self) -> float:
+        return self.spent * (self.shortfall - 1)
+
+    @property
+    def after_next_round(self) -> float:
+        """For one chain."""
+        return self.each * max(self.shortfall - _GROWTH[1], 0.0)
+
+    def fits_into(self, budget: float) -> bool:
+        """What is spent counts for half, so that a fit does not give up just before the end. A chain that is stuck
+        stops too, since its estimate grows with every round."""
+        return self.remaining + self.spent / 2 < budget
+
+    def duration(self) -> str | None:
+        """Of what remains, unless that is a moment."""
+        minutes = 60 * self.remaining / _HOUR
+        if minutes < 2:
+            return None
+        number, unit = (minutes, "minutes") if minutes < 120 else (minutes / 60, "hours")
+        return f"roughly {float(f'{number:.1g}'):,.0f} {unit} of CPU time"
+
+
+Policy = Callable[[Record, Run, Effort], bool]  # whether to go on
+
+
+def within_an_hour(record: Record, run: Run, effort: Effort) -> bool:
+    if effort.shortfall == 1 or not effort.fits_into(_HOUR):
+        return False
+    return effort.spent < _DIAGNOSIS or not misfit(record, run)
+
+
+def while_it_gains() -> Policy:
+    budget = 0.0
+
+    def goes_on(record: Record, run: Run, effort: Effort) -> bool:
+        nonlocal budget
+        budget = budget or max(_HOUR, _PATIENCE * effort.spent * effort.shortfall)
+        return effort.shortfall > 1 and effort.fits_into(budget)
+
+    return goes_on
+
+
+def next_round(record: Record, run: Run, effort: Effort) -> tuple[Record, Run]:
+    kept = max(int(run.num_samples / min(effort.shortfall, _GROWTH[1])), 1)
+    return thinned(record, kept), with_more_work(run, kept)

@@ -8,10 +8,10 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jaxbda.fitting.driver import drive
-from jaxbda.fitting.effort import with_more_effort
+from jaxbda.fitting.driver import Job
+from jaxbda.fitting.effort import FEWEST_DRAWS, within_an_hour
 from jaxbda.fitting.progress import open_bar
-from jaxbda.fitting.result import Fit, checked
+from jaxbda.fitting.result import Fit, carried_on, checked
 from jaxbda.model.declare.data import Data
 from jaxbda.model.declare.model import Model, whole_number
 from jaxbda.model.declare.pairing import paired
@@ -24,7 +24,7 @@ from jaxbda.sampling.kernel import DEFAULT_WARMUP
 from jaxbda.sampling.limits import check_run
 from jaxbda.sampling.placement import placed
 from jaxbda.sampling.problem import checked_option, one_of, pose, problem_of, warn_of_doubts
-from jaxbda.sampling.run import Run, start_run, superchains
+from jaxbda.sampling.run import start_run, superchains
 from jaxbda.sampling.start import no_start_error
 from jaxbda.sampling.state import Status
 from jaxbda.storage.checkpoint import open_checkpoint
@@ -53,8 +53,8 @@ def fit(
     """Sample the exact posterior of the parameters and the hidden epidemic, in float64.
 
     Under moves="auto", and with 2,000 draws or more in all, it works on until the ESS is 400 and R-hat 1.01, if that
-    is within reach. It warns if they fall short, or if the model is far from the data. Ctrl-C after warm-up returns
-    the draws so far.
+    should take under about an hour of CPU time. It warns if they fall short, or if the model is far from the
+    data. Ctrl-C after warm-up returns the draws so far.
 
     Args:
         num_samples: Draws kept for each chain. The sampler chooses how much work lies between two of them.
@@ -100,13 +100,8 @@ def fit(
             for chain in np.flatnonzero(run.chains.state.status == Status.NO_START):
                 raise no_start_error(run.problem, model, data, taken(run.chains.state, chain))
             check_run(run.problem, num_chains, num_samples, chain_method, run.problem.settings.capacity)
-            unfinished: tuple[Record, Run] | None = record, run
-            while unfinished:
-                record, run = drive(*unfinished, num_samples, chain_method, bar, file)
-                result, unfinished = Fit(record, model, run), None
-                with contextlib.suppress(KeyboardInterrupt):  # while they are judged, it must not cost the draws
-                    if run.num_samples == num_samples:
-                        unfinished = with_more_effort(record, run, result._summary)
+            goes_on = within_an_hour if moves == "auto" and num_chains * num_samples >= FEWEST_DRAWS else None
+            result = carried_on(record, model, run, Job(num_samples, chain_method, bar, file), goes_on)
     return checked(result, num_samples)
 
 

@@ -18,6 +18,7 @@ class Bar:
 
     def __init__(self, display: Any) -> None:
         self._display, self._seconds, self._work = display, 0.0, 0.0
+        self.further = 0.0  # a chain's work that is foreseen after these steps
         self._last: tuple[float, float] | None = None  # the time, and the cost of the steps under way
 
     def start_at(self, run: Run, num_samples: int) -> None:
@@ -34,6 +35,7 @@ class Bar:
             self._work = 0.95 * self._work + (run.steps - display.n) * self._last[1]
             warming = max(run.num_warmup - run.steps, 0)
             left = warming * learnt.step_cost + (display.total - run.steps - warming) * learnt.sampling_cost
+            left += self.further
             display.set_postfix_str(f"{display.format_interval(left * self._seconds / self._work)} left", refresh=False)
         self._last = now, float(learnt.step_cost)
         stage = "warm-up" if run.steps < run.num_warmup else "sampling further" if run.dropped else "sampling"

@@ -1,5 +1,6 @@
 """The result of a run."""
 
+import math
 import operator
 import os
 import warnings
@@ -15,7 +16,8 @@ from jaxtyping import PRNGKeyArray
 from jaxbda.epidemic.curves import Curves
 from jaxbda.epidemic.histories import history_table
 from jaxbda.epidemic.outcomes import new_infections
-from jaxbda.fitting.driver import drive
+from jaxbda.fitting.driver import Job, drive
+from jaxbda.fitting.effort import FEWEST_DRAWS, Effort, Policy, next_round, while_it_gains
 from jaxbda.fitting.progress import open_bar
 from jaxbda.model.declare.data import Data
 from jaxbda.model.declare.model import Model, people_of, whole_number
@@ -24,8 +26,9 @@ from jaxbda.model.infection import infected_compartments
 from jaxbda.model.reports import Target, line_up
 from jaxbda.numerics.programs import numpy_rules
 from jaxbda.numerics.rng import check_key
-from jaxbda.results.agreement import disagreement
+from jaxbda.results.agreement import Disagreement, disagreement
 from jaxbda.results.declaration import difference, people_index, rebuild
+from jaxbda.results.diagnostics import FEWEST_DRAWS as FEWEST_TO_JUDGE
 from jaxbda.results.evidence import Evidence, evidence_of
 from jaxbda.results.forecast import forecast_from
 from jaxbda.results.groups import Checks, as_arviz
@@ -174,9 +177,19 @@ class Fit:
         return forecast_from(key, self.model, self.data, self._kept, times, {} if params is None else params)
 
     @numpy_rules()
-    def extend(self, num_samples: int, *, chain_method: str = "auto", progress: bool | None = None) -> "Fit":
-        """A new fit with that many more draws for each chain, from where it stopped and with the same tuning."""
-        total = self._kept.shape[1] + whole_number(num_samples, "num_samples", 1)
+    def extend(
+        self, num_samples: int | None = None, *, chain_method: str = "auto", progress: bool | None = None
+    ) -> "Fit":
+        """A new fit, from where this one stopped: with that many more draws for each chain, and the same tuning.
+
+        With no number it goes on until the draws have converged, however long that should take, and keeps as many as
+        it has, or 2,000 in all. It gives up only if its estimate of that time grows tenfold.
+        """
+        chains, drawn = self._kept.shape
+        if num_samples is None:
+            total = max(drawn, math.ceil(FEWEST_DRAWS / chains), FEWEST_TO_JUDGE)
+        else:
+            total = drawn + whole_number(num_samples, "num_samples", 1)
         one_of(chain_method, CHAIN_METHODS, "chain_method")
         with jax.enable_x64(True):
             run = self._sampler
@@ -184,8 +197,9 @@ class Fit:
                 run = restore(run, self._target, self._record.request)
             with placed(run.problem, run.num_chains, chain_method), open_bar(progress, run.last_step(total)) as bar:
                 check_run(run.problem, run.num_chains, total, chain_method, run.problem.settings.capacity)
-                record, run = drive(self._record, run, total, chain_method, bar)
-        return checked(Fit(record, self._model, run), total)
+                goes_on = while_it_gains() if num_samples is None else None
+                extended = carried_on(self._record, self._model, run, Job(total, chain_method, bar), goes_on)
+        return checked(extended, total)
 
     def save(self, path: str | os.PathLike) -> None:
         """Write a netCDF file for `bda.load`. A file already there is replaced only once the new one is whole."""
@@ -204,7 +218,7 @@ class Fit:
         if self.data.epoch is not None:
             lines.append(f"Times are in days from {self.data.describe_time(0)}, and rates are per day.")
         if not self._record.exact_peaks and self._kept.outcomes.keys() & set(PEAKS):
-            lines.append("An earlier release took this peak from a grid of times. Extend the fit for the true one.")
+            lines.append("An earlier release took this peak from a grid of times. fit.extend(1000) finds the true one.")
         return "\n".join(lines)
 
     def _check_infections(self) -> None:
@@ -223,10 +237,20 @@ class Fit:
         return summarise(self._record.declaration, self._kept, self._record.superchains)
 
     @cached_property
+    def _disagreement(self) -> Disagreement | None:
+        """Only a run shows each chain's view of a person."""
+        return disagreement(self._record, self._sampler) if isinstance(self._sampler, Run) else None
+
+    @cached_property
+    def _effort(self) -> Effort:
+        assert isinstance(self._sampler, Run)
+        return Effort.of(self._sampler, self._summary, self._disagreement)
+
+    @cached_property
     def _doubts(self) -> str | None:
-        """Why the draws cannot be trusted yet, if they cannot. Only a run shows each chain's view of a person."""
-        hidden = disagreement(self._record, self._sampler) if isinstance(self._sampler, Run) else None
-        unsettled = doubts(self._summary, self._kept.shape[1], self._record.superchains, hidden)
+        """Why the draws cannot be trusted yet, if they cannot."""
+        duration = self._effort.duration() if isinstance(self._sampler, Run) else None
+        unsettled = doubts(self._summary, self._kept.shape[1], self._record.superchains, self._disagreement, duration)
         pinned = pinning(self._kept)
         return pinned + " " + unsettled if pinned and unsettled else pinned or unsettled
 
@@ -275,6 +299,20 @@ def load(path: str | os.PathLike, model: Model | None = None) -> Fit:
     if model is not None and (part := difference(record.declaration, model)):
         raise ValueError(f"{path} is a fit of another model (see its {part}). Give the model as it was fitted.")
     return Fit(record, rebuild(record.declaration) if model is None else model, snapshot)
+
+
+def carried_on(record: Record, model: Model | None, run: Run, job: Job, goes_on: Policy | None) -> Fit:
+    """To the job's number of draws, and then in further rounds for as long as the policy says."""
+    while True:
+        record, run = drive(record, run, job)
+        fit = Fit(record, model, run)
+        try:
+            if goes_on is None or run.num_samples < job.num_samples or not goes_on(record, run, fit._effort):
+                return fit
+            record, run = next_round(record, run, fit._effort)
+            job.bar.further = fit._effort.after_next_round
+        except KeyboardInterrupt:  # while the draws are judged, it must not cost them
+            return fit
 
 
 def checked(fit: Fit, wanted: int) -> Fit:

@@ -4,6 +4,7 @@ JAX knows a function by its identity, and builds its constants into the program.
 would keep their old values, and a new one that does the same would compile again.
 """
 
+import functools
 import hashlib
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
@@ -32,6 +33,16 @@ class Computation:
 
     def __hash__(self) -> int:
         return len(self.jaxpr.eqns)  # the form can be long, and JAX hashes it in every call
+
+    @functools.cached_property
+    def digest(self) -> bytes | None:
+        """The same in every process, as the form is not. None if it calls Python, of which the code shows nothing."""
+        shapes = [jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in self.jaxpr.invars]
+        with jax.enable_x64(True):
+            function = jax.jit(lambda *values: jax.core.eval_jaxpr(self.jaxpr, [], *values), keep_unused=True)
+            code = function.lower(*shapes).as_text()
+        inner_arrays = [leaf for leaf in jax.tree.leaves(self.form) if isinstance(leaf, bytes)]
+        return None if "callback" in code else hashlib.sha256(repr((code, inner_arrays)).encode()).digest()
 
     def __call__(self, constants: Constants, *args: Any) -> Any:
         scalars = [vector[k] for vector in constants[: self.vectors] for k in range(len(vector))]

@@ -1,8 +1,9 @@
-"""The cores and the memory that this process may use."""
+"""The processor, and the cores and the memory that this process may use."""
 
 import contextlib
 import math
 import os
+import platform
 import re
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
@@ -10,6 +11,7 @@ from pathlib import Path, PurePosixPath
 import psutil
 
 _PROCESS = Path("/proc/self")
+_TRAITS = "model", "flags", "Features", "CPU part"  # of x86 and of ARM
 
 
 def usable_cores() -> int:
@@ -28,6 +30,12 @@ def machine_memory() -> int:
     for group in _control_groups("memory"):
         limits += _numbers(group / "memory.max") + _numbers(group / "memory.limit_in_bytes")
     return min(limits)
+
+
+def processor() -> list[str]:
+    """What tells this kind from one that would run other machine code. Only Linux says, so elsewhere it is the host."""
+    traits = {line for line in _lines(Path("/proc/cpuinfo")) if line.startswith(_TRAITS)}
+    return sorted(traits) or [platform.node(), platform.machine(), platform.processor()]
 
 
 def _control_groups(controller: str) -> Iterator[Path]:

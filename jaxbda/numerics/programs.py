@@ -1,4 +1,4 @@
-"""Compiled programs: made once, on a thread of their own, and shelved when they fall out of use.
+"""Compiled programs: made once, on a thread of their own, kept on the disk, and shelved when they fall out of use.
 
 `jax.jit` would keep every program for good, at over 100 MB for a sampler, and Python sees no Ctrl-C while it compiles.
 """
@@ -9,21 +9,22 @@ import functools
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 from jax.extend.core import get_opaque_trace_state
 
 from jaxbda.numerics.arrays import fresh
-from jaxbda.numerics.build import Build, Loader, shelved
+from jaxbda.numerics.build import Built, Loader, built, from_cache
 from jaxbda.numerics.device import chosen_device, lockstep
 from jaxbda.numerics.native import MUST_ASK, Arguments, Result, may_go_native
+from jaxbda.numerics.signature import signature
 from jaxbda.numerics.tables import with_tables_hidden
 from jaxbda.numerics.threads import in_background, result_of
 
 _LOADED = 2  # programs that stay so when a new one is compiled; the rest take a few MB each, and a second to load
 _KEPT = 48  # programs; a fit takes three or four
-_programs: collections.OrderedDict[Any, "_Program"] = collections.OrderedDict()
+_programs: collections.OrderedDict[Any, Future | Loader] = collections.OrderedDict()
 _lock = threading.RLock()
 
 with jax.core.eval_context():
@@ -82,35 +83,42 @@ def _entry(function: Callable[..., Any], transformable: Callable[..., Any], opti
 def _compiled(function: Callable[..., Any], args: Any, optimise: bool) -> Callable[..., Any]:
     leaves, structure = jax.tree.flatten(args)
     types = tuple((jax.typeof(leaf), leaf.sharding if getattr(leaf, "committed", False) else None) for leaf in leaves)
-    key = function, structure, types, jax.enable_x64.value, lockstep(), chosen_device()
+    static = structure, types, optimise, jax.enable_x64.value, lockstep(), chosen_device()
+    key = function, *static
     with _lock:
         if (known := _programs.get(key)) is None:
             _make_room()
-            # JAX ties what it remembers of a trace to the function, so it gets one that is soon gone.
-            traced = jax.jit(functools.wraps(function)(lambda *args: function(*args))).trace(*fresh(args))
-            build = Build.of(traced, optimise)
-            known = _Program(in_background([build.first])[0], build.again)
-        future = known.loaded or in_background([known.load])[0]  # type: ignore[list-item]
-        _programs[key] = _Program(future, known.load)
+            known = _begin(function, args, signature(function, *static), optimise)
+        elif not isinstance(known, Future):
+            known = _reloaded(known)
+        _programs[key] = known
         _programs.move_to_end(key)
     try:
-        return result_of(future)
+        return result_of(known).executable
     except Exception:
         _programs.pop(key, None)
         raise
 
 
-class _Program(NamedTuple):
-    """An executable that came from a shelf, or from JAX's persistent cache, loses its code if it is serialised again.
-    So it keeps the way in which it was loaded."""
+def _begin(function: Callable[..., Any], args: Any, name: str | None, optimise: bool) -> Future:
+    if name and result_of(found := _in_background(lambda: from_cache(name, args))):
+        return found
+    # JAX ties what it remembers of a trace to the function, so it gets one that is soon gone.
+    lowered = jax.jit(functools.wraps(function)(lambda *args: function(*args))).lower(*fresh(args))
+    return _in_background(lambda: built(lowered, name, optimise))
 
-    loaded: Future | None
-    load: Loader | None
+
+def _reloaded(load: Loader) -> Future:
+    return _in_background(lambda: Built(load(), load))
+
+
+def _in_background(job: Callable[[], Built | None]) -> Future:
+    return in_background([job])[0]
 
 
 def _make_room() -> None:
     while len(_programs) >= _KEPT:
         _programs.popitem(last=False)
-    for key, (future, load) in list(_programs.items())[:-_LOADED]:
-        if future and future.done() and not future.exception() and (load := load or shelved(future.result())):
-            _programs[key] = _Program(None, load)
+    for key, known in list(_programs.items())[:-_LOADED]:
+        if isinstance(known, Future) and known.done() and not known.exception():
+            _programs[key] = known.result().load or known

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
-from scipy import special, stats
+from scipy import special
 
 from jaxbda.filtering.likelihood import MOST_PEOPLE, Filtering, usual_cells
 from jaxbda.model.coordinates import (
@@ -147,6 +147,8 @@ def _unconstrained(_: PRNGKeyArray, system: System, params: Params) -> Position:
 
 
 def _propose(rng: np.random.Generator, posterior: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    from scipy import stats  # slow to import
+
     size = posterior.shape[1]
     if not size:
         return np.zeros((_ROUND, 0)), np.zeros(_ROUND)
@@ -179,6 +181,8 @@ def _log_joint(key: PRNGKeyArray, shared: tuple[Target, Array, Real], draw: tupl
 
 def averaged(log_weights: np.ndarray) -> tuple[Evidence, float]:
     """And the shape of a generalised Pareto distribution fitted to the largest weights (Vehtari and others 2024)."""
+    from scipy import stats
+
     if np.isneginf(log_weights).all():
         return Evidence(-np.inf, np.inf), np.inf
     log = special.logsumexp(log_weights) - np.log(len(log_weights))

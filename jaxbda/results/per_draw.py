@@ -18,6 +18,7 @@ from jaxbda.model.streams import sample_reports
 from jaxbda.model.system import System
 from jaxbda.numerics import rng as random
 from jaxbda.numerics.programs import per_chain
+from jaxbda.numerics.signature import named_after
 from jaxbda.results.record import Arrays, Kept
 
 _BATCH = 100
@@ -44,7 +45,7 @@ def _batched(function: Callable[..., Any]) -> Callable[..., Any]:
             lambda pair: function(random.as_key(random.fork(rng, pair[0])), shared, pair[1]), (numbers, batch)
         )
 
-    return per_chain(over_batch)
+    return per_chain(named_after(function, "for each draw", over_batch))
 
 
 def draw_from_prior(key: PRNGKeyArray, target: Target, number: int) -> Arrays:

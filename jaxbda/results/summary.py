@@ -44,9 +44,13 @@ def summarise(declaration: Declaration, kept: Kept, superchains: int = 0) -> pd.
 
 
 def doubts(
-    summary: pd.DataFrame, num_samples: int, superchains: int = 0, hidden: Disagreement | None = None
+    summary: pd.DataFrame,
+    num_samples: int,
+    superchains: int = 0,
+    hidden: Disagreement | None = None,
+    duration: str | None = None,
 ) -> str | None:
-    """Why these draws cannot be trusted yet, and what to do about it."""
+    """Why these draws cannot be trusted yet, and what to do about it, which should take that long."""
     if num_samples < FEWEST_DRAWS and not superchains:
         return f"The draws are too few to judge: {num_samples} for each chain. " + _draw_more(num_samples, 1000)
     high, low = summary.r_hat[summary.r_hat > HIGHEST_R_HAT], summary.ess[summary.ess < LOWEST_ESS]
@@ -61,7 +65,7 @@ def doubts(
         return None
     shortfall = 1.5 * LOWEST_ESS / least_ess(summary, hidden) - 1
     more = 100 * math.ceil(num_samples * np.clip(shortfall, 1, 20) / 100)
-    advice = _draw_more(num_samples, more)
+    advice = _draw_more(num_samples, more) + (f" They need {duration} more." if duration else "")
     if len(high) and high.max() > 1.1:
         advice += " If the chains still disagree, raise " + option("num_warmup")
         advice += ", or give firmer priors: the data may not tell some parameters apart."
@@ -74,9 +78,8 @@ def least_ess(summary: pd.DataFrame, hidden: Disagreement | None) -> float:
 
 
 def _draw_more(num_samples: int, more: int) -> str:
-    return Wording(
-        f"Draw more with fit.extend({more}).", f"Draw more: run it again with --samples {num_samples + more}."
-    )
+    in_shell = f"Draw more: run it again with --samples {num_samples + more}."
+    return Wording("Go on until they have converged with fit = fit.extend().", in_shell)
 
 
 def pinning(kept: Kept) -> str | None:

@@ -13,6 +13,7 @@ from jaxbda.numerics.arrays import Tree
 from jaxbda.numerics.device import chosen_device, own_device, platform
 from jaxbda.numerics.machine import usable_cores
 from jaxbda.numerics.programs import program
+from jaxbda.numerics.signature import named_after
 from jaxbda.numerics.threads import on_threads
 
 CHAIN_METHODS = ("auto", "vectorized", "parallel", "sequential")
@@ -80,6 +81,5 @@ def _map_sharded(function: Callable[..., Any], shared: Any, chains: Any, devices
 def _sharded(function: Callable[..., Any], mesh: Mesh) -> Callable[..., Any]:
     chains = PartitionSpec("chains")
     local = jax.vmap(function, in_axes=(None, 0))
-    return program(
-        jax.shard_map(local, mesh=mesh, in_specs=(PartitionSpec(), chains), out_specs=chains, check_vma=False)
-    )
+    sharded = jax.shard_map(local, mesh=mesh, in_specs=(PartitionSpec(), chains), out_specs=chains, check_vma=False)
+    return program(named_after(function, "sharded", sharded))

@@ -14,14 +14,13 @@ from jaxbda.sampling.state import Problem
 
 Tunings = dict[str, Tuning]
 
-MOST_WORK = 2.5e11  # for a chain's draws, and only where that should be enough
-
-_DECAYS = (0.33, 1.0)  # the least and the most that a step aims to take from the slowest log autocorrelation
-_ENOUGH_DRAWS = 1000  # for each chain: at the least decay, four such have an ESS near 650
+# The least and the most that a step aims to take from the slowest log autocorrelation. At the least, four chains of a
+# thousand draws have an ESS near 650.
+_DECAYS = (0.33, 1.0)
 _THRIFTY = (1e7, 0.15)  # a step that would cost more than the first aims lower, down to the second; `fit` can add more
 _CHEAP_WORK = (3e5, 7e5)  # a step takes the first in any case, and the second to aim higher
-_USUAL_WORK = 2.4e10  # what a chain's draws may take where less would do, or no more would help
-_USUAL_STEP = (5e6, 4e7)  # within these bounds for each
+_USUAL_WORK = 2.4e7  # the most that a step takes where no more would be enough; `fit` then judges by the draws
+_MOST_WORK = 2.5e8  # and where that should be nearly enough
 _MINOR_SHARE = 0.1  # of the best move's work, for each less efficient one
 _FEWEST_TRIALS = 0.08  # the least dose by which warm-up can judge a move
 
@@ -29,7 +28,6 @@ _FEWEST_TRIALS = 0.08  # the least dose by which warm-up can judge a move
 class Stage(NamedTuple):
     window: Index  # the one that has just ended
     windows: ArrayLike  # in all
-    num_samples: ArrayLike  # that are to follow
 
 
 def competing(problem: Problem) -> list[Move]:
@@ -58,7 +56,7 @@ def share_work(
     is_needed = jnp.array([[move.relies_on == other.name for other in moves] for move in moves])[jnp.argmax(worth)]
     is_minor = is_needed | (~is_best & (worth > cutoffs * worth.max()))
     efficiency = jnp.sum(is_best * each / costs)
-    work = _work(1 / efficiency, stage.num_samples)
+    work = _work(1 / efficiency)
 
     # A step that runs two moves pays both overheads, however many repeats they have.
     spare, joining = _MINOR_SHARE * work, overheads * costs + jnp.sum(overheads * costs * is_best)
@@ -92,15 +90,12 @@ def step_cost(problem: Problem, tuning: Tunings, events: Real, warming: ArrayLik
     return cost
 
 
-def _work(per_decay: Real, num_samples: ArrayLike) -> Real:
+def _work(per_decay: Real) -> Real:
     """For a step. In lockstep it aims high, since what a step does besides its moves is dear."""
     least = jnp.clip(_THRIFTY[0], _THRIFTY[1] * per_decay, _DECAYS[0] * per_decay)
     wanted = jnp.clip(jnp.inf if lockstep() else _CHEAP_WORK[1], least, _DECAYS[1] * per_decay)
-    needed = _DECAYS[0] * per_decay * _ENOUGH_DRAWS
-    granted = jnp.where(needed < 2 * MOST_WORK, jnp.minimum(needed, MOST_WORK), 0.0)
-    most = jnp.maximum(
-        jnp.clip(_USUAL_WORK / num_samples, *_USUAL_STEP), granted / jnp.maximum(num_samples, _ENOUGH_DRAWS)
-    )
+    needed = _DECAYS[0] * per_decay
+    most = jnp.where(needed < 2 * _MOST_WORK, jnp.clip(needed, _USUAL_WORK, _MOST_WORK), _USUAL_WORK)
     return jnp.clip(wanted, _CHEAP_WORK[0], most)
 
 

@@ -246,7 +246,7 @@ def _run(rng: Rng, problem: Problem, chain: ChainState, adaptation: Adaptation, 
         watch = Watch(jnp.where(warming, number, -1), adaptation.estimate.mean)
         plan = Plan(firsts[number], count, jnp.where(warming, 1, lengths.thin), watch, last_step)
         now = run_steps(rng, problem, now._replace(sums=first.sums), plan)
-        adapted = adapt(problem, now.state.tuning, adaptation, now.sums, Stage(number, len(ends), rows))
+        adapted = adapt(problem, now.state.tuning, adaptation, now.sums, Stage(number, len(ends)))
         tuning, adaptation = select(warming & (lengths.num_warmup >= 10), adapted, (now.state.tuning, adaptation))
         return now._replace(state=now.state._replace(tuning=tuning)), adaptation
 

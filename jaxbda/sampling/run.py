@@ -3,6 +3,7 @@
 Everything here runs inside `jax.enable_x64(True)`.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -132,13 +133,16 @@ def continue_run(run: Run, num_samples: int, method: str) -> Iterator[Run]:
         if run.steps > run.num_warmup:
             run = replace(run, stretches=(*run.stretches, _kept(run.problem, draws, int(plan.draws))))
         if run.steps in ends:
-            run = _adapted(run, num_samples)
+            run = _adapted(run)
         yield run
 
 
 def with_more_work(run: Run, kept: int) -> Run:
     """For when the draws have been thinned to `kept`: as much work between two new ones as between two of those."""
     factor, tuning = run.num_samples / kept, dict(run.tuning)
+    if not competing(run.problem):  # the paper's sampler and PMMH keep their steps as they are
+        thin = math.ceil(run.thin * factor)
+        return replace(run, thin=thin, dropped=(run.steps - run.num_warmup) // thin - kept)
     for move in competing(run.problem):
         tuning[move.name] = tuning[move.name]._replace(repeats=np.asarray(tuning[move.name].repeats * factor))
     cost: Any = np.asarray(run.adaptation.step_cost * factor)
@@ -176,9 +180,9 @@ def _kept(problem: Problem, draws: Draw, number: int) -> Draw:
     return jax.tree.map(lambda leaf: leaf[:, :number].copy(), trimmed)
 
 
-def _adapted(run: Run, num_samples: int) -> Run:
+def _adapted(run: Run) -> Run:
     ends = window_ends(run.num_warmup)
-    stage = Stage(*np.array([ends.index(run.steps), len(ends), num_samples]))
+    stage = Stage(*np.array([ends.index(run.steps), len(ends)]))
     tuning, adaptation = jax.device_get(_adapt(run.problem, run.tuning, run.adaptation, run.sums, stage))
     return replace(run, chains=for_new_window(run.chains), tuning=tuning, adaptation=adaptation)
 

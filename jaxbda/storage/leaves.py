@@ -24,7 +24,6 @@ def blank_sampler(problem: Problem, num_chains: int) -> dict[str, Any]:
 
 
 def filled(parts: dict[str, Any], arrays: dict[str, np.ndarray]) -> Sampler:
-    """With each of their arrays replaced by the one of the same path, if there is any."""
-    leaves = [np.asarray(arrays.get(path, leaf), leaf.dtype) for path, leaf in by_path(parts).items()]
-    parts = jax.tree.unflatten(jax.tree.structure(parts), leaves)
+    """With each of their arrays replaced by the one of the same path."""
+    parts = jax.tree.unflatten(jax.tree.structure(parts), [arrays[path] for path in by_path(parts)])
     return parts["chains"], parts["tuning"], parts["adaptation"]

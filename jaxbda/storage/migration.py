@@ -1,4 +1,4 @@
-"""The sampler's state as earlier releases stored it, made into today's.
+"""The sampler's state as the first release stored it, made into today's.
 
 A chain keeps its parameters, its path and its key, which is all that its validity rests on. Each move keeps the doses
 that warm-up had found. What a window of warm-up had seen so far is dropped.
@@ -23,27 +23,9 @@ from jaxbda.sampling.doses import Tunings, step_cost
 from jaxbda.sampling.run import Chain, blank_start
 from jaxbda.sampling.state import ChainState, Problem
 from jaxbda.sampling.warmup import Adaptation, first_tuning
-from jaxbda.storage.leaves import Sampler, blank_sampler, filled
+from jaxbda.storage.leaves import Sampler
 
 Arrays = dict[str, Any]
-
-_first_tuning = light_program(first_tuning)
-
-
-def from_third_or_fourth_layout(problem: Problem, arrays: Arrays) -> Sampler:
-    """The screen gave no stays. In the third it had no correction for its bias either, and zeros give it none."""
-    return filled(_without_stays(problem, len(arrays["['chains'].key"])), arrays)
-
-
-def from_second_layout(problem: Problem, arrays: Arrays) -> Sampler:
-    """Each chain had a copy of the tuning, which has gained some parts since. A move that is newer gets no dose."""
-    parts = _without_stays(problem, len(arrays["['chains'].key"]))
-    tuning, _ = jax.device_get(_first_tuning(problem, filled(parts, arrays)[2].estimate))
-    parts["tuning"] = {name: own._replace(repeats=np.zeros(())) for name, own in tuning.items()}
-    shared = {f"['tuning']{path}": x[0] for path, x in _under("['chains'].state.tuning", arrays).items()}
-    if Joint.name in tuning:  # whose filter has changed, and with it the estimate of the likelihood
-        shared["['chains'].state.log_likelihood"] = np.full(len(parts["chains"].key), np.nan)
-    return filled(parts, arrays | shared)
 
 
 def from_first_layout(problem: Problem, arrays: Arrays) -> Sampler:
@@ -61,15 +43,6 @@ def from_first_layout(problem: Problem, arrays: Arrays) -> Sampler:
         return jax.tree.map(lambda value, like: np.asarray(value, like.dtype), converted, blank)
 
     return stacked([chain(number) for number in range(len(stored["key"]))]), tuning, adaptation
-
-
-def _without_stays(problem: Problem, num_chains: int) -> dict[str, Any]:
-    def unknown(path: Any, leaf: np.ndarray) -> np.ndarray:
-        return (
-            np.full_like(leaf, np.nan) if jax.tree_util.keystr(path).endswith((".stay", ".log_mean_weight")) else leaf
-        )
-
-    return jax.tree.map_with_path(unknown, blank_sampler(problem, num_chains))
 
 
 def _under(prefix: str, arrays: Arrays) -> Arrays:

@@ -9,7 +9,7 @@ from jaxbda.sampling.problem import options_in, problem_of
 from jaxbda.sampling.run import Run, for_new_window, sized
 from jaxbda.sampling.state import Problem
 from jaxbda.storage.leaves import Sampler, blank_sampler, by_path, filled
-from jaxbda.storage.migration import from_first_layout, from_second_layout, from_third_or_fourth_layout
+from jaxbda.storage.migration import from_first_layout
 
 LAYOUT = 5  # of these arrays. Raise it when they change, and add a migration.
 
@@ -37,8 +37,7 @@ def restore(snapshot: Snapshot, target: Target, request: dict[str, Any]) -> Run:
     """The run, without its draws. Call it inside `jax.enable_x64(True)`."""
     facts, arrays = snapshot
     layout = 1 if "settings" in facts else facts.get("layout")  # the first had no number
-    readers = {1: from_first_layout, 2: from_second_layout, LAYOUT: _from_this_layout}
-    readers |= dict.fromkeys((3, 4), from_third_or_fourth_layout)
+    readers = {1: from_first_layout, LAYOUT: _from_this_layout}
     if layout not in readers:
         raise ValueError(_OTHER_SAMPLER)
     problem = problem_of(target, request["moves"], None, request["keep_paths"], **options_in(request))

@@ -7,7 +7,6 @@ import subprocess
 import sys
 import time
 
-import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -15,7 +14,6 @@ from fits import SIR, assert_same_draws, shared_fit
 
 import jaxbda as bda
 from jaxbda.cli import folder
-from jaxbda.cli.cache import keep_compiled_code
 from jaxbda.cli.main import run
 from jaxbda.cli.parsing import parse_prior
 from jaxbda.fitting import driver
@@ -228,37 +226,6 @@ def test_nothing_is_evaluated(text, tmp_path, monkeypatch):
     assert not list(tmp_path.iterdir())
 
 
-def test_compiled_code_is_kept_where_it_can_be(tmp_path, monkeypatch):
-    settings = {}
-    monkeypatch.setattr(jax.config, "update", settings.__setitem__)
-    monkeypatch.setattr("platformdirs.user_cache_dir", lambda name: str(tmp_path / name))
-    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
-    keep_compiled_code()
-    assert settings == {"jax_compilation_cache_dir": str(tmp_path / "jaxbda")}
-    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path / "mine"))
-    keep_compiled_code()
-    assert settings == {"jax_compilation_cache_dir": str(tmp_path / "mine")}
-    (tmp_path / "file").touch()
-    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path / "file" / "cache"))
-    keep_compiled_code()
-    assert settings["jax_enable_compilation_cache"] is False
-
-
-def test_a_truncated_entry_of_the_cache_is_replaced(shell, persistent_cache, monkeypatch):
-    def compile_and_stop(*_, **__):
-        jax.jit(lambda x: x + 1)(1.0)
-        raise KeyboardInterrupt
-
-    monkeypatch.setattr(fitting, "fit", compile_and_stop)
-    shell(FIT)
-    (entry,) = persistent_cache.glob("jit__lambda*-cache")
-    cut = entry.read_bytes()[:100]
-    entry.write_bytes(cut)
-    assert "Warning" not in shell(FIT)[2] and len(entry.read_bytes()) > len(cut)
-    mended = entry.stat().st_mtime_ns
-    assert "Warning" not in shell(FIT)[2] and entry.stat().st_mtime_ns == mended
-
-
 # It says when XLA begins on the first of the sampler's programs.
 WATCHED = """
 import signal
@@ -281,24 +248,12 @@ main()
 def test_ctrl_c_while_it_compiles_ends_it_at_once(pause, shell):
     command = [sys.executable, "-c", WATCHED, *shlex.split(FIT)]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    with subprocess.Popen(command, env=os.environ | {"JAX_COMPILATION_CACHE_DIR": ""}, **pipes) as job:
+    with subprocess.Popen(command, env=os.environ | {"JAXBDA_CACHE": ""}, **pipes) as job:
         assert job.stdout.readline() == "compiling\n"
         time.sleep(pause)
         job.send_signal(signal.SIGINT)
         assert job.communicate()[1].endswith("Interrupted.\n")
     assert job.returncode == 130
-
-
-@pytest.mark.slow
-def test_a_second_process_finds_the_sampler_in_the_cache(shell, tmp_path):
-    def cached_after(hash_seed):
-        settings = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache"), "PYTHONHASHSEED": hash_seed}
-        command = [sys.executable, "-m", "jaxbda", *shlex.split(f"{FIT} {SMALL} {PRIORS} --overwrite")]
-        assert subprocess.run(command, env=os.environ | settings).returncode in (0, 3)
-        return [sorted((tmp_path / "cache").glob(f"jit__{name}-*")) for name in ("approximate", "run_stretch")]
-
-    first = cached_after("1")
-    assert all(first) and cached_after("2") == first
 
 
 def test_a_weekly_r_takes_the_place_of_beta(shell, posed):

@@ -28,7 +28,7 @@ def test_a_program_out_of_use_is_freed_and_comes_back_without_compiling(monkeypa
     add = per_chain(lambda x: {"sum": x + 1})
     add(np.ones(1))
     for others in ((2, 3, 4), (5, 6, 7), (8, 9, 10)):
-        executable = weakref.ref(next(reversed(programs._programs.values())).loaded.result())
+        executable = weakref.ref(next(reversed(programs._programs.values())).result().executable)
         for size in others:
             add(np.ones(size))
         gc.collect()

@@ -9,6 +9,7 @@ from scipy import signal
 
 from jaxbda.results.diagnostics import ess, r_hat
 from jaxbda.results.summary import doubts
+from jaxbda.wording import for_the_shell
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore", FutureWarning)
@@ -96,7 +97,8 @@ def test_doubts_name_the_worst_and_advise():
 
     assert said([500, 900], [1.0, 1.009]) is None
     assert "ESS is 100 for 'b' (the worst of 2)" in said([300, 100], [1.0, 1.0])
-    assert "fit.extend(5000)" in said([300, 100], [1.0, 1.0])
+    assert "fit.extend()" in said([300, 100], [1.0, 1.0])
+    assert "--samples 6000" in for_the_shell(said([300, 100], [1.0, 1.0]))
     assert "R-hat is 1.300 for 'a'" in said([500, 500], [1.3, 1.0]) and "priors" in said([500, 500], [1.3, 1.0])
 
 

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 import pytest
 from examples import EXAMPLES
-from fits import FORMAT_1, SECOND_SAMPLER, SIR
+from fits import FORMAT_1, SIR
 from monte_carlo import assert_matches_posterior
 
 import jaxbda as bda
@@ -31,9 +31,7 @@ CHECKPOINTS = {
 pytestmark = pytest.mark.filterwarnings("ignore:The draws")
 
 
-@pytest.mark.parametrize(
-    "file", [*(FOLDER / f"{name}.nc" for name in list(CHECKPOINTS)[1:]), SECOND_SAMPLER], ids=lambda file: file.stem
-)
+@pytest.mark.parametrize("file", [FOLDER / f"{name}.nc" for name in list(CHECKPOINTS)[1:]], ids=lambda file: file.stem)
 def test_each_chain_stands_at_its_last_draw_with_its_moves(file):
     fit, (record, snapshot) = bda.load(file), netcdf.read(file)
     run = restore(snapshot, line_up(fit.model, fit.data), record.request)
@@ -74,15 +72,12 @@ def test_a_fit_with_its_paths_is_extended():
     assert len(fit.histories(1, 100)) == 10 + fit.curves.transitions[1, 100, -1].sum()
 
 
-@pytest.mark.parametrize("layout", ["third", "fourth", "fifth"])
-def test_a_sampler_is_restored_with_every_move(layout):
-    """Four towns, so that the stratum move is among them. If the last fails, the layout has changed."""
-    file = FOLDER.parent / f"{layout}_sampler.nc"
+def test_a_sampler_is_restored_with_every_move():
+    """Four towns, so that the stratum move is among them. If it fails, the layout has changed."""
+    file = FOLDER.parent / "fifth_sampler.nc"
     fit, (record, snapshot) = bda.load(file), netcdf.read(file)
     run = restore(snapshot, line_up(fit.model, fit.data), record.request)
     assert (run.num_chains, run.num_samples) == (2, 8)
     assert set(run.tuning) == {"block", "stratum", "joint", "parameters"}
-    if layout != "fifth":
-        assert np.isnan([*run.chains.state.stay, run.tuning["joint"].log_mean_weight]).all()
     paths = last_paths(run.problem.target.system, run.chains.state.path)
     jax.tree.map(np.testing.assert_array_equal, paths, record.kept.paths)

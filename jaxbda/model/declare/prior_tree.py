@@ -1,7 +1,7 @@
 """The priors as a pytree whose leaves come in the same order in every process.
 
 NumPyro flattens a distribution's fields in the order of a set, which changes with Python's hash seed. The compiled
-program would change with it, and JAX's persistent cache would seldom find it again.
+program would change with it, and the cache would seldom find it again.
 """
 
 from dataclasses import dataclass, field
@@ -28,7 +28,7 @@ class PriorTree(dict[str, Any]):
 class _Opened:
     fields: dict[str, Any]  # JAX sorts these
     family: type[Distribution] = field(metadata={"static": True})
-    static: Any = field(metadata={"static": True})
+    static: tuple[tuple[str, Any], ...] = field(metadata={"static": True})
 
 
 def _flattens_by_name(node: Any) -> bool:
@@ -40,7 +40,9 @@ def _opened(tree: Any) -> Any:
         if not _flattens_by_name(node):
             return node
         values, static = node.tree_flatten()
-        return _Opened(_opened(dict(zip(node.gather_pytree_data_fields(), values, strict=True))), type(node), static)
+        fields = dict(zip(node.gather_pytree_data_fields(), values, strict=True))
+        static = sorted(zip(node.gather_pytree_aux_fields(), static, strict=True))
+        return _Opened(_opened(fields), type(node), tuple(static))
 
     return jax.tree.map(open_up, tree, is_leaf=_flattens_by_name)
 
@@ -49,7 +51,10 @@ def _closed(tree: Any) -> Any:
     def close(node: Any) -> Any:
         if not isinstance(node, _Opened):
             return node
-        fields = _closed(node.fields)
-        return node.family.tree_unflatten(node.static, tuple(map(fields.get, node.family.gather_pytree_data_fields())))
+        family, fields, static = node.family, _closed(node.fields), dict(node.static)
+        return family.tree_unflatten(
+            tuple(map(static.get, family.gather_pytree_aux_fields())),
+            tuple(map(fields.get, family.gather_pytree_data_fields())),
+        )
 
     return jax.tree.map(close, tree, is_leaf=lambda node: isinstance(node, _Opened))
