@@ -24,67 +24,25 @@ class Days(dist.Gamma):
         super().__init__(firmness, firmness * days)
 
 
-class Shifted(dist.Gamma):
-    """NumPyro's flattening drops `shift`, and the class's own would take its place."""
-
-    shift = 0.0
-
-    def __init__(self, shift):
-        self.shift = shift
-        super().__init__(3.0, 2.0)
-
-    @property
-    def support(self):
-        return constraints.greater_than(self.shift)
-
-    def sample(self, key, sample_shape=()):
-        return self.shift + super().sample(key, sample_shape)
-
-    def log_prob(self, value):
-        return dist.Gamma(self.concentration, self.rate, validate_args=False).log_prob(value - self.shift)
-
-
 class Rayleigh(dist.Distribution):
+    pytree_data_fields = ("scale", "error")
     arg_constraints: ClassVar = {"scale": constraints.positive}
     support = constraints.positive
 
-    def __init__(self, scale, error=1.0, factor=1.0):
-        self.scale, self.error, self.factor = scale, error, factor
+    def __init__(self, scale, error=1.0):
+        self.scale, self.error = scale, error
         super().__init__()
 
     def sample(self, key, sample_shape=()):
         return self.error * self.scale * jnp.sqrt(2 * jax.random.exponential(key, sample_shape))
 
     def log_prob(self, value):
-        return jnp.log(self.factor * value / self.scale**2) - value**2 / (2 * self.scale**2)
-
-
-class Capped(dist.Gamma):
-    support = constraints.interval(0.0, 1.0)
-
-
-class Uncoupled(dist.MultivariateNormal):
-    def log_prob(self, value):
-        return dist.Normal().log_prob(value).sum(-1)
+        return jnp.log(value / self.scale**2) - value**2 / (2 * self.scale**2)
 
 
 class Tanh(transforms.Transform):
-    """It declares no range, and cannot be flattened."""
-
-    def __init__(self, has_jacobian=True):
-        self.has_jacobian = has_jacobian
-
     def __call__(self, x):
         return jnp.tanh(x)
-
-    def _inverse(self, y):
-        return jnp.arctanh(y)
-
-    def log_abs_det_jacobian(self, x, y, intermediates=None):
-        return jnp.log1p(-(y**2)) if self.has_jacobian else jnp.zeros_like(x)
-
-    def tree_flatten(self):
-        raise NotImplementedError
 
 
 def mix(*parts, **options):

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from jaxbda.model import pools
-from jaxbda.model.declare.distributions.vetting import own_code
 from jaxbda.model.declare.emissions import Bernoulli, Prevalence, Reporting
 from jaxbda.model.declare.model import (
     Model,
@@ -75,7 +74,6 @@ def compile_model(
         derived=Derived(has_r0, tuple((c, shared) for c, shared in periods if shared or not has_people)),
         patch=patch,
         readings=Frozen({term: reading for term, reading in model._readings.items() if not isinstance(term, float)}),
-        own_priors=tuple(map(own_code, scope.priors.values())),
         priors=fresh(PriorTree(scope.priors | covariates)),
         constants=fresh(scope.constants),
         pools=found,

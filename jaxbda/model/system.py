@@ -65,7 +65,6 @@ class System(eqx.Module):
     derived: Derived = eqx.field(static=True)
     patch: int = eqx.field(static=True)  # how many strata are worked on as one vector
     readings: Mapping[Term, Reading] = eqx.field(static=True)
-    own_priors: tuple[bytes | None, ...] = eqx.field(static=True)  # what those of a user's own class now compute
     priors: dict[str, Any]  # over all their periods; and the people's attributes
     constants: AllConstants
     sizes: Float[Array, " strata"]

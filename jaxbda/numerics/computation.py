@@ -73,12 +73,6 @@ def computation_of(function: Callable[..., Any], *shapes: Any) -> tuple[Computat
     return Computation(_form(jaxpr), jax.tree.structure(results), len(scalars), jaxpr), constants
 
 
-def fingerprint(function: Callable[..., Any], *shapes: Any) -> bytes:
-    """Equal for functions that now give the same results, constants and all."""
-    computation, constants = computation_of(function, *shapes)
-    return hashlib.sha256(repr((computation.form, _form(constants))).encode()).digest()
-
-
 def _copied(value: Any) -> Any:
     """The caller may change its own in place."""
     return value if is_traced(value) or _is_key(value) else np.array(value)

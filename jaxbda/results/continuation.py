@@ -14,7 +14,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxbda.model.declare.data import Data
 from jaxbda.model.declare.distributions.mending import as_given
-from jaxbda.model.declare.distributions.parts import RESHAPED, ByStratum, family_of, is_elementwise, parts_of, steps_of
+from jaxbda.model.declare.distributions.parts import RESHAPED, ByStratum, is_elementwise, parts_of, steps_of
 from jaxbda.model.declare.model import Model, free_names, scope_of
 from jaxbda.model.declare.piecewise import Piecewise, with_breaks
 from jaxbda.model.declare.scope import is_free
@@ -92,7 +92,7 @@ def _further_breaks(breaks: tuple[float, ...], data: Data, end: float) -> list[f
 
 
 def _is_walk(prior: Any) -> bool:
-    family = family_of(prior := as_given(prior))
+    family = type(prior := as_given(prior))
     is_transformed = family is dist.TransformedDistribution and all(map(is_elementwise, steps_of(prior)))
     if is_transformed or family in (*RESHAPED, ByStratum):
         return all(map(_is_walk, parts_of(prior)))
@@ -101,7 +101,7 @@ def _is_walk(prior: Any) -> bool:
 
 def _walked(rng: np.random.Generator, prior: Any, values: np.ndarray, steps: int) -> np.ndarray:
     """[chain, draw, ..., steps]: the values that follow these."""
-    family, parts = family_of(prior := as_given(prior)), parts_of(as_given(prior))
+    family, parts = type(prior := as_given(prior)), parts_of(as_given(prior))
     if family is dist.GaussianRandomWalk:
         noise = np.asarray(prior.scale)[..., None] * rng.standard_normal((*values.shape[:-1], steps))
         return values[..., -1:] + noise.cumsum(-1)

@@ -8,7 +8,6 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array
 
-from jaxbda.model.declare.distributions.vetting import own_code
 from jaxbda.model.declare.formula import Formula, value_of
 from jaxbda.model.declare.known import in_periods, periods_of
 from jaxbda.model.declare.model import Model, free_names, scope_of
@@ -55,8 +54,8 @@ def probed(function: Any, is_emission: bool, scope: Scope, probes: Probes) -> di
 
 
 def probed_prior(prior: dist.Distribution, values: list[Any]) -> dict[str, Any]:
-    tree, code = fresh(PriorTree({"": prior})), own_code(prior)
-    return {_AT_PROBES: [np.asarray(_log_prob(code, tree, np.array(value))).tolist() for value in values]}
+    tree = fresh(PriorTree({"": prior}))
+    return {_AT_PROBES: [np.asarray(_log_prob(tree, np.array(value))).tolist() for value in values]}
 
 
 def agree(one: Any, other: Any) -> bool:
@@ -72,4 +71,4 @@ def _densities(formula: Formula, params: Params) -> Array:
 
 
 # Compiled whole: called bit by bit, NumPyro would refuse a value on the edge of its support.
-_log_prob = jax.jit(lambda _, tree, value: jnp.asarray(tree[""].log_prob(value), float), static_argnums=0)
+_log_prob = jax.jit(lambda tree, value: jnp.asarray(tree[""].log_prob(value), float))

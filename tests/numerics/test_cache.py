@@ -118,7 +118,7 @@ def simulated(rate, prior=1.0):
         emissions={"ill": bda.Binomial(bda.Prevalence("I"), 1.0)},
         population=50,
         initial={"I": 50},
-        priors={"mu": dist.Exponential(prior) if isinstance(prior, float) else prior},
+        priors={"mu": dist.Exponential(prior)},
     )
     programs._programs.clear()
     with compilations() as compiled:
@@ -132,14 +132,10 @@ def test_a_users_function_is_known_by_what_it_computes(folder):
     assert simulated(lambda p: 40 * jnp.expm1(p["mu"] - 1)) == (50, True)
 
 
-def test_code_that_cannot_be_told_apart_is_not_kept(folder):
-    class Own(dist.Exponential):
-        pass
-
+def test_a_function_that_calls_python_is_not_kept(folder):
     def calling_back(value):
         return lambda p: p["mu"] * jax.pure_callback(lambda: np.float32(value), jax.ShapeDtypeStruct((), "float32"))
 
-    assert simulated("mu", Own(1.0))[1] and simulated("mu", Own(1.0))[1]
     assert [simulated(calling_back(value)) for value in (40.0, 0.0)] == [(0, True), (50, True)]
 
 

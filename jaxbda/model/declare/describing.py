@@ -8,7 +8,7 @@ from numpyro.distributions.constraints import Constraint
 from numpyro.distributions.transforms import Transform
 
 from jaxbda.model.declare.distributions.mending import as_given
-from jaxbda.model.declare.distributions.parts import TRUNCATED, ByStratum, arguments_of, family_of, is_numpyros
+from jaxbda.model.declare.distributions.parts import TRUNCATED, ByStratum, arguments_of
 from jaxbda.model.declare.piecewise import Piecewise
 
 
@@ -25,8 +25,6 @@ def describe_prior(prior: Any) -> str:
 def _text(value: Any) -> str:
     if isinstance(value, ByStratum):
         return _text(value.priors)
-    if isinstance(value, dist.MaskedDistribution):
-        return _text(value.base_dist)
     if isinstance(value, dist.ExpandedDistribution):
         return f"{_text(value.base_dist)}.expand({list(value.batch_shape)})"
     if isinstance(value, dist.Independent):
@@ -38,20 +36,11 @@ def _text(value: Any) -> str:
     if isinstance(value, TRUNCATED):
         bounds = [f"{side}={_text(vars(value)[side])}" for side in ("low", "high") if side in vars(value)]
         return f"Truncated{type(value.base_dist).__name__}({', '.join(_arguments(value.base_dist) + bounds)})"
-    if isinstance(value, dist.Distribution) and not is_numpyros(type(value)) and (family := family_of(value)):
-        # A subclass need not keep its own arguments, and these say what it is.
-        return f"{type(value).__name__}: {_text(_as_family(value, family))}"
     if isinstance(value, dist.Distribution | Transform):
         return f"{type(value).__name__}({', '.join(_arguments(value))})"
     if isinstance(value, list | tuple) or np.ndim(value):
         return f"[{', '.join(map(_text, value))}]"
     return f"{float(value):.7g}" if np.asarray(value).dtype.kind in "fiub" else type(value).__name__
-
-
-def _as_family(prior: dist.Distribution, family: Any) -> dist.Distribution:
-    plain = family.__new__(family)
-    vars(plain).update(vars(prior))
-    return plain
 
 
 def _arguments(value: Any) -> list[str]:

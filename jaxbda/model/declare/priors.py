@@ -6,7 +6,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 from jaxbda.model.declare.distributions.mending import as_given
-from jaxbda.model.declare.distributions.sets import bounds_of, hull_of
+from jaxbda.model.declare.distributions.sets import bounds_of, innermost
 from jaxbda.model.declare.formula import Formula, Reading
 from jaxbda.model.declare.known import describe_opening, known_values
 from jaxbda.model.declare.naming import listed
@@ -94,7 +94,7 @@ def _check_support(what: str, prior: dist.Distribution, use: Use) -> None:
     low, high = (np.asarray(0.0 if is_traced(end) else end) for end in ends)
     slack = 1e-15 * np.where(np.isfinite(high), np.abs(high), 0.0)
     fits = np.all(low >= -slack) and np.all(high <= highest + slack)
-    if not (hull_of(support) is dist.constraints.simplex if use.role == "start" else fits):
+    if not (innermost(support) is dist.constraints.simplex if use.role == "start" else fits):
         reach = "" if is_traced(ends) else f", with draws from {low.min():.7g} to {high.max():.7g}"
         raise ValueError(
             f"{what} is {type(as_given(prior)).__name__}{reach}, but {use.where} must be {allowed}. "

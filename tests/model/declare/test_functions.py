@@ -117,23 +117,6 @@ def test_an_emission_follows_its_constants():
     assert compiled == []
 
 
-class Scaled(dist.Distribution):
-    support = dist.constraints.positive
-
-    def sample(self, key, sample_shape=()):
-        return GLOBALS["scale"] * jax.random.exponential(key, sample_shape)
-
-    def log_prob(self, value):
-        return -value / GLOBALS["scale"]
-
-
-def test_a_prior_of_the_users_own_class_follows_its_globals():
-    density = jax.jit(lambda system: system.log_prior({"speed": jnp.array(2.0)}, ["speed"]))
-    assert density(compile_model(build(speed=Scaled()))) == -2
-    GLOBALS["scale"] = 4.0
-    assert density(compile_model(build(speed=Scaled()))) == -0.5
-
-
 @pytest.mark.parametrize("change", [{"days": 5.0}, {"cut": 4}])
 def test_a_saved_fit_is_not_taken_for_that_of_other_constants(change, tmp_path):
     def declared():

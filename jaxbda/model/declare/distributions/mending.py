@@ -23,7 +23,6 @@ from jaxbda.model.declare.distributions.parts import (
     TRANSFORMED,
     TRUNCATED,
     all_parts,
-    family_of,
     is_common,
     parts_of,
     steps_of,
@@ -74,20 +73,7 @@ class _Confined(dist.Distribution):
     def mean(self) -> Float[Array, "..."]:
         given = self.given
         with usual_promotion():
-            return jnp.asarray((given if family_of(given) in TRANSFORMED else _reassembled(given)).mean)
-
-    def cdf(self, value: ArrayLike) -> Float[Array, "..."]:
-        return self.given.cdf(value)
-
-    def icdf(self, q: ArrayLike) -> Float[Array, "..."]:
-        """For a copula's draws. It bisects, since NumPyro needs another library to invert a Beta or a Gamma."""
-        onto = biject_to(self.support)
-
-        def halve(k: Array, middle: Array) -> Array:
-            return middle + jnp.where(self.cdf(onto(jnp.sinh(middle))) < q, 16.0, -16.0) * 0.5**k
-
-        shape = jnp.broadcast_shapes(jnp.shape(q), self.shape())
-        return jnp.asarray(onto(jnp.sinh(jax.lax.fori_loop(0, 60, halve, jnp.zeros(shape)))))
+            return jnp.asarray((given if type(given) in TRANSFORMED else _reassembled(given)).mean)
 
 
 class Mended(_Confined):
@@ -117,7 +103,7 @@ def mended(prior: dist.Distribution) -> dist.Distribution:
 
 def _is_sound(prior: Any) -> bool:
     """Whether NumPyro's support and density are right, given that those of its parts are."""
-    family = family_of(prior)
+    family = type(prior)
     if family in COMMON or family in RESHAPED:
         return True
     if family in TRANSFORMED or family in MIXTURES:
@@ -141,14 +127,12 @@ def _last_fold(prior: dist.Distribution) -> int | None:
 
 def _reassembled(prior: Any) -> Any:
     """The same draws, from parts that are each confined to their own support."""
-    family = family_of(prior)
+    family = type(prior)
     if family not in HOLDERS:
         return prior
     if family in TRUNCATED:
         return prior if is_mild(prior) and _is_sound(prior) else Truncated(prior)
     parts = [_Confined(part) for part in parts_of(prior)]
-    if family is dist.MaskedDistribution:  # it masks nothing, or it would have been refused
-        return parts[0]
     if family in TRANSFORMED and (fold := _last_fold(prior)) is not None:
         # NumPyro merges nested transforms into one list, and its densities then miss a fold or what precedes it.
         steps = steps_of(prior)

@@ -88,12 +88,8 @@ def with_tables(prior: Distribution, convert: Callable[[Any], Any]) -> Distribut
 
 
 def survives_flattening(prior: Distribution) -> bool:
-    try:
-        rebuilt = jax.tree.map(lambda leaf: leaf, prior)
-        before: Any = jax.tree.structure(packed(prior))
-        return before == jax.tree.structure(packed(rebuilt))
-    except Exception:  # a user's class may flatten in any way, or not at all
-        return False
+    before: Any = jax.tree.structure(packed(prior))
+    return before == jax.tree.structure(packed(jax.tree.map(lambda leaf: leaf, prior)))
 
 
 def _declared(node: Any) -> set[str]:

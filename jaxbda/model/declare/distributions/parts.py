@@ -10,13 +10,19 @@ import numpyro.distributions as dist
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from numpyro.distributions import transforms
 
-# The tests hold the common families to the trial that any other prior must pass as a model is built, which spares
-# these a compilation there.
+# The tests hold the density of each of these families to its draws. The common ones need no mending.
 COMMON: tuple[type, ...] = tuple(
     getattr(dist, name)
     for name in """Beta Cauchy Chi2 Dirichlet Exponential Gamma GaussianRandomWalk HalfCauchy HalfNormal InverseGamma
     Kumaraswamy Laplace LogNormal LogUniform Logistic MultivariateNormal Normal Pareto SoftLaplace StudentT Uniform
     Weibull""".split()  # noqa: SIM905
+)
+RARE: tuple[type, ...] = tuple(
+    getattr(dist, name)
+    for name in """AsymmetricLaplace BetaProportion CAR Dagum GaussianStateSpace Gompertz Gumbel LKJCholesky
+    LeftTruncatedGamma Levy LowRankMultivariateNormal MultivariateStudentT RightTruncatedGamma TwoSidedTruncatedGamma
+    ZeroSumNormal""".split()  # noqa: SIM905
+    if hasattr(dist, name)  # some are newer than the oldest NumPyro that is allowed
 )
 RESHAPED = (dist.ExpandedDistribution, dist.Independent)
 TRUNCATED = (dist.LeftTruncatedDistribution, dist.RightTruncatedDistribution, dist.TwoSidedTruncatedDistribution)
@@ -52,37 +58,16 @@ class ByStratum(dist.Distribution):
 
 # The ways to make a prior from others, and the attribute that holds those.
 HOLDERS: dict[Any, str] = {
-    **dict.fromkeys((*RESHAPED, *TRUNCATED, *TRANSFORMED, dist.MaskedDistribution), "base_dist"),
+    **dict.fromkeys((*RESHAPED, *TRUNCATED, *TRANSFORMED), "base_dist"),
     dist.MixtureGeneral: "_component_distributions",
     dist.MixtureSameFamily: "_component_distribution",
-    dist.GaussianCopula: "marginal_dist",
     ByStratum: "priors",
 }
-_HARMLESS = {"mean", "variance", "mode", "entropy", "arg_constraints", "reparametrized_params", "infer_shapes"}
-
-
-def family_of(prior: dist.Distribution) -> type | None:
-    """The common family or the holder whose code this prior runs, or None if it has code of its own."""
-    classes = type(prior).__mro__
-    family = next((cls for cls in classes if cls in COMMON or cls in HOLDERS), None)
-    if family is None:
-        return None
-    # A holder's support is worked out from its parts, whatever it declares.
-    harmless = _HARMLESS | ({"support"} if family in HOLDERS and family not in TRUNCATED else set())
-    for cls in classes[: classes.index(family)]:
-        for name, value in vars(cls).items():
-            if name in harmless or name.startswith(("__", "pytree_", "tree_")):
-                continue
-            if name in vars(prior) or inspect.getattr_static(family, name, value) is not value:
-                return None
-    if (vars(prior).keys() - harmless) & {"sample", "log_prob", "support"}:
-        return None
-    return None if family in TRUNCATED and family_of(vars(prior)["base_dist"]) is None else family
 
 
 def parts_of(prior: dist.Distribution) -> list[dist.Distribution]:
     """The priors that a holder is made from."""
-    held = vars(prior)[HOLDERS[family]] if (family := family_of(prior)) in HOLDERS else []
+    held = vars(prior)[HOLDERS[type(prior)]] if type(prior) in HOLDERS else []
     return list(held) if isinstance(held, list) else [held]
 
 
@@ -94,9 +79,8 @@ def all_parts(prior: dist.Distribution) -> Iterator[dist.Distribution]:
 
 
 def is_common(prior: dist.Distribution) -> bool:
-    """Whether it is a common family itself, perhaps reshaped or truncated, and no subclass."""
-    known = (*COMMON, *RESHAPED, *TRUNCATED)
-    return all(type(part) in known and family_of(part) is not None for part in all_parts(prior))
+    """Whether it is a common family, perhaps reshaped or truncated."""
+    return all(type(part) in (*COMMON, *RESHAPED, *TRUNCATED) for part in all_parts(prior))
 
 
 def steps_of(prior: dist.Distribution) -> list[transforms.Transform]:
@@ -116,17 +100,10 @@ def is_elementwise(transform: transforms.Transform) -> bool:
     return transform.domain.event_dim == transform.codomain.event_dim == 0
 
 
-def is_numpyros(code: Any) -> bool:
-    return getattr(code, "__module__", "").startswith("numpyro.")
-
-
 def is_numpyro_transform(transform: transforms.Transform) -> bool:
-    """Also of what it inverts or joins."""
-    held = [value for value in vars(transform).values() if isinstance(value, transforms.Transform | list | tuple)]
-    inner = [part for value in held for part in (value if isinstance(value, list | tuple) else [value])]
-    return is_numpyros(type(transform)) and all(
-        is_numpyro_transform(part) for part in inner if isinstance(part, transforms.Transform)
-    )
+    """Also of what it inverts."""
+    inner = [value for value in vars(transform).values() if isinstance(value, transforms.Transform)]
+    return type(transform).__module__.startswith("numpyro.") and all(map(is_numpyro_transform, inner))
 
 
 def arguments_of(built: Any) -> dict[str, Any]:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 from numpyro.distributions import biject_to, constraints
 from numpyro.distributions.constraints import Constraint
-from numpyro.distributions.transforms import ComposeTransform, Transform
+from numpyro.distributions.transforms import Transform
 
 from jaxbda.numerics.arrays import is_traced
 
@@ -39,29 +39,6 @@ class Intervals(Constraint):
 
     def tree_flatten(self) -> Any:
         return (self.spans,), (("spans",), {})
-
-
-class Image(Constraint):
-    """What a transform makes of a support. It lies within `hull`."""
-
-    def __init__(self, base: Constraint, transform: Transform, hull: Constraint) -> None:
-        self.base, self.transform, self.hull = base, transform, hull
-
-    @property
-    def event_dim(self) -> int:  # type: ignore[override]
-        return biject_to(self).codomain.event_dim
-
-    def __call__(self, x: Any) -> Bool[Array, "..."]:
-        onto, x = biject_to(self), jnp.asarray(x, float)
-        reached = ~jnp.isnan(onto.inv(x)).any(tuple(range(-onto.domain.event_dim, 0)))
-        return reached & jnp.asarray(with_event_dim(self.hull, self.event_dim)(x))
-
-    def feasible_like(self, prototype: Any) -> Values:
-        onto = biject_to(self)
-        return jnp.asarray(onto(jnp.zeros(onto.inverse_shape(jnp.shape(prototype)))))
-
-    def tree_flatten(self) -> Any:
-        return (self.base, self.transform, self.hull), (("base", "transform", "hull"), {})
 
 
 class _OntoIntervals(Transform):
@@ -119,7 +96,6 @@ def _finite_ends(low: Values, high: Values) -> tuple[Bool[Array, "..."], Bool[Ar
 
 
 biject_to.register(Intervals, _OntoIntervals)
-biject_to.register(Image, lambda image: ComposeTransform([biject_to(image.base), image.transform]))
 
 
 def innermost(support: Any) -> Any:
@@ -143,17 +119,11 @@ def spans_of(support: Constraint) -> list[Span] | None:
     return None
 
 
-def hull_of(support: Constraint) -> Constraint:
-    inner = innermost(support)
-    return innermost(inner.hull) if isinstance(inner, Image) else inner
-
-
 def bounds_of(support: Constraint) -> Span:
     """Ends that no entry passes."""
-    hull = hull_of(support)
-    if (spans := spans_of(hull)) is not None:
+    if (spans := spans_of(support)) is not None:
         lows, highs = zip(*spans, strict=True)
         return functools.reduce(library(lows).minimum, lows), functools.reduce(library(highs).maximum, highs)
-    if hull is constraints.simplex:
+    if innermost(support) is constraints.simplex:
         return 0.0, 1.0
-    return 0.0 if hull is constraints.positive_ordered_vector else -np.inf, np.inf
+    return -np.inf, np.inf

@@ -3,15 +3,19 @@
 NumPyro gives a transformed prior the range of its last transform, and a mixture the support of its first component.
 """
 
-import math
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from numpyro.distributions import biject_to, constraints
 from numpyro.distributions.constraints import Constraint, ParameterFreeConstraint
-from numpyro.distributions.transforms import AbsTransform, Transform
+from numpyro.distributions.transforms import (
+    AbsTransform,
+    LowerCholeskyAffine,
+    OrderedTransform,
+    StickBreakingTransform,
+    Transform,
+)
 
 from jaxbda.model.declare.distributions.parts import (
     HOLDERS,
@@ -19,14 +23,11 @@ from jaxbda.model.declare.distributions.parts import (
     TRANSFORMED,
     TRUNCATED,
     ByStratum,
-    family_of,
     is_elementwise,
-    is_numpyro_transform,
     parts_of,
     steps_of,
 )
 from jaxbda.model.declare.distributions.sets import (
-    Image,
     Intervals,
     Span,
     bounds_of,
@@ -37,13 +38,15 @@ from jaxbda.model.declare.distributions.sets import (
 )
 from jaxbda.numerics.arrays import is_traced
 
+_OF_VECTORS = LowerCholeskyAffine, OrderedTransform, StickBreakingTransform
+
 
 class UnfitError(Exception):
     """Why a prior cannot be sampled, and the mend."""
 
 
 def support_of(prior: dist.Distribution) -> Constraint:
-    family, parts = family_of(prior), parts_of(prior)
+    family, parts = type(prior), parts_of(prior)
     if family in TRANSFORMED:
         support, shape = support_of(parts[0]), parts[0].shape()
         for step in steps_of(prior):
@@ -59,8 +62,6 @@ def support_of(prior: dist.Distribution) -> Constraint:
 
 def _declared(prior: dist.Distribution) -> Constraint:
     support = prior.support
-    if support is None or constraints.is_dependent(support):
-        raise UnfitError("declares no support. Give its class one, such as support = dist.constraints.positive")
     if is_fixed(support) or (spans := spans_of(support)) is None:
         return support
     return Intervals(spans)  # NumPyro cannot map onto an interval with an infinite end
@@ -71,26 +72,19 @@ def is_fixed(support: Constraint) -> bool:
     return isinstance(innermost(support), ParameterFreeConstraint)
 
 
-def _is_thin(support: Constraint, shape: tuple[int, ...]) -> bool:
-    """Whether it has fewer dimensions than entries, as a simplex has."""
-    return math.prod(biject_to(support).inverse_shape(shape)) < math.prod(shape)
-
-
 def _image(support: Constraint, shape: tuple[int, ...], step: Transform) -> Constraint:
-    is_fold, factor = isinstance(step, AbsTransform), vars(step).get("scale", vars(step).get("exponent", 1))
-    if is_numpyro_transform(step) and not is_traced(factor) and not np.all(np.asarray(factor)):
+    factor = vars(step).get("scale", vars(step).get("exponent", 1))
+    if not is_traced(factor) and not np.all(np.asarray(factor)):
         raise UnfitError("has a transform that sends every draw to one value. Give a number if the parameter is known")
-    if innermost(support) is innermost(step.domain) and is_numpyro_transform(step) and is_fixed(step.codomain):
+    fills_domain = innermost(support) is innermost(step.domain)
+    if fills_domain and is_fixed(step.codomain) and (is_elementwise(step) or type(step) in _OF_VECTORS):
         return step.codomain
-    if (spans := spans_of(support)) is not None and is_elementwise(step):
-        return Intervals([_folded(span) if is_fold else _mapped(span, shape, step) for span in spans])
-    if is_fold or _is_thin(support, shape):
+    if (spans := spans_of(support)) is None or not is_elementwise(step):
         raise UnfitError(
-            f"applies {type(step).__name__} to entries that are tied to each other, which NumPyro's density does not "
-            "allow for. Give the prior without it, and transform the parameter in a function"
+            f"applies {type(step).__name__} to entries that are bounded, or tied to each other. Give the prior without "
+            "it, and transform the parameter in a function"
         )
-    hull = Intervals([_mapped(bounds_of(support), shape, step)]) if is_elementwise(step) else step.codomain
-    return Image(support, step, hull)
+    return Intervals([_folded(x) if isinstance(step, AbsTransform) else _mapped(x, shape, step) for x in spans])
 
 
 def _folded(span: Span) -> Span:
@@ -111,14 +105,13 @@ def _joined(prior: Any, supports: list[Constraint]) -> Constraint:
     """The support of a mixture or of a prior by stratum, from those of its parts."""
     if is_fixed(supports[0]) and all(innermost(support) is innermost(supports[0]) for support in supports):
         return supports[0]
-    parts = parts_of(prior)
-    if any(_is_thin(support, part.shape()) for support, part in zip(supports, parts, strict=True)):
+    each: Any = [spans_of(support) for support in supports]
+    if any(spans is None for spans in each):
         raise UnfitError("joins priors whose entries are tied in different ways. Give them all one support")
-    each = [spans_of(support) or [bounds_of(support)] for support in supports]
-    xp, shape = library(each), parts[0].shape()
-    if family_of(prior) is dist.MixtureGeneral:
+    xp, shape = library(each), parts_of(prior)[0].shape()
+    if type(prior) is dist.MixtureGeneral:
         return Intervals([span for spans in each for span in spans])
-    if family_of(prior) is dist.MixtureSameFamily:
+    if type(prior) is dist.MixtureSameFamily:
         split = [[xp.moveaxis(xp.broadcast_to(end, shape), prior.mixture_dim, 0) for end in span] for span in each[0]]
         return Intervals([span for lows, highs in split for span in zip(lows, highs, strict=True)])
 

@@ -10,7 +10,7 @@ import pytest
 from compilations import compilations
 from model_parts import PRIORS, STRATA
 from numpyro.distributions import biject_to, constraints, transforms
-from odd_priors import DRAWS, LIMIT, Days, Shifted, assert_targets, built, draws_of, slow, stored, target, through
+from odd_priors import DRAWS, LIMIT, assert_targets, built, draws_of, slow, stored, target, through
 from scipy import stats
 
 import jaxbda as bda
@@ -43,13 +43,10 @@ from jaxbda.results.declaration import declare, difference, rebuild
             "through(Normal(0, 1), Compose([Sigmoid(), Affine(2, 3)]))",
             "through(Normal(0, 1), Sigmoid(), Affine(A([2, 0]), A([-1, 3])))",
             "through(Uniform(0, 1).expand([2]).to_event(1), Exp())",
-            "through(Normal(0, 0.7), Tanh())",
             "through(Normal(1, 1), Abs())",
-            "through(Normal(0, 1).expand([2]), Ordered(), Exp())",
-            "through(Uniform(0, 1).expand([2]), Ordered())",
-            "through(Uniform(0, 1).expand([2]), StickBreaking())",
+            "through(Normal(0, 1).expand([2]), Ordered())",
+            "through(Normal(0, 1).expand([2]), LowerCholeskyAffine(A([1.0, 0]), A([[1, 0], [0.5, 2]])))",
             "through(Normal(0, 1).expand([2]), StickBreaking())",
-            "through(Uniform(0, A([1, 2])), Permute(A([1, 0])))",
             "through(GaussianRandomWalk(0.5, 2), Exp())",
             "through(mix(Uniform(0, 1), Uniform(2, 3)), Affine(0, -1), Exp())",
             "through(FoldedDistribution(Normal(1, 1)), Affine(1, 2))",
@@ -64,15 +61,10 @@ from jaxbda.results.declaration import declare, difference, rebuild
             "mix(Beta(2, 2), Pareto(3, 3), support=positive)",
             "mix(Normal(0, 1), Exponential(1), support=positive)",
             "mix(Uniform(A([0, 3]), 4), Uniform(1, A([2, 5])))",
-            "mix(Rayleigh(1.0), Gamma(9, 1))",
             "mix(Dirichlet(A([2, 3, 4])), Dirichlet(A([9, 2, 2])))",
             "MixtureSameFamily(Categorical(A([0.3, 0.7])), Gamma(A([2, 20]), 2))",
             "MixtureSameFamily(Categorical(A([0.3, 0.7])), through(Uniform(A([0, 2]), A([1, 3])), Exp()))",
-            "Uniform(1, 2).mask(A(True))",
             "Levy(1.0, 0.01).expand([2])",
-            "Shifted(2.0)",
-            "Rayleigh(2.0)",
-            "GaussianCopula(LogNormal(A([0, 1]), 0.5), A(TIED))",
             "MultivariateNormal(A([0, 1]), A(TIED))",
             "TruncatedGamma(2.0, 1.0, low=1.0, high=3.0)",
         ),
@@ -83,7 +75,7 @@ def test_the_target_is_what_the_prior_draws(text):
     assert_targets(stored(prior), draws_of(prior))
 
 
-@pytest.mark.parametrize("text", ["through(Uniform(1, 2), Exp())", "through(Uniform(0, 1).expand([2]), Ordered())"])
+@pytest.mark.parametrize("text", ["through(Uniform(1, 2), Exp())", "through(Normal(0, 1).expand([2]), Ordered())"])
 def test_a_prior_with_no_mean_offers_a_point_to_start_from(text):
     prior = Mended(built(text))
     assert jax.jit(lambda: prior.support(prior.support.feasible_like(np.zeros(prior.shape()))))()
@@ -99,8 +91,7 @@ def test_a_prior_with_no_mean_offers_a_point_to_start_from(text):
         "FoldedDistribution(LogNormal(0, 0.5))",
         "TruncatedNormal(0, 0.1, low=2, high=3)",
         "TruncatedDistribution(StudentT(3, 1, 2), low=0)",
-        "GaussianCopulaBeta(A([2.0, 3.0]), 4.0, A(TIED))",
-        "{'young': Shifted(1.0), 'old': Uniform(1, 2)}",
+        "{'young': Levy(1.0, 0.01), 'old': Uniform(1, 2)}",
     ],
 )
 def test_a_mended_prior_draws_from_its_target_in_float32_under_strict_rules(text):
@@ -134,24 +125,17 @@ def test_a_hard_truncation_agrees_with_scipy(text, law, low, high):
     assert jax.jit(lambda: prior.mean)() == pytest.approx(exact.mean(), abs=4.5 * exact.std() / np.sqrt(DRAWS))
 
 
-def test_a_subclass_keeps_its_own_arguments_in_each_stratum():
-    prior = bda.sir(STRATA, PRIORS | {"mu": {"old": Days(10.0), "young": Days(2.0, 9.0)}}).priors["mu"]
-    density, mean = jax.jit(lambda prior: (prior.log_prob(np.array([0.4, 0.2])), prior.mean))(prior)
-    np.testing.assert_allclose(density, stats.gamma([9, 4], scale=[1 / 18, 1 / 40]).logpdf([0.4, 0.2]))
-    np.testing.assert_allclose(mean, [0.5, 0.1])
-
-
 @pytest.mark.slow
 def test_one_models_prior_can_be_part_of_anothers():
-    assert_targets(stored(through(stored(Shifted(2.0)), transforms.PowerTransform(-1))), 1 / draws_of(Shifted(2.0)))
+    inner = built("mix(Uniform(1, 2), Uniform(3, 4))")
+    assert_targets(stored(through(stored(inner), transforms.PowerTransform(-1))), 1 / draws_of(inner))
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("young", "old"),
     [
-        ("Days(2.0, 9.0)", "Days(10.0)"),
-        ("Shifted(1.0)", "Shifted(3.0)"),
+        ("Gompertz(2.0, 1.0)", "Gompertz(0.5, 2.0)"),
         ("Gamma(2, 1)", "Uniform(1, 2)"),
         ("TruncatedNormal(1, 1, low=0, high=1)", "TruncatedNormal(1, 1, low=0, high=inf)"),
         ("mix(Uniform(0, 1), Uniform(2, 3))", "through(Uniform(0, 1), Exp())"),
@@ -199,10 +183,6 @@ def test_the_unconstrained_scale_has_no_gaps():
             "TruncatedNormal(10 * a, 0.5, low=0, high=jnp.where(a > 0, inf, 1))",
             "Levy(a, 0.01)",
             "Gompertz(2 + a, 1)",
-            "Days(3 + a)",
-            "Rayleigh(2 + a)",
-            "Shifted(2 + a)",
-            "mix(Rayleigh(2 + a), Gamma(9, 1))",
         ),
     ],
 )
@@ -216,7 +196,7 @@ def test_traced_hyperparameters_give_the_same_target(text):
     "text",
     [
         *("LogNormal(0, 1)", "Uniform(0, 1)", "TruncatedNormal(1, 2, low=0)", "TruncatedNormal(0.5, 1, low=0, high=1)"),
-        *("through(Normal(0, 1), Exp())", "mix(Gamma(2, 1), LogNormal(0, 1))", "Days(3.0)"),
+        *("through(Normal(0, 1), Exp())", "mix(Gamma(2, 1), LogNormal(0, 1))"),
         "through(GaussianRandomWalk(0.3, 2), Exp())",
         "through(MultivariateNormal(A([0, 1]), A(TIED)), Exp())",
     ],
@@ -228,7 +208,7 @@ def test_an_ordinary_prior_is_kept_as_it_is_and_compiles_nothing(text):
     assert type(model.priors["mu"]) is type(prior) and not compiled
 
 
-@pytest.mark.parametrize("text", ["mix(Uniform(0, a), Uniform(1, 5))", *slow("Shifted(a)", "Gompertz(a, 1)")])
+@pytest.mark.parametrize("text", ["mix(Uniform(0, a), Uniform(1, 5))", *slow("Gompertz(a, 1)")])
 def test_new_hyperparameters_of_an_unusual_prior_compile_nothing(text):
     first, prior = bda.sir(10, PRIORS | {"mu": built(text, a=0.5)}), built(text, a=2.0)
     with compilations() as compiled:
@@ -242,7 +222,7 @@ def test_new_hyperparameters_of_an_unusual_prior_compile_nothing(text):
         ("TruncatedNormal(0, 0.1, low=1, high=a)", "TruncatedNormal(0, 0.1, low=1, high=2)"),
         *slow(
             ("through(Uniform(1, a), Exp())", "TransformedDistribution(Uniform(1, 2), [ExpTransform()])"),
-            ("{'young': Days(a), 'old': Gamma(1, 3)}", "[Days: Gamma(4, 8), Gamma(1, 3)]"),
+            ("{'young': LogNormal(0, a), 'old': Gamma(1, 3)}", "[LogNormal(0, 2), Gamma(1, 3)]"),
         ),
     ],
 )

@@ -14,19 +14,15 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from numpyro.distributions import Distribution, biject_to
 
-from jaxbda.model.declare.distributions.support import UnfitError
-from jaxbda.numerics.arrays import is_traced
-
 _MOST_DRAWS, _FEWEST_DRAWS, _MOST_NUMBERS = 2**16, 2**12, 2**18
 _BATCH = 32  # JAX can hang on a CPU when it factorises two large batches of matrices at once
 _THRESHOLDS = (0.001, 0.01, 0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95, 0.99, 0.999)
 _STANDARD_ERRORS = 6.0  # of a Poisson count, which varies more than these sums do
 _TIES = 6  # fewer can come from draws made in float32
-_MEND = "Mend its class, or use one of NumPyro's plain families"
 
 
 def try_out(prior: Distribution) -> None:
-    """Raise UnfitError if the draws show that the sampler would target something else."""
+    """Fail if the draws show that the sampler would target something else."""
     count = int(np.clip(_MOST_NUMBERS // math.prod(prior.shape()), _FEWEST_DRAWS, _MOST_DRAWS))
     count -= count % (2 * _BATCH)
     # New arrays, since JAX would remember converting the model's own in double precision.
@@ -34,32 +30,13 @@ def try_out(prior: Distribution) -> None:
     with jax.core.eval_context(), jax.enable_x64(True), jax.debug_nans(False), jax.debug_infs(False):
         draws, free, inside = map(np.asarray, _draw(prior, count))
         if np.isnan(draws).any():
-            raise UnfitError("draws NaN. Check its arguments, or use another family")
+            raise AssertionError("draws NaN")
         _check_atoms(draws if draws.shape == free.shape else free)
         if (outside := ~inside & ~np.isinf(free).any(1)).any():  # an infinite position is an edge, met by rounding
             where = np.array2string(draws[outside][0].squeeze(), precision=4)
-            raise UnfitError(f"draws values such as {where}, outside the support that it declares. {_MEND}")
+            raise AssertionError(f"draws values such as {where}, outside the support that it declares")
         with np.errstate(invalid="ignore", over="ignore"):
             _check_balance(prior, free)
-
-
-def try_out_traced(prior: Distribution) -> None:
-    """Try the class, with stand-ins for the hyperparameters whose values are not known yet."""
-    leaves, structure = jax.tree.flatten(prior)
-    # They suit a location, a scale or a probability. Which must be the lower of two is unknown, so try both orders.
-    for ends in ((0.4, 0.8), (0.8, 0.4)):
-        stand_ins = [
-            np.full(leaf.shape, value, leaf.dtype) if is_traced(leaf) else leaf
-            for leaf, value in zip(leaves, np.linspace(*ends, len(leaves)), strict=True)
-        ]
-        try:
-            return try_out(jax.tree.unflatten(structure, stand_ins))
-        except UnfitError as error:
-            fault = str(error).partition(". ")[0]
-    raise UnfitError(
-        f"has traced hyperparameters, and with stand-ins for them {fault}. To check it at its true values, build "
-        "the model outside jax.jit and jax.vmap, and pass it in as an argument"
-    )
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -94,10 +71,7 @@ def _check_atoms(draws: np.ndarray) -> None:
         # Ties with close neighbours come from rounding, as when a vague Gamma's draws underflow.
         apart = np.minimum(gaps[:-1], gaps[1:]) > 1e-12 * np.abs(values) + 1e-100
         for k in np.flatnonzero(apart & (counts >= _TIES)):
-            raise UnfitError(
-                f"gives one single value a probability of about {counts[k] / len(column):.2g}, and the sampler moves "
-                "only in a density. Give a continuous distribution, and fit again with that value as a number"
-            )
+            raise AssertionError(f"gives one single value a probability of about {counts[k] / len(column):.2g}")
 
 
 def _check_balance(prior: Distribution, free: np.ndarray) -> None:
@@ -110,7 +84,7 @@ def _check_balance(prior: Distribution, free: np.ndarray) -> None:
         map(np.asarray, _density(prior, positions)) for positions in (points, points + steps, others)
     )
     if np.mean(resolved & ~np.isfinite(here)) > 1e-3:
-        raise UnfitError(f"has a log_prob that is not finite at some of its own draws. {_MEND}")
+        raise AssertionError("has a log_prob that is not finite at some of its own draws")
     usable = resolved & reached & np.isfinite(here) & np.isfinite(there)
     accepted = np.where(usable, np.exp(np.minimum(there - here, 0.0)), 0.0)
     # The density's own level shows faults in how the entries depend on each other.
@@ -121,4 +95,4 @@ def _check_balance(prior: Distribution, free: np.ndarray) -> None:
         up = ((before <= thresholds) & (after > thresholds)) @ accepted
         down = ((before > thresholds) & (after <= thresholds)) @ accepted
         if np.any(np.abs(up - down) > _STANDARD_ERRORS * np.sqrt(up + down + 1)):
-            raise UnfitError(f"has a log_prob that is not the density of what its sample method draws. {_MEND}")
+            raise AssertionError("has a log_prob that is not the density of what its sample method draws")
