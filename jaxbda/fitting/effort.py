@@ -20,7 +20,7 @@ from jaxbda.sampling.run import Run, with_more_work
 FEWEST_DRAWS = 2000  # in all; whoever asks for fewer wants a quick look
 
 _HOUR = 2.7e12  # the work that takes about a CPU hour
-_DIAGNOSIS = 8e10  # past which no more is spent on a model that is far from the data
+_DIAGNOSIS = 4e10  # past which no more is spent on a model that is far from the data
 _PATIENCE = 10  # the factor by which the estimate may grow, once the user has asked to go on
 _MARGIN = 1.25  # over the least ESS, which is itself an estimate
 _GROWTH = 1.25, 3.0  # the least and the most by which a round multiplies the work

@@ -166,7 +166,7 @@ def _end_to_end(*arrays: Any) -> Any:
 
 
 def _moves(run: Run) -> dict[str, dict[str, float]]:
-    moves = merged([move.describe(run.tuning[move.name]) for move in run.problem.settings.moves])
+    moves = merged([move.describe(run.tuning[move.name]) for move in run.problem.settings.awake])
     return {name: {key: _rounded(x) for key, x in move.items()} for name, move in moves.items() if move["per_step"]}
 
 

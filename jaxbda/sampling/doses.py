@@ -14,12 +14,12 @@ from jaxbda.sampling.state import Problem
 
 Tunings = dict[str, Tuning]
 
-# The least and the most that a step aims to take from the slowest log autocorrelation. At the least, four chains of a
-# thousand draws have an ESS near 650.
-_DECAYS = (0.33, 1.0)
-_THRIFTY = (1e7, 0.15)  # a step that would cost more than the first aims lower, down to the second; `fit` can add more
+# What a step aims to take from the slowest log autocorrelation. The estimates of that err low, so at `AMPLE` four
+# chains of a thousand draws have an ESS of 650 or more. `THRIFTY` is for a driver that judges the draws, and adds more.
+THRIFTY, AMPLE, _UTMOST = 0.15, 0.33, 1.0
+
 _CHEAP_WORK = (3e5, 7e5)  # a step takes the first in any case, and the second to aim higher
-_USUAL_WORK = 2.4e7  # the most that a step takes where no more would be enough; `fit` then judges by the draws
+_USUAL_WORK = 1.2e7  # the most that a step takes where no more would be enough; `fit` then judges by the draws
 _MOST_WORK = 2.5e8  # and where that should be nearly enough
 _MINOR_SHARE = 0.1  # of the best move's work, for each less efficient one
 _FEWEST_TRIALS = 0.08  # the least dose by which warm-up can judge a move
@@ -28,10 +28,11 @@ _FEWEST_TRIALS = 0.08  # the least dose by which warm-up can judge a move
 class Stage(NamedTuple):
     window: Index  # the one that has just ended
     windows: ArrayLike  # in all
+    aim: ArrayLike
 
 
 def competing(problem: Problem) -> list[Move]:
-    return [move for move in problem.settings.moves if move.cutoffs]
+    return [move for move in problem.settings.awake if move.cutoffs]
 
 
 def first_doses(problem: Problem, tuning: Tunings, events: Real) -> Tunings:
@@ -56,7 +57,7 @@ def share_work(
     is_needed = jnp.array([[move.relies_on == other.name for other in moves] for move in moves])[jnp.argmax(worth)]
     is_minor = is_needed | (~is_best & (worth > cutoffs * worth.max()))
     efficiency = jnp.sum(is_best * each / costs)
-    work = _work(1 / efficiency)
+    work = _work(1 / efficiency, stage.aim)
 
     # A step that runs two moves pays both overheads, however many repeats they have.
     spare, joining = _MINOR_SHARE * work, overheads * costs + jnp.sum(overheads * costs * is_best)
@@ -79,7 +80,7 @@ def share_work(
 
 
 def step_cost(problem: Problem, tuning: Tunings, events: Real, warming: ArrayLike = False) -> Real:
-    moves, cost = problem.settings.moves, jnp.array(60_000.0, float)
+    moves, cost = problem.settings.awake, jnp.array(60_000.0, float)
     for move in moves:
         own = tuning[move.name]
         others = sum(tuning[other.name].repeats for other in moves if other is not move)
@@ -90,11 +91,10 @@ def step_cost(problem: Problem, tuning: Tunings, events: Real, warming: ArrayLik
     return cost
 
 
-def _work(per_decay: Real) -> Real:
+def _work(per_decay: Real, aim: ArrayLike) -> Real:
     """For a step. In lockstep it aims high, since what a step does besides its moves is dear."""
-    least = jnp.clip(_THRIFTY[0], _THRIFTY[1] * per_decay, _DECAYS[0] * per_decay)
-    wanted = jnp.clip(jnp.inf if lockstep() else _CHEAP_WORK[1], least, _DECAYS[1] * per_decay)
-    needed = _DECAYS[0] * per_decay
+    wanted = jnp.clip(jnp.inf if lockstep() else _CHEAP_WORK[1], aim * per_decay, _UTMOST * per_decay)
+    needed = AMPLE * per_decay
     most = jnp.where(needed < 2 * _MOST_WORK, jnp.clip(needed, _USUAL_WORK, _MOST_WORK), _USUAL_WORK)
     return jnp.clip(wanted, _CHEAP_WORK[0], most)
 

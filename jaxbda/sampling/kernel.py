@@ -26,7 +26,7 @@ from jaxbda.numerics import rng as random
 from jaxbda.numerics.arrays import Index, Real, fresh, is_traced, select
 from jaxbda.numerics.programs import numpy_rules, per_chain, program
 from jaxbda.numerics.rng import Rng, check_key
-from jaxbda.sampling.doses import Stage
+from jaxbda.sampling.doses import AMPLE, Stage
 from jaxbda.sampling.loop import Plan, Stretch, blank_draws, run_steps
 from jaxbda.sampling.mode import find_mode
 from jaxbda.sampling.problem import pose, warn_of_doubts
@@ -246,7 +246,7 @@ def _run(rng: Rng, problem: Problem, chain: ChainState, adaptation: Adaptation, 
         watch = Watch(jnp.where(warming, number, -1), adaptation.estimate.mean)
         plan = Plan(firsts[number], count, jnp.where(warming, 1, lengths.thin), watch, last_step)
         now = run_steps(rng, problem, now._replace(sums=first.sums), plan)
-        adapted = adapt(problem, now.state.tuning, adaptation, now.sums, Stage(number, len(ends)))
+        adapted = adapt(problem, now.state.tuning, adaptation, now.sums, Stage(number, len(ends), AMPLE))
         tuning, adaptation = select(warming & (lengths.num_warmup >= 10), adapted, (now.state.tuning, adaptation))
         return now._replace(state=now.state._replace(tuning=tuning)), adaptation
 

@@ -16,10 +16,11 @@ from jaxbda.epidemic.curves import unpadded
 from jaxbda.epidemic.events import Rows
 from jaxbda.model.coordinates import Position
 from jaxbda.numerics import rng as random
-from jaxbda.numerics.arrays import padded
+from jaxbda.numerics.arrays import Flag, padded
 from jaxbda.numerics.programs import light_program, per_chain
 from jaxbda.sampling.chains import is_one_by_one, map_chains, number_of, running_at_once, taken
-from jaxbda.sampling.doses import Stage, Tunings, competing
+from jaxbda.sampling.dormancy import wants_blocks, with_dormant, without_blocks_for_now
+from jaxbda.sampling.doses import THRIFTY, Stage, Tunings, competing
 from jaxbda.sampling.limits import check_table
 from jaxbda.sampling.loop import Plan, Stretch, blank_draws, run_steps
 from jaxbda.sampling.mode import Mode, blank_mode, find_mode
@@ -85,6 +86,7 @@ def superchains(num_chains: int) -> int:
 
 def start_run(key: PRNGKeyArray, problem: Problem, num_chains: int, num_warmup: int, thin: int, method: str) -> Run:
     """Chains for which no start was found have that status."""
+    problem = without_blocks_for_now(problem, num_warmup)
     entropy = np.asarray(jax.random.key_data(key)).tolist()
     keys = np.random.SeedSequence(entropy).generate_state(6 * num_chains).reshape(num_chains, 3, 2)
     is_small, running = problem.settings.capacity <= _SMALL_TABLE, running_at_once(method, num_chains)
@@ -182,9 +184,11 @@ def _kept(problem: Problem, draws: Draw, number: int) -> Draw:
 
 def _adapted(run: Run) -> Run:
     ends = window_ends(run.num_warmup)
-    stage = Stage(*np.array([ends.index(run.steps), len(ends)]))
-    tuning, adaptation = jax.device_get(_adapt(run.problem, run.tuning, run.adaptation, run.sums, stage))
-    return replace(run, chains=for_new_window(run.chains), tuning=tuning, adaptation=adaptation)
+    window = ends.index(run.steps)
+    stage = Stage(np.array(window), np.array(len(ends)), np.array(THRIFTY))  # type: ignore[arg-type]
+    tuning, adaptation, wakes = jax.device_get(_adapt(run.problem, run.tuning, run.adaptation, run.sums, stage))
+    problem = with_dormant(run.problem) if wakes else run.problem
+    return replace(run, problem=problem, chains=for_new_window(run.chains), tuning=tuning, adaptation=adaptation)
 
 
 def for_new_window(chains: Chain) -> Chain:
@@ -238,7 +242,12 @@ def _blank_start(problem: Problem) -> tuple[Chain, Tunings, Adaptation]:
     return Chain(key, carried, no_sums(problem, adaptation.estimate)), state.tuning, adaptation
 
 
-_adapt = light_program(adapt)
+@light_program
+def _adapt(
+    problem: Problem, tuning: Tunings, adaptation: Adaptation, sums: Sums, stage: Stage
+) -> tuple[Tunings, Adaptation, Flag]:
+    tuning, adaptation = adapt(problem, tuning, adaptation, sums, stage)
+    return tuning, adaptation, wants_blocks(problem, tuning, adaptation, stage.window)
 
 
 @per_chain

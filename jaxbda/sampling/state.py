@@ -25,6 +25,11 @@ class Settings:
     capacity: int  # rows of the event table
     subjects: int  # room for identities, if any are to be dealt
     keep_paths: bool = False
+    dormant: tuple[str, ...] = ()  # the names of moves that are not compiled, since they may never be wanted
+
+    @property
+    def awake(self) -> list[Move]:
+        return [move for move in self.moves if move.name not in self.dormant]
 
     @property
     def needs_identities(self) -> bool:

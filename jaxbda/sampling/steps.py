@@ -84,7 +84,7 @@ def advance(rng: Rng, problem: Problem, chain: ChainState, survey: Survey, occas
             return state
         return state._replace(survey=only_if(~is_current, lambda: _tally(target, state.path), survey.tally))
 
-    for move in settings.moves:
+    for move in settings.awake:
         tuning, estimate = chain.tuning[move.name], state.log_likelihood
         repeats = jnp.floor(tuning.repeats + occasion.phase).astype(int) * alive
         repeats = jnp.where(starting & move.can_start, _STARTING_REPEATS, repeats)

@@ -74,10 +74,8 @@ def window_ends(num_warmup: int) -> list[int]:
 def first_tuning(problem: Problem, estimate: Estimate) -> tuple[Tunings, Adaptation]:
     tuning = {move.name: move.init(problem.target, estimate) for move in problem.settings.moves}
     tuning = first_doses(problem, tuning, estimate.events) if competing(problem) else tuning
-    gains, cost = (
-        {move.name: jnp.zeros(()) for move in competing(problem)},
-        step_cost(problem, tuning, estimate.events, True),
-    )
+    gains = {move.name: jnp.zeros(()) for move in problem.settings.moves if move.cutoffs}
+    cost = step_cost(problem, tuning, estimate.events, True)
     return tuning, Adaptation(jnp.zeros((), int), jnp.zeros(()), estimate, gains, cost, cost)
 
 
@@ -110,7 +108,7 @@ def with_step(problem: Problem, sums: Sums, step: Step, occasion: Occasion, watc
         runs = grid * (trace.repeats[name] > 0)
         return Seen(runs, _on_grid(trace.infos[name], runs), trace.repeats[name], trace.jumps[name] ** 2)  # type: ignore[arg-type]
 
-    moves, events = {name: seen(name) for name in trace.infos}, step.draw.info.num_events
+    moves, events = zeros_like(sums.moves) | {name: seen(name) for name in trace.infos}, step.draw.info.num_events
     expected = Expected.of(problem.target, step.chain.params, step.survey.tally)
     occupancy = None if sums.occupancy is None else Occupancy.of(problem.target, step.survey.tally)
     one = Sums(jnp.ones(()), moves, events, position, _square(position, sums.squares), expected, occupancy)
@@ -121,13 +119,13 @@ def with_step(problem: Problem, sums: Sums, step: Step, occasion: Occasion, watc
 def adapt(
     problem: Problem, tuning: Tunings, adaptation: Adaptation, sums: Sums, stage: Stage
 ) -> tuple[Tunings, Adaptation]:
-    target, number, new = problem.target, stage.window, {}
+    target, number, new = problem.target, stage.window, dict(tuning)
     learnt, gains = _learn_estimate(problem, adaptation, sums), dict(adaptation.gains)
     runs = {name: jnp.maximum(seen.runs.sum(), 1) for name, seen in sums.moves.items()}
     moved = {
         name: seen.squared_jumps / runs[name] / (2 * learnt.estimate.variance) for name, seen in sums.moves.items()
     }
-    for move in problem.settings.moves:
+    for move in problem.settings.awake:
         name, seen, jitter = move.name, sums.moves[move.name], moved.get(Parameters.name, 0 * sums.position)
         info = jax.tree.map(lambda total, seen=seen: (total.T / seen.runs).T, seen.info)
         window = Window(

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxbda.model.reports import Target
+from jaxbda.sampling.dormancy import with_dormant
 from jaxbda.sampling.problem import options_in, problem_of
 from jaxbda.sampling.run import Run, for_new_window, sized
 from jaxbda.sampling.state import Problem
@@ -28,6 +29,7 @@ def snapshot_of(run: Run) -> Snapshot:
     facts = {
         "layout": LAYOUT,
         "capacity": run.problem.settings.capacity,
+        "dormant": run.problem.settings.dormant,
         "progress": {"num_warmup": run.num_warmup, "thin": run.thin, "steps": run.steps, "dropped": run.dropped},
     }
     return Snapshot(facts, by_path({"chains": run.chains, "tuning": run.tuning, "adaptation": run.adaptation}))
@@ -42,6 +44,7 @@ def restore(snapshot: Snapshot, target: Target, request: dict[str, Any]) -> Run:
         raise ValueError(_OTHER_SAMPLER)
     problem = problem_of(target, request["moves"], None, request["keep_paths"], **options_in(request))
     problem = sized(problem, facts.get("settings", facts)["capacity"])
+    problem = with_dormant(problem, *facts.get("dormant", ()))
     chains, tuning, adaptation = readers[layout](problem, arrays)
     if chains.sums.occupancy and chains.sums.occupancy.misses_infections(target.system.network):
         chains = for_new_window(chains)

@@ -6,7 +6,7 @@ import pytest
 
 import jaxbda as bda
 from jaxbda.numerics.device import force_lockstep
-from jaxbda.sampling.doses import Stage, share_work
+from jaxbda.sampling.doses import AMPLE, Stage, share_work
 from jaxbda.storage.snapshot import restore
 
 TOWNS = pathlib.Path(__file__).parents[1] / "storage" / "fifth_sampler.nc"
@@ -18,6 +18,6 @@ def test_blocks_go_on_beside_the_stratum_move_however_little_they_gain(lockstep)
     run = restore(fit._sampler, fit._target, fit._record.request)
     gains = {"block": np.array(0.0), "stratum": np.array(0.1), "joint": np.array(0.0)}
     with force_lockstep(lockstep):
-        both = jax.jit(share_work)(run.problem, run.tuning, gains, np.array(50.0), Stage(9, 10))
+        both = jax.jit(share_work)(run.problem, run.tuning, gains, np.array(50.0), Stage(9, 10, AMPLE))
     for tuning in both:
         assert tuning["stratum"].repeats > 0 and tuning["block"].repeats > 0 and tuning["joint"].repeats == 0
