@@ -1,14 +1,17 @@
 """Exact Bayesian inference for stochastic epidemic models."""
 
 from jaxbda import datasets, plots
-from jaxbda.epidemic.simulate import simulate
-from jaxbda.filtering.likelihood import log_likelihood
+from jaxbda.chains.core import kernel, sample
+from jaxbda.chains.state import Status
 from jaxbda.fitting.fit import fit
 from jaxbda.fitting.result import Fit, load
 from jaxbda.io.read import read_data
-from jaxbda.model.declare.data import Data
-from jaxbda.model.declare.default_priors import default_priors
-from jaxbda.model.declare.emissions import (
+from jaxbda.process.paths.simulate import simulate
+from jaxbda.results.prediction import Prediction, prior_predictive
+from jaxbda.smc.likelihood import log_likelihood
+from jaxbda.spec.data import Data
+from jaxbda.spec.default_priors import default_priors
+from jaxbda.spec.emissions import (
     Bernoulli,
     Binomial,
     Emission,
@@ -17,13 +20,10 @@ from jaxbda.model.declare.emissions import (
     Poisson,
     Prevalence,
 )
-from jaxbda.model.declare.model import Model
-from jaxbda.model.declare.piecewise import Piecewise
-from jaxbda.model.declare.presets import seir, sir, sirs
-from jaxbda.model.declare.transitions import Transition
-from jaxbda.results.prediction import Prediction, prior_predictive
-from jaxbda.sampling.kernel import kernel, sample
-from jaxbda.sampling.state import Status
+from jaxbda.spec.model import Model
+from jaxbda.spec.piecewise import Piecewise
+from jaxbda.spec.presets import seir, sir, sirs
+from jaxbda.spec.transitions import Transition
 
 __all__ = [
     "Bernoulli",

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxbda.model.declare.data import Data
+from jaxbda.spec.data import Data
 
 __all__ = ["boarding_school", "eyam"]
 

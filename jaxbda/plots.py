@@ -8,13 +8,13 @@ import jax
 import numpy as np
 
 from jaxbda.fitting.result import Fit
-from jaxbda.model.declare.data import Data
-from jaxbda.model.declare.naming import listed
 from jaxbda.results.labels import ends_of, entries
 from jaxbda.results.per_draw import draw_from_prior
 from jaxbda.results.prediction import Prediction, rerun
 from jaxbda.results.record import positives
 from jaxbda.results.summary import quantiles
+from jaxbda.spec.data import Data
+from jaxbda.spec.naming import listed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

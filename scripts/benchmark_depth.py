@@ -20,7 +20,7 @@ from jax.extend import core
 from studies import school
 
 import jaxbda as bda
-from jaxbda.numerics.device import TURN, force_lockstep
+from jaxbda._backend.device import TURN, force_lockstep
 from jaxbda.results.diagnostics import ess
 
 CHAINS, COUNTED_STEPS, MANY = 2, 4, 1024

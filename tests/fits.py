@@ -1,7 +1,7 @@
 """Fits for the tests: one small real one, and others put together from simulations without the sampler.
 
-`python tests/fits.py` writes those of the sample files in tests/storage that are missing. Once released, such a file is
-never written again.
+`python tests/fits.py` writes those of the sample files in tests/fitting/storage that are missing. Once released, such a
+file is never written again.
 """
 
 import functools
@@ -15,17 +15,17 @@ from examples import EXAMPLES
 from households import HOUSEHOLDS
 
 import jaxbda as bda
-from jaxbda.epidemic.outcomes import Peak
-from jaxbda.model.compile import compile_model
-from jaxbda.model.infection import infectious_compartments
+from jaxbda.fitting.storage.snapshot import Snapshot
+from jaxbda.process.compile import compile_model
+from jaxbda.process.infection import infectious_compartments
+from jaxbda.process.paths.outcomes import Peak
 from jaxbda.results.declaration import declare
 from jaxbda.results.paths import Paths
 from jaxbda.results.record import Kept, Record, outcomes_of
-from jaxbda.storage.snapshot import Snapshot
 
 SIR = EXAMPLES["sir"]
 SETTINGS = {"num_chains": 2, "num_warmup": 60, "num_samples": 300}
-FORMAT_1 = pathlib.Path(__file__).parent / "storage" / "format_1.nc"
+FORMAT_1 = pathlib.Path(__file__).parent / "fitting" / "storage" / "format_1.nc"
 OPEN, PEOPLE = (FORMAT_1.with_name(f"format_2_{name}.nc") for name in ("open", "people"))
 
 

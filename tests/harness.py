@@ -10,17 +10,13 @@ import oracle
 from jax import lax
 from scipy.special import softmax
 
-from jaxbda.epidemic.events import Path, empty, without_labels
-from jaxbda.epidemic.grid import corner_grid, curve_grid, scaled_grid
-from jaxbda.epidemic.simulate import draw_start
-from jaxbda.epidemic.subjects import relabel
-from jaxbda.epidemic.tally import Tallied, tally, totals
-from jaxbda.filtering.cost import USUAL_WIDTH
-from jaxbda.filtering.particle_filter import ParticleFilter, StateSpaceModel
-from jaxbda.filtering.visits import FIRM, Softness
-from jaxbda.model.coordinates import dimensions, to_position
-from jaxbda.model.reports import line_up
-from jaxbda.model.streams import sample_reports
+from jaxbda._backend import rng as random
+from jaxbda._backend.device import force_lockstep
+from jaxbda._backend.native import native
+from jaxbda._backend.programs import per_chain
+from jaxbda.chains.problem import default_capacity, problem_of
+from jaxbda.chains.state import ChainState, Problem
+from jaxbda.chains.steps import Occasion, Survey, advance
 from jaxbda.moves.base import Context, Estimate, Repeats, State
 from jaxbda.moves.block.move import Block
 from jaxbda.moves.block.redraw import BlockSize, redraw_block
@@ -31,13 +27,17 @@ from jaxbda.moves.retime import Retime
 from jaxbda.moves.routes import Routes
 from jaxbda.moves.stratum.move import Stratum
 from jaxbda.moves.subject import Subject
-from jaxbda.numerics import rng as random
-from jaxbda.numerics.device import force_lockstep
-from jaxbda.numerics.native import native
-from jaxbda.numerics.programs import per_chain
-from jaxbda.sampling.problem import default_capacity, problem_of
-from jaxbda.sampling.state import ChainState, Problem
-from jaxbda.sampling.steps import Occasion, Survey, advance
+from jaxbda.process.coordinates import dimensions, to_position
+from jaxbda.process.paths.events import Path, empty, without_labels
+from jaxbda.process.paths.grid import corner_grid, curve_grid, scaled_grid
+from jaxbda.process.paths.simulate import draw_start
+from jaxbda.process.paths.subjects import relabel
+from jaxbda.process.paths.tally import Tallied, tally, totals
+from jaxbda.process.reports import line_up
+from jaxbda.process.streams import sample_reports
+from jaxbda.smc.cost import USUAL_WIDTH
+from jaxbda.smc.particle_filter import ParticleFilter, StateSpaceModel
+from jaxbda.smc.visits import FIRM, Softness
 
 CHAINS = 500
 ROOM = 16  # subjects

@@ -11,9 +11,9 @@ import pytest
 from model_parts import STRATA
 from numpyro.distributions import biject_to, constraints, transforms
 
-from jaxbda.model.declare.labels import Named
-from jaxbda.model.declare.prior_forms import as_prior
-from jaxbda.numerics.arrays import smallest
+from jaxbda._backend.arrays import smallest
+from jaxbda.spec.labels import Named
+from jaxbda.spec.prior_forms import as_prior
 
 DRAWS = 20_000
 LIMIT = 2.5 / np.sqrt(DRAWS)  # Kolmogorov's distance passes this with a probability below 1e-5

@@ -8,8 +8,8 @@ from pathlib import Path
 import jaxbda as bda
 
 ROOT = Path(__file__).parent.parent
-FLOORS = ["wording", "numerics", "model ctmc", "epidemic", "filtering", "moves", "sampling", "results", "storage"]
-FLOORS += ["fitting", "plots io datasets", "cli", "__init__ __main__"]
+FLOORS = ["wording", "_backend", "spec", "process", "smc", "moves", "adapt", "chains", "results", "fitting"]
+FLOORS += ["plots io datasets", "cli", "__init__ __main__"]
 
 
 def imports():
@@ -26,7 +26,7 @@ def imports():
 def test_each_floor_imports_only_from_those_below_it():
     floor = {part: height for height, parts in enumerate(FLOORS) for part in parts.split()}
     pairs = {(name.split(".")[1], other.split(".")[1]) for name, others in imports().items() for other in others}
-    assert ("moves", "ctmc") in pairs
+    assert ("moves", "smc") in pairs
     assert not [(user, used) for user, used in pairs if user != used and floor[used] >= floor[user]]
 
 
@@ -35,7 +35,7 @@ def test_no_modules_import_each_other():
 
 
 def test_only_the_model_reads_a_models_private_fields():
-    files = [path for path in ROOT.glob("jaxbda/**/*.py") if "model" not in path.relative_to(ROOT).parts]
+    files = [path for path in ROOT.glob("jaxbda/**/*.py") if path.parent.name != "process" and "spec" not in path.parts]
     assert len(files) > 50
     assert not [path for path in files if re.search(r"model\._(?!replace)", path.read_text(encoding="utf-8"))]
 

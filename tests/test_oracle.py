@@ -8,7 +8,7 @@ from monte_carlo import LIMIT, assert_matches_posterior, z_score
 from oracle import Flow, Stream, Study, log_likelihood, posterior, smoothed
 from scipy import stats
 
-from jaxbda.model.reports import line_up
+from jaxbda.process.reports import line_up
 
 DEATH = Flow("I", "R", "mu")
 ALIVE = {"cases": Stream("Binomial", ["I"], detection=1.0)}

@@ -8,6 +8,9 @@ import click
 import jax
 import numpy as np
 
+from jaxbda.chains.core import DEFAULT_WARMUP
+from jaxbda.chains.limits import check_run
+from jaxbda.chains.problem import pose
 from jaxbda.cli.folder import CHECKPOINT, open_folder, write_results
 from jaxbda.cli.messages import say
 from jaxbda.cli.options import POSITIVE, emission_of, model_options
@@ -15,15 +18,12 @@ from jaxbda.cli.parsing import assignments, parse_prior
 from jaxbda.cli.reading import read_file, reading_options
 from jaxbda.cli.strata import initial_of, model_of, pooled, population_of
 from jaxbda.cli.weekly import USUAL_STEP, weekly_priors, with_weekly_r
-from jaxbda.epidemic.limits import check_simulations
 from jaxbda.fitting import fit as fitting
-from jaxbda.model.declare.data import Data, gaps_in
-from jaxbda.model.declare.default_priors import default_priors
-from jaxbda.model.declare.describing import describe_prior
-from jaxbda.model.reports import line_up
-from jaxbda.sampling.kernel import DEFAULT_WARMUP
-from jaxbda.sampling.limits import check_run
-from jaxbda.sampling.problem import pose
+from jaxbda.process.paths.limits import check_simulations
+from jaxbda.process.reports import line_up
+from jaxbda.spec.data import Data, gaps_in
+from jaxbda.spec.default_priors import default_priors
+from jaxbda.spec.describing import describe_prior
 
 NOT_CONVERGED = 3
 

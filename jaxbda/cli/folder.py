@@ -10,13 +10,13 @@ from jaxbda import plots
 from jaxbda.cli.messages import say
 from jaxbda.cli.weekly import weekly_table
 from jaxbda.fitting.result import Fit
+from jaxbda.fitting.storage import netcdf
+from jaxbda.fitting.storage.checkpoint import mismatch
+from jaxbda.fitting.storage.files import check_writable, claimed, remove_drafts, write_whole
 from jaxbda.io.write import csv_bytes
-from jaxbda.model.declare.model import Model
 from jaxbda.results.prediction import Prediction
 from jaxbda.results.record import Record
-from jaxbda.storage import netcdf
-from jaxbda.storage.checkpoint import mismatch
-from jaxbda.storage.files import check_writable, claimed, remove_drafts, write_whole
+from jaxbda.spec.model import Model
 
 CHECKPOINT = "checkpoint.nc"
 _FIT, _SUMMARY, _WEEKLY = "fit.nc", "summary.csv", "weekly_r.csv"

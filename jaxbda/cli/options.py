@@ -6,8 +6,8 @@ from typing import Any
 import click
 
 from jaxbda.cli.parsing import assignments
-from jaxbda.model.declare.emissions import Binomial, Incidence, NegativeBinomial, Poisson, Prevalence, Reporting
-from jaxbda.model.declare.presets import seir, sir, sirs
+from jaxbda.spec.emissions import Binomial, Incidence, NegativeBinomial, Poisson, Prevalence, Reporting
+from jaxbda.spec.presets import seir, sir, sirs
 
 PRESETS = {"sir": sir, "seir": seir, "sirs": sirs}
 POSITIVE = click.IntRange(min=1)

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 
-from jaxbda.model.declare.naming import listed, suggestion
+from jaxbda.spec.naming import listed, suggestion
 
 _FAMILIES = {
     name: getattr(dist, name)

@@ -9,7 +9,7 @@ import click
 from jaxbda.io.cells import some
 from jaxbda.io.options import Options
 from jaxbda.io.read import read_with_layout
-from jaxbda.model.declare.data import Data
+from jaxbda.spec.data import Data
 
 
 def reading_options(command: Callable) -> Callable:

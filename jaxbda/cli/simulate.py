@@ -12,11 +12,11 @@ import pandas as pd
 from jaxbda.cli.messages import say
 from jaxbda.cli.options import POSITIVE, PRESETS, emission_of, initial_counts, model_options
 from jaxbda.cli.parsing import assignments, parse_value
-from jaxbda.epidemic.simulate import simulate as simulate_outbreak
+from jaxbda.fitting.storage.files import check_writable, write_whole
 from jaxbda.io.write import csv_bytes
-from jaxbda.model.declare.data import DEFAULT_STREAM, Data
-from jaxbda.model.declare.naming import listed
-from jaxbda.storage.files import check_writable, write_whole
+from jaxbda.process.paths.simulate import simulate as simulate_outbreak
+from jaxbda.spec.data import DEFAULT_STREAM, Data
+from jaxbda.spec.naming import listed
 
 
 @click.command()

@@ -11,10 +11,10 @@ import numpy as np
 from jaxbda.cli.options import PRESETS, initial_counts
 from jaxbda.cli.parsing import assignments
 from jaxbda.io.cells import label_key, some
-from jaxbda.model.declare.data import Data
-from jaxbda.model.declare.emissions import Reporting
-from jaxbda.model.declare.model import Model
-from jaxbda.model.declare.presets import Initial, Population
+from jaxbda.spec.data import Data
+from jaxbda.spec.emissions import Reporting
+from jaxbda.spec.model import Model
+from jaxbda.spec.presets import Initial, Population
 from jaxbda.wording import quoted
 
 

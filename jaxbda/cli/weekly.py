@@ -9,10 +9,10 @@ import numpyro.distributions as dist
 import pandas as pd
 
 from jaxbda.fitting.result import Fit
-from jaxbda.model.declare.data import Data
-from jaxbda.model.declare.model import Model, sizes_of
-from jaxbda.model.declare.piecewise import Params, Piecewise
 from jaxbda.results.summary import LEVELS, quantiles
+from jaxbda.spec.data import Data
+from jaxbda.spec.model import Model, sizes_of
+from jaxbda.spec.piecewise import Params, Piecewise
 
 USUAL_STEP = 0.15  # of log R in a week
 _WEEK = 7.0

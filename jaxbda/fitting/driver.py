@@ -3,12 +3,12 @@
 from dataclasses import replace
 from typing import NamedTuple
 
+from jaxbda.chains.run import Run, continue_run
 from jaxbda.fitting.progress import Bar
-from jaxbda.model.system import System
+from jaxbda.fitting.storage.checkpoint import Checkpoint
+from jaxbda.process.system import System
 from jaxbda.results.per_draw import derived_from, free_params
 from jaxbda.results.record import Record, with_draws
-from jaxbda.sampling.run import Run, continue_run
-from jaxbda.storage.checkpoint import Checkpoint
 
 
 class Job(NamedTuple):

@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxbda.numerics.device import lockstep
+from jaxbda._backend.device import lockstep
+from jaxbda.chains.run import Run, with_more_work
 from jaxbda.results.agreement import Disagreement
 from jaxbda.results.misfit import misfit
 from jaxbda.results.record import Record, thinned
 from jaxbda.results.summary import HIGHEST_R_HAT, LOWEST_ESS, least_ess
-from jaxbda.sampling.run import Run, with_more_work
 
 FEWEST_DRAWS = 2000  # in all; whoever asks for fewer wants a quick look
 

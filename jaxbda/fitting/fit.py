@@ -8,26 +8,26 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from jaxbda._backend.programs import numpy_rules
+from jaxbda._backend.rng import check_key
+from jaxbda.chains.core import DEFAULT_WARMUP
+from jaxbda.chains.limits import check_run
+from jaxbda.chains.mapping import CHAIN_METHODS, taken
+from jaxbda.chains.placement import placed
+from jaxbda.chains.problem import checked_option, one_of, pose, problem_of, warn_of_doubts
+from jaxbda.chains.run import start_run, superchains
+from jaxbda.chains.start import no_start_error
+from jaxbda.chains.state import Status
 from jaxbda.fitting.driver import Job
 from jaxbda.fitting.effort import FEWEST_DRAWS, within_an_hour
 from jaxbda.fitting.progress import open_bar
 from jaxbda.fitting.result import Fit, carried_on, checked
-from jaxbda.model.declare.data import Data
-from jaxbda.model.declare.model import Model, whole_number
-from jaxbda.model.declare.pairing import paired
-from jaxbda.numerics.programs import numpy_rules
-from jaxbda.numerics.rng import check_key
+from jaxbda.fitting.storage.checkpoint import open_checkpoint
 from jaxbda.results.declaration import declare
 from jaxbda.results.record import Record
-from jaxbda.sampling.chains import CHAIN_METHODS, taken
-from jaxbda.sampling.kernel import DEFAULT_WARMUP
-from jaxbda.sampling.limits import check_run
-from jaxbda.sampling.placement import placed
-from jaxbda.sampling.problem import checked_option, one_of, pose, problem_of, warn_of_doubts
-from jaxbda.sampling.run import start_run, superchains
-from jaxbda.sampling.start import no_start_error
-from jaxbda.sampling.state import Status
-from jaxbda.storage.checkpoint import open_checkpoint
+from jaxbda.spec.data import Data
+from jaxbda.spec.model import Model, whole_number
+from jaxbda.spec.pairing import paired
 
 
 @numpy_rules()

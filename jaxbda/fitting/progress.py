@@ -9,8 +9,8 @@ from typing import Any
 
 import jax
 
-from jaxbda.numerics.device import platform
-from jaxbda.sampling.run import Run
+from jaxbda._backend.device import platform
+from jaxbda.chains.run import Run
 
 
 class Bar:

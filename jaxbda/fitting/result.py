@@ -13,19 +13,25 @@ import numpy as np
 import pandas as pd
 from jaxtyping import PRNGKeyArray
 
-from jaxbda.epidemic.curves import Curves
-from jaxbda.epidemic.histories import history_table
-from jaxbda.epidemic.outcomes import new_infections
+from jaxbda._backend.programs import numpy_rules
+from jaxbda._backend.rng import check_key
+from jaxbda.chains.limits import check_run
+from jaxbda.chains.mapping import CHAIN_METHODS
+from jaxbda.chains.per_person import Occupancy
+from jaxbda.chains.placement import placed
+from jaxbda.chains.problem import one_of
+from jaxbda.chains.run import Run
 from jaxbda.fitting.driver import Job, drive
 from jaxbda.fitting.effort import FEWEST_DRAWS, Effort, Policy, next_round, while_it_gains
 from jaxbda.fitting.progress import open_bar
-from jaxbda.model.declare.data import Data
-from jaxbda.model.declare.model import Model, people_of, whole_number
-from jaxbda.model.declare.pairing import on_clock
-from jaxbda.model.infection import infected_compartments
-from jaxbda.model.reports import Target, line_up
-from jaxbda.numerics.programs import numpy_rules
-from jaxbda.numerics.rng import check_key
+from jaxbda.fitting.storage import netcdf
+from jaxbda.fitting.storage.files import as_path
+from jaxbda.fitting.storage.snapshot import Snapshot, restore, snapshot_of
+from jaxbda.process.infection import infected_compartments
+from jaxbda.process.paths.curves import Curves
+from jaxbda.process.paths.histories import history_table
+from jaxbda.process.paths.outcomes import new_infections
+from jaxbda.process.reports import Target, line_up
 from jaxbda.results.agreement import Disagreement, disagreement
 from jaxbda.results.declaration import difference, people_index, rebuild
 from jaxbda.results.diagnostics import FEWEST_DRAWS as FEWEST_TO_JUDGE
@@ -39,15 +45,9 @@ from jaxbda.results.per_draw import replicate_reports, reproduction_curve
 from jaxbda.results.prediction import Prediction, prior_beside
 from jaxbda.results.record import PEAKS, Arrays, Record
 from jaxbda.results.summary import doubts, pinning, routes, summarise
-from jaxbda.sampling.chains import CHAIN_METHODS
-from jaxbda.sampling.limits import check_run
-from jaxbda.sampling.per_person import Occupancy
-from jaxbda.sampling.placement import placed
-from jaxbda.sampling.problem import one_of
-from jaxbda.sampling.run import Run
-from jaxbda.storage import netcdf
-from jaxbda.storage.files import as_path
-from jaxbda.storage.snapshot import Snapshot, restore, snapshot_of
+from jaxbda.spec.data import Data
+from jaxbda.spec.model import Model, people_of, whole_number
+from jaxbda.spec.pairing import on_clock
 from jaxbda.wording import Wording
 
 

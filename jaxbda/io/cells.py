@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 
 from jaxbda.io.words import folded
-from jaxbda.model.declare.dates import is_date
-from jaxbda.model.declare.naming import listed, suggestion
+from jaxbda.spec.dates import is_date
+from jaxbda.spec.naming import listed, suggestion
 from jaxbda.wording import option
 
 TIMES, COUNTS = "(header)", "(cells)"  # end the names of the columns that a wide table becomes

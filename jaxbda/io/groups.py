@@ -9,8 +9,8 @@ from jaxbda.io.layout import OR_PEOPLE, Layout
 from jaxbda.io.sums import overlap_in
 from jaxbda.io.times import Timeline
 from jaxbda.io.words import KINDS, is_total, says, words
-from jaxbda.model.declare.data import DEFAULT_STREAM
-from jaxbda.model.declare.dates import is_date
+from jaxbda.spec.data import DEFAULT_STREAM
+from jaxbda.spec.dates import is_date
 from jaxbda.wording import option
 
 MAX_CELLS = 20_000_000

@@ -8,7 +8,7 @@ from jaxbda.io.cells import COUNTS, is_number, note, number
 from jaxbda.io.layout import OR_PEOPLE, Layout
 from jaxbda.io.times import Timeline
 from jaxbda.io.words import says
-from jaxbda.model.declare.clock import DAY
+from jaxbda.spec.clock import DAY
 from jaxbda.wording import option
 
 MAX_INTERVALS = 20_000

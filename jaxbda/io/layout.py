@@ -9,8 +9,8 @@ import pandas as pd
 from jaxbda.io.cells import COUNTS, TIMES, Column, as_text, find, is_missing, is_number, note, number, some
 from jaxbda.io.options import Options
 from jaxbda.io.words import UNIT, folded, is_total, says, words
-from jaxbda.model.declare.data import DEFAULT_STREAM, without_rounding_error
-from jaxbda.model.declare.dates import GRAMMAR, is_date
+from jaxbda.spec.data import DEFAULT_STREAM, without_rounding_error
+from jaxbda.spec.dates import GRAMMAR, is_date
 from jaxbda.wording import option
 
 ROWS = "rows"  # as `counts`: each row is one case, whatever the columns say

@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from jaxbda.model.declare.data import DEFAULT_STREAM
+from jaxbda.spec.data import DEFAULT_STREAM
 
 _CHOICES: dict[str, tuple] = {
     "decimal": (".", ","),

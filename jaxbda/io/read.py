@@ -25,8 +25,8 @@ from jaxbda.io.sources import load_sheets
 from jaxbda.io.table import read_table
 from jaxbda.io.times import Timeline, read_times
 from jaxbda.io.totals import check_not_totals, new_cases, running_totals
-from jaxbda.model.declare.clock import Clock, in_zone
-from jaxbda.model.declare.data import UNSAID, Data
+from jaxbda.spec.clock import Clock, in_zone
+from jaxbda.spec.data import UNSAID, Data
 from jaxbda.wording import option
 
 _ENCODINGS = option("encoding", "cp1252") + " for Western European Windows, or " + option("encoding", "utf-16")

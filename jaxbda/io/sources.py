@@ -16,7 +16,7 @@ import openpyxl
 import pandas as pd
 
 from jaxbda.io.cells import as_text, is_value, tidy
-from jaxbda.model.declare.dates import is_date
+from jaxbda.spec.dates import is_date
 
 MAX_BYTES = 500_000_000
 MAX_UNPACKED_BYTES = 100_000_000

@@ -12,7 +12,7 @@ from jaxbda.io.options import Options
 from jaxbda.io.sources import Sheet
 from jaxbda.io.wide import lengthened
 from jaxbda.io.words import folded, says
-from jaxbda.model.declare.naming import suggestion
+from jaxbda.spec.naming import suggestion
 from jaxbda.wording import option
 
 

@@ -11,8 +11,8 @@ from jaxbda.io.cells import Column, as_text, is_number, note, number
 from jaxbda.io.layout import Layout
 from jaxbda.io.options import Options
 from jaxbda.io.words import UNIT, says, words
-from jaxbda.model.declare.clock import Clock, clock_of_dates
-from jaxbda.model.declare.dates import WEEK, Span, Unreadable, is_date, read_dates
+from jaxbda.spec.clock import Clock, clock_of_dates
+from jaxbda.spec.dates import WEEK, Span, Unreadable, is_date, read_dates
 from jaxbda.wording import option
 
 _SERIAL = re.compile(r"\d{5}(\.\d+)?")  # a spreadsheet's number for a day

@@ -8,7 +8,7 @@ import pandas as pd
 from jaxbda.io.cells import COUNTS, TIMES, Column, is_number, is_value, tidy
 from jaxbda.io.options import Options
 from jaxbda.io.words import UNIT, folded, is_total, says
-from jaxbda.model.declare.dates import is_date
+from jaxbda.spec.dates import is_date
 
 _ALMOST_A_DATE = re.compile(r"\d.*\d{4}|\d+[/.-]\d+[/.-]\d|\d{5}$|=")  # or a formula
 _LEAST_SERIAL = 10_000  # of a spreadsheet's numbers for days

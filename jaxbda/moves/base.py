@@ -16,12 +16,12 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxbda.epidemic.events import Path
-from jaxbda.epidemic.tally import Tally
-from jaxbda.model.coordinates import Position, is_count
-from jaxbda.model.reports import Target
-from jaxbda.numerics.arrays import Flag, Index, Real, smallest
-from jaxbda.numerics.rng import Rng
+from jaxbda._backend.arrays import Flag, Index, Real, smallest
+from jaxbda._backend.rng import Rng
+from jaxbda.process.coordinates import Position, is_count
+from jaxbda.process.paths.events import Path
+from jaxbda.process.paths.tally import Tally
+from jaxbda.process.reports import Target
 
 Tuning = Any  # a move's own named tuple, with a field `repeats`
 

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxbda.model.reports import Target
+from jaxbda._backend.arrays import Real
+from jaxbda._backend.rng import Rng
 from jaxbda.moves.base import Context, Estimate, Info, Move, State, Tuning, Window, merged
-from jaxbda.numerics.arrays import Real
-from jaxbda.numerics.rng import Rng
+from jaxbda.process.reports import Target
 
 
 class PairedTuning(NamedTuple):

@@ -12,21 +12,21 @@ import numpyro.distributions as dist
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxbda.epidemic.density import log_likelihood
-from jaxbda.epidemic.grid import curve_grid
-from jaxbda.epidemic.tally import Totals, totals
-from jaxbda.model.coordinates import Position, constrain, dimensions, unconstrain
-from jaxbda.model.declare.piecewise import Params
-from jaxbda.model.declare.scope import P_INIT
-from jaxbda.model.reports import Target
-from jaxbda.model.system import Counts, System
-from jaxbda.model.terms import Schedule
+from jaxbda._backend import rng as random
+from jaxbda._backend.arrays import Index, Real, add_at, epsilon, one_hot, pick, select, smallest
+from jaxbda._backend.device import cost_of
+from jaxbda._backend.native import native
+from jaxbda._backend.rng import Rng
 from jaxbda.moves.base import Context, Estimate, Info, Move, State, Window
-from jaxbda.numerics import rng as random
-from jaxbda.numerics.arrays import Index, Real, add_at, epsilon, one_hot, pick, select, smallest
-from jaxbda.numerics.device import cost_of
-from jaxbda.numerics.native import native
-from jaxbda.numerics.rng import Rng
+from jaxbda.process.coordinates import Position, constrain, dimensions, unconstrain
+from jaxbda.process.paths.density import log_likelihood
+from jaxbda.process.paths.grid import curve_grid
+from jaxbda.process.paths.tally import Totals, totals
+from jaxbda.process.reports import Target
+from jaxbda.process.system import Counts, System
+from jaxbda.process.terms import Schedule
+from jaxbda.spec.piecewise import Params
+from jaxbda.spec.scope import P_INIT
 
 _SWEEPS = 3
 _BEST_ACCEPTANCE = 0.44

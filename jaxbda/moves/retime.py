@@ -15,20 +15,20 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxbda.epidemic.census import Census
-from jaxbda.epidemic.events import Events, Path, in_order, merge, row_at, split_by
-from jaxbda.epidemic.grid import corner_grid
-from jaxbda.epidemic.subjects import deal, line_up_subjects
-from jaxbda.epidemic.tally import Totals, tally, totals
-from jaxbda.model.reports import Target
-from jaxbda.model.system import System
+from jaxbda._backend import rng as random
+from jaxbda._backend.arrays import Index, Real, add_at, one_hot, peek, pick, put, put_row, row_of, select, zeros_like
+from jaxbda._backend.device import cost_of, map_first, running_sum, sum_first
+from jaxbda._backend.native import native
+from jaxbda._backend.rng import Rng
 from jaxbda.moves.base import Context, Estimate, Info, Move, Repeats, State
 from jaxbda.moves.parameters import update_cost, update_parameters
-from jaxbda.numerics import rng as random
-from jaxbda.numerics.arrays import Index, Real, add_at, one_hot, peek, pick, put, put_row, row_of, select, zeros_like
-from jaxbda.numerics.device import cost_of, map_first, running_sum, sum_first
-from jaxbda.numerics.native import native
-from jaxbda.numerics.rng import Rng
+from jaxbda.process.paths.census import Census
+from jaxbda.process.paths.events import Events, Path, in_order, merge, row_at, split_by
+from jaxbda.process.paths.grid import corner_grid
+from jaxbda.process.paths.subjects import deal, line_up_subjects
+from jaxbda.process.paths.tally import Totals, tally, totals
+from jaxbda.process.reports import Target
+from jaxbda.process.system import System
 
 MOST_SUBJECTS = 20_000  # in a stratum, since the move deals identities to all
 

@@ -11,19 +11,19 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxbda.epidemic.census import Census
-from jaxbda.epidemic.events import Path
-from jaxbda.epidemic.grid import corner_grid
-from jaxbda.epidemic.tally import Tallied
-from jaxbda.model.reports import Target
-from jaxbda.model.system import System
+from jaxbda._backend import rng as random
+from jaxbda._backend.arrays import Index, Real, add_at, peek, pick, put
+from jaxbda._backend.device import cost_of
+from jaxbda._backend.native import native
+from jaxbda._backend.rng import Rng
 from jaxbda.moves.base import Context, Estimate, Info, Move, Repeats, State
 from jaxbda.moves.parameters import update_cost, update_parameters
-from jaxbda.numerics import rng as random
-from jaxbda.numerics.arrays import Index, Real, add_at, peek, pick, put
-from jaxbda.numerics.device import cost_of
-from jaxbda.numerics.native import native
-from jaxbda.numerics.rng import Rng
+from jaxbda.process.paths.census import Census
+from jaxbda.process.paths.events import Path
+from jaxbda.process.paths.grid import corner_grid
+from jaxbda.process.paths.tally import Tallied
+from jaxbda.process.reports import Target
+from jaxbda.process.system import System
 
 _MOST_REPEATS = 12  # past which they have long settled
 

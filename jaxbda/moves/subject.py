@@ -8,28 +8,28 @@ from jax import lax
 from jax.tree_util import register_static
 from jaxtyping import Array, Int
 
-from jaxbda.ctmc.bridges import BRIDGES, Bridge, Crossing
-from jaxbda.ctmc.expm import transition_matrices
-from jaxbda.ctmc.skeleton import Legs, multiply_legs, sample_skeleton
-from jaxbda.epidemic.arrivals import ByStratum, draw_places, for_one_place, of_arrivals
-from jaxbda.epidemic.events import Events, Path, empty, merge, row_at, split_by, without_labels
-from jaxbda.epidemic.grid import corner_grid
-from jaxbda.epidemic.jumps import can_bridge, recorder
-from jaxbda.epidemic.subjects import stratum_of
-from jaxbda.epidemic.tally import tally, totals
-from jaxbda.epidemic.timeline import Timeline, timeline_of
-from jaxbda.filtering.visits import OwnStreams, any_ambiguous, miscount
-from jaxbda.model.network import Network
-from jaxbda.model.reports import Target
-from jaxbda.model.streams import violations
-from jaxbda.model.system import System, Values
+from jaxbda._backend import rng as random
+from jaxbda._backend.arrays import Flag, Index, Real, add_at, matvec, one_hot, pick, put, row_sums, select
+from jaxbda._backend.device import cost_of, running_sum
+from jaxbda._backend.native import native
+from jaxbda._backend.rng import Rng
 from jaxbda.moves.base import Context, Estimate, Info, Move, Repeats, State
 from jaxbda.moves.parameters import update_parameters
-from jaxbda.numerics import rng as random
-from jaxbda.numerics.arrays import Flag, Index, Real, add_at, matvec, one_hot, pick, put, row_sums, select
-from jaxbda.numerics.device import cost_of, running_sum
-from jaxbda.numerics.native import native
-from jaxbda.numerics.rng import Rng
+from jaxbda.process.ctmc.bridges import BRIDGES, Bridge, Crossing
+from jaxbda.process.ctmc.expm import transition_matrices
+from jaxbda.process.ctmc.skeleton import Legs, multiply_legs, sample_skeleton
+from jaxbda.process.network import Network
+from jaxbda.process.paths.arrivals import ByStratum, draw_places, for_one_place, of_arrivals
+from jaxbda.process.paths.events import Events, Path, empty, merge, row_at, split_by, without_labels
+from jaxbda.process.paths.grid import corner_grid
+from jaxbda.process.paths.jumps import can_bridge, recorder
+from jaxbda.process.paths.subjects import stratum_of
+from jaxbda.process.paths.tally import tally, totals
+from jaxbda.process.paths.timeline import Timeline, timeline_of
+from jaxbda.process.reports import Target
+from jaxbda.process.streams import violations
+from jaxbda.process.system import System, Values
+from jaxbda.smc.visits import OwnStreams, any_ambiguous, miscount
 
 
 class History(NamedTuple):

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxbda.chains.run import Run
 from jaxbda.results.declaration import Declaration, people_index
 from jaxbda.results.diagnostics import FEWEST_DRAWS, halves
 from jaxbda.results.record import Record
-from jaxbda.sampling.run import Run
 
 HIGHEST_HIDDEN_R_HAT = 1.05
 

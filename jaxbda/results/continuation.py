@@ -12,15 +12,15 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import PRNGKeyArray
 
-from jaxbda.model.declare.data import Data
-from jaxbda.model.declare.distributions.mending import as_given
-from jaxbda.model.declare.distributions.parts import RESHAPED, ByStratum, is_elementwise, parts_of, steps_of
-from jaxbda.model.declare.model import Model, free_names, scope_of
-from jaxbda.model.declare.piecewise import Piecewise, with_breaks
-from jaxbda.model.declare.scope import is_free
-from jaxbda.model.declare.transitions import piecewise_in
-from jaxbda.model.rounding import slack_of
+from jaxbda.process.rounding import slack_of
 from jaxbda.results.record import Arrays
+from jaxbda.spec.data import Data
+from jaxbda.spec.distributions.mending import as_given
+from jaxbda.spec.distributions.parts import RESHAPED, ByStratum, is_elementwise, parts_of, steps_of
+from jaxbda.spec.model import Model, free_names, scope_of
+from jaxbda.spec.piecewise import Piecewise, with_breaks
+from jaxbda.spec.scope import is_free
+from jaxbda.spec.transitions import piecewise_in
 
 _ALIKE = 0.11  # gaps this near each other are regular, as months are
 _LONGEST_CYCLE = 7  # of gaps, such as 5 and 2 for a weekend

@@ -13,10 +13,12 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 
-from jaxbda.model.declare.describing import describe_prior
-from jaxbda.model.declare.distributions.mending import as_given, usual_promotion
-from jaxbda.model.declare.distributions.parts import arguments_of
-from jaxbda.model.declare.emissions import (
+from jaxbda.process.families import family_of
+from jaxbda.results.probes import PROBED, Probes, agree, draw_probes, probed, probed_prior
+from jaxbda.spec.describing import describe_prior
+from jaxbda.spec.distributions.mending import as_given, usual_promotion
+from jaxbda.spec.distributions.parts import arguments_of
+from jaxbda.spec.emissions import (
     Bernoulli,
     Binomial,
     Emission,
@@ -26,12 +28,10 @@ from jaxbda.model.declare.emissions import (
     Prevalence,
     Reporting,
 )
-from jaxbda.model.declare.model import Model, known_start, people_of, scope_of, sizes_of
-from jaxbda.model.declare.piecewise import Piecewise, with_values
-from jaxbda.model.declare.scope import is_free, shape_of
-from jaxbda.model.declare.transitions import Transition
-from jaxbda.model.families import family_of
-from jaxbda.results.probes import PROBED, Probes, agree, draw_probes, probed, probed_prior
+from jaxbda.spec.model import Model, known_start, people_of, scope_of, sizes_of
+from jaxbda.spec.piecewise import Piecewise, with_values
+from jaxbda.spec.scope import is_free, shape_of
+from jaxbda.spec.transitions import Transition
 
 Declaration = dict[str, Any]
 

@@ -14,8 +14,9 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 from scipy import special
 
-from jaxbda.filtering.likelihood import MOST_PEOPLE, Filtering, usual_cells
-from jaxbda.model.coordinates import (
+from jaxbda._backend import rng as random
+from jaxbda._backend.arrays import Real, finite
+from jaxbda.process.coordinates import (
     Position,
     constrain,
     dimensions,
@@ -25,14 +26,13 @@ from jaxbda.model.coordinates import (
     log_start_constant,
     unconstrain,
 )
-from jaxbda.model.declare.piecewise import Params
-from jaxbda.model.declare.scope import P_INIT
-from jaxbda.model.reports import Target
-from jaxbda.model.system import System
-from jaxbda.numerics import rng as random
-from jaxbda.numerics.arrays import Real, finite
+from jaxbda.process.reports import Target
+from jaxbda.process.system import System
 from jaxbda.results.per_draw import free_params, map_draws
 from jaxbda.results.record import Kept
+from jaxbda.smc.likelihood import MOST_PEOPLE, Filtering, usual_cells
+from jaxbda.spec.piecewise import Params
+from jaxbda.spec.scope import P_INIT
 
 _MOST_DIMENSIONS, _MOST_EVENTS = 80, 10_000_000
 _MOST_PARTICLES = 2048

@@ -7,19 +7,19 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jaxbda.epidemic.limits import check_simulations, check_size
-from jaxbda.model.compile import compile_model, with_room
-from jaxbda.model.declare.data import Data, amended, gaps_in
-from jaxbda.model.declare.emissions import Bernoulli, Incidence
-from jaxbda.model.declare.model import Model, free_names
-from jaxbda.model.reports import unobserved
-from jaxbda.model.rounding import slack_of
-from jaxbda.numerics.programs import numpy_rules
-from jaxbda.numerics.rng import check_key
+from jaxbda._backend.programs import numpy_rules
+from jaxbda._backend.rng import check_key
+from jaxbda.process.compile import compile_model, with_room
+from jaxbda.process.paths.limits import check_simulations, check_size
+from jaxbda.process.reports import unobserved
+from jaxbda.process.rounding import slack_of
 from jaxbda.results.continuation import continued
 from jaxbda.results.prediction import Prediction, as_times, predict, state_at
 from jaxbda.results.record import Kept
 from jaxbda.results.scenario import Scenario, checked_changes, scenario_of
+from jaxbda.spec.data import Data, amended, gaps_in
+from jaxbda.spec.emissions import Bernoulli, Incidence
+from jaxbda.spec.model import Model, free_names
 
 
 @numpy_rules()

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxbda.model.declare.scope import P_INIT
 from jaxbda.results.declaration import Declaration
+from jaxbda.spec.scope import P_INIT
 
 PERIOD = "period"
 

@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import PRNGKeyArray
 
-from jaxbda.model.declare.data import Data
-from jaxbda.model.reports import Target
-from jaxbda.numerics.arrays import Position
+from jaxbda._backend.arrays import Position
+from jaxbda.process.reports import Target
 from jaxbda.results.evidence import averaged, is_credible, weights_by_round
 from jaxbda.results.record import Kept
+from jaxbda.spec.data import Data
 
 _WANTED_ERROR = 0.03  # of a term
 

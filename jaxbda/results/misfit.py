@@ -11,11 +11,11 @@ import jax
 import numpy as np
 from scipy import special
 
-from jaxbda.epidemic.grid import curve_ends
-from jaxbda.model import families
+from jaxbda.chains.run import Run
+from jaxbda.process import families
+from jaxbda.process.paths.grid import curve_ends
 from jaxbda.results.labels import ends_of
 from jaxbda.results.record import Record
-from jaxbda.sampling.run import Run
 
 _FALSE_ALARMS = 1e-7  # by the chi-squared, which is rough where counts are low
 _FAR = 5.5  # standard deviations, which are enough alone

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxbda.epidemic.events import Events, Path, Rows
-from jaxbda.epidemic.subjects import relabel
-from jaxbda.model.system import System
-from jaxbda.numerics import rng as random
-from jaxbda.numerics.arrays import padded
-from jaxbda.numerics.programs import per_chain
+from jaxbda._backend import rng as random
+from jaxbda._backend.arrays import padded
+from jaxbda._backend.programs import per_chain
+from jaxbda.process.paths.events import Events, Path, Rows
+from jaxbda.process.paths.subjects import relabel
+from jaxbda.process.system import System
 
 
 class Paths(NamedTuple):

@@ -10,16 +10,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxbda.model.declare.piecewise import Params
-from jaxbda.model.infection import infections
-from jaxbda.model.reports import Target
-from jaxbda.model.reproduction import basic_reproduction_number, derived, reproduction_number
-from jaxbda.model.streams import sample_reports
-from jaxbda.model.system import System
-from jaxbda.numerics import rng as random
-from jaxbda.numerics.programs import per_chain
-from jaxbda.numerics.signature import named_after
+from jaxbda._backend import rng as random
+from jaxbda._backend.programs import per_chain
+from jaxbda._backend.signature import named_after
+from jaxbda.process.infection import infections
+from jaxbda.process.reports import Target
+from jaxbda.process.reproduction import basic_reproduction_number, derived, reproduction_number
+from jaxbda.process.streams import sample_reports
+from jaxbda.process.system import System
 from jaxbda.results.record import Arrays, Kept
+from jaxbda.spec.piecewise import Params
 
 _BATCH = 100
 

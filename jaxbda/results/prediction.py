@@ -10,19 +10,19 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxbda.epidemic.curves import Curves, condensed, unpadded
-from jaxbda.epidemic.grid import curve_grid
-from jaxbda.epidemic.limits import check_simulations, check_size
-from jaxbda.epidemic.simulate import GROWTH, simulate_from
-from jaxbda.model.declare.data import Data
-from jaxbda.model.declare.model import Model, check_model, free_names, sizes_of, whole_number
-from jaxbda.model.declare.piecewise import Params
-from jaxbda.model.reports import Target, line_up, unobserved
-from jaxbda.numerics.programs import numpy_rules
-from jaxbda.numerics.rng import check_key
+from jaxbda._backend.programs import numpy_rules
+from jaxbda._backend.rng import check_key
+from jaxbda.process.paths.curves import Curves, condensed, unpadded
+from jaxbda.process.paths.grid import curve_grid
+from jaxbda.process.paths.limits import check_simulations, check_size
+from jaxbda.process.paths.simulate import GROWTH, simulate_from
+from jaxbda.process.reports import Target, line_up, unobserved
 from jaxbda.results.per_draw import draw_from_prior, map_draws
 from jaxbda.results.record import Arrays, Kept, on_one_grid
 from jaxbda.results.summary import LEVELS, quantiles
+from jaxbda.spec.data import Data
+from jaxbda.spec.model import Model, check_model, free_names, sizes_of, whole_number
+from jaxbda.spec.piecewise import Params
 
 
 @dataclass(frozen=True, repr=False, eq=False)

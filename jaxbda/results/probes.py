@@ -8,14 +8,14 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array
 
-from jaxbda.model.declare.formula import Formula, value_of
-from jaxbda.model.declare.known import in_periods, periods_of
-from jaxbda.model.declare.model import Model, free_names, scope_of
-from jaxbda.model.declare.piecewise import Params
-from jaxbda.model.declare.prior_tree import PriorTree
-from jaxbda.model.declare.scope import Scope
-from jaxbda.model.families import Custom
-from jaxbda.numerics.arrays import fresh
+from jaxbda._backend.arrays import fresh
+from jaxbda.process.families import Custom
+from jaxbda.spec.formula import Formula, value_of
+from jaxbda.spec.known import in_periods, periods_of
+from jaxbda.spec.model import Model, free_names, scope_of
+from jaxbda.spec.piecewise import Params
+from jaxbda.spec.prior_tree import PriorTree
+from jaxbda.spec.scope import Scope
 
 Probes = list[dict[str, Any]]
 

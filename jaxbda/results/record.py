@@ -6,18 +6,18 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxbda.epidemic.curves import Curves
-from jaxbda.epidemic.outcomes import Peak, ever_infected
-from jaxbda.model.declare.data import Data
-from jaxbda.model.infection import infected_compartments
-from jaxbda.model.system import System
+from jaxbda._backend.device import platform
+from jaxbda.chains.per_person import Occupancy
+from jaxbda.chains.run import Run
+from jaxbda.chains.state import Draw
 from jaxbda.moves.base import merged
-from jaxbda.numerics.device import platform
+from jaxbda.process.infection import infected_compartments
+from jaxbda.process.paths.curves import Curves
+from jaxbda.process.paths.outcomes import Peak, ever_infected
+from jaxbda.process.system import System
 from jaxbda.results.declaration import Declaration
 from jaxbda.results.paths import Paths, join_paths, last_paths, packed, some_paths
-from jaxbda.sampling.per_person import Occupancy
-from jaxbda.sampling.run import Run
-from jaxbda.sampling.state import Draw
+from jaxbda.spec.data import Data
 
 Arrays = dict[str, np.ndarray]
 

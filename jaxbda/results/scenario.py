@@ -8,15 +8,15 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxbda.model.declare.data import Data
-from jaxbda.model.declare.labels import as_dict, in_order
-from jaxbda.model.declare.model import Model, scope_of, uses
-from jaxbda.model.declare.naming import listed, suggestion
-from jaxbda.model.declare.pairing import placed
-from jaxbda.model.declare.piecewise import Piecewise, describe_period, with_values
-from jaxbda.model.declare.scope import P_INIT, Scope, is_free
-from jaxbda.model.declare.uses import check_range
 from jaxbda.results.record import Arrays
+from jaxbda.spec.data import Data
+from jaxbda.spec.labels import as_dict, in_order
+from jaxbda.spec.model import Model, scope_of, uses
+from jaxbda.spec.naming import listed, suggestion
+from jaxbda.spec.pairing import placed
+from jaxbda.spec.piecewise import Piecewise, describe_period, with_values
+from jaxbda.spec.scope import P_INIT, Scope, is_free
+from jaxbda.spec.uses import check_range
 
 
 class Scenario(NamedTuple):

@@ -13,13 +13,13 @@ import pytest
 from fits import SIR, assert_same_draws, shared_fit
 
 import jaxbda as bda
+from jaxbda.chains.run import continue_run
 from jaxbda.cli import folder
 from jaxbda.cli.main import run
 from jaxbda.cli.parsing import parse_prior
 from jaxbda.fitting import driver
 from jaxbda.fitting import fit as fitting
-from jaxbda.model.declare.describing import describe_prior
-from jaxbda.sampling.run import continue_run
+from jaxbda.spec.describing import describe_prior
 
 FIT = "fit cases.csv --model sir --population 10 --out results"
 SMALL = "--chains 2 --warmup 60 --samples 300"
@@ -230,7 +230,7 @@ def test_nothing_is_evaluated(text, tmp_path, monkeypatch):
 WATCHED = """
 import signal
 from jaxbda.cli.main import main
-from jaxbda.numerics import build
+from jaxbda._backend import build
 
 def announced(*arguments, compile=build._compile):
     print("compiling", flush=True)

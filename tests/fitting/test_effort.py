@@ -9,9 +9,9 @@ from fits import SIR, assert_same_draws, fit_sir
 from monte_carlo import assert_matches_posterior
 
 import jaxbda as bda
+from jaxbda.chains import run
 from jaxbda.fitting import effort
 from jaxbda.results.record import thinned
-from jaxbda.sampling import run
 
 pytestmark = pytest.mark.filterwarnings("ignore:The draws cannot be trusted")
 

@@ -13,10 +13,10 @@ from oracle import Stream
 from scipy import stats
 
 import jaxbda as bda
-from jaxbda.epidemic.events import resized
-from jaxbda.sampling.chains import stacked, taken
-from jaxbda.sampling.problem import pose
-from jaxbda.sampling.run import continue_run, start_run
+from jaxbda.chains.mapping import stacked, taken
+from jaxbda.chains.problem import pose
+from jaxbda.chains.run import continue_run, start_run
+from jaxbda.process.paths.events import resized
 
 KEY = jax.random.key(0)
 slow = pytest.mark.slow

@@ -1,19 +1,17 @@
 """What a fit says of each person, and of the start, where the exact answer is known."""
 
-import pathlib
-
 import jax
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
-from fits import from_prior
+from fits import FORMAT_1, from_prior
 from monte_carlo import LIMIT, assert_mean, z_score
 
 import jaxbda as bda
 
 KEY, slow = jax.random.key(0), pytest.mark.slow
-FROM_OUTSIDE = pathlib.Path(__file__).parents[1] / "storage" / "from_outside.nc"
+FROM_OUTSIDE = FORMAT_1.with_name("from_outside.nc")
 ENOUGH = 400  # effective draws, which a fit that does not warn must be worth
 
 pytestmark = pytest.mark.filterwarnings("error:The draws")

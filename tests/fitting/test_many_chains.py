@@ -7,7 +7,7 @@ from examples import EXAMPLES
 from monte_carlo import LIMIT
 
 import jaxbda as bda
-from jaxbda.numerics.device import force_lockstep
+from jaxbda._backend.device import force_lockstep
 from jaxbda.results.diagnostics import ess_and_r_hat
 
 GROUPS = 8

@@ -68,7 +68,7 @@ import jax
 jax.config.update("jax_num_cpu_devices", 2)
 import jaxbda as bda
 from fits import SIR, fit_sir
-from jaxbda.sampling import run
+from jaxbda.chains import run
 
 def watched(*args, run_stretch=run._run_stretch):
     results = run_stretch(*args)

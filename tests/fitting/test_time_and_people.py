@@ -12,9 +12,9 @@ from matplotlib import pyplot
 from monte_carlo import assert_matches_posterior, assert_mean
 
 import jaxbda as bda
-from jaxbda.model.reports import line_up
-from jaxbda.storage import netcdf
-from jaxbda.storage.snapshot import restore
+from jaxbda.fitting.storage import netcdf
+from jaxbda.fitting.storage.snapshot import restore
+from jaxbda.process.reports import line_up
 
 matplotlib.use("agg")
 KEY, slow = jax.random.key(0), pytest.mark.slow

@@ -8,7 +8,7 @@ from tables import advised, counts_of, noted, read, refusal, times_of
 
 import jaxbda as bda
 from jaxbda.io import sources
-from jaxbda.model.reports import line_up
+from jaxbda.process.reports import line_up
 
 pytestmark = pytest.mark.filterwarnings("error")
 

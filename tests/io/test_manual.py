@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 from monte_carlo import ess
 
-from jaxbda.model.reports import line_up
+from jaxbda.process.reports import line_up
 
 PAGE = (Path(__file__).parents[2] / "docs/data.md").read_text(encoding="utf-8")
 DECLARING, FITTING = re.findall(r"```python\n(.*?)```", PAGE.partition("## Regions")[2], re.DOTALL)

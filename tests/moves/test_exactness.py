@@ -14,9 +14,8 @@ from households import COUNTED, HOUSEHOLDS
 from monte_carlo import LIMIT, z_score
 from oracle import TAIL
 
-from jaxbda.filtering import linear_noise
-from jaxbda.filtering.cost import Width
-from jaxbda.model import neighbours, pools
+from jaxbda._backend import rng as random
+from jaxbda._backend.device import force_lockstep
 from jaxbda.moves import retime, routes
 from jaxbda.moves.block import idle
 from jaxbda.moves.block import redraw as blocks
@@ -26,8 +25,9 @@ from jaxbda.moves.people import move as people
 from jaxbda.moves.people import redraw as lives
 from jaxbda.moves.people.move import far
 from jaxbda.moves.stratum import founders
-from jaxbda.numerics import rng as random
-from jaxbda.numerics.device import force_lockstep
+from jaxbda.process import neighbours, pools
+from jaxbda.smc import linear_noise
+from jaxbda.smc.cost import Width
 
 QUICK = [("sir", "block"), ("sir", "joint")]
 # No subject alone can move between strata in an exact total: the kernels add blocks for that, and are tested whole.

@@ -5,8 +5,8 @@ import pytest
 from monte_carlo import assert_mean
 from scipy import stats
 
+from jaxbda._backend import rng as random
 from jaxbda.moves.stratum.founders import binomial
-from jaxbda.numerics import rng as random
 
 
 @jax.jit

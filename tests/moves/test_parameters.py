@@ -3,9 +3,9 @@ import numpy as np
 import numpyro.distributions as dist
 
 import jaxbda as bda
-from jaxbda.epidemic.tally import Totals
-from jaxbda.model.reports import line_up
 from jaxbda.moves.parameters import _evidence
+from jaxbda.process.paths.tally import Totals
+from jaxbda.process.reports import line_up
 from jaxbda.results.declaration import declare, difference, rebuild
 
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from monte_carlo import LIMIT
 
+from jaxbda._backend import rng as random
 from jaxbda.moves.joint.proposal import along_an_axis, fit_proposal
-from jaxbda.numerics import rng as random
 
 CHAINS = 20_000
 

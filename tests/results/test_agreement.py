@@ -8,11 +8,11 @@ import pytest
 from fits import PEOPLE, awkward_fit, shared_fit
 
 import jaxbda as bda
+from jaxbda.chains.per_person import Occupancy
 from jaxbda.fitting.effort import with_more_effort
+from jaxbda.fitting.storage.snapshot import restore
 from jaxbda.results.agreement import Disagreement, disagreement
 from jaxbda.results.summary import doubts
-from jaxbda.sampling.per_person import Occupancy
-from jaxbda.storage.snapshot import restore
 
 CONVERGED = pd.DataFrame({"ess": [2000.0], "r_hat": [1.0]}, ["beta"])
 

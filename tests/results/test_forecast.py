@@ -13,7 +13,7 @@ from monte_carlo import assert_mean
 from scipy import stats
 
 import jaxbda as bda
-from jaxbda.epidemic.curves import Curves
+from jaxbda.process.paths.curves import Curves
 from jaxbda.results.continuation import continued
 
 KEY, DAYS, DRAWS = jax.random.key(1), np.arange(1.0, 43), 2000

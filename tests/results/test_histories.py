@@ -4,8 +4,8 @@ import pytest
 from fits import SIR, assert_same_draws, fit_sir, shared_fit
 
 import jaxbda as bda
-from jaxbda.epidemic.events import Events, Path, Rows
-from jaxbda.model.compile import compile_model
+from jaxbda.process.compile import compile_model
+from jaxbda.process.paths.events import Events, Path, Rows
 from jaxbda.results.paths import join_paths, labelled_path, packed
 
 

@@ -5,15 +5,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxbda.ctmc.expm import transition_matrices
-from jaxbda.ctmc.skeleton import Legs, multiply_legs
-from jaxbda.epidemic.arrivals import ByStratum, for_one_place, of_arrivals
-from jaxbda.epidemic.grid import Grid
-from jaxbda.epidemic.subjects import Subjects
-from jaxbda.epidemic.tally import Tally
-from jaxbda.model.system import Channels, Counts, System
-from jaxbda.numerics.arrays import Real, matvec, one_hot, smallest, times_log
-from jaxbda.numerics.device import each
+from jaxbda._backend.arrays import Real, matvec, one_hot, smallest, times_log
+from jaxbda._backend.device import each
+from jaxbda.process.ctmc.expm import transition_matrices
+from jaxbda.process.ctmc.skeleton import Legs, multiply_legs
+from jaxbda.process.paths.arrivals import ByStratum, for_one_place, of_arrivals
+from jaxbda.process.paths.grid import Grid
+from jaxbda.process.paths.subjects import Subjects
+from jaxbda.process.paths.tally import Tally
+from jaxbda.process.system import Channels, Counts, System
 
 _CONTACT_FLOOR = 0.02  # subjects: lets the block infect itself where no one else can
 _STRONGEST_PULL = 2.0

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxbda.epidemic.arrivals import ByStratum
-from jaxbda.epidemic.tally import Tally
-from jaxbda.model.network import Network
-from jaxbda.model.system import Counts, System
-from jaxbda.numerics.arrays import Flag, Real, log_rising, one_hot
+from jaxbda._backend.arrays import Flag, Real, log_rising, one_hot
+from jaxbda.process.network import Network
+from jaxbda.process.paths.arrivals import ByStratum
+from jaxbda.process.paths.tally import Tally
+from jaxbda.process.system import Counts, System
 
 
 def idle_compartment(network: Network) -> int | None:

@@ -7,15 +7,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
-from jaxbda.epidemic.arrivals import ByStratum
-from jaxbda.epidemic.events import without_labels
-from jaxbda.epidemic.grid import corner_grid, scaled_grid
-from jaxbda.epidemic.subjects import relabel
-from jaxbda.epidemic.tally import Tallied
-from jaxbda.filtering.visits import Softness
-from jaxbda.model import families
-from jaxbda.model.reports import Target
-from jaxbda.model.system import System, Values
+from jaxbda._backend import rng as random
+from jaxbda._backend.arrays import Flag, Index, Real, select
+from jaxbda._backend.device import cost_of
+from jaxbda._backend.rng import Rng
 from jaxbda.moves.base import (
     Context,
     Estimate,
@@ -34,10 +29,15 @@ from jaxbda.moves.base import (
 from jaxbda.moves.block.idle import ever_active, idle_compartment
 from jaxbda.moves.block.redraw import BlockSize, redraw_block
 from jaxbda.moves.parameters import update_cost, update_parameters
-from jaxbda.numerics import rng as random
-from jaxbda.numerics.arrays import Flag, Index, Real, select
-from jaxbda.numerics.device import cost_of
-from jaxbda.numerics.rng import Rng
+from jaxbda.process import families
+from jaxbda.process.paths.arrivals import ByStratum
+from jaxbda.process.paths.events import without_labels
+from jaxbda.process.paths.grid import corner_grid, scaled_grid
+from jaxbda.process.paths.subjects import relabel
+from jaxbda.process.paths.tally import Tallied
+from jaxbda.process.reports import Target
+from jaxbda.process.system import System, Values
+from jaxbda.smc.visits import Softness
 
 MOST_CELLS = 128  # that warm-up may choose, besides one for each report and break
 MOST_MEMBERS = 1024

@@ -10,28 +10,28 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Int
 
-from jaxbda.ctmc.bridges import Crossing, uniformization
-from jaxbda.ctmc.skeleton import leg_bounds, state_after
-from jaxbda.epidemic.arrivals import draw_places, log_placing, of_arrivals, with_unborn
-from jaxbda.epidemic.density import faults, log_events
-from jaxbda.epidemic.events import Events, Path, merge, row_at, split, written_by_each
-from jaxbda.epidemic.grid import Grid
-from jaxbda.epidemic.jumps import can_bridge, recorder
-from jaxbda.epidemic.subjects import Subjects, deal, draw_subjects
-from jaxbda.epidemic.tally import Tallied, hidden_counts, tally
-from jaxbda.filtering.visits import FIRM, Hidden, OwnStreams, Softness, Visits, any_ambiguous, miscount
-from jaxbda.model.reports import Target
-from jaxbda.model.streams import Streams
-from jaxbda.model.system import Counts, System, Values
+from jaxbda._backend import rng as random
+from jaxbda._backend.arrays import Flag, Index, add_at, pick, put
+from jaxbda._backend.device import either
+from jaxbda._backend.native import native
+from jaxbda._backend.rng import Rng
+from jaxbda._backend.settling import Chooser, add_in_turn, choose_in_turn
 from jaxbda.moves.base import Info
 from jaxbda.moves.block import idle
 from jaxbda.moves.block.frozen import Frozen, Others, freeze
-from jaxbda.numerics import rng as random
-from jaxbda.numerics.arrays import Flag, Index, add_at, pick, put
-from jaxbda.numerics.device import either
-from jaxbda.numerics.native import native
-from jaxbda.numerics.rng import Rng
-from jaxbda.numerics.settling import Chooser, add_in_turn, choose_in_turn
+from jaxbda.process.ctmc.bridges import Crossing, uniformization
+from jaxbda.process.ctmc.skeleton import leg_bounds, state_after
+from jaxbda.process.paths.arrivals import draw_places, log_placing, of_arrivals, with_unborn
+from jaxbda.process.paths.density import faults, log_events
+from jaxbda.process.paths.events import Events, Path, merge, row_at, split, written_by_each
+from jaxbda.process.paths.grid import Grid
+from jaxbda.process.paths.jumps import can_bridge, recorder
+from jaxbda.process.paths.subjects import Subjects, deal, draw_subjects
+from jaxbda.process.paths.tally import Tallied, hidden_counts, tally
+from jaxbda.process.reports import Target
+from jaxbda.process.streams import Streams
+from jaxbda.process.system import Counts, System, Values
+from jaxbda.smc.visits import FIRM, Hidden, OwnStreams, Softness, Visits, any_ambiguous, miscount
 
 AllVisits = Int[Array, "members reports+1"]
 

@@ -7,23 +7,23 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxbda.epidemic.events import Events
-from jaxbda.epidemic.tally import Tally, tally_if
-from jaxbda.filtering.guide import blank_guide
-from jaxbda.filtering.linear_noise import LinearNoise
-from jaxbda.filtering.particle_filter import Ancestry, Estimated, ParticleFilter, Reference, StateSpaceModel
-from jaxbda.filtering.saddle_point import build_guide
-from jaxbda.model.coordinates import is_count, to_position
-from jaxbda.model.reports import Target
+from jaxbda._backend import rng as random
+from jaxbda._backend.arrays import Flag, Index, Real, select
+from jaxbda._backend.device import either, only_if
+from jaxbda._backend.rng import Rng
 from jaxbda.moves.base import Info, State
 from jaxbda.moves.joint.bias import Products, no_products
 from jaxbda.moves.joint.screen import Point, Screen, Travel, Walk, unevaluated
 from jaxbda.moves.joint.stay import Stay
 from jaxbda.moves.parameters import gibbs_for_start
-from jaxbda.numerics import rng as random
-from jaxbda.numerics.arrays import Flag, Index, Real, select
-from jaxbda.numerics.device import either, only_if
-from jaxbda.numerics.rng import Rng
+from jaxbda.process.coordinates import is_count, to_position
+from jaxbda.process.paths.events import Events
+from jaxbda.process.paths.tally import Tally, tally_if
+from jaxbda.process.reports import Target
+from jaxbda.smc.guide import blank_guide
+from jaxbda.smc.linear_noise import LinearNoise
+from jaxbda.smc.particle_filter import Ancestry, Estimated, ParticleFilter, Reference, StateSpaceModel
+from jaxbda.smc.saddle_point import build_guide
 
 
 class Attempts(NamedTuple):

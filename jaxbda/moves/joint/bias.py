@@ -10,8 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxbda.model.coordinates import Position
-from jaxbda.numerics.arrays import Flag, Real, finite, inverse, matvec
+from jaxbda._backend.arrays import Flag, Real, finite, inverse, matvec
+from jaxbda.process.coordinates import Position
 
 _MOST_DIMENSIONS = 40  # past which warm-up sees too few states to fit a slope for each
 _MEMORY = 0.85  # of what earlier windows showed, in each one

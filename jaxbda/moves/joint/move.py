@@ -7,13 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxbda.epidemic.gillespie import tau_leap
-from jaxbda.epidemic.grid import even_grid, most_cells, scaled_grid
-from jaxbda.filtering.cost import USUAL_WIDTH, Width, guide_cost, kalman_cost, particles_cost
-from jaxbda.filtering.guide import guided_grid, reported_events
-from jaxbda.filtering.particle_filter import ParticleFilter
-from jaxbda.model.coordinates import is_count
-from jaxbda.model.reports import Target
+from jaxbda._backend.arrays import Index, Real, smallest
+from jaxbda._backend.device import cost_of, lockstep
+from jaxbda._backend.rng import Rng
 from jaxbda.moves.base import (
     Context,
     Estimate,
@@ -32,9 +28,13 @@ from jaxbda.moves.joint.attempts import Attempts, Measured, attempt_jointly
 from jaxbda.moves.joint.bias import Bias
 from jaxbda.moves.joint.proposal import Proposal, crank_nicolson, fit_proposal, random_walk
 from jaxbda.moves.joint.screen import Screen, Travel
-from jaxbda.numerics.arrays import Index, Real, smallest
-from jaxbda.numerics.device import cost_of, lockstep
-from jaxbda.numerics.rng import Rng
+from jaxbda.process.coordinates import is_count
+from jaxbda.process.paths.gillespie import tau_leap
+from jaxbda.process.paths.grid import even_grid, most_cells, scaled_grid
+from jaxbda.process.reports import Target
+from jaxbda.smc.cost import USUAL_WIDTH, Width, guide_cost, kalman_cost, particles_cost
+from jaxbda.smc.guide import guided_grid, reported_events
+from jaxbda.smc.particle_filter import ParticleFilter
 
 MOST_DIMENSIONS = 512  # past which no proposal of all at once is ever accepted
 

@@ -19,10 +19,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxbda.model.coordinates import Position
-from jaxbda.numerics import rng as random
-from jaxbda.numerics.arrays import Index, Real, add_at, cholesky, inverse, matvec, pick, put
-from jaxbda.numerics.rng import Rng
+from jaxbda._backend import rng as random
+from jaxbda._backend.arrays import Index, Real, add_at, cholesky, inverse, matvec, pick, put
+from jaxbda._backend.rng import Rng
+from jaxbda.process.coordinates import Position
 
 _FREEDOM = 4.0
 _SHORT = 0.2  # the share of the steps that are short, by which a chain leaves a tail that the fit has missed

@@ -14,17 +14,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxbda.epidemic.grid import Grid
-from jaxbda.filtering.linear_noise import LinearNoise, kalman_filter
-from jaxbda.model.coordinates import Position, from_position, is_count
-from jaxbda.model.reports import Target
-from jaxbda.model.system import Counts, Values
+from jaxbda._backend import rng as random
+from jaxbda._backend.arrays import Flag, Index, Real, finite, select, zeros_like
+from jaxbda._backend.device import only_if
+from jaxbda._backend.rng import Rng
 from jaxbda.moves.joint.bias import Bias
 from jaxbda.moves.joint.proposal import Proposal, along_an_axis
-from jaxbda.numerics import rng as random
-from jaxbda.numerics.arrays import Flag, Index, Real, finite, select, zeros_like
-from jaxbda.numerics.device import only_if
-from jaxbda.numerics.rng import Rng
+from jaxbda.process.coordinates import Position, from_position, is_count
+from jaxbda.process.paths.grid import Grid
+from jaxbda.process.reports import Target
+from jaxbda.process.system import Counts, Values
+from jaxbda.smc.linear_noise import LinearNoise, kalman_filter
 
 _ALONG_AN_AXIS = 0.2  # the share of the steps on the approximation
 

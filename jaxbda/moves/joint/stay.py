@@ -15,7 +15,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxbda.numerics.arrays import Flag, Index, Real
+from jaxbda._backend.arrays import Flag, Index, Real
 
 MOST_PASSES = 8  # for one unit of time
 

@@ -17,13 +17,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxbda.epidemic.density import faults, log_events
-from jaxbda.epidemic.events import empty
-from jaxbda.epidemic.grid import Grid, corner_grid, scaled_grid
-from jaxbda.epidemic.lives import lives_of, path_of
-from jaxbda.epidemic.tally import Tallied, tally
-from jaxbda.model.reports import Target
-from jaxbda.model.system import Counts, System, Values
+from jaxbda._backend import rng as random
+from jaxbda._backend.arrays import Flag, Index, Real, finite, peek, pick, put, smallest, times_log
+from jaxbda._backend.device import cost_of, either
+from jaxbda._backend.native import native
+from jaxbda._backend.rng import Rng
 from jaxbda.moves.base import (
     Context,
     Estimate,
@@ -41,11 +39,13 @@ from jaxbda.moves.parameters import update_cost, update_parameters
 from jaxbda.moves.people.redraw import Sweep, redraw_person, redraw_routes
 from jaxbda.moves.people.surroundings import Scene
 from jaxbda.moves.people.trade import trade_shares
-from jaxbda.numerics import rng as random
-from jaxbda.numerics.arrays import Flag, Index, Real, finite, peek, pick, put, smallest, times_log
-from jaxbda.numerics.device import cost_of, either
-from jaxbda.numerics.native import native
-from jaxbda.numerics.rng import Rng
+from jaxbda.process.paths.density import faults, log_events
+from jaxbda.process.paths.events import empty
+from jaxbda.process.paths.grid import Grid, corner_grid, scaled_grid
+from jaxbda.process.paths.lives import lives_of, path_of
+from jaxbda.process.paths.tally import Tallied, tally
+from jaxbda.process.reports import Target
+from jaxbda.process.system import Counts, System, Values
 
 _FAR_CELLS = 32
 _IF_QUIET = 0.25

@@ -17,16 +17,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxbda.ctmc.ffbs import ffbs
-from jaxbda.epidemic.lives import Lives, uneventful
-from jaxbda.filtering.visits import Hidden, OwnStreams
-from jaxbda.model.streams import emission_odds, log_emission
-from jaxbda.model.system import System
+from jaxbda._backend import rng as random
+from jaxbda._backend.arrays import Flag, Index, Real, add_at, matvec, one_hot, peek, pick, put, put_row, row_of, select
+from jaxbda._backend.native import native
+from jaxbda._backend.rng import Rng
 from jaxbda.moves.people.surroundings import Intervals, Points, Scene, intervals_of, scatter_points
-from jaxbda.numerics import rng as random
-from jaxbda.numerics.arrays import Flag, Index, Real, add_at, matvec, one_hot, peek, pick, put, put_row, row_of, select
-from jaxbda.numerics.native import native
-from jaxbda.numerics.rng import Rng
+from jaxbda.process.ctmc.ffbs import ffbs
+from jaxbda.process.paths.lives import Lives, uneventful
+from jaxbda.process.streams import emission_odds, log_emission
+from jaxbda.process.system import System
+from jaxbda.smc.visits import Hidden, OwnStreams
 
 _IF_REPEATED = 0.3  # the softness of a count that one person can add to twice, which their state does not show
 

@@ -7,13 +7,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxbda.epidemic.grid import Grid
-from jaxbda.epidemic.lives import Lives
-from jaxbda.model.neighbours import Neighbours
-from jaxbda.model.reports import Target
-from jaxbda.model.system import System, Values
-from jaxbda.numerics import rng as random
-from jaxbda.numerics.arrays import (
+from jaxbda._backend import rng as random
+from jaxbda._backend.arrays import (
     Index,
     Real,
     add_at,
@@ -26,7 +21,12 @@ from jaxbda.numerics.arrays import (
     smallest,
     zeros_like,
 )
-from jaxbda.numerics.rng import Rng
+from jaxbda._backend.rng import Rng
+from jaxbda.process.neighbours import Neighbours
+from jaxbda.process.paths.grid import Grid
+from jaxbda.process.paths.lives import Lives
+from jaxbda.process.reports import Target
+from jaxbda.process.system import System, Values
 
 _IN_A_LEG = 0.8  # virtual times, besides two for each spontaneous event expected
 _ROOM = 5  # points, for each cell that a grid can hold

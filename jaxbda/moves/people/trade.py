@@ -15,13 +15,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Int
 
-from jaxbda.epidemic.lives import Lives
-from jaxbda.model.reports import Target
+from jaxbda._backend import rng as random
+from jaxbda._backend.arrays import Flag, Index, Real, pick, put_row, row_of, select, zeros_like
+from jaxbda._backend.rng import Rng
 from jaxbda.moves.people.redraw import Sweep, counted, life_of, propose_life, with_life
 from jaxbda.moves.people.surroundings import Scene
-from jaxbda.numerics import rng as random
-from jaxbda.numerics.arrays import Flag, Index, Real, pick, put_row, row_of, select, zeros_like
-from jaxbda.numerics.rng import Rng
+from jaxbda.process.paths.lives import Lives
+from jaxbda.process.reports import Target
 
 
 class _Progress(NamedTuple):

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxbda.epidemic.events import Events
-from jaxbda.filtering.visits import OwnStreams
-from jaxbda.model.network import Network
-from jaxbda.model.pools import Everyone
-from jaxbda.model.reports import Target
-from jaxbda.model.system import Channels, System, Values
-from jaxbda.numerics.arrays import Index, pick
+from jaxbda._backend.arrays import Index, pick
+from jaxbda.process.network import Network
+from jaxbda.process.paths.events import Events
+from jaxbda.process.pools import Everyone
+from jaxbda.process.reports import Target
+from jaxbda.process.system import Channels, System, Values
+from jaxbda.smc.visits import OwnStreams
 
 ByContact = Float[Array, "*cells contact_transitions"]
 

@@ -15,13 +15,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxbda.epidemic.events import Events, Path
-from jaxbda.epidemic.grid import Grid
-from jaxbda.epidemic.tally import LogProduct, Tally
-from jaxbda.model.system import Channels, Counts, System
+from jaxbda._backend.arrays import Flag, Index, Real, add_at, matvec, one_hot, peek, pick, put, smallest
+from jaxbda._backend.native import native
 from jaxbda.moves.stratum.alone import ByContact, by_contact
-from jaxbda.numerics.arrays import Flag, Index, Real, add_at, matvec, one_hot, peek, pick, put, smallest
-from jaxbda.numerics.native import native
+from jaxbda.process.paths.events import Events, Path
+from jaxbda.process.paths.grid import Grid
+from jaxbda.process.paths.tally import LogProduct, Tally
+from jaxbda.process.system import Channels, Counts, System
 
 Weights = Float[Array, "strata contact_transitions strata"]  # M[j, k] for each
 

@@ -11,12 +11,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxbda.model.system import Counts, System
-from jaxbda.numerics import rng as random
-from jaxbda.numerics.arrays import Flag, Index, Real, pick, smallest, zeros_like
-from jaxbda.numerics.device import map_first
-from jaxbda.numerics.native import native
-from jaxbda.numerics.rng import Rng
+from jaxbda._backend import rng as random
+from jaxbda._backend.arrays import Flag, Index, Real, pick, smallest, zeros_like
+from jaxbda._backend.device import map_first
+from jaxbda._backend.native import native
+from jaxbda._backend.rng import Rng
+from jaxbda.process.system import Counts, System
 
 Inside = Float[Array, " inside"]
 

@@ -8,11 +8,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jaxbda.epidemic.grid import corner_grid
-from jaxbda.epidemic.tally import Tally, tally, tally_if, totals
-from jaxbda.filtering.cost import USUAL_WIDTH, guide_cost, particles_cost
-from jaxbda.model.reports import Target
-from jaxbda.model.system import System
+from jaxbda._backend import rng as random
+from jaxbda._backend.arrays import Index, Real, matvec, row_of, zeros_like
+from jaxbda._backend.device import cost_of
+from jaxbda._backend.rng import Rng
 from jaxbda.moves.base import (
     Context,
     Estimate,
@@ -38,10 +37,11 @@ from jaxbda.moves.stratum.redraw import (
     of_all_strata,
     redraw_stratum,
 )
-from jaxbda.numerics import rng as random
-from jaxbda.numerics.arrays import Index, Real, matvec, row_of, zeros_like
-from jaxbda.numerics.device import cost_of
-from jaxbda.numerics.rng import Rng
+from jaxbda.process.paths.grid import corner_grid
+from jaxbda.process.paths.tally import Tally, tally, tally_if, totals
+from jaxbda.process.reports import Target
+from jaxbda.process.system import System
+from jaxbda.smc.cost import USUAL_WIDTH, guide_cost, particles_cost
 
 FEWEST_STRATA, MOST_STRATA = 4, 256  # fewer are left to the joint move; and each costs a pass over all the events
 

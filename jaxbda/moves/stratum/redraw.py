@@ -14,27 +14,27 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxbda.ctmc.skeleton import leg_bounds
-from jaxbda.epidemic.dynamics import Dynamics
-from jaxbda.epidemic.events import Path, merge, split_by
-from jaxbda.epidemic.grid import Grid
-from jaxbda.epidemic.tally import Tally, hidden_counts, tally
-from jaxbda.filtering.guide import guided_grid
-from jaxbda.filtering.linear_noise import LinearNoise
-from jaxbda.filtering.particle_filter import ParticleFilter, Reference, StateSpaceModel
-from jaxbda.filtering.saddle_point import USUAL_PASSES, build_guide
-from jaxbda.filtering.visits import OwnStreams
-from jaxbda.model.reports import Reports, Target
-from jaxbda.model.streams import Streams, log_emission
-from jaxbda.model.system import System, Values
+from jaxbda._backend import rng as random
+from jaxbda._backend.arrays import Index, Real, matvec, pick, put, smallest
+from jaxbda._backend.device import only_if, place_among
+from jaxbda._backend.rng import Rng
 from jaxbda.moves.base import Info
 from jaxbda.moves.stratum.alone import ByContact, as_alone, as_among_all, target_alone, values_alone
 from jaxbda.moves.stratum.exchange import Scene, Weights, exchange, log_density_alone, rates_by_cell
 from jaxbda.moves.stratum.founders import draw_founders
-from jaxbda.numerics import rng as random
-from jaxbda.numerics.arrays import Index, Real, matvec, pick, put, smallest
-from jaxbda.numerics.device import only_if, place_among
-from jaxbda.numerics.rng import Rng
+from jaxbda.process.ctmc.skeleton import leg_bounds
+from jaxbda.process.paths.dynamics import Dynamics
+from jaxbda.process.paths.events import Path, merge, split_by
+from jaxbda.process.paths.grid import Grid
+from jaxbda.process.paths.tally import Tally, hidden_counts, tally
+from jaxbda.process.reports import Reports, Target
+from jaxbda.process.streams import Streams, log_emission
+from jaxbda.process.system import System, Values
+from jaxbda.smc.guide import guided_grid
+from jaxbda.smc.linear_noise import LinearNoise
+from jaxbda.smc.particle_filter import ParticleFilter, Reference, StateSpaceModel
+from jaxbda.smc.saddle_point import USUAL_PASSES, build_guide
+from jaxbda.smc.visits import OwnStreams
 
 MOST_CELLS = 384
 MOST_PARTICLES = 64

@@ -1,0 +1,40 @@
+"""Blocks are compiled only where they may pay for that.
+
+The joint move alone is enough for most outbreaks in a few strata, and the blocks would take longer to compile than the
+draws take. So a run begins without them, and takes them in if warm-up shows that the draws will be dear.
+"""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+
+from jaxbda._backend.arrays import Flag, Index
+from jaxbda.chains.doses import Tunings, competing
+from jaxbda.chains.state import Problem
+from jaxbda.chains.warmup import WINDOWS, Adaptation, window_ends
+from jaxbda.moves.block.move import Block
+from jaxbda.moves.joint.move import Joint
+from jaxbda.moves.parameters import Parameters
+
+_DEAR = 2e8  # nominal nanoseconds for a unit of decay, from which the draws take far longer than compiling again
+_JUDGED = 3, 6  # the first and last window after which the joint move is tuned well enough, and blocks still can be
+
+
+def without_blocks_for_now(problem: Problem, num_warmup: int) -> Problem:
+    """Unless they reach paths that the joint move cannot, or warm-up is too short to tell."""
+    blocks, *others = problem.settings.moves
+    if [move.name for move in others] != [Joint.name, Parameters.name] or len(window_ends(num_warmup)) < WINDOWS:
+        return problem
+    return problem if blocks.least_dose(problem.target) else with_dormant(problem, Block.name)
+
+
+def wants_blocks(problem: Problem, tuning: Tunings, adaptation: Adaptation, window: Index) -> Flag:
+    if not problem.settings.dormant:
+        return jnp.array(False)
+    (joint,) = competing(problem)
+    cost = joint.cost(problem.target, tuning[joint.name], adaptation.estimate.events)
+    return (_JUDGED[0] <= window) & (window <= _JUDGED[1]) & (cost > _DEAR * adaptation.gains[joint.name])
+
+
+def with_dormant(problem: Problem, *names: str) -> Problem:
+    return problem._replace(settings=replace(problem.settings, dormant=names))

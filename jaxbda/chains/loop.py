@@ -1,0 +1,50 @@
+"""A stretch of steps. Each step's random numbers follow from the chain's own and the step's number, so the draws do
+not depend on how a run is cut into stretches, or on the capacity of its tables."""
+
+from typing import NamedTuple
+
+import jax
+from jax import lax
+
+from jaxbda._backend import rng as random
+from jaxbda._backend.arrays import Index, put_row, zeros_like
+from jaxbda._backend.rng import Rng
+from jaxbda.chains.state import ChainState, Draw, Problem
+from jaxbda.chains.steps import Survey, advance, describe, labelled
+from jaxbda.chains.warmup import Sums, Watch, occasion_of, with_step
+
+
+class Plan(NamedTuple):
+    first_step: Index
+    draws: Index
+    thin: Index
+    watch: Watch
+    last_step: int | None = None  # its draw is the state itself, for a caller who is handed both
+
+
+class Stretch(NamedTuple):
+    state: ChainState
+    sums: Sums
+    draws: Draw
+
+
+def run_steps(rng: Rng, problem: Problem, first: Stretch, plan: Plan) -> Stretch:
+    """The draws fill the first rows of those given."""
+
+    def step(done: Index, carry: tuple[Stretch, Survey]) -> tuple[Stretch, Survey]:
+        (now, survey), number = carry, plan.first_step + done
+        own, occasion = random.fork(rng, number), occasion_of(number, plan.watch.window)
+        refreshing = plan.last_step is None or number != plan.last_step
+        taken = advance(own, problem, now.state, survey, occasion._replace(refreshing=refreshing))
+        draws = put_row(now.draws, done // plan.thin, _kept(own, problem, taken.chain, taken.draw))
+        return Stretch(taken.chain, with_step(problem, now.sums, taken, occasion, plan.watch), draws), taken.survey
+
+    return lax.fori_loop(0, plan.draws * plan.thin, step, (first, Survey.blank(problem, first.state)))[0]
+
+
+def blank_draws(rng: Rng, problem: Problem, state: ChainState, rows: int) -> Draw:
+    return zeros_like(jax.eval_shape(lambda: _kept(rng, problem, state, describe(rng, problem, state))), rows)
+
+
+def _kept(rng: Rng, problem: Problem, state: ChainState, draw: Draw) -> Draw:
+    return draw._replace(path=labelled(rng, problem, state).path) if problem.settings.keep_paths else draw

@@ -1,0 +1,69 @@
+"""The moves behind each choice of `moves`. A new move is a line here."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxbda._backend.device import lockstep
+from jaxbda.moves.base import Move
+from jaxbda.moves.block.move import MOST_MEMBERS, Block, Trade, may_be_exact
+from jaxbda.moves.joint.move import MOST_DIMENSIONS, PMMH, Joint
+from jaxbda.moves.paired import Paired
+from jaxbda.moves.parameters import Parameters
+from jaxbda.moves.people.move import People
+from jaxbda.moves.retime import MOST_SUBJECTS, Retime, silent_transitions
+from jaxbda.moves.routes import Routes
+from jaxbda.moves.stratum import move as stratum
+from jaxbda.moves.subject import Subject
+from jaxbda.process.coordinates import is_count
+from jaxbda.process.reports import Target
+from jaxbda.smc.cost import Width
+
+_RETIMING_SHARE = 0.6  # of the blocks' work
+_ROUTING_SHARE = 0.15  # of the sweeps' work
+_SUBJECTS_PER_ROUND = 25  # a detection near 1 moves only a little at each update, so it needs many
+
+
+def auto(target: Target, room: int) -> list[Move | bool]:
+    system = target.system
+    blocks: Move = Block(min(room // 2, MOST_MEMBERS))
+    if system.has_people:
+        people = Paired(People(), Routes(), _ROUTING_SHARE) if system.network.has_routes else People()
+        return [people, may_be_exact(system) and blocks, Parameters()]
+    if len(silent_transitions(system)) and np.max(system.sizes) <= MOST_SUBJECTS:
+        blocks = Paired(blocks, Retime(min(room, MOST_SUBJECTS)), _RETIMING_SHARE)
+    return [
+        blocks,
+        stratum.applies_to(system) and stratum.Stratum(),
+        len(is_count(system)) <= MOST_DIMENSIONS and Joint(_most_particles(target), Width.of(target)),
+        Parameters(),
+    ]
+
+
+def _most_particles(target: Target) -> int:
+    """In one leg. Room for them costs every pass a little, which only a long series can spare."""
+    if target.system.strata > 64:
+        return 64
+    return Joint.most_particles * (4 if len(target.reports.times) > 64 and not lockstep() else 1)
+
+
+def paper(
+    target: Target, room: int, subjects_per_step: int | None = None, bridge: str = "uniformization"
+) -> list[Move | bool]:
+    system = target.system
+    rounds = 1 if subjects_per_step else min(max(int(system.population) // (2 * _SUBJECTS_PER_ROUND), 4), 20)
+    subjects = subjects_per_step or rounds * _SUBJECTS_PER_ROUND
+    return [
+        Subject(subjects, rounds, bridge),
+        may_be_exact(system) and Trade(subjects),
+        Parameters(),
+    ]
+
+
+def pmmh(target: Target, room: int, particles: int | None = None, leaps: int | None = None) -> list[Move | bool]:
+    return [PMMH(particles or PMMH.most_particles, Width.of(target), particles is not None, leaps)]
+
+
+# Each takes the target, a padded size that holds its population, and the user's options. A move that does not apply is
+# False.
+SAMPLERS: dict[str, Callable[..., list[Move | bool]]] = {"auto": auto, "paper": paper, "pmmh": pmmh}

@@ -1,0 +1,92 @@
+"""The sampler's state as the first release stored it, made into today's.
+
+A chain keeps its parameters, its path and its key, which is all that its validity rests on. Each move keeps the doses
+that warm-up had found. What a window of warm-up had seen so far is dropped.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxbda._backend.programs import light_program
+from jaxbda.chains.doses import Tunings, step_cost
+from jaxbda.chains.mapping import stacked
+from jaxbda.chains.run import Chain, blank_start
+from jaxbda.chains.state import ChainState, Problem
+from jaxbda.chains.warmup import Adaptation, first_tuning
+from jaxbda.fitting.storage.leaves import Sampler
+from jaxbda.moves.base import Estimate, Move, Tuning
+from jaxbda.moves.block.move import Block
+from jaxbda.moves.joint.move import PMMH, Joint
+from jaxbda.moves.paired import Paired
+from jaxbda.moves.parameters import Parameters
+from jaxbda.moves.stratum.move import Stratum
+from jaxbda.process.paths.events import Events, Path, Rows
+
+Arrays = dict[str, Any]
+
+
+def from_first_layout(problem: Problem, arrays: Arrays) -> Sampler:
+    stored, (blank, *_) = _under("['chains'].", arrays), blank_start(problem)
+    learnt = {name: x[0] for name, x in _under("state.tuning.", stored).items()} | _under("['lessons'].", arrays)
+    tuning, adaptation = jax.device_get(_tuned(problem, learnt, stored["state.path.events.size"].mean()))
+
+    def chain(number: int) -> Chain:
+        own = {name: array[number, ...] for name, array in _under("state.", stored).items()}
+        params = {name: own[f"params[{name!r}]"] for name in blank.state.params}
+        unknown: Any = np.nan
+        estimate = own["log_evidence"] if PMMH.name in tuning else unknown
+        state = ChainState(params, _path(problem, _under("path.", own)), own["status"], {}, estimate, unknown)
+        converted = Chain(stored["key"][number], state, blank.sums)
+        return jax.tree.map(lambda value, like: np.asarray(value, like.dtype), converted, blank)
+
+    return stacked([chain(number) for number in range(len(stored["key"]))]), tuning, adaptation
+
+
+def _under(prefix: str, arrays: Arrays) -> Arrays:
+    return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
+
+
+def _path(problem: Problem, stored: Arrays) -> Path:
+    """The counts had no axis of strata, and a subject's first compartment was numbered through them all."""
+    system = problem.target.system
+    first: Any = stored.get("first")
+    if first is not None:
+        first = np.pad(first % system.network.compartments, (0, problem.settings.subjects - len(first)))
+    events = Events(Rows(**_under("events.rows.", stored)), stored["events.size"])
+    return Path(stored["start"].reshape(system.strata, -1), events, first)
+
+
+@light_program
+def _tuned(problem: Problem, learnt: Arrays, events: Any) -> tuple[Tunings, Adaptation]:
+    target, moves = problem.target, problem.settings.moves
+    covariance = (
+        learnt["covariance"] if any(move.needs_covariance for move in moves) else learnt["covariance"].diagonal()
+    )
+    first, adaptation = first_tuning(problem, Estimate(learnt["proposal.mean"], covariance, events))
+
+    def carried_over(move: Move, tuning: Tuning) -> Tuning:
+        if isinstance(move, Paired):
+            leader = carried_over(move.leader, tuning.leader)
+            return tuning._replace(repeats=leader.repeats, leader=leader)
+        if isinstance(move, Block):
+            repeats = jnp.maximum(learnt["blocks"], float(Joint.name not in first))
+            size = jnp.minimum(learnt["block_size"], move.largest(target.system))
+            return tuning._make([repeats, size, learnt["block_cells"], learnt["block_acceptance"], target.system.sizes])
+        if isinstance(move, Joint):
+            doses = {"particles": learnt["particles"], "cells": learnt["joint_cells"], "noise": learnt["noise"]}
+            return tuning._replace(repeats=learnt["proposals"].astype(float), **doses)
+        if isinstance(move, Stratum):
+            return tuning._replace(repeats=jnp.zeros(()))
+        if isinstance(move, Parameters) and tuning.step_sizes.shape == learnt["step_sizes"].shape:
+            return tuning._replace(step_sizes=learnt["step_sizes"])
+        return tuning
+
+    tuning = {move.name: carried_over(move, first[move.name]) for move in moves}
+    gains = {name: learnt["decays"][int(name == Joint.name)] for name in adaptation.gains}
+    cost = step_cost(problem, tuning, events)
+    return tuning, adaptation._replace(
+        windows=learnt["windows"], weight=learnt["weight"], gains=gains, step_cost=cost, sampling_cost=cost
+    )

@@ -1,1 +1,0 @@
-"""What the user declares, checked and compiled into a few arrays."""

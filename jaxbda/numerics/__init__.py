@@ -1,1 +1,0 @@
-"""Arrays, random numbers and loops, in forms that XLA compiles well. Knows nothing of Markov chains."""

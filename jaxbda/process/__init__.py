@@ -1,0 +1,1 @@
+"""A model as the algorithms read it: a few arrays, the paths that it can take, and their density."""

@@ -1,0 +1,194 @@
+"""From what the user declared to the arrays that the sampler reads."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxbda._backend.arrays import fresh, is_traced, padded
+from jaxbda.process import pools
+from jaxbda.process.families import family_of
+from jaxbda.process.infection import infections, never_ends
+from jaxbda.process.neighbours import Neighbours
+from jaxbda.process.network import Network
+from jaxbda.process.rounding import namespace, slack_of
+from jaxbda.process.streams import Kind
+from jaxbda.process.system import Derived, System
+from jaxbda.process.terms import Schedule, Terms
+from jaxbda.spec.emissions import Bernoulli, Prevalence, Reporting
+from jaxbda.spec.model import (
+    Model,
+    all_breaks,
+    draws_start,
+    known_start,
+    people_of,
+    rate_terms,
+    scope_of,
+    sizes_of,
+)
+from jaxbda.spec.naming import Frozen
+from jaxbda.spec.piecewise import Piecewise, times_of
+from jaxbda.spec.prior_tree import PriorTree
+from jaxbda.spec.scope import is_free
+from jaxbda.spec.transitions import Transition, breaks_of, in_force
+
+
+def compile_model(
+    model: Model, begin: Any = -np.inf, times: Any = (-np.inf,), timed: Mapping[str, Piecewise] | None = None
+) -> System:
+    """The model at these times of report.
+
+    Args:
+        begin: When the epidemic starts. The rates then decide whether R0 and each mean period are finite.
+        timed: The breaks of all the parameters that change, in place of the model's own.
+    """
+    network, sizes, scope = _network(model), sizes_of(model), scope_of(model)
+    timed = scope.timed if timed is None else timed
+    breaks, patch = all_breaks(model, timed), pools.patch_of(len(sizes))
+    spare = padded(len(breaks) + 1) - len(breaks) - 1
+    terms = np.pad(rate_terms(model, breaks), ((0, 0), (0, spare), (0, 0)), "edge")
+    idle = _known_zeros(model, terms) & network.spontaneous
+    endless = never_ends(network, idle)
+    slack = slack_of(begin, times)
+    opening, just_before = _periods_at(breaks, begin + slack, "right"), namespace(slack).asarray(times) - slack
+    period = 0 if is_traced(begin) else np.searchsorted(breaks, begin + (0 if is_traced(slack) else slack), "right")
+    kinds, columns = _kinds(model, network, just_before)
+    covariates = {name: with_room(scope.priors[name], x) for name, x in scope.timed.items() if not is_free(x.values)}
+    known = np.pad(known_start(model), ((0, 0), (0, network.compartments - network.inside)))
+    arrays: dict[str, Any] = {
+        "sizes": np.array(sizes, float),
+        "start": None if draws_start(model) else known,
+        "seeded": known if draws_start(model) and known.any() else None,
+        "breaks": np.array(breaks + [np.inf] * spare, float),
+        "endless": endless,
+        "opening": namespace(opening).asarray(opening),
+        "slack": namespace(slack).asarray(slack),
+        "columns": columns,
+    }
+    found, has_people = tuple(_pool(model, t, patch) for t in model.transitions), scope.people is not None
+    has_r0 = bool(infections(network).any() and not endless[period] and not has_people)
+    periods = _periods(model, network, terms[:, period], idle[period])
+    return System(
+        network=network,
+        conjugate=model._conjugate,
+        derived=Derived(has_r0, tuple((c, shared) for c, shared in periods if shared or not has_people)),
+        patch=patch,
+        readings=Frozen({term: reading for term, reading in model._readings.items() if not isinstance(term, float)}),
+        priors=fresh(PriorTree(scope.priors | covariates)),
+        constants=fresh(scope.constants),
+        pools=found,
+        neighbours=Neighbours.of(len(sizes), found, [t.mixing for t in model.transitions]) if has_people else None,
+        rates=tuple(map(Terms.of, terms)),
+        by_period=_schedule(timed, np.array([-np.inf, *arrays["breaks"]]), "right"),
+        by_report=_schedule(timed, just_before, "left"),
+        kinds=kinds,
+        **arrays,
+    )
+
+
+def with_room(values: Any, timed: Piecewise, first: int = 0) -> Any:
+    """Padded, so that one more period seldom changes a shape. The parameter's own axes begin at `first`."""
+    periods = len(timed.breaks) + 1
+    return values.take(np.minimum(np.arange(padded(periods)), periods - 1), first + timed._axis)
+
+
+def _network(model: Model) -> Network:
+    names, transitions = model.compartments, model.transitions
+    gone = len(names)
+    unborn = gone + any(t.target is None for t in transitions)
+    is_fed = any(t.source is None for t in transitions)
+
+    def position(name: str | None, outside: int) -> int:
+        return outside if name is None else names.index(name)
+
+    counted = [emission.of for emission in model.emissions.values()]
+    reported = {
+        c for of in counted for c in (of.compartments if isinstance(of, Prevalence) else (of.source, of.target))
+    }
+    outside = unborn + is_fed - gone
+    return Network(
+        names,
+        tuple((position(t.source, unborn), position(t.target, gone)) for t in transitions),
+        tuple((*((t.contacts or {}).get(c, 0.0) for c in names), *[0.0] * outside) for t in transitions),
+        (*(name in reported for name in names), *[False] * outside),
+        unborn if is_fed else None,
+    )
+
+
+def _pool(model: Model, transition: Transition, patch: int) -> pools.Pool | None:
+    if transition.contacts is None:
+        return None
+    if transition.within is not None and (people := people_of(model)) is not None:
+        return pools.Groups.of(people.groups(transition.within, transition.label))
+    return pools.Everyone() if transition.mixing is None else pools.Mixing.of(np.array(transition.mixing), patch)
+
+
+def _schedule(timed: Mapping[str, Piecewise], times: Any, side: str) -> Schedule:
+    periods = {name: _periods_at(times_of(piecewise), times, side) for name, piecewise in timed.items()}
+    return Schedule(Frozen({name: piecewise._axis for name, piecewise in timed.items()}), periods)
+
+
+def _periods_at(breaks: Any, times: Any, side: Any) -> Any:
+    xp = namespace(times)
+    return xp.searchsorted(xp.array(breaks, float), xp.asarray(times), side=side)
+
+
+def _known_zeros(model: Model, terms: np.ndarray) -> np.ndarray:
+    """[periods, strata, transitions]."""
+    zero = terms == 0.0
+    for symbol, strata in model._zeros.items():
+        zero = zero | (terms == np.array(symbol, object)) & np.array(strata)
+    return np.moveaxis(zero, 0, -1)
+
+
+def _periods(model: Model, network: Network, terms: np.ndarray, idle: np.ndarray) -> list[tuple[int, bool]]:
+    def are_shared(terms: np.ndarray) -> bool:
+        return bool((terms == terms[:, :1]).all()) and not any(model._readings[x].by_stratum for x in terms[:, 0])
+
+    exits = [network.source == c for c in range(network.inside)]
+    return [
+        (c, are_shared(terms[out]))
+        for c, out in enumerate(exits)
+        if network.spontaneous[out].all() and not idle[:, out].all(1).any()
+    ]
+
+
+def _kinds(model: Model, network: Network, times: Any) -> tuple[tuple[Kind, ...], np.ndarray]:
+    """The kinds of stream, and each stream's position among theirs."""
+    number = {name: g for g, name in enumerate(model.strata)}
+    columns: dict[str, int] = {}
+    gathered: dict[tuple, dict[int | None, str]] = {}
+    for name, emission in model.emissions.items():
+        stratum = number.get(emission.of.stratum) if len(number) > 1 else None  # type: ignore[arg-type]
+        key = family_of(emission), *_counted(model, emission, network), stratum is None, 0
+        while stratum in gathered.setdefault(key, {}):  # a second stream of the same count starts another kind
+            key = *key[:-1], key[-1] + 1
+        gathered[key][stratum] = name
+
+    kinds: list[Kind] = []
+    for (family, prevalence, incidence, is_total, _), streams in gathered.items():
+        members, first = [model.emissions[name] for name in streams.values()], sum(kind.width for kind in kinds)
+        terms = {field: _by_report([x._terms()[field] for x in members], times) for field in members[0]._terms()}
+        strata: Any = None
+        slots: Any = None
+        if isinstance(members[0], Bernoulli):
+            strata = slots = np.arange(len(sizes_of(model)))
+        elif not is_total:
+            strata, slots = np.array(list(streams)), np.full(len(number), -1)
+            slots[strata] = np.arange(len(strata))
+        kinds.append(Kind(family, prevalence, incidence, first, terms, strata, slots))
+        columns |= {name: first + slot for slot, name in enumerate(streams.values())}
+    return tuple(kinds), np.array([columns[name] for name in model.emissions])
+
+
+def _by_report(terms: list[Any], times: Any) -> Terms:
+    breaks = breaks_of(*terms)
+    table = Terms.of(np.array([[in_force(term, time) for term in terms] for time in (-np.inf, *breaks)], object))
+    return table.in_rows(_periods_at(breaks, times, "left")) if breaks else table
+
+
+def _counted(model: Model, emission: Reporting, network: Network) -> tuple[tuple[bool, ...], tuple[bool, ...]]:
+    of, outside = emission.of, (False,) * (network.compartments - network.inside)
+    compartments, arrow = (of.compartments, None) if isinstance(of, Prevalence) else ((), (of.source, of.target))
+    prevalence = tuple(name in compartments for name in network.names) + outside
+    return prevalence, tuple((t.source, t.target) == arrow for t in model.transitions)

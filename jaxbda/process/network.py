@@ -1,0 +1,137 @@
+"""The compartments and transitions that every stratum shares. They are few, so they are static, and unrolled.
+
+The outside of an open population is two more compartments, which come last and which users never see. Those who leave
+stay in one. Arrivals come from the other, whose count starts at 0 and goes below it, and plays no part in their hazard.
+"""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxbda._backend.arrays import matvec, remembered
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Network:
+    names: tuple[str, ...]  # of the compartments inside the population
+    arrows: tuple[tuple[int, int], ...]  # each transition's source and target
+    contact_weights: tuple[tuple[float, ...], ...]
+    reported: tuple[bool, ...]  # the compartments that a stream counts, or counts a way into or out of
+    unborn: int | None = None  # the source of arrivals, if there are any
+
+    @property
+    def compartments(self) -> int:
+        return len(self.contact_weights[0])
+
+    @property
+    def inside(self) -> int:
+        return len(self.names)
+
+    @property
+    def transitions(self) -> int:
+        """How many there are, and the number of the null transition, which changes nothing."""
+        return len(self.arrows)
+
+    @property
+    def source(self) -> np.ndarray:
+        return np.array([source for source, _ in self.arrows])
+
+    @property
+    def target(self) -> np.ndarray:
+        return np.array([target for _, target in self.arrows])
+
+    @property
+    def arrivals(self) -> np.ndarray:
+        """[transitions]."""
+        return self.source == self.unborn
+
+    @property
+    def internal(self) -> np.ndarray:
+        """[transitions]: those that are neither arrivals nor departures."""
+        return (self.source < self.inside) & (self.target < self.inside)
+
+    @property
+    def alike(self) -> np.ndarray:
+        """[transitions, transitions]: whether two are routes between the same compartments."""
+        return (self.source[:, None] == self.source) & (self.target[:, None] == self.target)
+
+    @property
+    def has_routes(self) -> bool:
+        """Whether any two transitions join the same compartments."""
+        return len(set(self.arrows)) < len(self.arrows)
+
+    @property
+    def jumps(self) -> np.ndarray:
+        """[transitions + 1, compartments]: what an event does to its stratum's counts."""
+        identity = np.eye(self.compartments)
+        return np.vstack([identity[self.target] - identity[self.source], np.zeros(self.compartments)])
+
+    @property
+    def at_risk_jumps(self) -> np.ndarray:
+        """[transitions + 1, transitions]: what an event does to `at_risk`."""
+        return self.jumps[:, self.source] * ~self.arrivals
+
+    @property
+    def contacts(self) -> np.ndarray:
+        """[transitions, compartments]: the weight of each count in a transition's hazard."""
+        return np.array(self.contact_weights)
+
+    @property
+    def spontaneous(self) -> np.ndarray:
+        """[transitions]: which need no contact."""
+        return ~np.asarray(self.contacts.any(1))
+
+    @property
+    @remembered
+    def routes(self) -> np.ndarray:
+        """[transitions, compartments, compartments]: 1 where a transition leads from the row to the column."""
+        identity = np.eye(self.compartments)
+        return np.array([np.outer(identity[a], identity[b]) for a, b in self.arrows])
+
+    @property
+    def on_cycle(self) -> np.ndarray:
+        """[compartments]: which a subject can leave and come back to."""
+        return np.diag(self.routes.sum(0) @ self.leads()) > 0
+
+    @property
+    @remembered
+    def longest_history(self) -> int | None:
+        """The most transitions that one subject can make; None where there is no limit."""
+        if self.on_cycle.any():
+            return None
+        return sum(bool(np.linalg.matrix_power(self.routes.sum(0), k).any()) for k in range(1, self.compartments))
+
+    @property
+    def is_bounded(self) -> bool:
+        """Whether the population sets a limit to the number of events."""
+        return self.longest_history is not None and self.unborn is None
+
+    def leads(self, through: np.ndarray | bool = True) -> np.ndarray:
+        """[..., compartments, compartments]: whether the row leads to the column in any number of steps, none
+        included, by the transitions that a mask [..., transitions] picks."""
+        adjacent = np.tensordot(through * np.ones(self.transitions), self.routes, 1)
+        closure = (adjacent > 0) | np.eye(self.compartments, dtype=bool)
+        for _ in range(self.compartments.bit_length()):
+            closure = closure @ closure
+        return closure
+
+    def at_risk(self, counts: Float[Array, "... compartments"]) -> Float[Array, "... transitions"]:
+        one = jnp.ones_like(counts[..., 0])
+        return jnp.stack([one if source == self.unborn else counts[..., source] for source, _ in self.arrows], axis=-1)
+
+    def with_outside(self, counts: Float[Array, "... inside"]) -> Float[Array, "... compartments"]:
+        return jnp.pad(counts, [(0, 0)] * (counts.ndim - 1) + [(0, self.compartments - self.inside)])
+
+    def counts_after(
+        self, start: Float[Array, "... compartments"], events: Float[Array, "... transitions"]
+    ) -> Float[Array, "... compartments"]:
+        return start + matvec(self.jumps[:-1].T, events)
+
+    def rate_matrix(self, hazards: Float[Array, "... transitions"]) -> Float[Array, "... compartments compartments"]:
+        """One subject's rates between compartments, with zeros on the diagonal."""
+        terms = [hazards[..., r, None, None] * route for r, route in enumerate(self.routes)]
+        return sum(terms[1:], terms[0])

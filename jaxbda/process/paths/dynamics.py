@@ -1,0 +1,100 @@
+"""The epidemic as a Markov process on counts, cut down to what the hazards and the reports depend on.
+
+Each stratum has a vector `x`: the compartments that someone leaves, contacts or reports, and then, for each kind of
+incidence, the count since the last report.
+"""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxbda._backend.arrays import matvec
+from jaxbda.process.network import Network
+from jaxbda.process.streams import Streams
+from jaxbda.process.system import Channels, Counts, System
+
+Vectors = Float[Array, "strata size"]
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Dynamics:
+    network: Network
+    kept: tuple[int, ...]  # compartments
+    counters: tuple[tuple[bool, ...], ...]  # the transitions that each counts
+
+    @classmethod
+    def of(cls, system: System) -> "Dynamics":
+        """What the filters follow."""
+        network = system.network
+        matters = network.contacts.any(0) | np.any([kind.prevalence for kind in system.kinds], 0)
+        matters[network.source[~network.arrivals]] = True
+        counters = dict.fromkeys(kind.incidence for kind in system.kinds if any(kind.incidence))
+        return cls(network, tuple(np.flatnonzero(matters).tolist()), tuple(counters))
+
+    @classmethod
+    def counting(cls, network: Network) -> "Dynamics":
+        """Every compartment, and a counter for every transition."""
+        counters = np.eye(network.transitions, dtype=bool).tolist()
+        return cls(network, tuple(range(network.inside)), tuple(map(tuple, counters)))
+
+    @property
+    def size(self) -> int:
+        return len(self.kept) + len(self.counters)
+
+    @property
+    def project(self) -> np.ndarray:
+        """[size, compartments]."""
+        return np.pad(np.eye(self.network.compartments)[list(self.kept)], ((0, len(self.counters)), (0, 0)))
+
+    @property
+    def lasting(self) -> np.ndarray:
+        """[size]: 0 for what a report resets."""
+        return self.project.sum(1)
+
+    @property
+    def leaving(self) -> np.ndarray:
+        """[transitions, size]: 1 at each one's source, which an arrival does not have."""
+        return self.project.T[self.network.source]
+
+    @property
+    def contacts(self) -> np.ndarray:
+        """[transitions, size]."""
+        return self.network.contacts @ self.project.T
+
+    @property
+    def jumps(self) -> np.ndarray:
+        """[transitions + 1, size]."""
+        counted = np.pad(np.reshape(self.counters, (-1, self.network.transitions)).T, ((0, 1), (len(self.kept), 0)))
+        return self.network.jumps @ self.project.T + counted
+
+    def observe(self, system: System) -> np.ndarray:
+        """[kinds, size]: what each kind of stream counts."""
+        counters = [[False] * len(self.kept) + [kind.incidence == c for c in self.counters] for kind in system.kinds]
+        return np.array([kind.prevalence for kind in system.kinds]) @ self.project.T + counters
+
+    def start(self, counts: Counts) -> Vectors:
+        return matvec(self.project, counts)
+
+    def at_risk(self, x: Float[Array, "... size"]) -> Float[Array, "... transitions"]:
+        return jnp.stack(self.each_at_risk(jnp.moveaxis(x, -1, 0)), axis=-1)
+
+    def each_at_risk(self, x: Float[Array, "size ..."]) -> list[Array]:
+        return [x[row.argmax()] if row.any() else jnp.ones_like(x[0]) for row in self.leaving]
+
+    def contact(self, system: System, x: Vectors) -> Channels:
+        weighted = matvec(self.contacts, x)
+        if system.strata == 1 and not system.has_mixing:
+            return weighted + self.network.spontaneous
+        return system.levels(weighted)
+
+    def pressure(self, system: System, x: Vectors) -> Channels:
+        """Each channel's total hazard, over its rate."""
+        return self.at_risk(x) * self.contact(system, x)
+
+    def hidden(self, system: System, x: Vectors) -> Streams:
+        counted = matvec(self.observe(system), x)
+        return jnp.concatenate([kind.by_stream(counted[..., k]) for k, kind in enumerate(system.kinds)], axis=-1)

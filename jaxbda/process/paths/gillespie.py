@@ -1,0 +1,177 @@
+"""Simulation across one cell of a grid: exactly, or in one leap."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxbda._backend import rng as random
+from jaxbda._backend.arrays import Index, Real, add_at, just_after, matvec, one_hot, pick, smallest
+from jaxbda._backend.device import anyone, lockstep, running_sum
+from jaxbda._backend.rng import Rng
+from jaxbda._backend.settling import Chooser, settle, state_after
+from jaxbda.process.paths.dynamics import Dynamics, Vectors
+from jaxbda.process.paths.events import Events, Rows, append, append_all
+from jaxbda.process.paths.hazards import Channel, Few, Many, One, hazards_of
+from jaxbda.process.system import Channels, System
+
+_OUTSIDERS = 1e12  # of whom a binomial share is a Poisson number of arrivals
+
+
+class Particle(NamedTuple):
+    """A path under construction. With `events=None` it keeps no record."""
+
+    rng: Rng
+    x: Vectors
+    log_weight: Real
+    events: Events | None = None
+    fired: Any = 0  # events in the present cell
+
+
+class Cell(NamedTuple):
+    """A stretch of time in which the rates are constant."""
+
+    begin: Real
+    end: Real
+    rates: Channels
+    log_tilt: Channels
+
+
+Simulator = Callable[[System, Dynamics, Particle, Cell], Particle]
+
+
+def most_events_in_a_cell(system: System) -> Index:
+    """A path that needs more gets weight 0, which is what stops a runaway on a cycle, or growth without bound. In
+    float32, so does one whose waits would be lost in the rounding of their sum."""
+    limit = 2**30 if jnp.result_type(float) == jnp.float64 else 2**21
+    spare = 100_000 if system.network.unborn is None else 2_000_000
+    return jnp.minimum(1000 * system.population + spare, limit).astype(int)
+
+
+class _Progress(NamedTuple):
+    rng: Rng
+    state: Any  # of the hazards
+    log_weight: Real
+    events: Events | None
+    channel: Any  # of the next event
+    elapsed: Real  # until it
+    turns: Index
+
+
+def gillespie(system: System, dynamics: Dynamics, particle: Particle, cell: Cell, window: int = 1) -> Particle:
+    """Gillespie's direct method at `rates * exp(log_tilt)`, weighted so that it stands for `rates`.
+
+    In lockstep it settles up to `window` events in a turn. They are the same events.
+    """
+    hazards = hazards_of(system, dynamics, cell.rates, cell.rates * jnp.exp(cell.log_tilt))
+    if lockstep() and window > 1 and not isinstance(hazards, Many):
+        return _in_windows(hazards, particle, cell, window)
+    duration, earliest = cell.end - cell.begin, just_after(cell.begin)
+    most = most_events_in_a_cell(system) - particle.fired
+
+    def event(now: _Progress) -> _Progress:
+        """Fire the event that the last turn chose, and choose the next. So the counts never wait for its time."""
+        state: Any = hazards.fire(now.state, now.channel)
+        is_real, events, channel = now.turns > 0, now.events, now.channel.number(system)
+        log_weight = now.log_weight - jnp.where(is_real, pick(cell.log_tilt.ravel(), channel), 0.0)
+        if events is not None:
+            events = append(events, Rows(jnp.clip(cell.begin + now.elapsed, earliest, cell.end), channel), is_real)
+        rng, wait = random.exponential(now.rng)
+        rng, choice = hazards.choose(rng, state)
+        wait /= choice.total
+        log_weight += jnp.minimum(wait, duration - now.elapsed) * choice.excess
+        return _Progress(rng, state, log_weight, events, choice.channel, now.elapsed + wait, now.turns + 1)
+
+    (rng, x, log_weight, events, fired), null = particle, Channel(*system.decode(jnp.array(system.channels, int)))
+    first = _Progress(rng, hazards.open(x), log_weight, events, null, jnp.zeros(()), jnp.zeros((), int))
+    last = lax.while_loop(lambda now: (now.elapsed < duration) & (now.turns <= most), event, first)
+    log_weight = jnp.where(last.elapsed >= duration, last.log_weight, -jnp.inf)
+    return Particle(
+        last.rng, hazards.close(last.state), log_weight, last.events, fired + jnp.maximum(last.turns - 1, 0)
+    )
+
+
+def _in_windows(hazards: One | Few, particle: Particle, cell: Cell, window: int) -> Particle:
+    """The loop's state is as above, but for its channel: there is a guess at each of the next ones."""
+    system, dynamics, draws = hazards.system, hazards.dynamics, 1 + hazards.draws
+    duration, most = cell.end - cell.begin, most_events_in_a_cell(system) - particle.fired
+
+    def choose(event: Index, x: Vectors) -> tuple[Index, tuple[Real, Real]]:
+        rng, wait = random.exponential(random.ahead(particle.rng, event * draws))
+        state: Any = hazards.open(jnp.maximum(x, 0.0))  # wrong guesses can take more than there are
+        _, choice = hazards.choose(rng, state)
+        return choice.channel.number(system), (wait / choice.total, choice.excess)
+
+    def fire(event: Index, x: Vectors, channel: Index) -> Vectors:
+        stratum, transition = system.decode(channel)
+        return x + one_hot(stratum, system.strata)[:, None] * pick(dynamics.jumps, transition)
+
+    def turn(now: _Progress) -> _Progress:
+        channels, (waits, excess), is_final = settle(chooser, now.turns, now.state, now.channel)
+        elapsed, place = now.elapsed + running_sum(waits), jnp.arange(window)
+        is_reached = is_final & (elapsed[:-1] < duration) & (now.turns + place <= most)
+        fires, reached = is_reached & (elapsed[1:] < duration), is_reached.sum()
+        gains = jnp.minimum(waits, duration - elapsed[:-1]) * excess - jnp.where(fires, tilts[channels], 0.0)
+        rows = Rows(jnp.clip(cell.begin + elapsed[1:], just_after(cell.begin), cell.end), channels)
+        return _Progress(
+            now.rng,
+            state_after(chooser, now.turns, now.state, channels, fires),
+            now.log_weight + jnp.sum(gains, where=is_reached),
+            None if now.events is None else append_all(now.events, rows, fires.sum()),
+            channels[jnp.where(place + reached < window, place + reached, place)],
+            elapsed[reached],
+            now.turns + reached,
+        )
+
+    chooser, tilts, nulls = Chooser(choose, fire), cell.log_tilt.ravel(), jnp.full(window, system.channels, int)
+    first = _Progress(*particle[:4], nulls, jnp.zeros(()), jnp.zeros((), int))
+    last = lax.while_loop(lambda now: anyone((now.elapsed < duration) & (now.turns <= most)), turn, first)
+    log_weight = jnp.where(last.elapsed >= duration, last.log_weight, -jnp.inf)
+    fired = particle.fired + jnp.maximum(last.turns - 1, 0)
+    return Particle(random.ahead(last.rng, last.turns * draws), last.state, log_weight, last.events, fired)
+
+
+def tau_leap(system: System, dynamics: Dynamics, particle: Particle, cell: Cell) -> Particle:
+    """Multinomial tau-leaping (Bretó and Ionides 2011), which is approximate. It takes no tilt."""
+    transitions, crowd = system.network.transitions, jnp.where(system.network.arrivals, _OUTSIDERS, 1.0)
+    at_risk, hazards = dynamics.at_risk(particle.x) * crowd, cell.rates * dynamics.contact(system, particle.x) / crowd
+    rivals = np.maximum(dynamics.leaving @ dynamics.leaving.T, np.eye(transitions))
+    exits = jnp.maximum(matvec(rivals, hazards), smallest())
+    chances = -jnp.expm1(-exits * (cell.end - cell.begin)) * hazards / exits
+
+    def fire(channel: Index, carry: tuple[Particle, Array]) -> tuple[Particle, Float[Array, " transitions"]]:
+        ((rng, x, log_weight, events, _), fired), (stratum, transition) = carry, system.decode(channel)
+        settled = pick(rivals, transition) * (jnp.arange(transitions) < transition)
+        left, own = pick(at_risk, stratum, transition) - jnp.sum(settled * fired), pick(chances, stratum)
+        rng, number = _binomial(rng, left, pick(own, transition) / jnp.maximum(1 - jnp.sum(settled * own), smallest()))
+        if events is not None:
+            row = Rows(cell.end, channel)
+            events = lax.fori_loop(0, number.astype(int), lambda _, table: append(table, row), events)
+        x = add_at(x, stratum, number * pick(dynamics.jumps, transition))
+        return Particle(rng, x, log_weight, events), jnp.where(one_hot(transition, transitions), number, fired)
+
+    return lax.fori_loop(0, system.channels, fire, (particle, jnp.zeros(transitions)))[0]
+
+
+def _binomial(rng: Rng, trials: Real, chance: Real) -> tuple[Rng, Real]:
+    """By inversion, or by the normal approximation where both outcomes are expected more than 50 times."""
+    rarer = jnp.clip(jnp.minimum(chance, 1 - chance), 0.0)
+
+    def by_inversion(rng: Rng) -> tuple[Rng, Real]:
+        def next_count(carry: tuple[Real, Real, Real]) -> tuple[Real, Real, Real]:
+            count, mass, left = carry
+            return count + 1, mass * (trials - count) / (count + 1) * rarer / (1 - rarer), left - mass
+
+        rng, u = random.uniform(rng)
+        carry = jnp.zeros(()), jnp.exp(trials * jnp.log1p(-rarer)), u
+        return rng, lax.while_loop(lambda c: (c[2] > c[1]) & (c[0] < jnp.minimum(trials, 150)), next_count, carry)[0]
+
+    def by_normal(rng: Rng) -> tuple[Rng, Real]:
+        rng, z = random.normal(rng)
+        return rng, jnp.clip(jnp.round(trials * rarer + z * jnp.sqrt(trials * rarer * (1 - rarer))), 0, trials)
+
+    rng, count = lax.cond(trials * rarer > 50, by_normal, by_inversion, rng)
+    return rng, jnp.where(chance > 0.5, trials - count, count)

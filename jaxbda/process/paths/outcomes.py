@@ -1,0 +1,54 @@
+"""The size of an outbreak and its peak."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxbda._backend.arrays import Index, Real, pick, select
+from jaxbda._backend.device import lockstep, running_sum
+from jaxbda._backend.native import native
+from jaxbda.process.infection import infected_compartments, infectious_compartments
+from jaxbda.process.network import Network
+from jaxbda.process.paths.events import Path
+from jaxbda.process.system import System
+
+
+class Peak(NamedTuple):
+    size: Real  # the most who are infectious at once
+    time: Real  # when there first are so many
+
+
+def new_infections(network: Network) -> np.ndarray:
+    """[transitions]: those by which a subject becomes infected, from whatever source."""
+    infected = infected_compartments(network)
+    return ~infected[network.source] & infected[network.target]
+
+
+def ever_infected(network: Network, start: Any, fired: Any) -> Any:
+    """Those infected at the start, plus every infection since, from [..., compartments] and [..., transitions]."""
+    infected = infected_compartments(network)[: start.shape[-1]]
+    return (start * infected).sum(-1) + (fired * new_infections(network)).sum(-1)
+
+
+@native
+def peak_of(system: System, path: Path, begin: Real) -> Peak:
+    """Over all strata. Events at one time, as tau-leaps have them, count as one."""
+    infectious, (time, channel, _) = infectious_compartments(system.network), path.events.rows
+    changes, first = system.network.jumps @ infectious, jnp.sum(path.start * infectious)
+    if lockstep():
+        counts = first + running_sum(jnp.asarray(changes)[system.decode(channel)[1]])[:-1]
+        since = jnp.append(begin, time[:-1])
+        highest = jnp.argmax(jnp.where(since < time, counts, -1))
+        return Peak(counts[highest], since[highest])
+
+    def add_event(row: Index, carry: tuple[Real, Peak]) -> tuple[Real, Peak]:
+        count, peak = carry
+        count += pick(changes, system.decode(pick(channel, row))[1])
+        is_highest = (count > peak.size) & (pick(time, row) < pick(time, row + 1))
+        return count, select(is_highest, Peak(count, pick(time, row)), peak)
+
+    return lax.fori_loop(
+        0, jnp.minimum(path.events.size, path.events.capacity), add_event, (first, Peak(first, begin))
+    )[1]

@@ -1,0 +1,135 @@
+"""Data lined up with a model's streams, and padded so that one more report seldom changes a shape."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxbda._backend.arrays import Index, Real, is_traced, padded
+from jaxbda.process.compile import compile_model
+from jaxbda.process.rounding import namespace
+from jaxbda.process.system import System
+from jaxbda.spec.data import DEFAULT_STREAM, Data
+from jaxbda.spec.emissions import Bernoulli, Emission, Incidence
+from jaxbda.spec.model import Model, sizes_of
+from jaxbda.spec.naming import listed, suggestion
+from jaxbda.spec.pairing import on_clock, paired
+from jaxbda.spec.piecewise import Piecewise
+from jaxbda.wording import Wording
+
+START = Wording("bda.Data(..., start=...)", "--start")
+
+_FEWEST_ROWS = 16
+
+
+class Spans(NamedTuple):
+    """The stretches between the start, the reports and the breaks, in order of time."""
+
+    corners: Float[Array, " spans+1"]
+    period: Int[Array, " spans"]
+    closing: Int[Array, " reports"]  # the span that each report closes
+    size: Index
+    first: Index  # 1 if the data have no start, so that the first span is known to have no length
+
+
+class Reports(NamedTuple):
+    """Rows past `size` repeat the last time, and report nothing. A *leg* is the time that leads up to a report."""
+
+    times: Float[Array, " reports"]
+    counts: Float[Array, "reports streams"]  # NaN where not reported
+    size: Index
+    spans: Spans
+
+    @property
+    def begin(self) -> Real:
+        return self.spans.corners[0]
+
+    @property
+    def end(self) -> Real:
+        return self.times[-1]
+
+
+class Target(NamedTuple):
+    """A model and its data: all that decides the posterior."""
+
+    system: System
+    reports: Reports
+
+
+def line_up(model: Model, data: Data) -> Target:
+    """A plain array of counts serves a lone stream of any name."""
+    model, data = paired(model, data)
+    counts = stream_counts(model, data)
+    _check_first_interval(model, data, counts)
+    return _target(model, data, list(counts.values()))
+
+
+def unobserved(model: Model, clock: Data, timed: Mapping[str, Piecewise] | None = None) -> Target:
+    """The model at the data's times, with nothing reported. `timed` is as for `compile_model`."""
+    blanks = [np.full((len(clock.times), *_shape_of_a_report(model, name)), np.nan) for name in model.emissions]
+    return _target(on_clock(model, clock), clock, blanks, timed)
+
+
+def stream_counts(model: Model, data: Data) -> dict[str, Any]:
+    """The counts under the names of the model's streams, and in their order."""
+    counts, streams = data.counts, list(model.emissions)
+    if len(streams) == 1 and list(counts) == [DEFAULT_STREAM]:
+        counts = {streams[0]: counts[DEFAULT_STREAM]}
+    for name in streams:
+        if name not in counts:
+            raise ValueError(
+                f"The stream {name!r} has no data: the counts are of {listed(counts)}. "
+                f"Give counts={{{name!r}: ...}}, or remove the stream from emissions."
+            )
+    for name in counts.keys() - streams:
+        raise ValueError(
+            f"The data have counts of {name!r}, but the model's streams are {listed(streams)}."
+            f"{suggestion(name, streams)} Add an emission for them, or leave them out."
+        )
+    for name in streams:
+        if (shape := counts[name].shape[1:]) != (wanted := _shape_of_a_report(model, name)):
+            need = "one count for each time. Results for each person need a bda.Bernoulli emission"
+            if wanted:
+                need = f"a row for each time and a column for each of the {wanted[0]:,} people: see Data.from_results"
+            raise ValueError(f"The counts of {name!r} have shape {(len(data.times), *shape)}. Give {need}.")
+    return {name: counts[name] for name in streams}
+
+
+def _shape_of_a_report(model: Model, stream: str) -> tuple[int, ...]:
+    return (len(sizes_of(model)),) if isinstance(model.emissions[stream], Bernoulli) else ()
+
+
+def _target(model: Model, data: Data, columns: list[Any], timed: Mapping[str, Piecewise] | None = None) -> Target:
+    xp, size = namespace((data.times, data.start)), len(data.times)
+    begin = data.times[0] if data.start is None else data.start
+    spare = padded(size, _FEWEST_ROWS) - size
+    times = xp.pad(xp.asarray(data.times), (0, spare), "edge")
+    system = compile_model(model, begin, times, timed)
+    counts = namespace(columns).column_stack([columns[s] for s in np.argsort(system.columns)])
+    counts = namespace(columns).pad(counts, ((0, spare), (0, 0)), constant_values=np.nan)
+
+    breaks = xp.clip(system.breaks, begin, times[-1])
+    corners = xp.sort(xp.concatenate([xp.reshape(begin, 1), times, breaks]))
+    number = size + np.isfinite(np.asarray(system.breaks)).sum()
+    numbers: Any = np.array(size), np.array(number), np.array(int(data.start is None and number > 1))
+    passed: Any = xp.searchsorted(breaks, times) if len(breaks) else 0
+    spans = Spans(
+        corners,
+        xp.searchsorted(system.breaks, corners[:-1], side="right") if len(breaks) else xp.zeros(len(times), int),
+        np.minimum(np.arange(len(times)), size - 1) + passed,
+        *numbers[1:],
+    )
+    return Target(system, Reports(times, counts, numbers[0], spans))
+
+
+def _check_first_interval(model: Model, data: Data, counts: dict[str, Any]) -> None:
+    if is_traced(data) or (data.start is not None and data.start < data.times[0]):
+        return
+    for name, emission in model.emissions.items():
+        first = np.asarray(counts[name])[0]
+        if isinstance(emission.of, Incidence) and not isinstance(emission, Emission | Bernoulli) and first > 0:
+            raise ValueError(
+                f"The stream {name!r} reports {first:.10g} new cases at {data.describe_time(data.times[0])}, where "
+                "the process starts. Say when that first interval opens with " + START + ", or make the count NaN."
+            )

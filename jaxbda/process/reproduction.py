@@ -1,0 +1,120 @@
+"""Reproduction numbers, from the next-generation matrix, and mean periods."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxbda._backend.arrays import Index, Real, epsilon, matmul, matvec, one_hot, pick, smallest
+from jaxbda.process.infection import (
+    compartments_of_hosts,
+    infections,
+    kinds_of_host,
+    spreading_compartments,
+)
+from jaxbda.process.spectral import spectral_radius
+from jaxbda.process.system import Channels, Counts, System, Values
+from jaxbda.spec.piecewise import Params
+
+
+def reproduction_number(system: System, rates: Channels, counts: Counts, period: ArrayLike) -> Real:
+    """R(t): the spectral radius of the next-generation matrix at these counts, under that period's rates."""
+    network, infecting = system.network, infections(system.network)
+    if not infecting.any():
+        return jnp.zeros(())
+    counts, rates = jnp.asarray(counts, float), pick(rates, period)
+    lent, exposed = _lifetime_contact(system, rates, counts), infecting * rates * network.at_risk(counts)
+    entries = np.unique(network.target[infecting])
+
+    def next_generation(cases: Float[Array, " strata*entries"]) -> Float[Array, " strata*entries"]:
+        levels = system.levels(jnp.sum(cases.reshape(system.strata, -1, 1) * lent[:, entries], axis=1))
+        return matvec(np.eye(network.compartments)[network.target][:, entries].T, exposed * levels).ravel()
+
+    if system.has_mixing:
+        matrix = jax.vmap(next_generation)(jnp.eye(system.strata * len(entries)))
+    else:  # all strata share each pool, so a generation is known by the pools that it feeds
+        matrix = jnp.sum(exposed[..., None] * lent[:, network.target], axis=0)[np.ix_(infecting, infecting)]
+    radius = spectral_radius(matrix)
+    return jnp.where(pick(system.endless, period) & (radius > 0), jnp.inf, radius)
+
+
+def basic_reproduction_number(system: System, values: Values, period: ArrayLike) -> Real:
+    """As if all who were there at the start were in the most susceptible compartment for their kind of host."""
+    kinds, sizes = kinds_of_host(system.network), _sizes_of_kinds(system, values)
+    places = [_most_susceptible(system, pick(values.rates, period), kind) for kind in kinds]
+    counts = sum(sizes[:, k, None] * place for k, place in enumerate(places))
+    return reproduction_number(system, values.rates, jnp.asarray(counts), period)
+
+
+def derived(system: System, params: Params, period: ArrayLike) -> dict[str, Array]:
+    """`R0` and each `period_<compartment>` under one period's rates, but for those that a known 0 makes infinite."""
+    network, values, found = system.network, system.evaluate(params), {}
+    if system.derived.reproduction_number:
+        found["R0"] = basic_reproduction_number(system, values, period)
+    rates = pick(values.rates, period)
+    for c, shared in system.derived.periods:
+        exits = np.flatnonzero(network.source == c)
+        mean = 1 / jnp.maximum(sum(rates[:, t] for t in exits), smallest())
+        found[f"period_{network.names[c]}"] = mean[0] if shared else mean
+    return {name: value for name, value in found.items() if name not in system.priors}
+
+
+def _sizes_of_kinds(system: System, values: Values) -> Float[Array, "strata kinds"]:
+    """Those who start where more than one kind of host can be, or none, are shared out in proportion."""
+    holds = compartments_of_hosts(system.network)
+    if len(holds) == 1:
+        return system.sizes[:, None]
+    own = matvec(holds.astype(float), system.mean_start(values))
+    return system.sizes[:, None] * own / jnp.maximum(own.sum(1, keepdims=True), smallest())
+
+
+def _most_susceptible(system: System, rates: Channels, among: np.ndarray) -> Float[ArrayLike, "#strata compartments"]:
+    """1 at that compartment. Of several that are equally so, it is the one whose cases spread the most."""
+    if among.sum() == 1:
+        return among[None].astype(float)
+    network, shape = system.network, (system.strata, len(among))
+    leaving = np.eye(len(among))[network.source].T * infections(network)
+    hazards = rates * system.contact(jnp.broadcast_to(spreading_compartments(network).astype(float), shape))
+    lent = _lifetime_contact(system, rates, jnp.zeros(shape))[:, network.target]
+    spread = jnp.sum(lent * system.fed(rates)[:, None], axis=-1)
+    hazard = jnp.where(among, matvec(leaving, hazards), -1.0)
+    is_highest = hazard >= (1 - 16 * epsilon()) * hazard.max(1, keepdims=True)
+    return jax.nn.one_hot(jnp.where(is_highest, matvec(leaving, hazards * spread), -1.0).argmax(1), len(among))
+
+
+def _lifetime_contact(
+    system: System, rates: Channels, counts: Counts
+) -> Float[Array, "strata compartments transitions"]:
+    """What a subject in each compartment adds to each transition's pools before its infection ends."""
+    network, infected = system.network, spreading_compartments(system.network)
+    identity = np.eye(network.compartments)
+    leaving, entering = identity[network.source][:, infected].T, identity[network.target][:, infected]
+    gains = network.contacts[:, infected].T * infections(network)
+
+    def in_stratum(hazards: Float[Array, " transitions"]) -> Float[Array, "infected transitions"]:
+        flows = leaving * hazards
+        exits = jnp.sum(flows * ~infected[network.target], axis=1)
+        return _accumulated(matmul(flows, entering), exits, jnp.asarray(gains))
+
+    lent = jax.vmap(in_stratum)(rates * system.contact(counts))
+    return lent[:, np.maximum(np.cumsum(infected) - 1, 0)] * infected[:, None]
+
+
+def _accumulated(
+    moves: Float[Array, "n n"], exits: Float[Array, " n"], gains: Float[Array, "n m"]
+) -> Float[Array, "n m"]:
+    """What a Markov chain gains, at the given rates, from starting in each state until it exits.
+
+    States are eliminated in turn with no subtraction, so that a rare exit from a loop is not rounded away.
+    """
+    size, most = len(moves), smallest() ** -1.5  # a finite stand-in for infinity, which zero can multiply
+
+    def eliminate(k: Index, table: Array) -> Array:
+        others = 1 - one_hot(k, table.shape[1])
+        row = pick(table, k) * others
+        row = jnp.minimum(row / jnp.maximum(row[: size + 1].sum(), smallest() ** 1.5), most)
+        bypassed = jnp.minimum(table * others + pick(table.T, k)[:, None] * row, most)
+        return jnp.where(others[:size, None] == 0, row, bypassed)
+
+    return lax.fori_loop(0, size, eliminate, jnp.column_stack([moves, exits, gains]))[:, size + 1 :]

@@ -1,0 +1,245 @@
+"""A model as the sampler reads it: a small static structure, and everything numerous as an array.
+
+A *channel* is a transition in a stratum, numbered `stratum * transitions + transition`. A *period* is the time between
+two breaks in the rates.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from jaxbda._backend.arrays import Flag, Index, Real, log_gamma, matvec, times_log
+from jaxbda.process import families
+from jaxbda.process.neighbours import Neighbours
+from jaxbda.process.network import Network
+from jaxbda.process.pools import Everyone, Mixing, Pool
+from jaxbda.process.streams import Emitter, Emitters, Kind, Streams
+from jaxbda.process.terms import Schedule, Terms
+from jaxbda.spec.formula import AllConstants, Reading, with_constants
+from jaxbda.spec.piecewise import Params, Term
+from jaxbda.spec.scope import P_INIT, is_free, with_known
+
+Counts = Float[Array, "*batch strata compartments"]
+Channels = Float[Array, "*batch strata transitions"]
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Derived:
+    """What a draw holds beside the parameters."""
+
+    reproduction_number: bool
+    periods: tuple[tuple[int, bool], ...]  # each compartment with a finite mean stay, and whether strata share it
+
+
+class Values(NamedTuple):
+    """All that the parameters decide."""
+
+    rates: Float[Array, "periods strata transitions"]
+    emitters: Emitters
+    start: (
+        Float[Array, "strata inside"] | None
+    )  # the probabilities of each subject who is drawn, unless the start is known
+
+    @property
+    def in_range(self) -> Flag:
+        """Whether every rate and detection makes sense. One that a user's function derives may not."""
+        fits = jnp.all((self.rates >= 0) & (self.rates < jnp.inf))
+        for emitter in self.emitters:
+            is_chance = isinstance(emitter.family, families.Binomial | families.Bernoulli)
+            for value in emitter.terms.values():
+                fits &= jnp.all((value >= 0) & (value <= (1.0 if is_chance else jnp.inf)))
+        return fits
+
+
+class System(eqx.Module):
+    network: Network = eqx.field(static=True)
+    conjugate: Mapping[str, type] = eqx.field(static=True)  # the parameters that have a Gibbs step, and their family
+    derived: Derived = eqx.field(static=True)
+    patch: int = eqx.field(static=True)  # how many strata are worked on as one vector
+    readings: Mapping[Term, Reading] = eqx.field(static=True)
+    priors: dict[str, Any]  # over all their periods; and the people's attributes
+    constants: AllConstants
+    sizes: Float[Array, " strata"]
+    start: Counts | None  # if it is known
+    seeded: Counts | None  # or the part of it that is, if any; the rest is drawn
+    pools: tuple[Pool | None, ...]  # for each transition; None where it needs no contact
+    neighbours: Neighbours | None  # if the strata are people
+    breaks: Float[Array, " periods-1"]  # padded with infinity
+    opening: Index  # the period in which the epidemic starts
+    slack: Real  # a break this near a report, or the start, falls on it
+    rates: tuple[Terms, ...]  # for each transition, over periods and strata
+    by_period: Schedule
+    by_report: Schedule
+    endless: Bool[Array, " periods"]  # whether some subjects would stay infectious for good
+    kinds: tuple[Kind, ...]
+    columns: Int[Array, " streams"]  # where each of the user's streams lies, or begins
+
+    @property
+    def strata(self) -> int:
+        return self.sizes.shape[-1]
+
+    @property
+    def population(self) -> Real:
+        return self.sizes.sum()
+
+    @property
+    def channels(self) -> int:
+        """How many there are, and the number of the null channel that pads a table."""
+        return self.strata * self.network.transitions
+
+    @property
+    def has_mixing(self) -> bool:
+        return any(isinstance(pool, Mixing) for pool in self.pools)
+
+    @property
+    def has_people(self) -> bool:
+        return self.neighbours is not None
+
+    @property
+    def is_personal(self) -> np.ndarray:
+        """[streams]: which are one person's results."""
+        return np.repeat([kind.is_personal for kind in self.kinds], [kind.width for kind in self.kinds])
+
+    @property
+    def ceiling(self) -> Float[Array, "strata 1"]:
+        """Of a count."""
+        return self.sizes[:, None] + (0.0 if self.network.unborn is None else 1e9)
+
+    @property
+    def to_draw(self) -> Float[Array, " strata"]:
+        """How many subjects have a start that is drawn, if any do."""
+        return self.sizes if self.seeded is None else self.sizes - self.seeded.sum(1)
+
+    @property
+    def free(self) -> list[str]:
+        return [name for name, prior in self.priors.items() if is_free(prior)]
+
+    def decode(self, channel: Int[Array, "*shape"]) -> tuple[Int[Array, "*shape"], Int[Array, "*shape"]]:
+        """The stratum and the transition. The null channel is the null transition."""
+        if self.strata == 1:
+            return jnp.zeros_like(channel), channel
+        transitions = self.network.transitions
+        stratum = jnp.minimum(jax.lax.div(channel, jnp.asarray(transitions, channel.dtype)), self.strata - 1)
+        return stratum, channel - stratum * transitions
+
+    def period_at(self, times: Float[ArrayLike, "*shape"]) -> Int[Array, "*shape"]:
+        return jnp.sum(jnp.asarray(times)[..., None] >= self.breaks, axis=-1)
+
+    def evaluate(self, params: Params) -> Values:
+        params, shape = (
+            with_constants(with_known(self.priors, params), self.constants),
+            (len(self.breaks) + 1, self.strata),
+        )
+        values = self.by_period.values((x for terms in self.rates for x in terms.symbols), self.readings, params)
+        rates = jnp.stack([jnp.broadcast_to(terms.evaluate(values), shape) for terms in self.rates], axis=-1)
+        start = self.start_probabilities(params) if self.start is None else None
+        return Values(rates, tuple(self._emitter(kind, params) for kind in self.kinds), start)
+
+    def start_probabilities(self, params: Params) -> Float[Array, "strata inside"]:
+        return jnp.broadcast_to(with_known(self.priors, params)[P_INIT], (self.strata, self.network.inside))
+
+    def drawn(self, start: Counts) -> Float[Array, "strata inside"]:
+        return (start if self.seeded is None else start - self.seeded)[:, : self.network.inside]
+
+    def start_from(self, drawn: Float[Array, "strata inside"]) -> Counts:
+        return self.network.with_outside(jnp.asarray(drawn)) + (0.0 if self.seeded is None else self.seeded)
+
+    def mean_start(self, values: Values) -> Counts:
+        return (
+            jnp.asarray(self.start) if values.start is None else self.start_from(self.to_draw[:, None] * values.start)
+        )
+
+    def log_prior(self, params: Params, names: Iterable[str]) -> Real:
+        density = jnp.zeros(())
+        for name in names:
+            prior, value = self.priors[name], params[name]
+            density += jnp.where(jnp.all(prior.support(value)), _log_density(prior, value).sum(), -jnp.inf)
+        return density
+
+    def levels(self, weighted: Channels) -> Channels:
+        """For each transition, the level of each stratum's pool; 1 where it needs no contact."""
+        columns = [
+            jnp.ones(weighted.shape[:-1]) if pool is None else pool.levels(weighted[..., t])
+            for t, pool in enumerate(self.pools)
+        ]
+        return jnp.stack(columns, axis=-1)
+
+    def fed(self, values: Channels) -> Channels:
+        """The transpose of `levels`; 0 where a transition needs no contact."""
+        columns = [
+            jnp.zeros(values.shape[:-1]) if pool is None else pool.fed(values[..., t])
+            for t, pool in enumerate(self.pools)
+        ]
+        return jnp.stack(columns, axis=-1)
+
+    def contact(self, counts: Counts) -> Channels:
+        """What multiplies each channel's rate to give one subject's hazard."""
+        return self.levels(matvec(self.network.contacts, counts))
+
+    def own_weights(self) -> Channels:
+        """Each stratum's weight in its own pools."""
+        return self._for_pools(lambda pool: pool.own)
+
+    def own_contact(self) -> Channels:
+        """What a subject adds to its own contact, where a transition's source is among its contacts."""
+        network = self.network
+        return self.own_weights() * network.contacts[range(network.transitions), network.source]
+
+    def strongest_contact(self) -> Channels:
+        """The most that one subject can add to each channel's contact."""
+        return self._for_pools(lambda pool: pool.strongest) * self.network.contacts.max(1)
+
+    def hidden(self, counts: Counts, new: Channels) -> Streams:
+        """What each stream counts, given the counts at a report and the events since the one before."""
+        return jnp.concatenate([kind.by_stream(kind.counted(counts, new)) for kind in self.kinds], axis=-1)
+
+    def by_users_stream(self, values: Streams) -> Streams:
+        """In the user's order. People's results are added up."""
+        if not self.has_people:
+            return values[..., self.columns]
+        return jnp.stack([values[..., kind.columns].sum(-1) for kind in self.kinds], axis=-1)
+
+    def users_streams(self, values: Streams) -> list[Array]:
+        """One by one, with a last axis of people for those that have a result for each."""
+        if not self.has_people:
+            return [values[..., column] for column in self.columns]
+        return [values[..., kind.columns if kind.is_personal else kind.first] for kind in self.kinds]
+
+    def without_contacts(self, but: Sequence[bool] | None = None) -> "System":
+        """In which every subject is on its own, even before it arrives, but under the transitions that are marked."""
+        network, kept = self.network, but or [False] * len(self.pools)
+        weights = tuple(tuple(x * keep for x in row) for row, keep in zip(network.contact_weights, kept, strict=True))
+        pools = tuple(pool if keep else None for pool, keep in zip(self.pools, kept, strict=True))
+        return replace(self, network=replace(network, contact_weights=weights, unborn=None), pools=pools)
+
+    def _emitter(self, kind: Kind, params: Params) -> Emitter:
+        if isinstance(kind.family, families.Custom):
+            return Emitter(
+                kind.family, kind.width, {}, params, self.by_report.in_force(params, kind.family.formula.names)
+            )
+        values = self.by_report.values(
+            (x for terms in kind.terms.values() for x in terms.symbols), self.readings, params
+        )
+        strata = None if kind.is_personal else kind.strata
+        terms = {name: terms.evaluate(values, strata) for name, terms in kind.terms.items()}
+        return Emitter(kind.family, kind.width, terms, {}, {})
+
+    def _for_pools(self, weight: Any) -> Channels:
+        return jnp.stack([jnp.broadcast_to(weight(pool or Everyone()), self.strata) for pool in self.pools], axis=-1)
+
+
+def _log_density(prior: dist.Distribution, value: Array) -> Array:
+    """NumPyro's Beta density alone would be a sixth of a compiled step. In float32 it is the more accurate."""
+    if type(prior) is not dist.Beta or not jax.enable_x64.value:
+        return prior.log_prob(value)
+    a, b = jnp.broadcast_arrays(prior.concentration1, prior.concentration0)
+    gammas = log_gamma(jnp.stack([a + b, a, b]))
+    return times_log(a - 1, value) + times_log(b - 1, 1 - value) + gammas[0] - gammas[1] - gammas[2]

@@ -1,0 +1,269 @@
+"""Counted events that a particle is made to have, where it would otherwise hit a report only by luck.
+
+A binomial report y is the number of a leg's events that were detected. In the leg's last cell, of length d, a particle
+that has had n events so far takes
+
+    k ~ q(· | n)                 how many are detected in this cell
+    k uniform times              at each of which an event of the stream is fired
+    the undetected as usual      at 1 - detection times their rate
+
+    w = Binomial(y - k; n, detection) / q(k) · ∏ (detection · hazard · d) / k! · exp(-detection ∫ hazard)
+
+A low Poisson or negative binomial report does not say which events it saw. There all of the last cell's events are
+forced, as if the detection were 1, and q follows the report's own likelihood.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Int
+
+from jaxbda._backend import rng as random
+from jaxbda._backend.arrays import Flag, Index, Real, add_at, just_after, pick, row_of, select
+from jaxbda._backend.rng import Rng
+from jaxbda.process import families
+from jaxbda.process.ctmc.skeleton import leg_bounds
+from jaxbda.process.network import Network
+from jaxbda.process.paths.dynamics import Dynamics, Vectors
+from jaxbda.process.paths.events import Events, Rows, append, appending, row_at
+from jaxbda.process.paths.gillespie import Cell, Particle, Simulator
+from jaxbda.process.paths.grid import Grid
+from jaxbda.process.reports import Target
+from jaxbda.process.streams import Emitters, Kind, Streams, at_report, log_emission
+from jaxbda.process.system import Channels, System, Values
+from jaxbda.smc.quota import Report, draw_forced
+
+_FEW_MISSED = 10  # with many more undetected than this, a report is a smooth target, and tilting alone hits it better
+_FEW_EVENTS = 25  # likewise, behind a report that is not binomial
+_STEADY = 0.3  # the turnover in a cell, above which events that are all forced would ignore too much change in hazard
+
+
+def forcible_kinds(system: System) -> list[int]:
+    """The built-in kinds of incidence. Where several count one transition, one alone is forced: a binomial, if any."""
+    claimed, found = np.zeros(system.network.transitions, bool), []
+    for number, kind in sorted(enumerate(system.kinds), key=lambda item: not _is_binomial(item[1])):
+        if kind.terms and not kind.is_personal and any(kind.incidence) and not any(claimed & kind.incidence):
+            claimed |= kind.incidence
+            found.append(number)
+    return found
+
+
+def _is_binomial(kind: Kind) -> bool:
+    return isinstance(kind.family, families.Binomial)
+
+
+class Quota(NamedTuple):
+    """Of a leg's last cell."""
+
+    before: Streams  # n
+    forced: Streams  # k
+
+
+class Retraced(NamedTuple):
+    quota: Quota
+    forced: Channels
+    log_weight: Real  # of the quota and the forced events
+
+
+class Forcing(NamedTuple):
+    """One leg's. It depends on the parameters and the reports, and never on the path."""
+
+    system: System
+    active: Bool[Array, " streams"]
+    report: Report  # with a count of 0 where it is not active
+    detection: Streams  # the share of the events that is forced
+    log_missed: Streams  # of 1 - detection
+
+    @classmethod
+    def of(cls, target: Target, grid: Grid, values: Values, leg: Index, insists: ArrayLike = False) -> "Forcing":
+        """If it `insists`, every binomial report is forced: that costs noise, but no particle falls short of it."""
+        (system, reports), (first, end), network = target, leg_bounds(grid.ends, leg), target.system.network
+        (opens, closes), rates = grid.bounds(end - 1), pick(values.rates, pick(grid.period, end - 1)).max(0)
+        in_last_cell, parts = (closes - opens) / (closes - pick(grid.knots, first)), []
+        for number, (kind, emitter) in enumerate(zip(system.kinds, at_report(values.emitters, leg), strict=True)):
+            y, detection = pick(reports.counts, leg)[kind.columns], emitter.terms.get("detection", 0.0)
+            if _is_binomial(kind):
+                pays = ((1 - detection) * y < _FEW_MISSED + in_last_cell * y) | (insists & (y >= 0))
+            else:
+                feeds = _feeding(network, kind)
+                turnover = jnp.sum(rates * (feeds[network.source] & network.spontaneous & ~network.arrivals)) * (
+                    closes - opens
+                )
+                pays = (y < _FEW_EVENTS * detection) & (turnover < _STEADY) & (in_last_cell > 0.25)
+            active = (number in forcible_kinds(system)) & (end > first) & (detection > 0) & pays
+            parts.append(jnp.stack(jnp.broadcast_arrays(active, y, detection, emitter.terms.get("dispersion", 1e6))))
+        active, y, detection, dispersion = jnp.concatenate(parts, axis=1)
+        forced = active * jnp.where(_thinned(system), detection, 1.0)
+        return cls(
+            system, active > 0, Report(jnp.where(active > 0, y, 0.0), detection, dispersion), forced, jnp.log1p(-forced)
+        )
+
+    def on_channels(self, values: Array, otherwise: float = 0) -> Array:
+        """For each channel, the value of the stream that may force it."""
+        found = jnp.full((self.system.strata, self.system.network.transitions), otherwise, values.dtype)
+        for kind in (self.system.kinds[k] for k in forcible_kinds(self.system)):
+            own = kind.by_stratum(values[kind.columns], otherwise)
+            found = jnp.where(np.array(kind.incidence), own[:, None], found)
+        return found
+
+    def undetected(self, cell: Cell, x: Vectors, is_last: Flag) -> Cell:
+        """The cell without its detected events: in the last one, and wherever an exact count is already reached."""
+        is_closed = is_last | (_thinned(self.system) & (self.detection == 1) & (self._hidden(x) >= self.report.y))
+        return cell._replace(log_tilt=cell.log_tilt + self.on_channels(jnp.where(is_closed, self.log_missed, 0.0)))
+
+    def cross(
+        self, simulate: Simulator, particle: Particle, cell: Cell, is_last: Flag, softness: ArrayLike
+    ) -> tuple[Particle, Quota]:
+        """An event that cannot happen at its time is left out, and costs the factor `softness`."""
+        dynamics, (rng, x, log_weight, *_) = Dynamics.of(self.system), particle
+        free, none = self.undetected(cell, x, is_last), (rng, jnp.zeros_like(self.detection), jnp.zeros(()))
+        rng, forced, log_chance = lax.cond(is_last, lambda: self._draw_quota(rng, cell, x), lambda: none)
+
+        def until_next(due: Index, now: _Crossing) -> _Crossing:
+            rng, wait = random.exponential(now.particle.rng)
+            earliest = jnp.minimum(just_after(now.time), cell.end)
+            end = jnp.maximum(cell.end - (cell.end - now.time) * jnp.exp(-wait / due), earliest)
+            particle = now.particle._replace(rng=rng)
+            particle = simulate(self.system, dynamics, particle, free._replace(begin=now.time, end=end))
+            skipped = _Fired(particle.rng, jnp.zeros((), int), jnp.array(self.system.channels, int), jnp.zeros(()))
+            fired = lax.cond(due > 0, lambda: self._choose(particle, cell, now.left, softness), lambda: skipped)
+            (stratum, transition), events = self.system.decode(fired.channel), particle.events
+            particle = Particle(
+                fired.rng,
+                add_at(particle.x, stratum, pick(dynamics.jumps, transition)),
+                particle.log_weight + fired.log_weight,
+                None
+                if events is None
+                else append(events, Rows(end, fired.channel), fired.channel < self.system.channels),
+                particle.fired + (due > 0),
+            )
+            return _Crossing(particle, end, add_at(now.left, fired.stream, -1.0))
+
+        number = forced.sum().astype(int)
+        first = _Crossing(particle._replace(rng=rng, log_weight=log_weight - log_chance), cell.begin, forced)
+        last = appending(0, number + 1, lambda turn, now: until_next(number - turn, now), first)
+        return last.particle, Quota(self._hidden(x), forced)
+
+    def retrace(
+        self, rng: Rng, cell: Cell, ends: tuple[Vectors, Vectors], events: Events, rows: tuple[Index, Index]
+    ) -> Retraced:
+        """How `cross` would have made these rows of a last cell, with these counts at its two ends. Which events were
+        detected is drawn now: any y of the leg's are as likely as any others."""
+        dynamics, x, total = Dynamics.of(self.system), ends[0], self._hidden(ends[1])
+        detected_in_all = jnp.where(_thinned(self.system), self.report.y, total * self.active)
+
+        def label(row: Index, now: _Labelling) -> _Labelling:
+            channel = row_at(events, row).channel
+            (stratum, transition), stream = self.system.decode(channel), pick(self._streams.ravel(), channel)
+            (rng, u), (found, left, y) = random.uniform(now.rng), row_of((now.found, now.left, detected_in_all), stream)
+            detected = (stream >= 0) & (u * left < y - found)
+            log_weight = lax.cond(
+                detected,
+                lambda: jnp.log(self._expected(cell, now.x, stream).sum() / (found + 1)),
+                lambda: jnp.zeros(()),
+            )
+            return _Labelling(
+                rng,
+                add_at(now.x, stratum, pick(dynamics.jumps, transition)),
+                add_at(now.found, stream, detected),
+                add_at(now.left, stream, -1.0 * (stream >= 0)),
+                add_at(now.forced, (stratum, transition), detected),
+                now.log_weight + log_weight,
+            )
+
+        first = _Labelling(rng, x, jnp.zeros_like(total), total, jnp.zeros_like(cell.rates), jnp.zeros(()))
+        last = lax.fori_loop(*rows, label, first)
+        log_chance = self._draw_quota(rng, cell, x, last.found)[2]
+        return Retraced(Quota(self._hidden(x), last.found), last.forced, last.log_weight - log_chance)
+
+    def log_emission(self, emitters: Emitters, y: Streams, hidden: Streams, quota: Quota, softness: ArrayLike) -> Real:
+        """Of a leg's reports. A forced binomial one has only its earlier events left to explain."""
+        is_split = self.active & _thinned(self.system)
+        y, earlier = select(is_split, (y - quota.forced, quota.before), (y, hidden))
+        missed, is_explained = hidden - earlier - quota.forced, jnp.isnan(y) | (is_split & (y + earlier == 0))
+        rest = lax.cond(
+            is_explained.all(), lambda: jnp.zeros(()), lambda: log_emission(emitters, y, earlier, softness).sum()
+        )
+        return rest + jnp.sum(jnp.where(missed > 0, missed * self.log_missed, 0.0))
+
+    @property
+    def _streams(self) -> Int[Array, "strata transitions"]:
+        return self.on_channels(jnp.arange(len(self.active)), -1)
+
+    def _hidden(self, x: Vectors) -> Streams:
+        return Dynamics.of(self.system).hidden(self.system, x)
+
+    def _expected(self, cell: Cell, x: Vectors, stream: Index) -> Channels:
+        """The stream's detected events in the whole cell, at the hazards of these counts."""
+        hazards = cell.rates * Dynamics.of(self.system).pressure(self.system, x)
+        return jnp.where(self._streams == stream, hazards * pick(self.detection, stream) * (cell.end - cell.begin), 0.0)
+
+    def _choose(self, particle: Particle, cell: Cell, left: Streams, softness: ArrayLike) -> "_Fired":
+        rng, stream = random.categorical(particle.rng, left)
+        expected = self._expected(cell, particle.x, stream)
+        rng, channel = random.categorical(rng, expected.ravel())
+        is_possible = expected.sum() > 0
+        log_weight = jnp.log(jnp.where(is_possible, expected.sum() / pick(left, stream), softness))
+        return _Fired(rng, stream, jnp.where(is_possible, channel, self.system.channels), log_weight)
+
+    def _draw_quota(self, rng: Rng, cell: Cell, x: Vectors, given: Streams | None = None) -> tuple[Rng, Streams, Real]:
+        """Each stream's k, or the given ones, and their log probability."""
+        system, before = self.system, self._hidden(x)
+        flows = cell.rates * jnp.exp(cell.log_tilt) * Dynamics.of(system).pressure(system, x) * (cell.end - cell.begin)
+        expected = system.hidden(jnp.zeros((system.strata, system.network.compartments)), flows)
+        behind = jnp.concatenate([_fewest_feeding(system, kind, x) for kind in system.kinds])
+        kinds = {_is_binomial(system.kinds[k]) for k in forcible_kinds(system)}
+
+        def draw(rng: Rng, stream: Index) -> tuple[Rng, tuple[Real, Real]]:
+            report, events, active = row_of((self.report, (before, expected, behind), self.active), stream)
+            is_binomial = pick(_thinned(system), stream) if len(kinds) > 1 else True in kinds
+            return draw_forced(
+                rng, report, events, (active, is_binomial), None if given is None else pick(given, stream)
+            )
+
+        drawn: Any = lax.scan(draw, rng, jnp.arange(len(before)))
+        rng, (forced, chances) = drawn
+        return rng, forced, jnp.log(chances).sum()
+
+
+def _feeding(network: Network, kind: Kind) -> np.ndarray:
+    """[compartments]: those on whose counts the hazard of its events depends."""
+    counted = np.array(kind.incidence)
+    return network.contacts[counted].any(0) | np.isin(range(network.compartments), network.source[counted])
+
+
+def _fewest_feeding(system: System, kind: Kind, x: Vectors) -> Streams:
+    """The least of those counts, less 1. The larger it is, the less one event changes the hazard."""
+    columns = np.flatnonzero(Dynamics.of(system).project @ _feeding(system.network, kind))
+    counts = [kind.by_stream(x[:, column]) for column in columns] or [jnp.zeros(kind.width)]
+    return jnp.maximum(functools.reduce(jnp.minimum, counts) - 1, 0.0)
+
+
+def _thinned(system: System) -> np.ndarray:
+    """[streams]: which are binomial."""
+    return np.repeat([_is_binomial(kind) for kind in system.kinds], [kind.width for kind in system.kinds])
+
+
+class _Crossing(NamedTuple):
+    particle: Particle
+    time: Real
+    left: Streams  # forced events
+
+
+class _Fired(NamedTuple):
+    rng: Rng
+    stream: Index
+    channel: Index
+    log_weight: Real
+
+
+class _Labelling(NamedTuple):
+    rng: Rng
+    x: Vectors
+    found: Streams  # detected so far in the cell
+    left: Streams  # the leg's events that have no label yet
+    forced: Channels
+    log_weight: Real

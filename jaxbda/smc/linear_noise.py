@@ -1,0 +1,272 @@
+"""The counts as a Gaussian process about a nominal path, and its forward (Kalman) filter.
+
+The covariance is kept in *blocks*. A few strata share one, and so feel each other's noise. Many have one each, and feel
+only each other's means. That serves a guide, but gives far too narrow a likelihood where strata mix strongly. So a
+likelihood, which needs only the forward filter, shares a covariance among more.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxbda._backend.arrays import Index, Real, finite, inline_log, matmul, matvec, pick, put, put_row, transposed
+from jaxbda._backend.native import native
+from jaxbda.process.ctmc.skeleton import leg_bounds
+from jaxbda.process.families import Expansion, log_count_density
+from jaxbda.process.paths.dynamics import Dynamics, Vectors
+from jaxbda.process.paths.grid import Grid
+from jaxbda.process.pools import Everyone
+from jaxbda.process.reports import Reports, Target
+from jaxbda.process.streams import Streams, at_report, emission_moments
+from jaxbda.process.system import Channels, Counts, System, Values
+
+Vector = Float[Array, "blocks size"]
+Matrix = Float[Array, "blocks size size"]
+ByChannel = Float[Array, "blocks channels"]
+
+LARGEST_BLOCK = 16  # entries of a vector
+_LARGER_FOR_LIKELIHOOD = 5  # times
+
+_FEWEST = 0.5  # with fewer in a state, the approximation would have no noise left with which to grow
+_STIFFEST = 1.5  # hazard times duration, above which the explicit integrator is unstable
+_ROUNDING = 0.05  # a report's least variance
+_OUTLYING = 15.0  # a report's log density below minus this counts for less and less
+
+
+class LinearCell(NamedTuple):
+    """Across a cell, x goes to Normal(after + slope (x - centre), noise)."""
+
+    centre: Vector
+    after: Vector
+    slope: Matrix
+    noise: Matrix
+    effects: Float[Array, "blocks channels size"]  # on the cell's end, of one more event at its middle
+    flows: ByChannel
+    gradients: Float[Array, "blocks channels size"]  # of the flows
+    log_tilt: ByChannel  # that they have
+
+
+class LinearReport(NamedTuple):
+    """A report is Normal(mean + slope (count - centre), 1 / precision)."""
+
+    centre: Array
+    surprise: Array  # the report less that mean
+    slope: Array
+    precision: Array  # 0 where nothing was reported
+
+    @property
+    def rounding(self) -> Array:
+        return _ROUNDING * self.slope**2
+
+
+class Observation(NamedTuple):
+    """One kind's reports at one time, each as [blocks, rows], or as [1, 1] if it is of all strata together."""
+
+    rows: np.ndarray  # [rows, size]: what each counts of a block's vector
+    report: Any  # a `LinearReport`, or an `Expansion`
+    is_total: bool
+
+    def summed(self, by_block: Array) -> Array:
+        return by_block.sum(0, keepdims=True) if self.is_total else by_block
+
+
+class NominalPath(NamedTuple):
+    cells: Float[Array, "cells blocks size"]  # at each cell's start
+    hidden: Float[Array, "reports streams"]
+
+
+def strata_in_a_block(system: System, for_likelihood: bool = False) -> int:
+    largest = LARGEST_BLOCK * (_LARGER_FOR_LIKELIHOOD if for_likelihood else 1)
+    return system.strata if system.strata * Dynamics.of(system).size <= largest else 1
+
+
+class LinearNoise(NamedTuple):
+    """The approximation at given parameters."""
+
+    system: System
+    reports: Reports
+    grid: Grid
+    values: Values
+    coupling: Float[Array, "blocks members transitions members"]  # the weight of each member in each one's pools
+
+    @classmethod
+    def of(
+        cls, system: System, reports: Reports, grid: Grid, values: Values, for_likelihood: bool = False
+    ) -> "LinearNoise":
+        pools = [pool or Everyone() for pool in system.pools]
+        if strata_in_a_block(system, for_likelihood) > 1:
+            coupling = jnp.stack([pool.fed(jnp.eye(system.strata)) for pool in pools], axis=1)[None]
+        else:
+            coupling = system.own_weights()[:, None, :, None]
+        return cls(system, reports, grid, values, coupling)
+
+    @property
+    def dynamics(self) -> Dynamics:
+        return Dynamics.of(self.system)
+
+    @property
+    def members(self) -> int:
+        return self.coupling.shape[1]
+
+    @property
+    def lasting(self) -> np.ndarray:
+        return np.tile(self.dynamics.lasting, self.members)
+
+    def in_blocks(self, by_stratum: Array) -> Vector:
+        return by_stratum.reshape(len(self.coupling), -1)
+
+    def by_stratum(self, blocks: Vector) -> Vectors:
+        return blocks.reshape(self.system.strata, -1)
+
+    def hidden(self, x: Vector) -> Streams:
+        return self.dynamics.hidden(self.system, self.by_stratum(x))
+
+    def within_bounds(self, x: Vector) -> Vector:
+        most = jnp.where(self.dynamics.lasting > 0, self.system.ceiling, jnp.inf)
+        return jnp.clip(x, 0.0, self.in_blocks(most))
+
+    def cell(self, cell: Index, x: Vector, log_tilt: ByChannel | None = None) -> LinearCell:
+        """A tilt is cut short where it would make the cell too stiff."""
+        system, dynamics, members, (begin, end) = self.system, self.dynamics, self.members, self.grid.bounds(cell)
+        x, sizes, each = self.by_stratum(x), system.ceiling, np.eye(members)
+        centre = jnp.where(dynamics.lasting > 0, jnp.clip(x, _FEWEST, sizes), x)
+        rates = pick(self.values.rates, pick(self.grid.period, cell))
+        stiffest = jnp.where(system.network.arrivals, jnp.inf, _STIFFEST / dynamics.contact(system, centre))
+        scaled = jnp.minimum(rates * (end - begin), stiffest)
+        factor = jnp.ones_like(scaled) if log_tilt is None else jnp.exp(self.by_stratum(log_tilt))
+        if log_tilt is not None:
+            factor = jnp.where(scaled * factor > stiffest, stiffest / scaled, factor)
+            scaled *= factor
+
+        def flows_after(flows: Channels) -> tuple[Vectors, Channels]:
+            moved = jnp.clip(centre + matvec(dynamics.jumps[:-1].T, flows), 0.0, sizes)
+            return moved, scaled * dynamics.pressure(system, moved)
+
+        # Kutta's third-order rule: at a million people a second-order drift is no longer small against the noise.
+        opening = scaled * dynamics.pressure(system, centre)
+        middle, central = flows_after(opening / 2)
+        flows = (opening + 4 * central + flows_after(2 * central - opening)[1]) / 6
+
+        # Each channel's gradient, as [blocks, members, transitions, members, size].
+        def spread(by_channel: Channels) -> Array:
+            return (scaled * by_channel).reshape(*self.coupling.shape[:3], 1, 1)
+
+        sources = each[:, None, :, None] * dynamics.leaving[:, None]
+        gradients = spread(dynamics.contact(system, middle)) * sources
+        gradients += spread(dynamics.at_risk(middle)) * self.coupling[..., None] * dynamics.contacts[:, None]
+
+        jumps, identity = np.kron(each, dynamics.jumps[:-1]), np.eye(members * dynamics.size)
+        gradients, flows = gradients.reshape(-1, *jumps.shape), self.in_blocks(flows)
+        drift, halfway = matmul(jumps.T, gradients), identity
+        if log_tilt is not None:  # a strong tilt is sensitive to the error of fewer terms
+            halfway += matmul(drift / 3, identity + drift / 4)
+        halfway = identity + (drift if log_tilt is None else matmul(drift, halfway)) / 2
+        effects = matmul(jumps, transposed(halfway))
+        noise = matmul(transposed(effects), flows[..., None] * effects)
+        after, slope = centre + matvec(dynamics.jumps[:-1].T, self.by_stratum(flows)), matmul(drift, halfway) + identity
+        centre, after, log_tilt = map(self.in_blocks, (centre, after, inline_log(factor)))
+        return LinearCell(centre, after, slope, noise, effects, flows, gradients, log_tilt)
+
+    def linear_reports(self, report: Index, hidden: Streams) -> LinearReport:
+        y, centre = pick(self.reports.counts, report), jnp.maximum(hidden, 1.0)
+        step = 1 + centre / 100
+        emitters = at_report(self.values.emitters, report)
+        (mean, further), (variance, _) = emission_moments(emitters, jnp.stack([centre, centre + step]))
+        linear = LinearReport(centre, jnp.where(jnp.isnan(y), 0.0, y) - mean, (further - mean) / step, variance)
+        return linear._replace(precision=jnp.where(jnp.isnan(y), 0.0, 1 / (variance + linear.rounding + 1e-6)))
+
+    def observations(self, linear: LinearReport | Expansion) -> list[Observation]:
+        found = []
+        for kind, row in zip(self.system.kinds, self.dynamics.observe(self.system), strict=True):
+            parts, is_total = (part[kind.columns] for part in linear), kind.strata is None
+            parts = (part[None] if is_total else self.in_blocks(kind.by_stratum(part, 0.0)) for part in parts)
+            rows = np.kron(np.ones((1, self.members)) if is_total else np.eye(self.members), row)
+            found.append(Observation(rows, type(linear)(*parts), is_total))
+        return found
+
+
+class Predicted(NamedTuple):
+    """Each report, from those before it."""
+
+    error: Streams  # 0 where nothing was reported
+    variance: Streams  # 1 there
+    dispersion: Streams  # the variance over the mean, without what the approximation adds at low counts
+
+    def log_likelihood(self, y: Streams) -> Real:
+        """With heavy tails, so that a report which the approximation cannot follow does not decide everything."""
+        cost = -log_count_density(y, y - self.error, self.dispersion)
+        cost = jnp.where(cost > _OUTLYING, _OUTLYING * (1 + jnp.log(cost / _OUTLYING)), cost)
+        return -jnp.sum(jnp.where(jnp.isnan(y), 0.0, cost))
+
+
+class Filtered(NamedTuple):
+    nominal: NominalPath
+    predicted: Predicted
+
+
+class _Gaussian(NamedTuple):
+    mean: Vector
+    covariance: Matrix
+
+
+@native
+def kalman_filter(model: LinearNoise, start: Counts) -> Filtered:
+    """Follow the reports, linearising about the filter's own mean."""
+    grid, lasting = model.grid, model.lasting
+
+    def predict(c: Index, carry: tuple[_Gaussian, Array]) -> tuple[_Gaussian, Array]:
+        (x, covariance), path = carry
+        cell = model.cell(c, x)
+        mean = model.within_bounds(cell.after + matvec(cell.slope, x - cell.centre))
+        covariance = matmul(matmul(cell.slope, covariance), transposed(cell.slope)) + cell.noise
+        return _Gaussian(mean, covariance), put(path, c, x)
+
+    def follow(leg: Index, carry: tuple[_Gaussian, Filtered]) -> tuple[_Gaussian, Filtered]:
+        belief, ((path, hidden), predicted) = carry
+        belief, path = lax.fori_loop(*leg_bounds(grid.ends, leg), predict, (belief, path))
+        linear, predictions = model.linear_reports(leg, model.hidden(belief.mean)), []
+        for kind, observation in zip(model.system.kinds, model.observations(linear), strict=True):
+            belief, prediction = _update(belief, observation)
+            predictions.append(prediction if kind.strata is None else tuple(map(kind.by_stream, prediction)))
+        error, variance = (jnp.concatenate(parts) for parts in zip(*predictions, strict=True))
+        mean = pick(model.reports.counts, leg) - jnp.minimum(error, linear.surprise)
+        dispersion = jnp.maximum(variance - linear.rounding, variance / 2) / jnp.maximum(finite(mean), 1e-6)
+        x = model.within_bounds(belief.mean)
+        nominal = NominalPath(path, put(hidden, leg, model.hidden(x)))
+        filtered = Filtered(nominal, put_row(predicted, leg, Predicted(error, variance, dispersion)))
+        return _Gaussian(x * lasting, belief.covariance * np.outer(lasting, lasting)), filtered
+
+    x, none = model.in_blocks(model.dynamics.start(start)), jnp.zeros(model.reports.counts.shape)
+    blank = Filtered(NominalPath(jnp.zeros((grid.capacity, *x.shape)), none), Predicted(none, none + 1, none + 1))
+    return lax.fori_loop(0, model.reports.size, follow, (_Gaussian(x, jnp.zeros((*x.shape, x.shape[1]))), blank))[1]
+
+
+def cells_needed(target: Target, values: Values, start: Counts) -> Real:
+    """For the mean to be accurate against the noise, which takes more where counts are large."""
+    (system, reports), sizes, network = target, target.system.sizes[:, None], target.system.network
+    reach = system.contact(sizes * jnp.ones(network.compartments)) * network.at_risk(start / sizes)
+    reach = jnp.where(network.spontaneous, 1.0, reach)
+    pace = jnp.max(values.rates * jnp.where(network.arrivals, 1.0 * ~network.spontaneous, reach))
+    fineness = jnp.clip(finite(reports.counts).max() ** (1 / 6) / 2, 1.2, 6.0)
+    return finite(pace * (reports.end - reports.begin) * fineness)
+
+
+def _update(belief: _Gaussian, observation: Observation) -> tuple[_Gaussian, tuple[Array, Array]]:
+    """One row at a time, which needs no inverse. Also the errors of their predictions, and their variances."""
+
+    def absorb(belief: _Gaussian, one: tuple[Any, LinearReport]) -> tuple[_Gaussian, tuple[Array, Array]]:
+        (x, covariance), (row, (centre, surprise, slope, precision)) = belief, one
+        seen = precision > 0
+        pull = jnp.where(seen, slope, 0.0)[:, None] * matvec(covariance, row)
+        count, spread = (observation.summed(jnp.sum(row * vector, axis=1)) for vector in (x, pull))
+        error = jnp.where(seen, surprise - slope * (count - centre), 0.0)
+        variance = jnp.maximum(slope * spread, 0.0) + 1 / jnp.where(seen, precision, 1.0)
+        gain = pull / variance[:, None]
+        return _Gaussian(x + gain * error[:, None], covariance - gain[:, :, None] * pull[:, None]), (error, variance)
+
+    belief, predictions = lax.scan(absorb, belief, (observation.rows, jax.tree.map(jnp.transpose, observation.report)))
+    return belief, jax.tree.map(jnp.ravel, predictions)

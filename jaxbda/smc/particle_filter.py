@@ -1,0 +1,290 @@
+"""A particle filter on the counts: guided, or without a guide the bootstrap filter. For each leg t:
+
+    x[t]ⁿ ~ q(· | x[t-1]^aⁿ)                               simulate at rates that the guide tilts
+    wⁿ = p / q · g(y[t] | x[t]ⁿ) · ψ[t](x[t]ⁿ) / ψ[t-1]    undo the tilt, see the report, and twist by the guide's ψ
+    log likelihood += log mean w
+    a = resample(w)
+
+A guided filter also forces the events that a low or precise report counts. Given a reference trajectory it is
+conditional SMC. It stores no events: each particle's random numbers follow from its leg and its slot, so the slots of
+one particle's ancestors are enough to replay its path.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jaxbda._backend import rng as random
+from jaxbda._backend.arrays import Flag, Index, Real, Tree, matvec, pick, put, row_of, select, zeros_like
+from jaxbda._backend.device import map_first
+from jaxbda._backend.native import native
+from jaxbda._backend.rng import Rng
+from jaxbda.process.ctmc.skeleton import leg_bounds
+from jaxbda.process.paths.dynamics import Dynamics, Vectors
+from jaxbda.process.paths.events import Events, Path, appending, cleared_after
+from jaxbda.process.paths.gillespie import Cell, Particle, Simulator, gillespie, most_events_in_a_cell
+from jaxbda.process.paths.grid import Grid
+from jaxbda.process.paths.tally import Tally
+from jaxbda.process.reports import Target
+from jaxbda.process.streams import at_report, log_emission
+from jaxbda.process.system import Channels, Counts, Values
+from jaxbda.smc.cost import USUAL_WIDTH, Width
+from jaxbda.smc.forcing import Forcing, Quota, forcible_kinds
+from jaxbda.smc.guide import Guide, Potential
+from jaxbda.smc.resampling import resample
+
+MOST_PARTICLES = 2**15 - 1
+
+
+class StateSpaceModel(NamedTuple):
+    """What particles are simulated from."""
+
+    values: Values
+    start: Counts
+    guide: Guide | None
+    potential: Potential = None  # a factor of the target, beside the reports
+
+    def log_potential(self, cell: Index, x: Vectors) -> ArrayLike:
+        return 0.0 if self.potential is None else jnp.sum(pick(self.potential, cell) * x)
+
+
+class Ancestry(NamedTuple):
+    """One particle's line of descent."""
+
+    rng: Rng
+    slots: Int[Array, " reports"]
+    inherited: Index  # how many of the first legs are the reference's
+
+
+class Estimated(NamedTuple):
+    log_likelihood: Real  # the log of an unbiased estimate
+    ancestry: Ancestry  # of a particle drawn by weight
+    ess: Float[Array, " reports"]  # the effective number of particles at each; NaN after all have died
+    increments: Float[Array, " reports"]  # of the log likelihood, twist included
+
+
+class Walked(NamedTuple):
+    """A particle at the end of a leg, before it is shown the reports."""
+
+    x: Vectors
+    log_weight: Real
+    quota: Quota | None  # if any events can be forced
+
+
+class Reference(NamedTuple):
+    """A given path, as the particle that would have simulated it. The filter ignores it unless `active`."""
+
+    active: Flag
+    legs: Walked
+
+
+class _Parent(NamedTuple):
+    x: Vectors
+    log_twist: Real
+
+
+class _Sweep(NamedTuple):
+    leg: Index
+    rng: Rng
+    log_likelihood: Real
+    parents: _Parent  # of each slot
+    particles: tuple[_Parent, Float[Array, " particles"]]  # of the last leg, and their log weights
+    genealogy: Int[Array, "reports particles"]  # the ancestors after each leg
+    ess: Float[Array, " reports"]
+    increments: Float[Array, " reports"]
+    reference_slots: Int[Array, " reports+1"]
+
+
+class ParticleFilter(NamedTuple):
+    """`capacity` and the fields after it are static. The number of particles may change without compiling."""
+
+    target: Target
+    grid: Grid
+    num_particles: Int[Array, "*reports"]  # one number, or one for each leg
+    capacity: int
+    width: Width = USUAL_WIDTH
+    simulator: Simulator | None = None  # in place of Gillespie's method
+    softness: float = 0.0  # the weight of what is impossible, in a search for a start
+
+    def natively(self, function: Callable[..., Tree], *args: Any) -> Tree:
+        """`function(self, *args)`, for a caller that may itself be unable to become machine code."""
+
+        def call(target: Target, grid: Grid, num_particles: Array, *args: Any) -> Tree:
+            return function(self._replace(target=target, grid=grid, num_particles=num_particles), *args)
+
+        return native(call)(self.target, self.grid, self.num_particles, *args)
+
+    def run(
+        self, rng: Rng, model: StateSpaceModel, reference: Reference | None = None, founders: Counts | None = None
+    ) -> tuple[Rng, Estimated]:
+        """`founders` gives each slot a start of its own. Such a particle cannot be replayed."""
+        (system, reports), dynamics = self.target, Dynamics.of(self.target.system)
+        sizes = jnp.broadcast_to(self.num_particles, len(reports.times))
+        rng, base = random.split(rng)
+        rng, slot = random.below(rng, sizes[0])
+        slots = jnp.full(len(sizes) + 1, slot)
+        conditional = jnp.array(False) if reference is None else reference.active
+
+        def propagate(now: _Sweep, forcing: Forcing | None, slot: Index) -> tuple[_Parent, Real]:
+            parent, is_reference = row_of(now.parents, slot), conditional & (slot == pick(now.reference_slots, now.leg))
+            particle = Particle(_slot_rng(base, now.leg, slot), parent.x, jnp.zeros(()))
+            is_idle = is_reference | (slot >= pick(sizes, now.leg))
+            particle, quota = self._walk(model, particle, now.leg, forcing, is_idle)
+            walked = Walked(particle.x, particle.log_weight, quota)
+            if reference is not None:
+                walked = select(is_reference, row_of(reference.legs, now.leg), walked)
+            seen = (
+                at_report(model.values.emitters, now.leg),
+                pick(reports.counts, now.leg),
+                dynamics.hidden(system, walked.x),
+            )
+            log_twist = jnp.zeros(()) if model.guide is None else model.guide.log_twist(dynamics, now.leg, walked.x)
+            log_weight = walked.log_weight + log_twist - parent.log_twist
+            if forcing is None or walked.quota is None:
+                log_weight += log_emission(*seen, self.softness).sum()
+            else:
+                log_weight += forcing.log_emission(*seen, walked.quota, self.softness)
+            child = _Parent(walked.x * dynamics.lasting, log_twist)
+            return child, jnp.where(jnp.isnan(log_weight), -jnp.inf, log_weight)
+
+        def advance(now: _Sweep) -> _Sweep:
+            both, forcing = (pick(sizes, now.leg), pick(sizes, now.leg + 1)), self._forcing(model, now.leg)
+            each = functools.partial(propagate, now, forcing)
+            children, log_weights = map_first(each, both[0], now.particles, self.width.lanes)
+            rng, drawn = resample(now.rng, log_weights, both, conditional, pick(now.reference_slots, now.leg))
+            return _Sweep(
+                now.leg + 1,
+                rng,
+                now.log_likelihood + drawn.log_mean_weight,
+                map_first(lambda slot: row_of(children, pick(drawn.ancestors, slot)), both[1], now.parents),
+                (children, log_weights),
+                put(now.genealogy, now.leg, drawn.ancestors),
+                put(now.ess, now.leg, drawn.ess),
+                put(now.increments, now.leg, drawn.log_mean_weight),
+                put(now.reference_slots, now.leg + 1, drawn.reference),
+            )
+
+        zero, unseen = jnp.zeros(()), jnp.full(len(reports.times), jnp.nan, float)
+        founder, genealogy = (
+            _Parent(dynamics.start(model.start), zero),
+            jnp.zeros((len(sizes), self.capacity), jnp.int16),
+        )
+        if founders is None:
+            parents = map_first(lambda _: founder, sizes[0], zeros_like(founder, self.capacity))
+        else:
+            parents = _Parent(dynamics.start(founders), jnp.zeros(self.capacity))
+        particles = zeros_like((founder, zero), self.capacity)
+        last = lax.while_loop(
+            lambda now: (now.leg < reports.size) & (now.log_likelihood > -jnp.inf),
+            advance,
+            _Sweep(jnp.zeros((), int), rng, zero, parents, particles, genealogy, unseen, unseen, slots),
+        )
+
+        def trace_back(slot: Index, leg: Index) -> tuple[Index, Index]:
+            parent = jnp.where(leg < reports.size, pick(last.genealogy, leg, slot), slot)
+            return parent, parent
+
+        rng, survivor = random.below(last.rng, pick(sizes, last.leg))
+        _, line = lax.scan(trace_back, survivor, jnp.arange(len(reports.times)), reverse=True)
+        inherited = jnp.sum((line == last.reference_slots[:-1]) & (jnp.arange(len(line)) < reports.size)) * conditional
+        return rng, Estimated(last.log_likelihood, Ancestry(base, line, inherited), last.ess, last.increments)
+
+    def replay(self, model: StateSpaceModel, ancestry: Ancestry, old: Path, is_wanted: ArrayLike = True) -> Path:
+        """The particle's path, written over the old one. If it is not wanted, the old one at no cost."""
+        (system, reports), kept = self.target, old.events._replace(size=jnp.where(is_wanted, 0, old.events.size))
+        first = Particle(ancestry.rng, Dynamics.of(system).start(model.start), jnp.zeros(()), kept)
+        events = self._rewrite(model, ancestry, first, jnp.where(is_wanted, 0, reports.size))
+        return Path(jnp.where(is_wanted, model.start, old.start), cleared_after(system, events, old.events.size))
+
+    def branch(self, model: StateSpaceModel, ancestry: Ancestry, reference: Path, tallied: Tally) -> Path:
+        """The path of a particle of a conditional filter: the reference's for as long as it descends from that."""
+        system, knot = self.target.system, leg_bounds(self.grid.ends, ancestry.inherited)[0]
+        kept = reference.events._replace(size=pick(tallied.so_far, knot).sum().astype(int))
+        first = Particle(ancestry.rng, Dynamics.of(system).start(pick(tallied.counts, knot)), jnp.zeros(()), kept)
+        events = self._rewrite(model, ancestry, first, ancestry.inherited)
+        return reference._replace(events=cleared_after(system, events, reference.events.size))
+
+    def _rewrite(self, model: StateSpaceModel, ancestry: Ancestry, particle: Particle, first_leg: Index) -> Events:
+        def follow(leg: Index, particle: Particle) -> Particle:
+            rng = _slot_rng(ancestry.rng, leg, pick(ancestry.slots, leg))
+            particle = particle._replace(rng=rng, x=particle.x * Dynamics.of(self.target.system).lasting)
+            return self._walk(model, particle, leg, self._forcing(model, leg))[0]
+
+        events = appending(first_leg, self.target.reports.size, follow, particle).events
+        assert events is not None
+        return events
+
+    def as_reference(self, rng: Rng, model: StateSpaceModel, events: Events, tallied: Tally) -> Walked:
+        """A path's legs, from its tally on this filter's grid."""
+        (system, reports), dynamics = self.target, Dynamics.of(self.target.system)
+
+        def fired_in(c: Index) -> Channels:
+            return pick(tallied.so_far, c + 1) - pick(tallied.so_far, c)
+
+        def follow(x: Vectors, leg: Index) -> tuple[Vectors, Walked]:
+            (first, end), forcing = leg_bounds(self.grid.ends, leg), self._forcing(model, leg)
+
+            def cross(c: Index, now: Walked) -> Walked:
+                cell, free, log_weight, quota = self._cell(model, c, now.x), fired_in(c), now.log_weight, None
+                x = now.x + matvec(dynamics.jumps[:-1].T, free)
+                log_weight = jnp.where(free.sum() <= most_events_in_a_cell(system), log_weight, -jnp.inf)
+                if forcing is not None:
+                    row, is_last = pick(tallied.so_far, c).sum().astype(int), c == end - 1
+                    rows = row, row + free.sum().astype(int) * is_last
+                    retraced = forcing.retrace(random.fork(rng, c), cell, (now.x, x), events, rows)
+                    cell, free = forcing.undetected(cell, now.x, is_last), free - retraced.forced
+                    log_weight, quota = log_weight + jnp.where(is_last, retraced.log_weight, 0.0), retraced.quota
+                excess = (jnp.exp(cell.log_tilt) - 1) * cell.rates * pick(tallied.exposure, c)
+                log_weight += jnp.sum(excess - jnp.where(free > 0, free * cell.log_tilt, 0.0))
+                return Walked(x, log_weight + model.log_potential(c, x), quota)
+
+            walked = lax.fori_loop(first, end, cross, Walked(x, jnp.zeros(()), self._no_quota(forcing)))
+            return walked.x * dynamics.lasting, walked
+
+        return lax.scan(follow, dynamics.start(model.start), jnp.arange(len(reports.times)))[1]
+
+    def _forcing(self, model: StateSpaceModel, leg: Index) -> Forcing | None:
+        if model.guide is None or not forcible_kinds(self.target.system):
+            return None
+        return Forcing.of(self.target, self.grid, model.values, leg, self.softness > 0)
+
+    def _no_quota(self, forcing: Forcing | None) -> Quota | None:
+        return None if forcing is None else Quota(*zeros_like((forcing.detection, forcing.detection)))
+
+    def _cell(self, model: StateSpaceModel, cell: Index, x: Vectors) -> Cell:
+        rates = pick(model.values.rates, pick(self.grid.period, cell))
+        log_tilt = (
+            jnp.zeros_like(rates)
+            if model.guide is None
+            else model.guide.log_tilt(Dynamics.of(self.target.system), cell, x)
+        )
+        return Cell(*self.grid.bounds(cell), rates, log_tilt)
+
+    def _walk(
+        self,
+        model: StateSpaceModel,
+        particle: Particle,
+        leg: Index,
+        forcing: Forcing | None,
+        is_idle: ArrayLike = False,
+    ) -> tuple[Particle, Quota | None]:
+        system, (first, end) = self.target.system, leg_bounds(self.grid.ends, leg)
+
+        def cross(c: Index, carry: tuple[Particle, Quota | None]) -> tuple[Particle, Quota | None]:
+            particle, cell = carry[0]._replace(fired=0), self._cell(model, c, carry[0].x)
+            if forcing is None:
+                particle, quota = simulate(system, Dynamics.of(system), particle, cell), None
+            else:
+                particle, quota = forcing.cross(simulate, particle, cell, c == end - 1, self.softness)
+            return particle._replace(log_weight=particle.log_weight + model.log_potential(c, particle.x)), quota
+
+        simulate = self.simulator or functools.partial(gillespie, window=self.width.window)
+        return appending(first, jnp.where(is_idle, first, end), cross, (particle, self._no_quota(forcing)))
+
+
+def _slot_rng(base: Rng, leg: Index, slot: Index) -> Rng:
+    return random.fork(base, (leg << 15) + slot)

@@ -1,0 +1,217 @@
+"""The guide, from the likeliest path of the counts given all the reports.
+
+On that path each channel fires at its rate times exp(θ), where θ is what one more of its events adds to the log
+likelihood of the reports to come. A flow f where the rates give a costs f log(f / a) - f + a, which is Stirling's form
+of a Poisson probability. So unlike a Gaussian it holds down to counts of 1 and 0.
+
+The path is found by Newton's method. About the last one, the problem is the linear-noise approximation at the tilted
+rates, with each flow's mean moved back by θ f, and a log weight of 1 - exp(-θ) - θ on each flow's change with the
+counts. A backward information filter solves that, and a forward pass follows its solution.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxbda._backend.arrays import (
+    Flag,
+    Index,
+    Real,
+    Tree,
+    finite,
+    inverse,
+    matmul,
+    matvec,
+    pick,
+    put,
+    put_row,
+    row_of,
+    transposed,
+)
+from jaxbda._backend.device import either
+from jaxbda._backend.native import native
+from jaxbda.process.ctmc.skeleton import leg_bounds
+from jaxbda.process.families import Expansion
+from jaxbda.process.reports import Target
+from jaxbda.process.streams import Streams, at_report, expand_emission
+from jaxbda.process.system import Counts
+from jaxbda.smc.forcing import Forcing, forcible_kinds
+from jaxbda.smc.guide import Affine, Guide, Potential, Quadratic, blank_guide, log_factor
+from jaxbda.smc.linear_noise import LinearNoise, Observation, Vector, kalman_filter
+
+MOST_PASSES = 8
+USUAL_PASSES = 3  # and the most where they are dear beside the particles
+
+_SETTLED = 0.1  # for each block: the variance of the log ratio of two passes' laws, below which the search ends
+_SLOW = 0.5  # that variance over the last pass's, above which the search is not converging
+_UNMET = 0.5  # the change in a report's worth in one pass, above which the path has not met it
+_STRONGEST_TILT = 4.0
+_ABSURD = 1e12
+
+ByCell = Float[Array, "cells blocks channels"]
+
+
+class _Path(NamedTuple):
+    counts: Float[Array, "cells blocks size"]  # at each cell's start
+    tilts: ByCell  # θ
+    hidden: Streams  # behind each report
+    worth: Streams  # what one more in that count adds to the report's log likelihood
+
+
+class _Solution(NamedTuple):
+    """Of the problem about one path."""
+
+    guide: Guide
+    onward: Affine  # each cell's end
+    steering: Affine  # the share by which each flow should change
+    flows: ByCell
+    reports: Expansion
+
+
+class _Search(NamedTuple):
+    passes: Index
+    path: _Path
+    solution: _Solution
+    change: Real
+    is_stalled: Flag
+
+
+@native
+def build_guide(
+    model: LinearNoise,
+    start: Counts,
+    foresight: ArrayLike = 1.0,
+    potential: Potential = None,
+    most_passes: ArrayLike = MOST_PASSES,
+) -> Guide:
+    """The search begins at the Kalman filter's mean. With a `foresight` of 0, each leg is guided by its own report.
+
+    It stalls where the approximation cannot meet an exact report, as in a long cell among a handful of people. Each
+    further pass would only tilt harder, and give the particles' weights a long tail, so the last good one is kept. A
+    search that is slow but meets its reports goes on.
+    """
+
+    def refine(now: _Search) -> _Search:
+        solution = _filter_backward(model, now.path, now.solution, foresight, potential)
+        path, change = _follow(model, solution, start, now.path, now.passes + 1 < most_passes)
+        is_unmet = jnp.any(jnp.abs(path.worth - now.path.worth) > _UNMET)
+        is_stalled = (now.passes + 1 >= USUAL_PASSES) & (change > _SLOW * now.change) & is_unmet
+        guide = either(is_stalled, now.solution.guide, solution.guide)
+        return _Search(now.passes + 1, path, solution._replace(guide=guide), change, is_stalled)
+
+    def is_settling(now: _Search) -> Flag:
+        return (now.change > _SETTLED * counts.shape[1]) & ~now.is_stalled
+
+    (counts, hidden), guide = kalman_filter(model, start).nominal, blank_guide(model.system, model.grid)
+    none, onward = jnp.zeros_like(hidden), Affine(0 * counts, 0 * counts, jnp.zeros((*counts.shape, counts.shape[-1])))
+    blank = _Solution(guide, onward, guide.tilt, guide.tilt.value, Expansion(none, none, none))
+    path = _Path(counts, guide.tilt.value, hidden, none)
+    first = _Search(jnp.zeros((), int), path, blank, jnp.array(jnp.inf, float), jnp.array(False))
+    return lax.while_loop(is_settling, refine, first).solution.guide
+
+
+def _filter_backward(
+    model: LinearNoise, path: _Path, old: _Solution, foresight: ArrayLike, potential: Potential
+) -> _Solution:
+    """The solution is written over the old one."""
+    lasting, (blocks, size) = model.lasting, path.counts.shape[1:]
+
+    def cross(c: Index, later: Quadratic, now: _Solution, unseen: ArrayLike) -> tuple[Quadratic, _Solution]:
+        asked = pick(path.tilts, c)
+        cell = model.cell(c, pick(path.counts, c), asked)
+        tilt, effects = cell.log_tilt, cell.effects
+        after = cell.after - matvec(transposed(effects), tilt * cell.flows)
+        at_each_end = matvec(transposed(cell.gradients), 1 - jnp.exp(-tilt) - tilt) / 2
+        gradient = later.gradient + at_each_end + (0.0 if potential is None else model.in_blocks(pick(potential, c)))
+        damping = inverse(jnp.eye(size) + matmul(later.curvature, cell.noise))
+        # The expected gradient at the cell's end is `gradient - bend (x - centre)`.
+        gradient = matvec(damping, gradient - matvec(later.curvature, after - later.centre))
+        bend = matmul(damping, matmul(later.curvature, cell.slope))
+        curvature, steering = matmul(transposed(cell.slope), bend), matvec(effects, gradient) - asked
+        own = asked + log_factor(steering)
+        if not isinstance(unseen, float):
+            own = jnp.where(jnp.any(unseen, axis=-1), matvec(effects - unseen, gradient), own)
+        guiding = _sane(Affine(cell.centre, own, -matmul(effects - unseen, bend)))
+        onward = Affine(cell.centre, after + matvec(cell.noise, gradient), cell.slope - matmul(cell.noise, bend))
+        gradient = matvec(transposed(cell.slope), gradient) + at_each_end
+        return Quadratic(cell.centre, gradient, (curvature + transposed(curvature)) / 2), now._replace(
+            guide=now.guide._replace(tilt=put_row(now.guide.tilt, c, guiding)),
+            onward=put_row(now.onward, c, onward),
+            steering=put_row(now.steering, c, Affine(cell.centre, steering, -matmul(effects, bend))),
+            flows=put(now.flows, c, cell.flows),
+        )
+
+    def leg_back(done: Index, carry: tuple[Quadratic, _Solution]) -> tuple[Quadratic, _Solution]:
+        leg, ((centre, gradient, curvature), now) = model.reports.size - 1 - done, carry
+        before = ahead = Quadratic(
+            centre * lasting, gradient * lasting * foresight, curvature * np.outer(lasting, lasting) * foresight
+        )
+        emitters = at_report(model.values.emitters, leg)
+        reports = expand_emission(emitters, *row_of((model.reports.counts, path.hidden, path.worth), leg))
+        for observation in model.observations(reports):
+            before = _with_report(before, observation)
+        guide = now.guide._replace(ahead=put_row(now.guide.ahead, leg, _sane(ahead)))
+        carry = before, now._replace(guide=guide, reports=put_row(now.reports, leg, reports))
+        (first, end), unseen = leg_bounds(model.grid.ends, leg), _unseen(model, leg)
+
+        def cell_back(k: Index, carry: tuple[Quadratic, _Solution]) -> tuple[Quadratic, _Solution]:
+            return cross(end - 1 - k, *carry, unseen if isinstance(unseen, float) else unseen * (k == 0))
+
+        return lax.fori_loop(0, end - first, cell_back, carry)
+
+    flat = Quadratic(jnp.zeros((blocks, size)), jnp.zeros((blocks, size)), jnp.zeros((blocks, size, size)))
+    return lax.fori_loop(0, model.reports.size, leg_back, (flat, old))[1]
+
+
+def _unseen(model: LinearNoise, leg: Index) -> ArrayLike:
+    """Where a last cell's detected events are forced, the tilt is for the others: what they do not add to a report."""
+    if not forcible_kinds(model.system):
+        return 0.0
+    forcing = Forcing.of(Target(model.system, model.reports), model.grid, model.values, leg)
+    counted = np.kron(np.eye(model.members), model.dynamics.jumps[:-1] * (1 - model.dynamics.lasting))
+    return model.in_blocks(forcing.on_channels(forcing.active))[..., None] * counted
+
+
+def _with_report(ahead: Quadratic, observation: Observation) -> Quadratic:
+    rows, (centre, score, information), is_total = observation
+    score -= information * (observation.summed(matvec(rows, ahead.centre)) - centre)
+    # Blocks that each corrected a total's whole error would overshoot together, so each takes its share.
+    stiffness = information * (len(ahead.centre) if is_total else 1)
+    return Quadratic(
+        ahead.centre,
+        ahead.gradient + matvec(rows.T, score),
+        ahead.curvature + matmul(rows.T, stiffness[..., None] * rows),
+    )
+
+
+def _sane(parts: Tree) -> Tree:
+    return jax.tree.map(lambda part: jnp.where(jnp.abs(part) < _ABSURD, part, 0.0), parts)
+
+
+def _follow(model: LinearNoise, solution: _Solution, start: Counts, old: _Path, is_needed: Flag) -> tuple[_Path, Real]:
+    """The path that a solution leads to, and how far its law is from the old one's."""
+
+    def cross(c: Index, carry: tuple[Vector, _Path, Real]) -> tuple[Vector, _Path, Real]:
+        x, path, change = carry
+        tilt = _stepped(pick(old.tilts, c), row_of(solution.steering, c).at(x))
+        change += jnp.sum(pick(solution.flows, c) * (tilt - pick(old.tilts, c)) ** 2)
+        path = path._replace(counts=put(path.counts, c, x), tilts=put(path.tilts, c, tilt))
+        return jnp.maximum(row_of(solution.onward, c).at(x), 0.0), path, change
+
+    def follow(leg: Index, carry: tuple[Vector, _Path, Real]) -> tuple[Vector, _Path, Real]:
+        x, path, change = lax.fori_loop(*leg_bounds(model.grid.ends, leg), cross, carry)
+        hidden, ((centre, score, information), worth) = model.hidden(x), row_of((solution.reports, old.worth), leg)
+        worth = _stepped(worth, score - information * (hidden - centre) - worth)
+        path = path._replace(hidden=put(path.hidden, leg, hidden), worth=put(path.worth, leg, worth))
+        return x * model.lasting, path, change
+
+    first = model.in_blocks(model.dynamics.start(start)), old, jnp.zeros(())
+    return lax.fori_loop(0, model.reports.size * is_needed, follow, first)[1:]
+
+
+def _stepped(log_tilt: Array, share: Array) -> Array:
+    return jnp.clip(log_tilt + log_factor(finite(share)), -_STRONGEST_TILT, _STRONGEST_TILT)

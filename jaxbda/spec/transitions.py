@@ -1,0 +1,147 @@
+"""Transitions and their rates, as the user writes them."""
+
+import bisect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxbda.spec.labels import Named, as_dict, in_order, is_unlabelled
+from jaxbda.spec.naming import Frozen, arrow_name, check_ends
+from jaxbda.spec.piecewise import Piecewise, Term, as_term, as_terms, times_of, with_values
+
+
+@dataclass(frozen=True, init=False)
+class Transition:
+    """A way to move from one compartment to another. A `source` of None is an arrival, and such a `target` a departure.
+
+    Args:
+        rate: Each subject's hazard, or its hazard per contact; for arrivals, the total rate. A parameter's name, a
+            number, a function of the parameters, a `Piecewise`, or `{stratum: any of these}`.
+        contacts: The compartment whose count multiplies the rate, or `{compartment: weight}`. The count is
+            not divided by the population.
+        mixing: Row g weighs each stratum's contacts for a subject of stratum g. By default, all ones. A DataFrame
+            is matched to the strata by its labels.
+        within: A column of the table of people. Only those with the same value in it are each other's contacts.
+    """
+
+    source: str | None
+    target: str | None
+    rate: Any
+    contacts: Mapping[str, float] | None
+    mixing: Any  # a tuple of rows, or a frame until a model has put it in the order of its strata
+    within: str | None
+
+    def __init__(
+        self,
+        source: str | None,
+        target: str | None,
+        rate: Any,
+        contacts: Any = None,
+        mixing: Any = None,
+        within: str | None = None,
+    ) -> None:
+        vars(self).update(source=source, target=target, within=within)
+        check_ends("Transition", source, target)
+        if source == target:
+            raise ValueError(f"{self.label} goes nowhere. Give a target that differs from the source.")
+        for name, value in (("mixing", mixing), ("within", within)):
+            if value is not None and contacts is None:
+                raise ValueError(
+                    f"{self.label} has {name} but no contacts. Say whose count it weighs, as in contacts='I'."
+                )
+        if within is not None and (mixing is not None or not isinstance(within, str)):
+            raise ValueError(f"{self.label} has within={within!r}. Give the name of one column, and no mixing.")
+        object.__setattr__(self, "rate", _as_rate(rate, f"The rate of {self.label}"))
+        object.__setattr__(self, "contacts", None if contacts is None else self._contact_weights(contacts))
+        rows = None if mixing is None else tuple(map(tuple, self._weights(mixing, 2, "mixing").tolist()))
+        object.__setattr__(self, "mixing", mixing.copy() if isinstance(mixing, pd.DataFrame) else rows)
+
+    @property
+    def label(self) -> str:
+        return f"the transition {arrow_name(self.source, self.target)}"
+
+    def _contact_weights(self, contacts: Any) -> Frozen:
+        contacts = as_dict(contacts, f"The contacts of {self.label}")
+        if isinstance(contacts, set):
+            contacts = sorted(contacts)
+        if not isinstance(contacts, Mapping):
+            contacts = dict.fromkeys(contacts if isinstance(contacts, list | tuple) else [contacts], 1.0)
+        return Frozen(zip(contacts, self._weights(list(contacts.values()), 1, "contact weights").tolist(), strict=True))
+
+    def _weights(self, values: Any, ndim: int, what: str) -> np.ndarray:
+        try:
+            weights = np.array(values, float)
+        except (TypeError, ValueError):
+            weights = np.array(np.nan)
+        if weights.ndim != ndim or not (np.isfinite(weights) & (weights >= 0)).all() or not weights.any():
+            raise ValueError(
+                f"Bad {what} in {self.label}: {values!r}. Give {'a square matrix of ' * (ndim == 2)}known numbers, "
+                "none negative and not all zero. To infer a weight, add a second transition with a rate of its own."
+            )
+        return weights
+
+
+def _as_rate(rate: Any, what: str) -> Any:
+    if isinstance(rate := as_dict(rate, what) if isinstance(rate, pd.Series) else rate, Mapping):
+        return Frozen({stratum: _as_rate(value, what) for stratum, value in rate.items()})
+    return as_terms(rate, what, _as_rate) if isinstance(rate, Piecewise) else as_term(rate, what)
+
+
+def in_order_of_strata(transition: Transition, strata: Named) -> Transition:
+    if not isinstance(mixing := transition.mixing, pd.DataFrame):
+        return transition
+    rows, columns = mixing.axes
+    if len(rows) == len(columns) and is_unlabelled(rows) != is_unlabelled(columns):  # one header serves both ways
+        labels = columns if is_unlabelled(rows) else rows
+        mixing = pd.DataFrame(mixing.to_numpy(), labels, labels)
+    return replace(transition, mixing=in_order(mixing, [strata] * 2, f"The mixing matrix of {transition.label}"))
+
+
+def with_terms(rate: Any, convert: Callable[[Term], Term]) -> Any:
+    """With each of its terms converted, at any depth."""
+    if isinstance(rate, Piecewise):
+        return with_values(rate, tuple(with_terms(part, convert) for part in rate.values))
+    if isinstance(rate, Mapping):
+        return Frozen({key: with_terms(part, convert) for key, part in rate.items()})
+    return convert(rate)
+
+
+def piecewise_in(rate: Any) -> list[Piecewise]:
+    """At any depth."""
+    parts = rate.values if isinstance(rate, Piecewise) else rate.values() if isinstance(rate, Mapping) else ()
+    return [rate] * isinstance(rate, Piecewise) + [found for part in parts for found in piecewise_in(part)]
+
+
+def breaks_of(*rates: Any) -> list[float]:
+    return sorted({time for rate in rates for piecewise in piecewise_in(rate) for time in times_of(piecewise)})
+
+
+def in_force(rate: Any, time: float) -> Any:
+    while isinstance(rate, Piecewise):
+        rate = rate.values[bisect.bisect_right(times_of(rate), time)]
+    return rate
+
+
+def terms_at(transition: Transition, time: float, strata: tuple[str, ...]) -> list[Term]:
+    """What the rate comes down to in each stratum, from a time until the next break."""
+    everyone = set(strata)
+
+    def checked(rate: Any) -> Any:
+        rate = in_force(rate, time)
+        if isinstance(rate, Mapping) and not (strata and set(rate) == everyone):
+            raise ValueError(
+                f"The rate of {transition.label} is given for {list(rate)}, but the strata are {list(strata)}. "
+                "Give one rate for each stratum of population."
+            )
+        return rate
+
+    def of_stratum(rate: Any, g: int) -> Term:
+        while isinstance(rate, Mapping):
+            rate = checked(rate[strata[g]])
+        return rate if transition.mixing is None or not strata or any(transition.mixing[g]) else 0.0
+
+    shared = checked(transition.rate)
+    return [of_stratum(shared, g) for g in range(max(len(strata), 1))]
