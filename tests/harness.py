@@ -23,7 +23,6 @@ from jaxbda.moves.block.redraw import BlockSize, redraw_block
 from jaxbda.moves.joint.move import Joint
 from jaxbda.moves.parameters import Parameters, WalkTuning, walked_names
 from jaxbda.moves.people.move import People
-from jaxbda.moves.retime import Retime
 from jaxbda.moves.routes import Routes
 from jaxbda.moves.stratum.move import Stratum
 from jaxbda.moves.subject import Subject
@@ -62,8 +61,7 @@ def _blocks(rng, target, state, setting):
 
     def move(turn, carry):
         rng, size = random.below(carry[0], Block(ROOM).largest(system))
-        shown = system.sizes * (1 - turn / 8)  # which hides some of the idle, and at times more than there are
-        size = BlockSize(size + 1, ROOM, Softness(jnp.where(turn % 2, FIRM.factor, 0.3)), shown=shown)
+        size = BlockSize(size + 1, ROOM, Softness(jnp.where(turn % 2, FIRM.factor, 0.3)))
         return redraw_block(rng, target, system.evaluate(state.params), grid, carry[1], size)[:2]
 
     return state._replace(path=lax.fori_loop(0, 6, move, (rng, Tallied.of(system, grid, state.path)))[1].path)
@@ -109,13 +107,6 @@ def _routes(rng, target, state, setting):
     return Routes().step(rng, target, state, Repeats(jnp.array(3)), setting.context)[1]
 
 
-def _retimings(rng, target, state, setting):
-    """With blocks, since they never change the other events. Those come first, or they would mend a wrong time."""
-    rng, other = random.split(rng)
-    state = _blocks(other, target, state, setting)
-    return Retime(ROOM).step(rng, target, state, Repeats(jnp.array(8)), setting.context)[1]
-
-
 def _mix(rng, target, state, setting):
     """Whole steps of `moves="auto"`: one with every move in it, and then some in which the joint move runs alone, on
     the estimate of the likelihood that it has kept."""
@@ -153,7 +144,6 @@ MOVES = {
     "people": _people,
     "routes": _routes,
     "stratum": _strata,
-    "retime": _retimings,
 }
 
 

@@ -2,8 +2,6 @@
 
 from collections.abc import Callable
 
-import numpy as np
-
 from jaxbda._backend.device import lockstep
 from jaxbda.moves.base import Move
 from jaxbda.moves.block.move import MOST_MEMBERS, Block, Trade, may_be_exact
@@ -11,7 +9,6 @@ from jaxbda.moves.joint.move import MOST_DIMENSIONS, PMMH, Joint
 from jaxbda.moves.paired import Paired
 from jaxbda.moves.parameters import Parameters
 from jaxbda.moves.people.move import People
-from jaxbda.moves.retime import MOST_SUBJECTS, Retime, silent_transitions
 from jaxbda.moves.routes import Routes
 from jaxbda.moves.stratum import move as stratum
 from jaxbda.moves.subject import Subject
@@ -19,19 +16,16 @@ from jaxbda.process.coordinates import is_count
 from jaxbda.process.reports import Target
 from jaxbda.smc.cost import Width
 
-_RETIMING_SHARE = 0.6  # of the blocks' work
 _ROUTING_SHARE = 0.15  # of the sweeps' work
 _SUBJECTS_PER_ROUND = 25  # a detection near 1 moves only a little at each update, so it needs many
 
 
 def auto(target: Target, room: int) -> list[Move | bool]:
     system = target.system
-    blocks: Move = Block(min(room // 2, MOST_MEMBERS))
+    blocks = Block(min(room // 2, MOST_MEMBERS))
     if system.has_people:
         people = Paired(People(), Routes(), _ROUTING_SHARE) if system.network.has_routes else People()
         return [people, may_be_exact(system) and blocks, Parameters()]
-    if len(silent_transitions(system)) and np.max(system.sizes) <= MOST_SUBJECTS:
-        blocks = Paired(blocks, Retime(min(room, MOST_SUBJECTS)), _RETIMING_SHARE)
     return [
         blocks,
         stratum.applies_to(system) and stratum.Stratum(),

@@ -1,8 +1,5 @@
 """Every move, against the exact posterior and in Geweke's joint-distribution test."""
 
-import math
-import types
-
 import harness
 import jax
 import jax.numpy as jnp
@@ -16,8 +13,7 @@ from oracle import TAIL
 
 from jaxbda._backend import rng as random
 from jaxbda._backend.device import force_lockstep
-from jaxbda.moves import retime, routes
-from jaxbda.moves.block import idle
+from jaxbda.moves import routes
 from jaxbda.moves.block import redraw as blocks
 from jaxbda.moves.joint.screen import Screen
 from jaxbda.moves.joint.stay import Stay
@@ -38,12 +34,12 @@ NAMES += ["exact_total_of_strata", "everything", "periods", "open", "open_strata
 ALL = [(name, move) for name in NAMES for move in ("subject", "block", "joint")]
 ALL += [(name, "joint") for name in ("counted", "counted_strata", "noisy_incidence")]
 ALL += [(name, "subject by rejection") for name in ("sir", "sirs", "branches")]
-ALL += [("minor", "block"), ("seir", "retime"), ("latent", "retime")]
+ALL += [("minor", "block"), ("latent", "block")]
 ALL += [(name, "stratum") for name in ("villages", "counted_strata", "everything", "latent", "open_strata", "strata")]
 ALL += [(name, move) for name in HOUSEHOLDS for move in ("people", "routes", "subject", "block")]
 ALL += [(name, "people") for name in COUNTED]
 IN_PATCHES = [("villages", move) for move in ("subject", "block", "joint")]
-IN_PATCHES += [("everything", "joint"), ("latent", "retime"), ("households", "people")]
+IN_PATCHES += [("everything", "joint"), ("households", "people")]
 IN_LOCKSTEP = [(name, move) for name in ("sir", "everything") for move in ("block", "joint")]
 IN_LOCKSTEP += [("sirs", "block"), ("counted", "joint")]
 
@@ -175,18 +171,15 @@ def test_gewekes_test_fails_if_every_point_is_given_the_same_stay(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("move", ["subject", "block", "joint", "retime", "stratum"])
+@pytest.mark.parametrize("move", ["subject", "block", "joint", "stratum"])
 def test_the_tests_fail_without_the_metropolis_hastings_ratio(move, monkeypatch):
     def careless(rng, ratio, metropolis=random.metropolis):
         return metropolis(rng, jnp.where(jnp.isfinite(ratio), 0, ratio))
 
-    if move == "retime":  # the blocks that run beside it keep theirs
-        monkeypatch.setattr(retime, "random", types.SimpleNamespace(**vars(random) | {"metropolis": careless}))
-    else:
-        monkeypatch.setattr(random, "metropolis", careless)
+    monkeypatch.setattr(random, "metropolis", careless)
     jax.clear_caches()
     try:
-        bench = Bench(EXAMPLES[{"retime": "latent", "stratum": "villages"}.get(move, "sir")], move)
+        bench = Bench(EXAMPLES["villages" if move == "stratum" else "sir"], move)
         assert too_far(geweke_scores(bench))
         assert too_far(path_scores(bench))
         assert too_far(posterior_scores(bench, steps=100))  # the parameters show it least
@@ -234,20 +227,3 @@ def test_the_tests_fail_if_a_stratum_frees_all_the_compartments_but_one(monkeypa
 def test_the_tests_fail_if_a_block_ignores_the_places_of_its_arrivals(monkeypatch):
     monkeypatch.setattr(blocks, "log_placing", lambda *_: 0.0)
     assert too_far(path_scores(Bench(EXAMPLES["open"], "block")))
-
-
-@pytest.mark.slow
-def test_the_tests_fail_if_a_block_ignores_those_whom_it_hides(monkeypatch):
-    monkeypatch.setattr(idle.Hidden, "end_weights", lambda _, others, members: jnp.ones_like(others))
-    monkeypatch.setattr(idle.Hidden, "log_excess", lambda *_: 0.0)
-    assert too_far(path_scores(Bench(EXAMPLES["minor"], "block")))
-
-
-def test_hiding_divides_by_the_ways_to_choose_the_hidden():
-    """The proposal's weights come so near to this that a chain would hardly show an error in the rest."""
-    hidden, others = idle.Hidden(jnp.array([1.0, 0.0]), jnp.array([5.0, 0.0])), jnp.array([[7.0, 3.0], [2.0, 1.0]])
-    weights = hidden.end_weights(others, jnp.array([4.0, 1.0]))
-    for still_idle in range(5):
-        members = jnp.array([[still_idle, 4.0 - still_idle], [1.0, 0.0]])
-        factor = np.exp(hidden.log_excess(others, members, weights)) * np.prod(weights**members)
-        assert factor == pytest.approx(math.comb(7, 5) / math.comb(7 + still_idle, 5))

@@ -9,7 +9,7 @@ from fits import PEOPLE, awkward_fit, shared_fit
 
 import jaxbda as bda
 from jaxbda.chains.per_person import Occupancy
-from jaxbda.fitting.effort import with_more_effort
+from jaxbda.fitting.effort import within_an_hour
 from jaxbda.fitting.storage.snapshot import restore
 from jaxbda.results.agreement import Disagreement, disagreement
 from jaxbda.results.summary import doubts
@@ -58,9 +58,9 @@ def test_a_disagreement_is_a_doubt(r_hat):
 @pytest.mark.filterwarnings("ignore:The draws")
 def test_a_stuck_start_is_warned_of_and_gets_more_work():
     fit = shared_fit().extend(700)
-    assert fit._doubts is None and with_more_effort(fit._record, fit._sampler, CONVERGED) is None
+    assert fit._doubts is None and not within_an_hour(fit._record, fit._sampler, fit._effort)
     counts = fit.curves.counts.copy()
     counts[:, :, 0, 0, 2] = [[0], [1]]
     stuck = bda.Fit(with_counts(fit._record, counts), fit.model, fit._sampler)
     assert "for the number in 'R' at the start" in stuck._doubts
-    assert with_more_effort(stuck._record, fit._sampler, CONVERGED)
+    assert within_an_hour(stuck._record, fit._sampler, stuck._effort)

@@ -12,18 +12,24 @@ from jaxbda.chains.warmup import Adaptation
 
 Sampler = tuple[Chain, Tunings, Adaptation]
 
+OTHER_SAMPLER = (
+    "This fit was saved by a release of jaxbda with another sampler, so its chains cannot go on. "
+    "Its draws still open with bda.load. For more, upgrade jaxbda or start a new fit."
+)
+
 
 def by_path(tree: Any) -> dict[str, np.ndarray]:
     return {jax.tree_util.keystr(path): np.asarray(leaf) for path, leaf in jax.tree.leaves_with_path(tree)}
 
 
-def blank_sampler(problem: Problem, num_chains: int) -> dict[str, Any]:
+def filled(problem: Problem, arrays: dict[str, np.ndarray]) -> Sampler:
+    """From the arrays at its paths, which must be of the right shapes and types."""
     chain, tuning, adaptation = blank_start(problem)
-    chains = jax.tree.map(lambda leaf: np.zeros((num_chains, *leaf.shape), leaf.dtype), chain)
-    return {"chains": chains, "tuning": tuning, "adaptation": adaptation}
-
-
-def filled(parts: dict[str, Any], arrays: dict[str, np.ndarray]) -> Sampler:
-    """With each of their arrays replaced by the one of the same path."""
-    parts = jax.tree.unflatten(jax.tree.structure(parts), [arrays[path] for path in by_path(parts)])
+    chains = jax.tree.map(lambda leaf: np.zeros((len(arrays["['chains'].key"]), *leaf.shape), leaf.dtype), chain)
+    parts = {"chains": chains, "tuning": tuning, "adaptation": adaptation}
+    blanks = by_path(parts)
+    for path, blank in blanks.items():
+        if path not in arrays or (arrays[path].shape, arrays[path].dtype) != (blank.shape, blank.dtype):
+            raise ValueError(OTHER_SAMPLER)
+    parts = jax.tree.unflatten(jax.tree.structure(parts), [arrays[path] for path in blanks])
     return parts["chains"], parts["tuning"], parts["adaptation"]

@@ -1,7 +1,7 @@
-"""The sampler's state as the first release stored it, made into today's.
+"""The sampler's state as earlier releases stored it, made into today's.
 
-A chain keeps its parameters, its path and its key, which is all that its validity rests on. Each move keeps the doses
-that warm-up had found. What a window of warm-up had seen so far is dropped.
+A chain keeps its parameters, its path and its key, which is all that its validity rests on. Each move keeps the tuning
+that warm-up had found.
 """
 
 from typing import Any
@@ -16,11 +16,10 @@ from jaxbda.chains.mapping import stacked
 from jaxbda.chains.run import Chain, blank_start
 from jaxbda.chains.state import ChainState, Problem
 from jaxbda.chains.warmup import Adaptation, first_tuning
-from jaxbda.fitting.storage.leaves import Sampler
+from jaxbda.fitting.storage.leaves import Sampler, filled
 from jaxbda.moves.base import Estimate, Move, Tuning
 from jaxbda.moves.block.move import Block
 from jaxbda.moves.joint.move import PMMH, Joint
-from jaxbda.moves.paired import Paired
 from jaxbda.moves.parameters import Parameters
 from jaxbda.moves.stratum.move import Stratum
 from jaxbda.process.paths.events import Events, Path, Rows
@@ -28,7 +27,15 @@ from jaxbda.process.paths.events import Events, Path, Rows
 Arrays = dict[str, Any]
 
 
+def from_fifth_layout(problem: Problem, arrays: Arrays) -> Sampler:
+    """The blocks may have been paired with a move that is gone. Their own tuning then lay a level further down."""
+    blocks = "['tuning']['block']."
+    arrays = {blocks + name: array for name, array in _under(f"{blocks}leader.", arrays).items()} | arrays
+    return filled(problem, arrays)
+
+
 def from_first_layout(problem: Problem, arrays: Arrays) -> Sampler:
+    """What a window of warm-up had seen so far is dropped."""
     stored, (blank, *_) = _under("['chains'].", arrays), blank_start(problem)
     learnt = {name: x[0] for name, x in _under("state.tuning.", stored).items()} | _under("['lessons'].", arrays)
     tuning, adaptation = jax.device_get(_tuned(problem, learnt, stored["state.path.events.size"].mean()))
@@ -68,13 +75,10 @@ def _tuned(problem: Problem, learnt: Arrays, events: Any) -> tuple[Tunings, Adap
     first, adaptation = first_tuning(problem, Estimate(learnt["proposal.mean"], covariance, events))
 
     def carried_over(move: Move, tuning: Tuning) -> Tuning:
-        if isinstance(move, Paired):
-            leader = carried_over(move.leader, tuning.leader)
-            return tuning._replace(repeats=leader.repeats, leader=leader)
         if isinstance(move, Block):
             repeats = jnp.maximum(learnt["blocks"], float(Joint.name not in first))
             size = jnp.minimum(learnt["block_size"], move.largest(target.system))
-            return tuning._make([repeats, size, learnt["block_cells"], learnt["block_acceptance"], target.system.sizes])
+            return tuning._make([repeats, size, learnt["block_cells"], learnt["block_acceptance"]])
         if isinstance(move, Joint):
             doses = {"particles": learnt["particles"], "cells": learnt["joint_cells"], "noise": learnt["noise"]}
             return tuning._replace(repeats=learnt["proposals"].astype(float), **doses)

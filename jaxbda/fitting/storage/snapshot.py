@@ -7,17 +7,11 @@ import numpy as np
 from jaxbda.chains.dormancy import with_dormant
 from jaxbda.chains.problem import options_in, problem_of
 from jaxbda.chains.run import Run, for_new_window, sized
-from jaxbda.chains.state import Problem
-from jaxbda.fitting.storage.leaves import Sampler, blank_sampler, by_path, filled
-from jaxbda.fitting.storage.migration import from_first_layout
+from jaxbda.fitting.storage.leaves import OTHER_SAMPLER, by_path, filled
+from jaxbda.fitting.storage.migration import from_fifth_layout, from_first_layout
 from jaxbda.process.reports import Target
 
-LAYOUT = 5  # of these arrays. Raise it when they change, and add a migration.
-
-_OTHER_SAMPLER = (
-    "This fit was saved by a release of jaxbda with another sampler, so its chains cannot go on. "
-    "Its draws still open with bda.load. For more, upgrade jaxbda or start a new fit."
-)
+LAYOUT = 6  # of these arrays. Raise it when they change, and add a migration.
 
 
 class Snapshot(NamedTuple):
@@ -39,9 +33,9 @@ def restore(snapshot: Snapshot, target: Target, request: dict[str, Any]) -> Run:
     """The run, without its draws. Call it inside `jax.enable_x64(True)`."""
     facts, arrays = snapshot
     layout = 1 if "settings" in facts else facts.get("layout")  # the first had no number
-    readers = {1: from_first_layout, LAYOUT: _from_this_layout}
+    readers = {1: from_first_layout, 5: from_fifth_layout, LAYOUT: filled}
     if layout not in readers:
-        raise ValueError(_OTHER_SAMPLER)
+        raise ValueError(OTHER_SAMPLER)
     problem = problem_of(target, request["moves"], None, request["keep_paths"], **options_in(request))
     problem = sized(problem, facts.get("settings", facts)["capacity"])
     problem = with_dormant(problem, *facts.get("dormant", ()))
@@ -49,14 +43,3 @@ def restore(snapshot: Snapshot, target: Target, request: dict[str, Any]) -> Run:
     if chains.sums.occupancy and chains.sums.occupancy.misses_infections(target.system.network):
         chains = for_new_window(chains)
     return Run(problem=problem, chains=chains, tuning=tuning, adaptation=adaptation, **facts["progress"])
-
-
-def _from_this_layout(problem: Problem, arrays: dict[str, np.ndarray]) -> Sampler:
-    blank = blank_sampler(problem, len(arrays["['chains'].key"]))
-    if _layout(by_path(blank)) != _layout(arrays):
-        raise ValueError(_OTHER_SAMPLER)
-    return filled(blank, arrays)
-
-
-def _layout(arrays: dict[str, np.ndarray]) -> dict[str, tuple]:
-    return {path: (array.shape, array.dtype) for path, array in arrays.items()}

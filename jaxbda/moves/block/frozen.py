@@ -35,7 +35,6 @@ class Others(NamedTuple):
     counts: Counts  # at the knots
     events: Channels  # in the cells
     places: ByStratum  # for arrivals, theirs and the block's
-    hidden: ByStratum  # from the block, among the idle
 
     def vacant(self, system: System) -> ByStratum:
         return self.places - of_arrivals(system, self.events.sum(0))
@@ -46,7 +45,7 @@ def freeze(
 ) -> Frozen:
     """From the others alone, or the move would not be reversible."""
     network, average, events = system.network, (others.counts[1:] + others.counts[:-1]) / 2, others.events
-    everyone = system.population + jnp.sum(others.places - others.hidden)
+    everyone = system.population + others.places.sum()
     rates = rates[grid.period] if len(system.breaks) else rates
     scale, strongest = everyone / jnp.maximum(everyone - members.size, 1), system.strongest_contact()
     contact = system.contact(scale * average) + system.own_contact() + _CONTACT_FLOOR * strongest

@@ -26,11 +26,9 @@ from jaxbda.moves.base import (
     sizes_near,
     spread_at,
 )
-from jaxbda.moves.block.idle import ever_active, idle_compartment
 from jaxbda.moves.block.redraw import BlockSize, redraw_block
 from jaxbda.moves.parameters import update_cost, update_parameters
 from jaxbda.process import families
-from jaxbda.process.paths.arrivals import ByStratum
 from jaxbda.process.paths.events import without_labels
 from jaxbda.process.paths.grid import corner_grid, scaled_grid
 from jaxbda.process.paths.subjects import relabel
@@ -44,7 +42,6 @@ MOST_MEMBERS = 1024
 
 _TRADING_SHARE = 0.25  # of the blocks, where counts are exact
 _MOST_TRADERS = 6
-_WIDER = 0.2  # the share of the blocks that are drawn from more, without bound, so that no path is out of reach
 
 
 class BlockTuning(NamedTuple):
@@ -52,7 +49,6 @@ class BlockTuning(NamedTuple):
     size: Index
     cells: Real
     acceptance: Real  # that warm-up expects at this size
-    shown: ByStratum  # how many subjects to draw from; the rest are hidden among the idle
 
 
 class _Progress(NamedTuple):
@@ -74,17 +70,14 @@ class Block(Move):
     reported_as = "path"
     cutoffs = (0.0, 0.01)
 
-    def largest(self, system: System, shown: ArrayLike = jnp.inf) -> Index:
+    def largest(self, system: System) -> Index:
         if system.network.unborn is not None:
             return jnp.array(self.capacity, int)
-        everyone = jnp.minimum(system.sizes, shown).sum()
-        return jnp.clip(everyone // 2, 2, jnp.minimum(everyone, self.capacity)).astype(int)
+        return jnp.clip(system.population // 2, 2, jnp.minimum(system.population, self.capacity)).astype(int)
 
     def init(self, target: Target, estimate: Estimate) -> BlockTuning:
-        system = target.system
-        shown = _to_show(system, estimate.events * system.sizes / system.population)
-        size = jnp.clip(shown.sum() // 16, 2, self.largest(system, shown)).astype(int)
-        tuning = BlockTuning(jnp.ones(()), size, jnp.array(MOST_CELLS / 2, float), jnp.zeros(()), shown)
+        size = jnp.clip(target.system.population // 16, 2, self.largest(target.system)).astype(int)
+        tuning = BlockTuning(jnp.ones(()), size, jnp.array(MOST_CELLS / 2, float), jnp.zeros(()))
         return tuning._replace(repeats=jnp.clip(2e6 / self.cost(target, tuning, estimate.events), 1, 30) // 1)
 
     def step(
@@ -96,13 +89,11 @@ class Block(Move):
         def redraw(_: Index, now: _Progress) -> _Progress:
             rng, values, trading = now.rng, system.evaluate(now.params), jnp.array(False)
             size = BlockSize(tuning.size, self.capacity)
-            rng, v = random.uniform(rng)
             if may_be_exact(system):
                 rng, u = random.uniform(rng)
                 rng, traders = _traders(rng, system)
                 trading = _is_exact(values) & (u < _TRADING_SHARE)
                 size = select(trading, traders._replace(capacity=self.capacity), size)
-            size = size._replace(shown=tuning.shown * jnp.maximum(_WIDER / v, 1.0))
             rng, tallied, info = redraw_block(rng, target, values, grid, now.tallied, size)
             rng, params, _ = update_parameters(rng, target, now.params, tallied.totals, context)
             accepted = now.accepted + jnp.where(trading, 0.0, info.acceptance)
@@ -112,32 +103,27 @@ class Block(Move):
         tallied = Tallied.of(system, grid._replace(ends=grid.ends * (tuning.repeats > 0)), state.path)
         first = _Progress(rng, state.params, tallied, jnp.zeros(()), jnp.zeros(()), jnp.array(False))
         last = lax.fori_loop(0, tuning.repeats, redraw, first)
-        info = Info(
-            last.accepted / jnp.maximum(last.counted, 1), last.overflow, ever_active(system, last.tallied.tally)
-        )
+        info = Info(last.accepted / jnp.maximum(last.counted, 1), last.overflow)
         return last.rng, state.moved(last.params, last.tallied.path), info
 
     def adapt(self, target: Target, tuning: BlockTuning, window: Window) -> BlockTuning:
         """The most subjects redrawn for the cost, where the spread of the log ratio grows as the size to the 3/4."""
         cells = refined(target, tuning.cells, jnp.stack([1.0, window.refinement]), MOST_CELLS)
         spread = spread_at(jnp.clip(window.info.acceptance, 0.005, 0.99))
-        before, active = tuning.shown.sum() + 1e-9, window.info.measured.mean(0)
-        tuning = tuning._replace(shown=jnp.sqrt(tuning.shown * _to_show(target.system, active)))
-        alike = tuning.size * (tuning.shown.sum() + 1e-9) / before  # the size that takes the same share
-        sizes = sizes_near(alike, 1, self.largest(target.system, tuning.shown))
+        sizes = sizes_near(tuning.size, 1, self.largest(target.system))
 
         def acceptance(spread: Array, size: Array) -> Array:
-            return acceptance_at(spread * (size / alike) ** 0.75)
+            return acceptance_at(spread * (size / tuning.size) ** 0.75)
 
         # The parameters stand still during a block, so a large share of the population is worth less than its size.
-        useful = sizes / (1 + sizes / (0.2 * _subjects(target.system, tuning, window.estimate.events)))
+        useful = sizes / (1 + sizes / (0.2 * _subjects(target.system, window.estimate.events)))
         cost = self.cost(target, tuning._replace(size=sizes, cells=cells[:, None]), window.estimate.events)
         grid, size = best_choice(sizes, useful * acceptance(spread[:, None], sizes) / cost)
         return tuning._replace(size=size, cells=cells[grid], acceptance=acceptance(spread[grid], size))
 
     def cost(self, target: Target, tuning: BlockTuning, events: Real) -> Array:
         (system, reports), network = target, target.system.network
-        cells, each = jnp.maximum(tuning.cells, reports.spans.size), events / _subjects(system, tuning, events)
+        cells, each = jnp.maximum(tuning.cells, reports.spans.size), events / _subjects(system, events)
         matrices = system.strata * (
             cells * (100 + 6 * network.compartments**3) + 40 * (MOST_CELLS + len(reports.times))
         )
@@ -149,11 +135,8 @@ class Block(Move):
         return cost_of(10_000 + matrices + passes + tuning.size * member, turns) + update_cost(target)
 
     def gain(self, target: Target, tuning: BlockTuning, window: Window) -> Real:
-        redrawn = tuning.size * tuning.acceptance / _subjects(target.system, tuning, window.estimate.events)
+        redrawn = tuning.size * tuning.acceptance / _subjects(target.system, window.estimate.events)
         return gain_by_redrawing(target, redrawn, window)
-
-    def blank_info(self, target: Target) -> Info:
-        return super().blank_info(target)._replace(measured=jnp.zeros(target.system.strata))
 
     def least_dose(self, target: Target) -> float:
         """The filter gives up on paths with absurdly many events, so where there can be any, blocks must go on. Among
@@ -217,13 +200,9 @@ def may_be_exact(system: System) -> bool:
     )
 
 
-def _subjects(system: System, tuning: BlockTuning, events: Real) -> Real:
+def _subjects(system: System, events: Real) -> Real:
     """Roughly how many there are to draw from, with the places for arrivals."""
-    return tuning.shown.sum() + events * (system.network.unborn is not None)
-
-
-def _to_show(system: System, active: ByStratum) -> ByStratum:
-    return jnp.minimum(2 * active + 16, system.sizes) if idle_compartment(system.network) is not None else system.sizes
+    return system.population + events * (system.network.unborn is not None)
 
 
 def _is_exact(values: Values) -> Flag:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Int
+from jaxtyping import Array, Bool, Int
 
 from jaxbda._backend import rng as random
 from jaxbda._backend.arrays import Flag, Index, add_at, pick, put
@@ -17,7 +17,6 @@ from jaxbda._backend.native import native
 from jaxbda._backend.rng import Rng
 from jaxbda._backend.settling import Chooser, add_in_turn, choose_in_turn
 from jaxbda.moves.base import Info
-from jaxbda.moves.block import idle
 from jaxbda.moves.block.frozen import Frozen, Others, freeze
 from jaxbda.process.ctmc.bridges import Crossing, uniformization
 from jaxbda.process.ctmc.skeleton import leg_bounds, state_after
@@ -41,7 +40,6 @@ class BlockSize(NamedTuple):
     capacity: int  # the most that it can be
     softness: Softness = FIRM  # a larger one lets members trade places in an exact count
     among: Bool[Array, " strata"] | None = None  # the strata to draw from, which must not depend on the path in a chain
-    shown: ArrayLike = jnp.inf  # how many of each stratum to draw from; the rest are hidden among the idle
 
 
 def redraw_block(
@@ -53,28 +51,22 @@ def redraw_block(
     if is_open:
         rng, places = draw_places(rng, target, values)
         path = path._replace(start=with_unborn(system, path.start, places))
-    hidden = idle.Hidden.of(system, size.shown)
-    has_room = jnp.all(of_arrivals(system, current.tally.so_far[-1]) <= places) & hidden.fit_into(
-        current.tally.counts[-1]
-    )
-    shown = path._replace(start=path.start - hidden.counts * has_room)
-    eligible = shown.start if size.among is None else shown.start * size.among[:, None]
+    has_room = jnp.all(of_arrivals(system, current.tally.so_far[-1]) <= places)
+    eligible = path.start if size.among is None else path.start * size.among[:, None]
     wanted = jnp.minimum(size.members, eligible.sum().astype(int)) * has_room
     rng, members = draw_subjects(rng, system, eligible, wanted, size.capacity)
-    rng, taken, others = _take_out(rng, system, shown, members)
+    rng, taken, others = _take_out(rng, system, path, members)
     own = tally(alone, grid, taken)
-    rest = Others(current.tally.counts - own.counts, current.tally.events - own.events, places, hidden.number)
+    rest = Others(current.tally.counts - own.counts, current.tally.events - own.events, places)
     frozen = freeze(system, grid, values.rates, rest, members)
-    endings = hidden.end_weights(rest.counts[-1], members.counts.sum(1))
-    is_last = jnp.arange(len(reports.times))[:, None, None] == reports.size - 1
-    legs = frozen.legs.whole * jnp.where(is_last, endings[:, None, None], 1.0)
 
     rng, visited = _visits_so_far(rng, target, members, taken.events)
     implied = current.totals.hidden
     if any_ambiguous(system):
         background = implied - hidden_counts(system, own.counts, own.so_far, grid.ends)
         implied = _add_implied(target, values, members, visited, background)
-    rng, swept = _sweep(rng, target, values, legs, members, _Swept(visited, implied, has_room), size.softness)
+    unswept = _Swept(visited, implied, has_room)
+    rng, swept = _sweep(rng, target, values, frozen.legs.whole, members, unswept, size.softness)
     possible = swept.possible & can_bridge(frozen.hazards.swapaxes(0, 1), grid.durations)
     members = members._replace(size=jnp.where(possible, members.size, 0))
     rng, redrawn = _fill_in(rng, target, grid, frozen, members, swept.visits, taken.events)
@@ -84,8 +76,6 @@ def redraw_block(
     proposed, new = Tallied.of(system, grid, path), tally(alone, grid, redrawn)
     log_ratio = log_events(values.rates, proposed.totals) - log_events(values.rates, current.totals)
     log_ratio -= frozen.log_density(new) - frozen.log_density(own)
-    after, before = (hidden.log_excess(rest.counts[-1], x.counts[-1], endings) for x in (new, own))
-    log_ratio += after - before
     if is_open:
         after, before = (log_placing(rest.vacant(system), of_arrivals(system, x.so_far[-1])) for x in (new, own))
         log_ratio += after - before

@@ -98,7 +98,8 @@ def test_ctrl_c_while_the_draws_are_judged_keeps_them(monkeypatch):
         raise KeyboardInterrupt
 
     expected = shared_fit()
-    monkeypatch.setattr(fitting, "with_more_effort", interrupted)
+    monkeypatch.setattr(fitting, "within_an_hour", interrupted)
+    monkeypatch.setattr(fitting, "FEWEST_DRAWS", 0)
     try:
         assert_same_draws(fit_sir(), expected)
     except KeyboardInterrupt:
