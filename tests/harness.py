@@ -14,10 +14,12 @@ from jaxbda._backend import rng as random
 from jaxbda._backend.device import force_lockstep
 from jaxbda._backend.native import native
 from jaxbda._backend.programs import per_chain
+from jaxbda.adapt.base import Estimate
+from jaxbda.adapt.tuners import tuner_of
 from jaxbda.chains.problem import default_capacity, problem_of
 from jaxbda.chains.state import ChainState, Problem
 from jaxbda.chains.steps import Occasion, Survey, advance
-from jaxbda.moves.base import Context, Estimate, Repeats, State
+from jaxbda.moves.base import Context, Repeats, State
 from jaxbda.moves.block.move import Block
 from jaxbda.moves.block.redraw import BlockSize, redraw_block
 from jaxbda.moves.joint.move import Joint
@@ -34,9 +36,9 @@ from jaxbda.process.paths.subjects import relabel
 from jaxbda.process.paths.tally import Tallied, tally, totals
 from jaxbda.process.reports import line_up
 from jaxbda.process.streams import sample_reports
-from jaxbda.smc.cost import USUAL_WIDTH
 from jaxbda.smc.particle_filter import ParticleFilter, StateSpaceModel
 from jaxbda.smc.visits import FIRM, Softness
+from jaxbda.smc.width import USUAL_WIDTH
 
 CHAINS = 500
 ROOM = 16  # subjects
@@ -74,7 +76,7 @@ def _joint(rng, target, state, setting):
     doses = {"repeats": jnp.array(3), "particles": jnp.array(5), "cells": jnp.array(12.0)}
     doses |= {"screen_steps": jnp.array(3), "screen_cells": jnp.array(8.0), "steps": jnp.array([1.0, 0.6])}
     shares = jnp.resize(jnp.array([1.0, 0.4, 1.6, 0.2, 1.2]), len(target.reports.times))
-    tuning = move.init(target, setting.estimate)._replace(shares=shares, **doses)
+    tuning = tuner_of(move, target).init(setting.estimate)._replace(shares=shares, **doses)
     slopes = jnp.resize(jnp.array([0.4, -0.2]), len(tuning.bias.slopes)).at[-1].set(-0.05)
     centre = jnp.append(setting.estimate.mean, jnp.array([-8.0, 0.0]))
     tuning = tuning._replace(bias=tuning.bias._replace(centre=centre, slopes=slopes, bound=jnp.array(0.7)))
@@ -88,7 +90,7 @@ def _joint(rng, target, state, setting):
 
 def _strata(rng, target, state, setting):
     """With a made-up idea of what is usual."""
-    tuning = Stratum().init(target, setting.estimate)
+    tuning = tuner_of(Stratum(), target).init(setting.estimate)
     usual = jax.tree.map(lambda blank: 0.7 + jnp.arange(blank.size).reshape(blank.shape) % 3, tuning.usual)
     tuning = tuning._replace(repeats=jnp.array(2), particles=jnp.array(4), cells=jnp.array(6.0), usual=usual)
     return Stratum().step(rng, target, state, tuning, setting.context)[1]
@@ -96,7 +98,7 @@ def _strata(rng, target, state, setting):
 
 def _people(rng, target, state, setting):
     """Two people in a sweep, so that a far pool has others to be frozen from."""
-    tuning = People().init(target, setting.estimate)._replace(repeats=jnp.array(4), size=jnp.array(2))
+    tuning = tuner_of(People(), target).init(setting.estimate)._replace(repeats=jnp.array(4), size=jnp.array(2))
     return People().step(rng, target, state, tuning, setting.context)[1]
 
 
@@ -112,7 +114,7 @@ def _mix(rng, target, state, setting):
     the estimate of the likelihood that it has kept."""
     problem, tuning = setting.problem, {}
     for move in problem.settings.moves:
-        first = move.init(target, setting.estimate)
+        first = tuner_of(move, target).init(setting.estimate)
         tuning[move.name] = first._replace(repeats=jnp.array(1.5 if move.name == "joint" else 0.3))
     tuning["joint"] = tuning["joint"]._replace(log_mean_weight=jnp.zeros(()))
     chain = ChainState(state.params, state.path, jnp.zeros((), int), tuning, jnp.array(jnp.nan), state.stay)

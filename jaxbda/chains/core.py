@@ -15,14 +15,15 @@ from jaxbda._backend import rng as random
 from jaxbda._backend.arrays import Index, Real, fresh, is_traced, select
 from jaxbda._backend.programs import numpy_rules, per_chain, program
 from jaxbda._backend.rng import Rng, check_key
-from jaxbda.chains.doses import AMPLE, Stage
+from jaxbda.adapt.repeats import AMPLE, Stage
+from jaxbda.adapt.warmup import SHORTEST_WINDOW, Adaptation, adapt, window_ends
 from jaxbda.chains.loop import Plan, Stretch, blank_draws, run_steps
 from jaxbda.chains.mode import find_mode
 from jaxbda.chains.problem import pose, warn_of_doubts
 from jaxbda.chains.start import find_start, no_start_error, state_at
 from jaxbda.chains.state import ChainState, Problem, Status, StepInfo
 from jaxbda.chains.steps import Occasion, Survey, advance, as_carried, labelled, out_of_date
-from jaxbda.chains.warmup import Adaptation, Watch, adapt, no_sums, window_ends
+from jaxbda.chains.sums import no_sums
 from jaxbda.process.paths.curves import Curves, unpadded
 from jaxbda.process.paths.density import log_likelihood
 from jaxbda.process.paths.events import Path, without_labels
@@ -243,11 +244,12 @@ def _run(rng: Rng, problem: Problem, chain: ChainState, adaptation: Adaptation, 
     def stretch(number: Index, carry: tuple[Stretch, Adaptation]) -> tuple[Stretch, Adaptation]:
         (now, adaptation), warming = carry, number < len(ends)
         count = jnp.where(warming, firsts[number + 1] - firsts[number], lengths.num_samples)
-        watch = Watch(jnp.where(warming, number, -1), adaptation.estimate.mean)
-        plan = Plan(firsts[number], count, jnp.where(warming, 1, lengths.thin), watch, last_step)
+        window, thin = jnp.where(warming, number, -1), jnp.where(warming, 1, lengths.thin)
+        plan = Plan(firsts[number], count, thin, window, adaptation.estimate.mean, last_step)
         now = run_steps(rng, problem, now._replace(sums=first.sums), plan)
-        adapted = adapt(problem, now.state.tuning, adaptation, now.sums, Stage(number, len(ends), AMPLE))
-        tuning, adaptation = select(warming & (lengths.num_warmup >= 10), adapted, (now.state.tuning, adaptation))
+        before, stage = (now.state.tuning, adaptation), Stage(number, len(ends), AMPLE)
+        adapted = adapt(problem.tuners, *before, now.sums.observed, stage)
+        tuning, adaptation = select(warming & (lengths.num_warmup >= SHORTEST_WINDOW), adapted, before)
         return now._replace(state=now.state._replace(tuning=tuning)), adaptation
 
     chain = as_carried(rng, problem, out_of_date(problem, chain))

@@ -9,9 +9,11 @@ from dataclasses import replace
 import jax.numpy as jnp
 
 from jaxbda._backend.arrays import Flag, Index
-from jaxbda.chains.doses import Tunings, competing
+from jaxbda.adapt.repeats import competing
+from jaxbda.adapt.tuners import tuner_of
+from jaxbda.adapt.warmup import WINDOWS, Adaptation, window_ends
 from jaxbda.chains.state import Problem
-from jaxbda.chains.warmup import WINDOWS, Adaptation, window_ends
+from jaxbda.moves.base import Tunings
 from jaxbda.moves.block.move import Block
 from jaxbda.moves.joint.move import Joint
 from jaxbda.moves.parameters import Parameters
@@ -25,14 +27,14 @@ def without_blocks_for_now(problem: Problem, num_warmup: int) -> Problem:
     blocks, *others = problem.settings.moves
     if [move.name for move in others] != [Joint.name, Parameters.name] or len(window_ends(num_warmup)) < WINDOWS:
         return problem
-    return problem if blocks.least_dose(problem.target) else with_dormant(problem, Block.name)
+    return problem if tuner_of(blocks, problem.target).fewest_repeats else with_dormant(problem, Block.name)
 
 
 def wants_blocks(problem: Problem, tuning: Tunings, adaptation: Adaptation, window: Index) -> Flag:
     if not problem.settings.dormant:
         return jnp.array(False)
-    (joint,) = competing(problem)
-    cost = joint.cost(problem.target, tuning[joint.name], adaptation.estimate.events)
+    (joint,) = competing(problem.tuners)
+    cost = joint.cost(tuning[joint.name], adaptation.estimate.events)
     return (_JUDGED[0] <= window) & (window <= _JUDGED[1]) & (cost > _DEAR * adaptation.gains[joint.name])
 
 

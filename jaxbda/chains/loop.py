@@ -4,21 +4,30 @@ not depend on how a run is cut into stretches, or on the capacity of its tables.
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 
 from jaxbda._backend import rng as random
 from jaxbda._backend.arrays import Index, put_row, zeros_like
 from jaxbda._backend.rng import Rng
+from jaxbda.adapt.warmup import rival_refinement
 from jaxbda.chains.state import ChainState, Draw, Problem
-from jaxbda.chains.steps import Survey, advance, describe, labelled
-from jaxbda.chains.warmup import Sums, Watch, occasion_of, with_step
+from jaxbda.chains.steps import Occasion, Survey, advance, describe, labelled
+from jaxbda.chains.sums import Sums, with_step
+from jaxbda.process.coordinates import Position
+
+STARTING_STEPS = 8  # before step 0, for a chain that has no path yet
+
+_MORE_PARTICLES = 1.5  # in each of those
+_GOLDEN = (5**0.5 - 1) / 2  # whose multiples spread a fraction of a repeat evenly over the steps
 
 
 class Plan(NamedTuple):
     first_step: Index
     draws: Index
     thin: Index
-    watch: Watch
+    window: Index  # of warm-up, or -1 after it
+    mean: Position  # the estimate's
     last_step: int | None = None  # its draw is the state itself, for a caller who is handed both
 
 
@@ -33,13 +42,20 @@ def run_steps(rng: Rng, problem: Problem, first: Stretch, plan: Plan) -> Stretch
 
     def step(done: Index, carry: tuple[Stretch, Survey]) -> tuple[Stretch, Survey]:
         (now, survey), number = carry, plan.first_step + done
-        own, occasion = random.fork(rng, number), occasion_of(number, plan.watch.window)
+        own, occasion = random.fork(rng, number), occasion_of(number, plan.window)
         refreshing = plan.last_step is None or number != plan.last_step
         taken = advance(own, problem, now.state, survey, occasion._replace(refreshing=refreshing))
         draws = put_row(now.draws, done // plan.thin, _kept(own, problem, taken.chain, taken.draw))
-        return Stretch(taken.chain, with_step(problem, now.sums, taken, occasion, plan.watch), draws), taken.survey
+        return Stretch(taken.chain, with_step(problem, now.sums, taken, occasion, plan.mean), draws), taken.survey
 
     return lax.fori_loop(0, plan.draws * plan.thin, step, (first, Survey.blank(problem, first.state)))[0]
+
+
+def occasion_of(step: Index, window: Index) -> Occasion:
+    warming = window >= 0
+    refinement = jnp.where(warming & (step % 2 == 1), rival_refinement(window), 1.0)
+    insistence = jnp.where(step < 0, _MORE_PARTICLES ** (step + STARTING_STEPS), 1.0)
+    return Occasion(step * _GOLDEN % 1 * 0.999, False, warming, refinement, insistence)
 
 
 def blank_draws(rng: Rng, problem: Problem, state: ChainState, rows: int) -> Draw:

@@ -16,11 +16,11 @@ from jaxbda._backend.arrays import Real
 from jaxbda._backend.device import chosen_device, force_lockstep, platform
 from jaxbda._backend.machine import usable_cores
 from jaxbda._backend.programs import light_program
+from jaxbda.adapt.base import Estimate
 from jaxbda.chains.state import Problem
-from jaxbda.moves.base import Estimate
 from jaxbda.moves.joint.move import Joint
 from jaxbda.process.coordinates import is_count
-from jaxbda.smc.cost import Width, rough_events
+from jaxbda.smc.width import Width, rough_events
 
 
 def placed(problem: Problem, num_chains: int, method: str) -> contextlib.AbstractContextManager[Any]:
@@ -47,6 +47,6 @@ def slowdown_in_lockstep(problem: Problem) -> float:
 
 @light_program
 def _cost(problem: Problem, events: Real) -> Real:
-    (move,), size = problem.settings.moves, len(is_count(problem.target.system))
-    estimate = Estimate(jnp.zeros(size), jnp.eye(size) if move.needs_covariance else jnp.ones(size), events)
-    return move.cost(problem.target, move.init(problem.target, estimate), events)
+    (tuner,), size = problem.tuners, len(is_count(problem.target.system))
+    estimate = Estimate(jnp.zeros(size), jnp.eye(size) if tuner.needs_covariance else jnp.ones(size), events)
+    return tuner.cost(tuner.init(estimate), events)

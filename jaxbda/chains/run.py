@@ -15,17 +15,19 @@ from jaxtyping import Array, PRNGKeyArray, UInt32
 from jaxbda._backend import rng as random
 from jaxbda._backend.arrays import Flag, padded
 from jaxbda._backend.programs import light_program, per_chain
+from jaxbda.adapt.repeats import THRIFTY, Stage, competing
+from jaxbda.adapt.warmup import Adaptation, adapt, window_ends
 from jaxbda.chains.dormancy import wants_blocks, with_dormant, without_blocks_for_now
-from jaxbda.chains.doses import THRIFTY, Stage, Tunings, competing
 from jaxbda.chains.limits import check_table
-from jaxbda.chains.loop import Plan, Stretch, blank_draws, run_steps
+from jaxbda.chains.loop import STARTING_STEPS, Plan, Stretch, blank_draws, run_steps
 from jaxbda.chains.mapping import is_one_by_one, map_chains, number_of, running_at_once, taken
 from jaxbda.chains.mode import Mode, blank_mode, find_mode
 from jaxbda.chains.problem import default_capacity, room_for
 from jaxbda.chains.start import find_start, state_at
 from jaxbda.chains.state import SEARCHING, ChainState, Draw, Problem, Status
 from jaxbda.chains.steps import as_carried
-from jaxbda.chains.warmup import STARTING_STEPS, Adaptation, Sums, Watch, adapt, no_sums, window_ends
+from jaxbda.chains.sums import Sums, no_sums
+from jaxbda.moves.base import Tunings
 from jaxbda.process.coordinates import Position
 from jaxbda.process.paths.curves import unpadded
 from jaxbda.process.paths.events import Rows
@@ -142,10 +144,10 @@ def continue_run(run: Run, num_samples: int, method: str) -> Iterator[Run]:
 def with_more_work(run: Run, kept: int) -> Run:
     """For when the draws have been thinned to `kept`: as much work between two new ones as between two of those."""
     factor, tuning = run.num_samples / kept, dict(run.tuning)
-    if not competing(run.problem):  # the paper's sampler and PMMH keep their steps as they are
+    if not (rivals := competing(run.problem.tuners)):  # the paper's sampler and PMMH keep their steps as they are
         thin = math.ceil(run.thin * factor)
         return replace(run, thin=thin, dropped=(run.steps - run.num_warmup) // thin - kept)
-    for move in competing(run.problem):
+    for move in rivals:
         tuning[move.name] = tuning[move.name]._replace(repeats=np.asarray(tuning[move.name].repeats * factor))
     cost: Any = np.asarray(run.adaptation.step_cost * factor)
     adaptation = run.adaptation._replace(step_cost=cost, sampling_cost=cost)
@@ -165,7 +167,7 @@ def _next_plan(run: Run, ends: list[int], num_samples: int) -> Plan:
 
 def _plan(first_step: int, draws: int, thin: int, window: int, mean: Position) -> Plan:
     numbers: Any = np.array([first_step, draws, thin, window])
-    return Plan(numbers[0], numbers[1], numbers[2], Watch(numbers[3], mean))
+    return Plan(numbers[0], numbers[1], numbers[2], numbers[3], mean)
 
 
 def _rows(problem: Problem) -> int:
@@ -246,7 +248,7 @@ def _blank_start(problem: Problem) -> tuple[Chain, Tunings, Adaptation]:
 def _adapt(
     problem: Problem, tuning: Tunings, adaptation: Adaptation, sums: Sums, stage: Stage
 ) -> tuple[Tunings, Adaptation, Flag]:
-    tuning, adaptation = adapt(problem, tuning, adaptation, sums, stage)
+    tuning, adaptation = adapt(problem.tuners, tuning, adaptation, sums.observed, stage)
     return tuning, adaptation, wants_blocks(problem, tuning, adaptation, stage.window)
 
 

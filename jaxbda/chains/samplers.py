@@ -1,4 +1,4 @@
-"""The moves behind each choice of `moves`. A new move is a line here."""
+"""The moves behind each choice of `moves`."""
 
 from collections.abc import Callable
 
@@ -14,9 +14,8 @@ from jaxbda.moves.stratum import move as stratum
 from jaxbda.moves.subject import Subject
 from jaxbda.process.coordinates import is_count
 from jaxbda.process.reports import Target
-from jaxbda.smc.cost import Width
+from jaxbda.smc.width import Width
 
-_ROUTING_SHARE = 0.15  # of the sweeps' work
 _SUBJECTS_PER_ROUND = 25  # a detection near 1 moves only a little at each update, so it needs many
 
 
@@ -24,7 +23,7 @@ def auto(target: Target, room: int) -> list[Move | bool]:
     system = target.system
     blocks = Block(min(room // 2, MOST_MEMBERS))
     if system.has_people:
-        people = Paired(People(), Routes(), _ROUTING_SHARE) if system.network.has_routes else People()
+        people = Paired(People(), Routes()) if system.network.has_routes else People()
         return [people, may_be_exact(system) and blocks, Parameters()]
     return [
         blocks,

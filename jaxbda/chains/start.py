@@ -22,11 +22,13 @@ from jaxbda._backend.arrays import Flag, Index, Real, cholesky, finite, matmul, 
 from jaxbda._backend.native import native
 from jaxbda._backend.programs import program
 from jaxbda._backend.rng import Rng
+from jaxbda.adapt.base import Estimate
+from jaxbda.adapt.tuners import tuners_of
+from jaxbda.adapt.warmup import Adaptation, first_tuning
 from jaxbda.chains.mode import Mode, ties, unpack
 from jaxbda.chains.state import SEARCHING, ChainState, Problem, Status
 from jaxbda.chains.steps import out_of_date
-from jaxbda.chains.warmup import Adaptation, first_tuning
-from jaxbda.moves.base import Context, Estimate
+from jaxbda.moves.base import Context
 from jaxbda.moves.block.move import MOST_CELLS, MOST_MEMBERS, Block, may_be_exact
 from jaxbda.moves.block.redraw import BlockSize, redraw_block
 from jaxbda.moves.parameters import update_parameters, walked_names
@@ -77,7 +79,8 @@ def state_at(problem: Problem, mode: Mode) -> tuple[ChainState, Adaptation]:
     system, root = problem.target.system, _root(mode)
     offsets = jnp.concatenate([jnp.zeros((1, len(root))), root.T, -root.T])
     candidates = lax.map(lambda offset: _candidate(system, mode.point + offset), offsets)
-    tuning, adaptation = first_tuning(problem, _estimate(problem, mode, root, candidates.position))
+    tuners = tuners_of(problem.settings.moves, problem.target)
+    tuning, adaptation = first_tuning(tuners, _estimate(problem, mode, root, candidates.position))
     params, start, *_ = row_of(candidates, 0)
     path = Path(start, empty(system, problem.settings.capacity))
     estimate, stay = jnp.array(-jnp.inf, float), jnp.array(jnp.nan, float)
@@ -176,7 +179,7 @@ def _estimate(problem: Problem, mode: Mode, root: Array, positions: Float[Array,
     changes = finite((positions[1 : size + 1] - positions[size + 1 : 2 * size + 1]) / 2, root.T[:, places])
     variance = jnp.sum(changes**2, axis=0)
     apart = variance * (np.bincount(places)[places] - 1)  # strata that were searched as one may still differ
-    if any(move.needs_covariance for move in problem.settings.moves):
+    if any(tuner.needs_covariance for tuner in problem.tuners):
         return Estimate(
             positions[0], matmul(changes.T, changes) + jnp.eye(len(places)) * apart, mode.events, mode.cells
         )

@@ -8,6 +8,8 @@ import jax
 from jaxtyping import Array
 
 from jaxbda._backend.arrays import Flag, Index, Real
+from jaxbda.adapt.base import Tuner
+from jaxbda.adapt.tuners import tuners_of
 from jaxbda.chains.per_person import PeopleDraw
 from jaxbda.moves.base import Move, Tuning
 from jaxbda.process.paths.curves import Curves
@@ -39,6 +41,11 @@ class Settings:
 class Problem(NamedTuple):
     target: Target
     settings: Settings
+
+    @property
+    def tuners(self) -> list[Tuner]:
+        """Of the moves that are awake."""
+        return tuners_of(self.settings.awake, self.target)
 
 
 class Status(IntEnum):

@@ -1,23 +1,20 @@
 """Parameters given the path: Gibbs steps where the prior is conjugate, and Metropolis-Hastings elsewhere."""
 
-import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import numpyro.distributions as dist
 from jax import lax
 from jaxtyping import Array, Float
 
 from jaxbda._backend import rng as random
 from jaxbda._backend.arrays import Index, Real, add_at, epsilon, one_hot, pick, select, smallest
-from jaxbda._backend.device import cost_of
 from jaxbda._backend.native import native
 from jaxbda._backend.rng import Rng
-from jaxbda.moves.base import Context, Estimate, Info, Move, State, Window
+from jaxbda.moves.base import Context, Info, Move, State
 from jaxbda.process.coordinates import Position, constrain, dimensions, unconstrain
 from jaxbda.process.paths.density import log_likelihood
 from jaxbda.process.paths.grid import curve_grid
@@ -28,8 +25,7 @@ from jaxbda.process.terms import Schedule
 from jaxbda.spec.piecewise import Params
 from jaxbda.spec.scope import P_INIT
 
-_SWEEPS = 3
-_BEST_ACCEPTANCE = 0.44
+SWEEPS = 3
 
 
 class WalkTuning(NamedTuple):
@@ -42,10 +38,6 @@ class Parameters(Move):
     name = "parameters"
     needs_survey = True
 
-    def init(self, target: Target, estimate: Estimate) -> WalkTuning:
-        size = dimensions(target.system, walked_names(target.system))
-        return WalkTuning(jnp.ones(()), jnp.full(size, 2 / jnp.sqrt(estimate.events + 4)))
-
     def step(
         self, rng: Rng, target: Target, state: State, tuning: WalkTuning, context: Context
     ) -> tuple[Rng, State, Info]:
@@ -57,15 +49,6 @@ class Parameters(Move):
         rng, params, acceptance = lax.cond(tuning.repeats > 0, update, lambda: (rng, state.params, blank.measured))
         return rng, state._replace(params=params), blank._replace(measured=acceptance)
 
-    def adapt(self, target: Target, tuning: WalkTuning, window: Window) -> WalkTuning:
-        """A Gaussian walk accepts (2 / π) arctan(2 sd / step) of its proposals."""
-        acceptance = jnp.clip(window.info.measured.mean(0), 0.05, 0.95)
-        factor = jnp.tan(np.pi / 2 * acceptance) / math.tan(np.pi / 2 * _BEST_ACCEPTANCE)
-        return tuning._replace(step_sizes=tuning.step_sizes * factor)
-
-    def cost(self, target: Target, tuning: WalkTuning, events: Real) -> Array:
-        return jnp.array(update_cost(target), float)
-
     def blank_info(self, target: Target) -> Info:
         size = dimensions(target.system, walked_names(target.system))
         return super().blank_info(target)._replace(measured=jnp.zeros(size))
@@ -76,22 +59,11 @@ def walked_names(system: System) -> list[str]:
     return [name for name in system.free if name not in system.conjugate]
 
 
-def _walks_streams(system: System) -> bool:
+def walks_streams(system: System) -> bool:
     """Whether any stream reads a walked parameter."""
     symbols = [symbol for kind in system.kinds for terms in kind.terms.values() for symbol in terms.symbols]
     read = {name for symbol in symbols for name in system.readings[symbol].names}
     return any(not kind.terms for kind in system.kinds) or not read.isdisjoint(walked_names(system))
-
-
-def update_cost(target: Target) -> float:
-    system, walked = target.system, dimensions(target.system, walked_names(target.system))
-    density = (
-        300
-        + np.where(system.is_personal, 4, 40).sum() * len(target.reports.times) * _walks_streams(system)
-        + 10 * system.channels * (len(system.breaks) + 1)
-    )
-    work = 1000 + system.has_people * target.reports.counts.size + (_SWEEPS * walked + (walked > 0)) * density
-    return float(cost_of(work, _SWEEPS * walked + 3 * dimensions(system, system.free)))
 
 
 @native
@@ -203,17 +175,17 @@ def random_walk(
         position = now.position + z * pick(step_sizes, turn % size) * along
         moved, density = constrain(system, position, names)
         density += log_likelihood(
-            system.evaluate({**params, **moved}), reports if _walks_streams(system) else None, totals
+            system.evaluate({**params, **moved}), reports if walks_streams(system) else None, totals
         )
         rng, accepted, probability = random.metropolis(rng, density - now.log_density)
         return _Walk(
             rng,
             *select(accepted & (turn >= 0), (position, moved), (now.position, now.params)),
             jnp.where(accepted | (turn < 0), density, now.log_density),
-            now.acceptance + probability * along / _SWEEPS,
+            now.acceptance + probability * along / SWEEPS,
         )
 
     walked = {name: params[name] for name in names}
     first = _Walk(rng, unconstrain(system, params, names), walked, jnp.zeros(()), jnp.zeros(size))
-    last = lax.fori_loop(-1, _SWEEPS * size, step, first)
+    last = lax.fori_loop(-1, SWEEPS * size, step, first)
     return last.rng, {**params, **last.params}, last.acceptance

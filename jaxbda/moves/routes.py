@@ -12,12 +12,11 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxbda._backend import rng as random
-from jaxbda._backend.arrays import Index, Real, add_at, peek, pick, put
-from jaxbda._backend.device import cost_of
+from jaxbda._backend.arrays import Index, add_at, peek, pick, put
 from jaxbda._backend.native import native
 from jaxbda._backend.rng import Rng
-from jaxbda.moves.base import Context, Estimate, Info, Move, Repeats, State
-from jaxbda.moves.parameters import update_cost, update_parameters
+from jaxbda.moves.base import Context, Info, Move, Repeats, State
+from jaxbda.moves.parameters import update_parameters
 from jaxbda.process.paths.census import Census
 from jaxbda.process.paths.events import Path
 from jaxbda.process.paths.grid import corner_grid
@@ -31,9 +30,6 @@ _MOST_REPEATS = 12  # past which they have long settled
 @dataclass(frozen=True)
 class Routes(Move):
     name = "routes"
-
-    def init(self, target: Target, estimate: Estimate) -> Repeats:
-        return Repeats(jnp.ones(()))
 
     def step(
         self, rng: Rng, target: Target, state: State, tuning: Repeats, context: Context
@@ -60,9 +56,6 @@ class Routes(Move):
         rng, params, channel = lax.cond(tuning.repeats > 0, redraw, lambda: (rng, state.params, rows.channel))
         path = state.path._replace(events=state.path.events._replace(rows=rows._replace(channel=channel)))
         return rng, state.moved(params, path), self.blank_info(target)
-
-    def cost(self, target: Target, tuning: Repeats, events: Real) -> Array:
-        return update_cost(target) + cost_of(40 * events, events)
 
     def describe(self, tuning: Repeats) -> dict[str, dict[str, Any]]:
         repeats = {"per_step": min(tuning.repeats, _MOST_REPEATS)}  # type: ignore[call-overload]

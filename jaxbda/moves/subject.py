@@ -10,10 +10,10 @@ from jaxtyping import Array, Int
 
 from jaxbda._backend import rng as random
 from jaxbda._backend.arrays import Flag, Index, Real, add_at, matvec, one_hot, pick, put, row_sums, select
-from jaxbda._backend.device import cost_of, running_sum
+from jaxbda._backend.device import running_sum
 from jaxbda._backend.native import native
 from jaxbda._backend.rng import Rng
-from jaxbda.moves.base import Context, Estimate, Info, Move, Repeats, State
+from jaxbda.moves.base import Context, Info, Move, Repeats, State
 from jaxbda.moves.parameters import update_parameters
 from jaxbda.process.ctmc.bridges import BRIDGES, Bridge, Crossing
 from jaxbda.process.ctmc.expm import transition_matrices
@@ -206,9 +206,6 @@ class Subject(Move):
     reported_as = "path"
     needs_identities = True
 
-    def init(self, target: Target, estimate: Estimate) -> Repeats:
-        return Repeats(jnp.array(self.subjects, float))
-
     def step(
         self, rng: Rng, target: Target, state: State, tuning: Repeats, context: Context
     ) -> tuple[Rng, State, Info]:
@@ -231,9 +228,6 @@ class Subject(Move):
             0, tuning.repeats, redraw, _Progress(rng, state.params, state.path, self.blank_info(target))
         )
         return last.rng, state.moved(last.params, last.path), last.info
-
-    def cost(self, target: Target, tuning: Repeats, events: Real) -> Array:
-        return cost_of(5000 + 150 * events, 50 + events)
 
     def describe(self, tuning: Repeats) -> dict[str, dict[str, Any]]:
         return super().describe(tuning) | {"parameters": {"per_step": self.rounds - 1}}

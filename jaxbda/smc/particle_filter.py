@@ -32,10 +32,10 @@ from jaxbda.process.paths.tally import Tally
 from jaxbda.process.reports import Target
 from jaxbda.process.streams import at_report, log_emission
 from jaxbda.process.system import Channels, Counts, Values
-from jaxbda.smc.cost import USUAL_WIDTH, Width
 from jaxbda.smc.forcing import Forcing, Quota, forcible_kinds
 from jaxbda.smc.guide import Guide, Potential
 from jaxbda.smc.resampling import resample
+from jaxbda.smc.width import USUAL_WIDTH, Width
 
 MOST_PARTICLES = 2**15 - 1
 
@@ -87,12 +87,15 @@ class _Parent(NamedTuple):
     log_twist: Real
 
 
-class _Sweep(NamedTuple):
-    leg: Index
+class Particles(NamedTuple):
+    """A filter between two reports. It holds all that is needed to go on, also once there are more reports."""
+
+    leg: Index  # the next
     rng: Rng
+    base: Rng  # from which each slot's random numbers follow
     log_likelihood: Real
     parents: _Parent  # of each slot
-    particles: tuple[_Parent, Float[Array, " particles"]]  # of the last leg, and their log weights
+    children: tuple[_Parent, Float[Array, " particles"]]  # of the last leg, and their log weights
     genealogy: Int[Array, "reports particles"]  # the ancestors after each leg
     ess: Float[Array, " reports"]
     increments: Float[Array, " reports"]
@@ -121,77 +124,68 @@ class ParticleFilter(NamedTuple):
     def run(
         self, rng: Rng, model: StateSpaceModel, reference: Reference | None = None, founders: Counts | None = None
     ) -> tuple[Rng, Estimated]:
-        """`founders` gives each slot a start of its own. Such a particle cannot be replayed."""
-        (system, reports), dynamics = self.target, Dynamics.of(self.target.system)
-        sizes = jnp.broadcast_to(self.num_particles, len(reports.times))
-        rng, base = random.split(rng)
-        rng, slot = random.below(rng, sizes[0])
-        slots = jnp.full(len(sizes) + 1, slot)
-        conditional = jnp.array(False) if reference is None else reference.active
-
-        def propagate(now: _Sweep, forcing: Forcing | None, slot: Index) -> tuple[_Parent, Real]:
-            parent, is_reference = row_of(now.parents, slot), conditional & (slot == pick(now.reference_slots, now.leg))
-            particle = Particle(_slot_rng(base, now.leg, slot), parent.x, jnp.zeros(()))
-            is_idle = is_reference | (slot >= pick(sizes, now.leg))
-            particle, quota = self._walk(model, particle, now.leg, forcing, is_idle)
-            walked = Walked(particle.x, particle.log_weight, quota)
-            if reference is not None:
-                walked = select(is_reference, row_of(reference.legs, now.leg), walked)
-            seen = (
-                at_report(model.values.emitters, now.leg),
-                pick(reports.counts, now.leg),
-                dynamics.hidden(system, walked.x),
-            )
-            log_twist = jnp.zeros(()) if model.guide is None else model.guide.log_twist(dynamics, now.leg, walked.x)
-            log_weight = walked.log_weight + log_twist - parent.log_twist
-            if forcing is None or walked.quota is None:
-                log_weight += log_emission(*seen, self.softness).sum()
-            else:
-                log_weight += forcing.log_emission(*seen, walked.quota, self.softness)
-            child = _Parent(walked.x * dynamics.lasting, log_twist)
-            return child, jnp.where(jnp.isnan(log_weight), -jnp.inf, log_weight)
-
-        def advance(now: _Sweep) -> _Sweep:
-            both, forcing = (pick(sizes, now.leg), pick(sizes, now.leg + 1)), self._forcing(model, now.leg)
-            each = functools.partial(propagate, now, forcing)
-            children, log_weights = map_first(each, both[0], now.particles, self.width.lanes)
-            rng, drawn = resample(now.rng, log_weights, both, conditional, pick(now.reference_slots, now.leg))
-            return _Sweep(
-                now.leg + 1,
-                rng,
-                now.log_likelihood + drawn.log_mean_weight,
-                map_first(lambda slot: row_of(children, pick(drawn.ancestors, slot)), both[1], now.parents),
-                (children, log_weights),
-                put(now.genealogy, now.leg, drawn.ancestors),
-                put(now.ess, now.leg, drawn.ess),
-                put(now.increments, now.leg, drawn.log_mean_weight),
-                put(now.reference_slots, now.leg + 1, drawn.reference),
-            )
-
-        zero, unseen = jnp.zeros(()), jnp.full(len(reports.times), jnp.nan, float)
-        founder, genealogy = (
-            _Parent(dynamics.start(model.start), zero),
-            jnp.zeros((len(sizes), self.capacity), jnp.int16),
+        """Over all the reports, or until every particle has died."""
+        last = lax.while_loop(
+            lambda now: (now.leg < self.target.reports.size) & (now.log_likelihood > -jnp.inf),
+            lambda now: self.step(model, now, reference),
+            self.start(rng, model, founders),
         )
+        return self.estimate(last, reference)
+
+    def start(self, rng: Rng, model: StateSpaceModel, founders: Counts | None = None) -> Particles:
+        """`founders` gives each slot a start of its own. Such a particle cannot be replayed."""
+        dynamics, legs, zero = Dynamics.of(self.target.system), len(self._sizes), jnp.zeros(())
+        rng, base = random.split(rng)
+        rng, slot = random.below(rng, self._sizes[0])
+        founder = _Parent(dynamics.start(model.start), zero)
         if founders is None:
-            parents = map_first(lambda _: founder, sizes[0], zeros_like(founder, self.capacity))
+            parents = map_first(lambda _: founder, self._sizes[0], zeros_like(founder, self.capacity))
         else:
             parents = _Parent(dynamics.start(founders), jnp.zeros(self.capacity))
-        particles = zeros_like((founder, zero), self.capacity)
-        last = lax.while_loop(
-            lambda now: (now.leg < reports.size) & (now.log_likelihood > -jnp.inf),
-            advance,
-            _Sweep(jnp.zeros((), int), rng, zero, parents, particles, genealogy, unseen, unseen, slots),
+        return Particles(
+            leg=jnp.zeros((), int),
+            rng=rng,
+            base=base,
+            log_likelihood=zero,
+            parents=parents,
+            children=zeros_like((founder, zero), self.capacity),
+            genealogy=jnp.zeros((legs, self.capacity), jnp.int16),
+            ess=jnp.full(legs, jnp.nan, float),
+            increments=jnp.full(legs, jnp.nan, float),
+            reference_slots=jnp.full(legs + 1, slot),
         )
 
+    def step(self, model: StateSpaceModel, now: Particles, reference: Reference | None = None) -> Particles:
+        """Across one report: propagate, weigh and resample."""
+        size, next_size = pick(self._sizes, now.leg), pick(self._sizes, now.leg + 1)
+        each = functools.partial(self._propagate, model, now, reference, self._forcing(model, now.leg))
+        children, log_weights = map_first(each, size, now.children, self.width.lanes)
+        held = pick(now.reference_slots, now.leg)
+        rng, drawn = resample(now.rng, log_weights, (size, next_size), _is_active(reference), held)
+        return now._replace(
+            leg=now.leg + 1,
+            rng=rng,
+            log_likelihood=now.log_likelihood + drawn.log_mean_weight,
+            parents=map_first(lambda slot: row_of(children, pick(drawn.ancestors, slot)), next_size, now.parents),
+            children=(children, log_weights),
+            genealogy=put(now.genealogy, now.leg, drawn.ancestors),
+            ess=put(now.ess, now.leg, drawn.ess),
+            increments=put(now.increments, now.leg, drawn.log_mean_weight),
+            reference_slots=put(now.reference_slots, now.leg + 1, drawn.reference),
+        )
+
+    def estimate(self, last: Particles, reference: Reference | None = None) -> tuple[Rng, Estimated]:
+        """The likelihood, and one particle's line of descent."""
+        legs, reports = jnp.arange(len(self._sizes)), self.target.reports.size
+
         def trace_back(slot: Index, leg: Index) -> tuple[Index, Index]:
-            parent = jnp.where(leg < reports.size, pick(last.genealogy, leg, slot), slot)
+            parent = jnp.where(leg < reports, pick(last.genealogy, leg, slot), slot)
             return parent, parent
 
-        rng, survivor = random.below(last.rng, pick(sizes, last.leg))
-        _, line = lax.scan(trace_back, survivor, jnp.arange(len(reports.times)), reverse=True)
-        inherited = jnp.sum((line == last.reference_slots[:-1]) & (jnp.arange(len(line)) < reports.size)) * conditional
-        return rng, Estimated(last.log_likelihood, Ancestry(base, line, inherited), last.ess, last.increments)
+        rng, survivor = random.below(last.rng, pick(self._sizes, last.leg))
+        _, line = lax.scan(trace_back, survivor, legs, reverse=True)
+        inherited = jnp.sum((line == last.reference_slots[:-1]) & (legs < reports)) * _is_active(reference)
+        return rng, Estimated(last.log_likelihood, Ancestry(last.base, line, inherited), last.ess, last.increments)
 
     def replay(self, model: StateSpaceModel, ancestry: Ancestry, old: Path, is_wanted: ArrayLike = True) -> Path:
         """The particle's path, written over the old one. If it is not wanted, the old one at no cost."""
@@ -247,6 +241,32 @@ class ParticleFilter(NamedTuple):
 
         return lax.scan(follow, dynamics.start(model.start), jnp.arange(len(reports.times)))[1]
 
+    @property
+    def _sizes(self) -> Int[Array, " reports"]:
+        return jnp.broadcast_to(self.num_particles, len(self.target.reports.times))
+
+    def _propagate(
+        self, model: StateSpaceModel, now: Particles, reference: Reference | None, forcing: Forcing | None, slot: Index
+    ) -> tuple[_Parent, Real]:
+        """One slot's particle at the next report, and its log weight."""
+        (system, reports), dynamics, leg = self.target, Dynamics.of(self.target.system), now.leg
+        parent = row_of(now.parents, slot)
+        is_reference = _is_active(reference) & (slot == pick(now.reference_slots, leg))
+        particle = Particle(_slot_rng(now.base, leg, slot), parent.x, jnp.zeros(()))
+        particle, quota = self._walk(model, particle, leg, forcing, is_reference | (slot >= pick(self._sizes, leg)))
+        walked = Walked(particle.x, particle.log_weight, quota)
+        if reference is not None:
+            walked = select(is_reference, row_of(reference.legs, leg), walked)
+
+        log_twist = jnp.zeros(()) if model.guide is None else model.guide.log_twist(dynamics, leg, walked.x)
+        log_weight = walked.log_weight + log_twist - parent.log_twist
+        seen = at_report(model.values.emitters, leg), pick(reports.counts, leg), dynamics.hidden(system, walked.x)
+        if forcing is None or walked.quota is None:
+            log_weight += log_emission(*seen, self.softness).sum()
+        else:
+            log_weight += forcing.log_emission(*seen, walked.quota, self.softness)
+        return _Parent(walked.x * dynamics.lasting, log_twist), jnp.where(jnp.isnan(log_weight), -jnp.inf, log_weight)
+
     def _forcing(self, model: StateSpaceModel, leg: Index) -> Forcing | None:
         if model.guide is None or not forcible_kinds(self.target.system):
             return None
@@ -284,6 +304,10 @@ class ParticleFilter(NamedTuple):
 
         simulate = self.simulator or functools.partial(gillespie, window=self.width.window)
         return appending(first, jnp.where(is_idle, first, end), cross, (particle, self._no_quota(forcing)))
+
+
+def _is_active(reference: Reference | None) -> Flag:
+    return jnp.array(False) if reference is None else reference.active
 
 
 def _slot_rng(base: Rng, leg: Index, slot: Index) -> Rng:

@@ -176,11 +176,6 @@ def _strata_axis(model: Model) -> Named:
     return Named("strata", pd.Index(model.strata, tupleize_cols=False))
 
 
-def reading_of(model: Model, term: Term) -> Reading:
-    """A term that is never in force reads nothing."""
-    return model._readings.get(term, Reading((), False))
-
-
 def names_read(model: Model, terms: Iterable[Term]) -> set[str]:
     return {name for term in terms for name in model._readings[term].names}
 

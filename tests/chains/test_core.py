@@ -13,7 +13,7 @@ from scipy import stats
 
 import jaxbda as bda
 from jaxbda._backend.device import force_lockstep
-from jaxbda.smc.cost import Width
+from jaxbda.smc.width import Width
 
 KEY = jax.random.key(0)
 slow = pytest.mark.slow

@@ -23,7 +23,7 @@ from jaxbda.moves.people.move import far
 from jaxbda.moves.stratum import founders
 from jaxbda.process import neighbours, pools
 from jaxbda.smc import linear_noise
-from jaxbda.smc.cost import Width
+from jaxbda.smc.width import Width
 
 QUICK = [("sir", "block"), ("sir", "joint")]
 # No subject alone can move between strata in an exact total: the kernels add blocks for that, and are tested whole.
@@ -201,7 +201,7 @@ def test_the_tests_fail_if_routes_are_drawn_without_their_rates(monkeypatch):
     ("share", "module", "check"), [(1.0, lives, "_log_odds"), (0.0, people, "faults")], ids=["trades", "soft sweeps"]
 )
 def test_each_way_to_change_shares_is_exact_alone_and_wrong_if_always_accepted(share, module, check, monkeypatch):
-    monkeypatch.setattr(people, "_TRADING_SHARE", share)
+    monkeypatch.setattr(people, "TRADING_SHARE", share)
     jax.clear_caches()
     try:
         bench = Bench(COUNTED["deaths"], "people")

@@ -5,10 +5,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxbda.chains.doses import Tunings
+from jaxbda.adapt.warmup import Adaptation
 from jaxbda.chains.run import Chain, blank_start
 from jaxbda.chains.state import Problem
-from jaxbda.chains.warmup import Adaptation
+from jaxbda.moves.base import Tunings
 
 Sampler = tuple[Chain, Tunings, Adaptation]
 

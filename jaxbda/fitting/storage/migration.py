@@ -11,13 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbda._backend.programs import light_program
-from jaxbda.chains.doses import Tunings, step_cost
+from jaxbda.adapt.base import Estimate
+from jaxbda.adapt.repeats import step_cost
+from jaxbda.adapt.warmup import Adaptation, first_tuning
 from jaxbda.chains.mapping import stacked
 from jaxbda.chains.run import Chain, blank_start
 from jaxbda.chains.state import ChainState, Problem
-from jaxbda.chains.warmup import Adaptation, first_tuning
 from jaxbda.fitting.storage.leaves import Sampler, filled
-from jaxbda.moves.base import Estimate, Move, Tuning
+from jaxbda.moves.base import Move, Tuning, Tunings
 from jaxbda.moves.block.move import Block
 from jaxbda.moves.joint.move import PMMH, Joint
 from jaxbda.moves.parameters import Parameters
@@ -68,11 +69,11 @@ def _path(problem: Problem, stored: Arrays) -> Path:
 
 @light_program
 def _tuned(problem: Problem, learnt: Arrays, events: Any) -> tuple[Tunings, Adaptation]:
-    target, moves = problem.target, problem.settings.moves
+    target, moves, tuners = problem.target, problem.settings.moves, problem.tuners
     covariance = (
-        learnt["covariance"] if any(move.needs_covariance for move in moves) else learnt["covariance"].diagonal()
+        learnt["covariance"] if any(tuner.needs_covariance for tuner in tuners) else learnt["covariance"].diagonal()
     )
-    first, adaptation = first_tuning(problem, Estimate(learnt["proposal.mean"], covariance, events))
+    first, adaptation = first_tuning(tuners, Estimate(learnt["proposal.mean"], covariance, events))
 
     def carried_over(move: Move, tuning: Tuning) -> Tuning:
         if isinstance(move, Block):
@@ -90,7 +91,7 @@ def _tuned(problem: Problem, learnt: Arrays, events: Any) -> tuple[Tunings, Adap
 
     tuning = {move.name: carried_over(move, first[move.name]) for move in moves}
     gains = {name: learnt["decays"][int(name == Joint.name)] for name in adaptation.gains}
-    cost = step_cost(problem, tuning, events)
+    cost = step_cost(tuners, tuning, events)
     return tuning, adaptation._replace(
         windows=learnt["windows"], weight=learnt["weight"], gains=gains, step_cost=cost, sampling_cost=cost
     )

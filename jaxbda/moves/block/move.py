@@ -9,25 +9,17 @@ from jaxtyping import Array, ArrayLike
 
 from jaxbda._backend import rng as random
 from jaxbda._backend.arrays import Flag, Index, Real, select
-from jaxbda._backend.device import cost_of
 from jaxbda._backend.rng import Rng
 from jaxbda.moves.base import (
     Context,
-    Estimate,
     Info,
     Move,
     Repeats,
     State,
-    Window,
-    acceptance_at,
-    best_choice,
-    gain_by_redrawing,
     refined,
-    sizes_near,
-    spread_at,
 )
 from jaxbda.moves.block.redraw import BlockSize, redraw_block
-from jaxbda.moves.parameters import update_cost, update_parameters
+from jaxbda.moves.parameters import update_parameters
 from jaxbda.process import families
 from jaxbda.process.paths.events import without_labels
 from jaxbda.process.paths.grid import corner_grid, scaled_grid
@@ -40,7 +32,7 @@ from jaxbda.smc.visits import Softness
 MOST_CELLS = 128  # that warm-up may choose, besides one for each report and break
 MOST_MEMBERS = 1024
 
-_TRADING_SHARE = 0.25  # of the blocks, where counts are exact
+TRADING_SHARE = 0.25  # of the blocks, where counts are exact
 _MOST_TRADERS = 6
 
 
@@ -68,17 +60,11 @@ class Block(Move):
 
     name = "block"
     reported_as = "path"
-    cutoffs = (0.0, 0.01)
 
     def largest(self, system: System) -> Index:
         if system.network.unborn is not None:
             return jnp.array(self.capacity, int)
         return jnp.clip(system.population // 2, 2, jnp.minimum(system.population, self.capacity)).astype(int)
-
-    def init(self, target: Target, estimate: Estimate) -> BlockTuning:
-        size = jnp.clip(target.system.population // 16, 2, self.largest(target.system)).astype(int)
-        tuning = BlockTuning(jnp.ones(()), size, jnp.array(MOST_CELLS / 2, float), jnp.zeros(()))
-        return tuning._replace(repeats=jnp.clip(2e6 / self.cost(target, tuning, estimate.events), 1, 30) // 1)
 
     def step(
         self, rng: Rng, target: Target, state: State, tuning: BlockTuning, context: Context
@@ -92,7 +78,7 @@ class Block(Move):
             if may_be_exact(system):
                 rng, u = random.uniform(rng)
                 rng, traders = _traders(rng, system)
-                trading = _is_exact(values) & (u < _TRADING_SHARE)
+                trading = _is_exact(values) & (u < TRADING_SHARE)
                 size = select(trading, traders._replace(capacity=self.capacity), size)
             rng, tallied, info = redraw_block(rng, target, values, grid, now.tallied, size)
             rng, params, _ = update_parameters(rng, target, now.params, tallied.totals, context)
@@ -105,43 +91,6 @@ class Block(Move):
         last = lax.fori_loop(0, tuning.repeats, redraw, first)
         info = Info(last.accepted / jnp.maximum(last.counted, 1), last.overflow)
         return last.rng, state.moved(last.params, last.tallied.path), info
-
-    def adapt(self, target: Target, tuning: BlockTuning, window: Window) -> BlockTuning:
-        """The most subjects redrawn for the cost, where the spread of the log ratio grows as the size to the 3/4."""
-        cells = refined(target, tuning.cells, jnp.stack([1.0, window.refinement]), MOST_CELLS)
-        spread = spread_at(jnp.clip(window.info.acceptance, 0.005, 0.99))
-        sizes = sizes_near(tuning.size, 1, self.largest(target.system))
-
-        def acceptance(spread: Array, size: Array) -> Array:
-            return acceptance_at(spread * (size / tuning.size) ** 0.75)
-
-        # The parameters stand still during a block, so a large share of the population is worth less than its size.
-        useful = sizes / (1 + sizes / (0.2 * _subjects(target.system, window.estimate.events)))
-        cost = self.cost(target, tuning._replace(size=sizes, cells=cells[:, None]), window.estimate.events)
-        grid, size = best_choice(sizes, useful * acceptance(spread[:, None], sizes) / cost)
-        return tuning._replace(size=size, cells=cells[grid], acceptance=acceptance(spread[grid], size))
-
-    def cost(self, target: Target, tuning: BlockTuning, events: Real) -> Array:
-        (system, reports), network = target, target.system.network
-        cells, each = jnp.maximum(tuning.cells, reports.spans.size), events / _subjects(system, events)
-        matrices = system.strata * (
-            cells * (100 + 6 * network.compartments**3) + 40 * (MOST_CELLS + len(reports.times))
-        )
-        walked = cells * (1 if network.longest_history is None else each / reports.size)
-        member = reports.size * (15 + 7 * network.compartments) + 150 * each + 25 * walked
-        passes = 45 * (0.85 + network.contacts.size / 40 + 0.5 * (system.strata > 1)) * events
-        # In lockstep the members are dealt their events one by one, and a few are swept in each turn.
-        turns = 100 + 12 * cells + events / 100 + tuning.size * (1 + 2 * each + reports.size / 4)
-        return cost_of(10_000 + matrices + passes + tuning.size * member, turns) + update_cost(target)
-
-    def gain(self, target: Target, tuning: BlockTuning, window: Window) -> Real:
-        redrawn = tuning.size * tuning.acceptance / _subjects(target.system, window.estimate.events)
-        return gain_by_redrawing(target, redrawn, window)
-
-    def least_dose(self, target: Target) -> float:
-        """The filter gives up on paths with absurdly many events, so where there can be any, blocks must go on. Among
-        people they reach the trades that are too wide for a short sweep."""
-        return 0.02 * (target.system.has_people or not target.system.network.is_bounded)
 
     def describe(self, tuning: BlockTuning) -> dict[str, dict[str, Any]]:
         repeats = {"per_step": tuning.repeats}
@@ -157,9 +106,6 @@ class Trade(Move):
 
     name = "trade"
     needs_identities = True
-
-    def init(self, target: Target, estimate: Estimate) -> Repeats:
-        return Repeats(jnp.array(1 + int(_TRADING_SHARE * self.subjects), float))
 
     def step(
         self, rng: Rng, target: Target, state: State, tuning: Repeats, context: Context
@@ -180,9 +126,6 @@ class Trade(Move):
         rng, path, overflow = lax.cond(needed, trades, lambda: (rng, state.path, jnp.array(False)))
         return rng, state.moved(state.params, path), Info(jnp.zeros(()), overflow)
 
-    def cost(self, target: Target, tuning: Repeats, events: Real) -> Array:
-        return cost_of(10_000 + 45 * events, 3 * events)
-
     def describe(self, tuning: Repeats) -> dict[str, dict[str, Any]]:
         return {}
 
@@ -198,11 +141,6 @@ def may_be_exact(system: System) -> bool:
         or (isinstance(kind.family, families.Binomial) and may_be_one(kind.terms["detection"]))
         for kind in system.kinds
     )
-
-
-def _subjects(system: System, events: Real) -> Real:
-    """Roughly how many there are to draw from, with the places for arrivals."""
-    return system.population + events * (system.network.unborn is not None)
 
 
 def _is_exact(values: Values) -> Flag:

@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxbda._backend import rng as random
-from jaxbda._backend.arrays import Flag, Index, Real, finite, select, zeros_like
+from jaxbda._backend.arrays import Flag, Index, Real, finite, select, smallest, zeros_like
 from jaxbda._backend.device import only_if
 from jaxbda._backend.rng import Rng
 from jaxbda.moves.joint.bias import Bias
@@ -42,6 +42,10 @@ class Travel(NamedTuple):
     number: Real
     acceptance: Real
     squared_jumps: Position  # expected
+
+    @property
+    def mean_acceptance(self) -> Array:
+        return self.acceptance / (self.number + smallest())
 
     def add(self, acceptance: Real, jump: Position, counts: ArrayLike) -> "Travel":
         one = Travel(jnp.ones(()), acceptance, acceptance * finite(jump**2))

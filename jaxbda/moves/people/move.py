@@ -19,23 +19,16 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxbda._backend import rng as random
 from jaxbda._backend.arrays import Flag, Index, Real, finite, peek, pick, put, smallest, times_log
-from jaxbda._backend.device import cost_of, either
+from jaxbda._backend.device import either
 from jaxbda._backend.native import native
 from jaxbda._backend.rng import Rng
 from jaxbda.moves.base import (
     Context,
-    Estimate,
     Info,
     Move,
     State,
-    Window,
-    acceptance_at,
-    decay,
-    sizes_near,
-    slowest,
-    spread_at,
 )
-from jaxbda.moves.parameters import update_cost, update_parameters
+from jaxbda.moves.parameters import update_parameters
 from jaxbda.moves.people.redraw import Sweep, redraw_person, redraw_routes
 from jaxbda.moves.people.surroundings import Scene
 from jaxbda.moves.people.trade import trade_shares
@@ -47,10 +40,9 @@ from jaxbda.process.paths.tally import Tallied, tally
 from jaxbda.process.reports import Target
 from jaxbda.process.system import Counts, System, Values
 
-_FAR_CELLS = 32
+FAR_CELLS = 32
 _IF_QUIET = 0.25
-_TRADING_SHARE = 0.25  # of the sweeps, beside counts
-_TRADE_COST = 2.0  # in visits
+TRADING_SHARE = 0.25  # of the sweeps, beside counts
 _SOFTEST = 0.5  # the weight of a count that is out by one, times the number of counts
 _LEAST_SOFT = 0.1  # of that
 _CONTACT_FLOOR = 0.02  # people: lets those who are redrawn infect each other where no one else can
@@ -78,13 +70,6 @@ class _Progress(NamedTuple):
 class People(Move):
     name = "people"
     reported_as = "path"
-    cutoffs = (0.0,)
-
-    def init(self, target: Target, estimate: Estimate) -> PeopleTuning:
-        people = target.system.strata
-        return PeopleTuning(
-            jnp.ones(()), jnp.array(-(-people // 8) if far(target.system).any() else people, int), jnp.ones(())
-        )
 
     def step(
         self, rng: Rng, target: Target, state: State, tuning: PeopleTuning, context: Context
@@ -97,42 +82,10 @@ class People(Move):
             info = Info(now.info.acceptance + info.acceptance / tuning.repeats, now.info.overflow | info.overflow)
             return _Progress(rng, params, tallied, info)
 
-        is_read = far(system).any() or _has_counts(system)
+        is_read = far(system).any() or has_counts(system)
         tallied = Tallied.of(system, grid._replace(ends=grid.ends * (tuning.repeats > 0) * is_read), state.path)
         last = lax.fori_loop(0, tuning.repeats, sweep, _Progress(rng, state.params, tallied, self.blank_info(target)))
         return last.rng, state.moved(last.params, last.tallied.path), last.info
-
-    def adapt(self, target: Target, tuning: PeopleTuning, window: Window) -> PeopleTuning:
-        if not far(target.system).any():
-            return tuning
-        sizes = sizes_near(tuning.size, 1, max(target.system.strata // 2, 1))
-        spread = spread_at(jnp.clip(window.info.acceptance.mean(), 0.005, 0.99))
-        acceptance = acceptance_at(spread * jnp.sqrt(sizes / tuning.size))
-        best = jnp.argmax(sizes * acceptance / self.cost(target, tuning._replace(size=sizes), window.estimate.events))
-        return PeopleTuning(tuning.repeats, sizes[best].astype(int), acceptance[best])
-
-    def cost(self, target: Target, tuning: PeopleTuning, events: Real) -> Array:
-        (system, reports), is_far = target, far(target.system).any()
-        assert system.neighbours is not None
-        cells, links = (
-            jnp.maximum(reports.spans.size, _FAR_CELLS * is_far),
-            system.neighbours.fronts[-1] / system.strata,
-        )
-        person = 500 + 120 * (cells + 1.5 * reports.size) + links * (20 + 150 * events / system.strata)
-        person *= 1 + _TRADE_COST * _TRADING_SHARE * _has_counts(system)
-        passes = (1 + 3 * is_far) * (100 * events + 10 * system.channels * cells)
-        work = 10_000 + tuning.size * _attention(target).mean() * person + passes
-        return cost_of(work, work / 50) + update_cost(target)
-
-    def gain(self, target: Target, tuning: PeopleTuning, window: Window) -> Real:
-        """The parameters jitter about a path even if it stands still, which is no gain, and matters where they move
-        little. The first window has no variance to judge by."""
-        least = 0.3 * slowest(target, window.jitter) * tuning.size * tuning.acceptance / target.system.strata
-        moved = window.moved - jnp.minimum(window.jitter, 0.1) * (window.moved < 0.5)
-        return jnp.where(window.number > 0, jnp.maximum(decay(target, moved, window.repeats), least), 1.0)
-
-    def least_dose(self, target: Target) -> float:
-        return 1.0 if far(target.system).any() else 0.2
 
     def describe(self, tuning: PeopleTuning) -> dict[str, dict[str, Any]]:
         repeats = {"per_step": tuning.repeats}
@@ -145,13 +98,13 @@ def far(system: System) -> np.ndarray:
     return ~system.network.spontaneous & ~np.array(system.neighbours.near)
 
 
-def _has_counts(system: System) -> bool:
+def has_counts(system: System) -> bool:
     return not system.is_personal.all()
 
 
 def grid_for_people(target: Target) -> Grid:
     return (
-        scaled_grid(target.reports, _FAR_CELLS, _FAR_CELLS) if far(target.system).any() else corner_grid(target.reports)
+        scaled_grid(target.reports, FAR_CELLS, FAR_CELLS) if far(target.system).any() else corner_grid(target.reports)
     )
 
 
@@ -178,9 +131,9 @@ def sweep_people(
     )
     lives = lives_of(system, current.path)
     trading = None
-    if is_exact and _has_counts(system):
+    if is_exact and has_counts(system):
         rng, trading, cost = _trade_or_soften(rng, target, cost)
-    last = _sweep(Sweep(rng, lives, totals, lives.overflowed), scene, (order, size), _attention(target), cost, trading)
+    last = _sweep(Sweep(rng, lives, totals, lives.overflowed), scene, (order, size), attention(target), cost, trading)
     rng, lives = redraw_routes(last.rng, scene, last.lives, is_touched)
     proposed = Tallied.of(system, grid, path_of(system, lives, empty(system, current.path.events.capacity)))
 
@@ -201,7 +154,7 @@ def _trade_or_soften(rng: Rng, target: Target, firm: ArrayLike) -> tuple[Rng, Tr
     rng, u = random.uniform(rng)
     soft = _SOFTEST * _LEAST_SOFT**u / (1 + jnp.sum(~jnp.isnan(reports.counts[:, ~system.is_personal])))
     is_count = np.array([not kind.is_personal for kind in system.kinds])
-    is_trading = choice < _TRADING_SHARE
+    is_trading = choice < TRADING_SHARE
     return rng, Trading(is_trading, turn), jnp.where(~is_trading & is_count, soft, firm)
 
 
@@ -236,11 +189,11 @@ def _sweep(
     return lax.fori_loop(0, 2 * size * ~first.overflow, visit_or_trade, first)
 
 
-def _attention(target: Target) -> Float[Array, " people"]:
+def attention(target: Target) -> Float[Array, " people"]:
     """The chance that a sweep visits each. Where neither they nor a neighbour ever has a positive result, less is in
     doubt. That goes by the data alone, so it biases nothing."""
     system, reports = target
-    if _has_counts(system):
+    if has_counts(system):
         return jnp.ones(system.strata)
     positives = sum(finite(y).sum(0) for y in system.users_streams(jnp.asarray(reports.counts)))
     return jnp.where(positives + _nearby(system, positives) > 0, 1.0, _IF_QUIET)

@@ -10,27 +10,19 @@ from jaxtyping import Array
 
 from jaxbda._backend import rng as random
 from jaxbda._backend.arrays import Index, Real, matvec, row_of, zeros_like
-from jaxbda._backend.device import cost_of
 from jaxbda._backend.rng import Rng
 from jaxbda.moves.base import (
     Context,
-    Estimate,
     Info,
     Move,
     State,
-    Window,
-    best_choice,
-    gain_by_redrawing,
     refined,
-    sizes_near,
 )
-from jaxbda.moves.block.move import Block
-from jaxbda.moves.parameters import update_cost, update_parameters
-from jaxbda.moves.stratum.alone import by_contact, system_alone
+from jaxbda.moves.parameters import update_parameters
+from jaxbda.moves.stratum.alone import by_contact
 from jaxbda.moves.stratum.exchange import mixing_of
 from jaxbda.moves.stratum.redraw import (
     MOST_CELLS,
-    MOST_PARTICLES,
     Counted,
     Setting,
     Usual,
@@ -41,12 +33,10 @@ from jaxbda.process.paths.grid import corner_grid
 from jaxbda.process.paths.tally import Tally, tally, tally_if, totals
 from jaxbda.process.reports import Target
 from jaxbda.process.system import System
-from jaxbda.smc.cost import USUAL_WIDTH, guide_cost, particles_cost
 
 FEWEST_STRATA, MOST_STRATA = 4, 256  # fewer are left to the joint move; and each costs a pass over all the events
 
 _ROUND = 8  # strata, between two updates of the parameters
-_FEWEST_PARTICLES = 4
 
 
 class StratumTuning(NamedTuple):
@@ -80,17 +70,11 @@ class Stratum(Move):
     """A repeat is a round of strata, and then an update of the parameters."""
 
     name = "stratum"
-    cutoffs = (0.0, 0.0, 0.05, 0.3)
-    relies_on = Block.name  # no stratum alone can change its share of an exact total
-
-    def init(self, target: Target, estimate: Estimate) -> StratumTuning:
-        cells = jnp.clip(2 * estimate.cells, 32.0, MOST_CELLS)
-        return StratumTuning(jnp.array(2.0, float), jnp.array(8, int), cells, jnp.zeros(()), _nothing_seen(target))
 
     def step(
         self, rng: Rng, target: Target, state: State, tuning: StratumTuning, context: Context
     ) -> tuple[Rng, State, Info]:
-        system, grid, size = target.system, corner_grid(target.reports), _round(target.system)
+        system, grid, size = target.system, corner_grid(target.reports), round_size(target.system)
         mixing, cells = mixing_of(system), refined(target, tuning.cells, context.refinement, MOST_CELLS)
         rng, offset = random.below(rng, system.strata)
 
@@ -123,39 +107,9 @@ class Stratum(Move):
         info = Info(last.info.acceptance / attempts, last.info.overflow, measured)
         return last.rng, state.moved(last.params, last.counted.path), info
 
-    def adapt(self, target: Target, tuning: StratumTuning, window: Window) -> StratumTuning:
-        """Of a filter with N particles and a noise v, about (N - 1) / (N - 1 + v) is new."""
-        seen, cells = (
-            window.info.measured,
-            refined(target, tuning.cells, jnp.stack([1.0, window.refinement]), MOST_CELLS),
-        )
-        replaced = jnp.clip(seen.replaced, 0.02, 0.99)
-        noise, sizes = (
-            (tuning.particles - 1) * (1 / replaced - 1),
-            sizes_near(tuning.particles, _FEWEST_PARTICLES, MOST_PARTICLES),
-        )
-        renewed = (seen.renewed / replaced)[:, None] * (sizes - 1) / (sizes - 1 + noise[:, None])
-        cost = self.cost(target, tuning._replace(particles=sizes, cells=cells[:, None]), window.estimate.events)
-        grid, particles = best_choice(sizes, renewed / cost, 1.05)
-        share = jnp.where(window.number > 2, 0.4, 1.0)
-        usual = jax.tree.map(lambda old, new: old + share * (new.mean(0) - old), tuning.usual, seen.usual)
-        return StratumTuning(
-            tuning.repeats, particles, cells[grid], renewed[grid, jnp.argmax(sizes == particles)], usual
-        )
-
-    def cost(self, target: Target, tuning: StratumTuning, events: Real) -> Array:
-        system, reports = target
-        alone = Target(system_alone(system, jnp.zeros((), int)), reports._replace(counts=reports.counts[:, :1]))
-        filtering = particles_cost(alone, tuning.cells, events / system.strata, tuning.particles + 3, USUAL_WIDTH)
-        passes = cost_of(40 * events + 10 * system.strata * tuning.cells, 2 * events)
-        return _round(system) * (guide_cost(alone, tuning.cells) + filtering + passes) + passes + update_cost(target)
-
-    def gain(self, target: Target, tuning: StratumTuning, window: Window) -> Real:
-        return gain_by_redrawing(target, tuning.renewed * _round(target.system) / target.system.strata, window)
-
     def blank_info(self, target: Target) -> Info:
         return (
-            super().blank_info(target)._replace(measured=Measured(jnp.zeros(()), jnp.zeros(()), _nothing_seen(target)))
+            super().blank_info(target)._replace(measured=Measured(jnp.zeros(()), jnp.zeros(()), nothing_seen(target)))
         )
 
     def describe(self, tuning: StratumTuning) -> dict[str, dict[str, Any]]:
@@ -164,7 +118,7 @@ class Stratum(Move):
         return {self.name: own, "parameters": {"per_step": tuning.repeats}}
 
 
-def _round(system: System) -> int:
+def round_size(system: System) -> int:
     return min(system.strata, _ROUND)
 
 
@@ -175,6 +129,6 @@ def _seen(target: Target, tallied: Tally) -> Usual:
     return Usual(jnp.diff(so_far.sum(2), axis=0).T, contacts.swapaxes(0, 1))
 
 
-def _nothing_seen(target: Target) -> Usual:
+def nothing_seen(target: Target) -> Usual:
     (system, reports), twins = target, len(by_contact(target.system.network))
     return zeros_like(Usual(reports.times, jnp.zeros((len(reports.times) + 1, twins))), system.strata)

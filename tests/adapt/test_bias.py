@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from jaxbda.adapt.bias import learnt, residual
 from jaxbda.moves.joint.bias import Bias
 
 DIMENSIONS = 5
@@ -21,7 +22,7 @@ def trained(rng, error, windows=6, each=100, is_typical=True):
     for _ in range(windows):
         positions, approximate = states(rng, each)
         products = jax.vmap(bias.products)(positions, approximate, approximate + error(positions, approximate))
-        bias = bias.learnt(products.sum(0), jnp.array(is_typical))
+        bias = learnt(bias, products.sum(0), jnp.array(is_typical))
     return bias
 
 
@@ -45,15 +46,15 @@ def test_what_is_left_of_the_error_is_known_from_all_the_windows():
     bias = trained(rng, lambda *state: smooth(*state) + rng.normal(0, 0.8, len(state[1])), each=300)
     positions, approximate = states(rng, 3)  # a last window that is too short to tell
     products = jax.vmap(bias.products)(positions, approximate, approximate + smooth(positions, approximate) + 2)
-    bias, new = bias.learnt(products.sum(0), jnp.array(True)), states(rng, 2000)
-    mean, variance = bias.residual()
+    bias, new = learnt(bias, products.sum(0), jnp.array(True)), states(rng, 2000)
+    mean, variance = residual(bias)
     assert mean == pytest.approx((smooth(*new) - corrections(bias, *new)).mean(), abs=0.15)
     assert variance == pytest.approx(0.64, rel=0.15)
 
 
 def test_a_wild_error_is_ignored():
     bias, position = trained(np.random.default_rng(5), smooth), jnp.full(DIMENSIONS, -9.0)
-    usual = -302.0 + bias.residual()[0]
+    usual = -302.0 + residual(bias)[0]
     assert bias.products(position, -302.0, usual + 8)[0, 0] == 1
     np.testing.assert_array_equal(bias.products(position, -302.0, usual + 500), 0.0)
 
