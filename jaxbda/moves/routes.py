@@ -18,7 +18,7 @@ from jaxbda._backend.rng import Rng
 from jaxbda.moves.base import Context, Info, Move, Repeats, State
 from jaxbda.moves.parameters import update_parameters
 from jaxbda.process.paths.census import Census
-from jaxbda.process.paths.events import Path
+from jaxbda.process.paths.events import Event, Path, fold
 from jaxbda.process.paths.grid import corner_grid
 from jaxbda.process.paths.tally import Tallied
 from jaxbda.process.reports import Target
@@ -67,14 +67,14 @@ def _contacts(system: System, path: Path) -> Float[Array, "capacity transitions"
     """Of each event's subject just before it, by each of its routes; 0 under any other transition."""
     network = system.network
 
-    def note(row: Index, carry: tuple[Census, Array]) -> tuple[Census, Array]:
-        stratum, transition = system.decode(pick(path.events.rows.channel, row))
+    def note(carry: tuple[Census, Array], event: Event) -> tuple[Census, Array]:
+        row, _, stratum, transition, _ = event
         census, contact = peek(lambda census: census.contact(system, stratum), carry[0])
         contacts = put(carry[1], row, contact * pick(network.alike, transition))
         return census.add(system, stratum, pick(network.jumps, transition)), contacts
 
     first = Census.of(system, path.start), jnp.zeros((path.events.capacity, network.transitions))
-    return lax.fori_loop(0, path.events.size, note, first)[1]
+    return fold(system, path.events, note, first)[1]
 
 
 @native
@@ -82,12 +82,11 @@ def _draw_routes(
     rng: Rng, system: System, rates: Array, path: Path, contacts: Array
 ) -> tuple[Rng, Array, Float[Array, "periods strata transitions"]]:
     """The events' channels, and how many there are of each."""
-    time, channel, _ = path.events.rows
 
-    def draw(row: Index, carry: tuple[Rng, Array, Array]) -> tuple[Rng, Array, Array]:
-        stratum, period = system.decode(pick(channel, row))[0], jnp.sum(pick(time, row) > system.breaks)
+    def draw(carry: tuple[Rng, Array, Array], event: Event) -> tuple[Rng, Array, Array]:
+        row, stratum, period = event.row, event.stratum, jnp.sum(event.time > system.breaks)
         rng, transition = random.categorical(carry[0], pick(rates, period, stratum) * pick(contacts, row))
         drawn = put(carry[1], row, stratum * system.network.transitions + transition)
         return rng, drawn, add_at(carry[2], (period, stratum, transition), 1.0)
 
-    return lax.fori_loop(0, path.events.size, draw, (rng, channel, jnp.zeros_like(rates)))
+    return fold(system, path.events, draw, (rng, path.events.rows.channel, jnp.zeros_like(rates)))

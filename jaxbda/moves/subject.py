@@ -20,7 +20,7 @@ from jaxbda.process.ctmc.expm import transition_matrices
 from jaxbda.process.ctmc.skeleton import Legs, multiply_legs, sample_skeleton
 from jaxbda.process.network import Network
 from jaxbda.process.paths.arrivals import ByStratum, draw_places, for_one_place, of_arrivals
-from jaxbda.process.paths.events import Events, Path, empty, merge, row_at, split_by, without_labels
+from jaxbda.process.paths.events import Event, Events, Path, empty, fold, merge, split_by, without_labels
 from jaxbda.process.paths.grid import corner_grid
 from jaxbda.process.paths.jumps import can_bridge, recorder
 from jaxbda.process.paths.subjects import stratum_of
@@ -114,7 +114,7 @@ def _take_out(system: System, path: Path, chosen: _Chosen) -> tuple[History, Pat
     # On a cycle a history has no bound, so its room grows with the main table.
     longest, capacity = system.network.longest_history, path.events.capacity
     room = min(capacity, 4 * max(capacity // len(path.first), 8) if longest is None else longest + 1)
-    own, rest = split_by(system, path.events, room, lambda rows: jnp.asarray(rows.subject) == chosen.subject)
+    own, rest = split_by(system, path.events, room, lambda event: jnp.asarray(event.subject) == chosen.subject)
     history = History(chosen.subject, chosen.stratum, chosen.first, own)
     return history, Path(add_at(path.start, (history.stratum, history.first), -1.0), rest, path.first)
 
@@ -158,9 +158,9 @@ def _log_weight(streams: OwnStreams, timeline: Timeline, history: History) -> Re
     (system, reports), grid, own = streams.target, timeline.grid, history.events
     network = system.network
 
-    def add_jump(index: Index, carry: tuple[Array, Array, Real]) -> tuple[Array, Array, Real]:
-        (compartments, so_far, weight), (time, channel, _) = carry, row_at(own, index)
-        transition, later = system.decode(channel)[1], time <= grid.knots[1:]
+    def add_jump(carry: tuple[Array, Array, Real], event: Event) -> tuple[Array, Array, Real]:
+        (compartments, so_far, weight), time, transition = carry, event.time, event.transition
+        later = time <= grid.knots[1:]
         # Below, a cell's closing compartment counts throughout it. Take back the part of it before the jump.
         cell, change = jnp.sum(~later), pick(network.jumps @ network.contacts.T, transition)
         weight += (time - pick(grid.knots, cell)) * jnp.sum(pick(timeline.exposed, cell) * change)
@@ -168,7 +168,7 @@ def _log_weight(streams: OwnStreams, timeline: Timeline, history: History) -> Re
         return jnp.where(later, pick(network.target, transition), compartments), so_far, weight
 
     carry = jnp.full(grid.capacity, history.first), jnp.zeros((len(reports.times), network.transitions)), jnp.zeros(())
-    compartments, so_far, weight = lax.fori_loop(0, jnp.minimum(own.size, own.capacity), add_jump, carry)
+    compartments, so_far, weight = fold(system, own, add_jump, carry)
     lent = jnp.asarray(network.contacts.T)[compartments]  # the contact that the subject gives as each cell closes
     contact = timeline.closing_contact + row_sums(timeline.closing_weights * lent)
     weight += jnp.sum(jnp.log(contact) - grid.durations * row_sums(timeline.exposed * lent))

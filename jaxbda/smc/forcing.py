@@ -28,7 +28,7 @@ from jaxbda.process import families
 from jaxbda.process.ctmc.skeleton import leg_bounds
 from jaxbda.process.network import Network
 from jaxbda.process.paths.dynamics import Dynamics, Vectors
-from jaxbda.process.paths.events import Events, Rows, append, appending, row_at
+from jaxbda.process.paths.events import Events, Rows, append, appending, event_at
 from jaxbda.process.paths.gillespie import Cell, Particle, Simulator
 from jaxbda.process.paths.grid import Grid
 from jaxbda.process.reports import Target
@@ -156,8 +156,8 @@ class Forcing(NamedTuple):
         detected_in_all = jnp.where(_thinned(self.system), self.report.y, total * self.active)
 
         def label(row: Index, now: _Labelling) -> _Labelling:
-            channel = row_at(events, row).channel
-            (stratum, transition), stream = self.system.decode(channel), pick(self._streams.ravel(), channel)
+            _, _, stratum, transition, _ = event_at(self.system, events, row)
+            stream = pick(self._streams, stratum, transition)
             (rng, u), (found, left, y) = random.uniform(now.rng), row_of((now.found, now.left, detected_in_all), stream)
             detected = (stream >= 0) & (u * left < y - found)
             log_weight = lax.cond(

@@ -22,7 +22,7 @@ from jaxbda.process.ctmc.bridges import Crossing, uniformization
 from jaxbda.process.ctmc.skeleton import leg_bounds, state_after
 from jaxbda.process.paths.arrivals import draw_places, log_placing, of_arrivals, with_unborn
 from jaxbda.process.paths.density import faults, log_events
-from jaxbda.process.paths.events import Events, Path, merge, row_at, split, written_by_each
+from jaxbda.process.paths.events import Event, Events, Path, event_at, fold, merge, split, written_by_each
 from jaxbda.process.paths.grid import Grid
 from jaxbda.process.paths.jumps import can_bridge, recorder
 from jaxbda.process.paths.subjects import Subjects, deal, draw_subjects
@@ -98,17 +98,14 @@ def _take_out(rng: Rng, system: System, path: Path, members: Subjects) -> tuple[
     (rng, shared), network, events = random.split(rng), system.network, path.events
 
     def belongs(row: Index, counts: Array) -> tuple[Flag, None]:
-        (_, u), (stratum, transition) = (
-            random.uniform(random.ahead(shared, row)),
-            system.decode(pick(events.rows.channel, row)),
-        )
-        everyone, in_block = pick(pick(counts, stratum).T, pick(network.source, transition))
+        (_, u), event = random.uniform(random.ahead(shared, row)), event_at(system, events, row)
+        everyone, in_block = pick(pick(counts, event.stratum).T, pick(network.source, event.transition))
         return u * everyone < in_block, None
 
     def fire(row: Index, counts: Array, is_taken: Flag) -> Array:
-        stratum, transition = system.decode(pick(events.rows.channel, row))
-        jump = pick(network.jumps, transition)
-        return add_at(counts, stratum, jnp.stack([jump, jump * is_taken]))
+        event = event_at(system, events, row)
+        jump = pick(network.jumps, event.transition)
+        return add_at(counts, event.stratum, jnp.stack([jump, jump * is_taken]))
 
     both, size = jnp.stack([path.start, members.counts], axis=1), jnp.minimum(events.size, events.capacity)
     is_taken = choose_in_turn(Chooser(belongs, fire), size, both, jnp.zeros(events.capacity, bool)).choices
@@ -125,13 +122,13 @@ def _visits_so_far(rng: Rng, target: Target, members: Subjects, events: Events) 
     rng, events = deal(rng, system, events, members)
     times = jnp.concatenate([jnp.array([-jnp.inf]), reports.times])
 
-    def move(row: Index, visits: AllVisits) -> AllVisits:
-        time, channel, member = row_at(events, row)
-        entered = pick(system.network.target, system.decode(channel)[1]).astype(visits.dtype)
-        return put(visits, member, jnp.where(time <= times, entered, pick(visits, member)))  # type: ignore[arg-type]
+    def move(visits: AllVisits, event: Event) -> AllVisits:
+        member, entered = event.subject, pick(system.network.target, event.transition).astype(visits.dtype)
+        assert member is not None
+        return put(visits, member, jnp.where(event.time <= times, entered, pick(visits, member)))
 
     visits = jnp.broadcast_to(members.compartment.astype(jnp.int8)[:, None], (len(members.stratum), len(times)))
-    return rng, lax.fori_loop(0, jnp.minimum(events.size, events.capacity), move, visits)
+    return rng, fold(system, events, move, visits)
 
 
 def _plus(hidden: Streams, streams: OwnStreams, change: Hidden) -> Streams:

@@ -18,7 +18,7 @@ from jaxtyping import Array, Float
 from jaxbda._backend.arrays import Flag, Index, Real, add_at, matvec, one_hot, peek, pick, put, smallest
 from jaxbda._backend.native import native
 from jaxbda.moves.stratum.alone import ByContact, by_contact
-from jaxbda.process.paths.events import Events, Path
+from jaxbda.process.paths.events import Events, Path, event_at
 from jaxbda.process.paths.grid import Grid
 from jaxbda.process.paths.tally import LogProduct, Tally
 from jaxbda.process.system import Channels, Counts, System
@@ -117,7 +117,7 @@ def exchange(scene: Scene, own: Events) -> Exchange:
         return _Walk(now.row, until, now.own, others, escapes, now.outside + felt)
 
     def add_own_event(now: _Walk, is_real: Flag) -> _Walk:
-        transition = jnp.where(is_real, system.decode(pick(own.rows.channel, now.row))[1], network.transitions)
+        transition = jnp.where(is_real, event_at(system, own, now.row).transition, network.transitions)
         route, felt = pick(is_twin, transition), now.others.links[0]
         # F is a running sum, whose rounding must not pass for a source.
         levels = jnp.where(felt > weakest / 2, felt, 0.0) + own_weight * matvec(scene.contacts, now.own)

@@ -72,7 +72,7 @@ def redraw_stratum(
     streams = OwnStreams.of(target, values, stratum)
     alone, start = target_alone(streams), pick(now.path.start, stratum)[None]
     grid = guided_grid(alone, setting.cells, setting.usual.events, MOST_CELLS)
-    own, others = split_by(system, events, events.capacity, lambda rows: system.decode(rows.channel)[0] == stratum)
+    own, others = split_by(system, events, events.capacity, lambda event: event.stratum == stratum)
     usual = _in_cells(target.reports, grid, setting.usual.contacts)
     scene = Scene(system, setting.mixing, stratum, grid, values.rates, now.path.start, others, usual)
     before, outside, effect = exchange(scene, own)

@@ -7,14 +7,13 @@ is exact for this larger state is exact for the path. Where A exceeds M it does 
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
 from jaxbda._backend import rng as random
-from jaxbda._backend.arrays import Index, Real, add_at, epsilon, finite, log_rising, one_hot, pick
+from jaxbda._backend.arrays import Real, add_at, epsilon, finite, log_rising, one_hot, pick
 from jaxbda._backend.device import sum_first
 from jaxbda._backend.rng import Rng
-from jaxbda.process.paths.events import Events
+from jaxbda.process.paths.events import Event, Events, fold
 from jaxbda.process.paths.grid import corner_grid
 from jaxbda.process.reports import Target
 from jaxbda.process.system import Channels, Counts, System, Values
@@ -41,11 +40,10 @@ def of_arrivals(system: System, values: Channels) -> Float[Array, "*batch strata
 
 
 def count_arrivals(system: System, events: Events) -> ByStratum:
-    def count(row: Index, counts: ByStratum) -> ByStratum:
-        stratum, transition = system.decode(pick(events.rows.channel, row))
-        return add_at(counts, stratum, pick(np.append(system.network.arrivals, False), transition))
+    def count(counts: ByStratum, event: Event) -> ByStratum:
+        return add_at(counts, event.stratum, pick(np.append(system.network.arrivals, False), event.transition))
 
-    return lax.fori_loop(0, jnp.minimum(events.size, events.capacity), count, jnp.zeros(system.strata))
+    return fold(system, events, count, jnp.zeros(system.strata))
 
 
 def with_unborn(system: System, counts: Counts, number: ByStratum) -> Counts:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxbda._backend.arrays import Flag, Index, Tree, pick, put_row, row_of, select
+from jaxbda._backend.arrays import Flag, Index, Real, Tree, pick, put_row, row_of, select
 from jaxbda._backend.device import anyone, lockstep, put_rows
 from jaxbda.process.system import Counts, System
 
@@ -44,6 +44,27 @@ class Path(NamedTuple):
     start: Counts
     events: Events
     first: Int[Array, " subjects"] | None = None
+
+
+class Event(NamedTuple):
+    """A row of the table, as the algorithms read it."""
+
+    row: Index
+    time: Real
+    stratum: Index
+    transition: Index
+    subject: Index | None
+
+
+def event_at(system: System, events: Events, row: Index) -> Event:
+    time, channel, subject = row_at(events, row)
+    return Event(row, time, *system.decode(channel), subject)
+
+
+def fold(system: System, events: Events, add: Callable[[Tree, Event], Tree], first: Tree) -> Tree:
+    """Replay the events in order of time."""
+    size = jnp.minimum(events.size, events.capacity)
+    return lax.fori_loop(0, size, lambda row, state: add(state, event_at(system, events, row)), first)
 
 
 def null_row(system: System, labelled: bool) -> Rows:
@@ -142,9 +163,9 @@ def split(system: System, events: Events, capacity: int, is_chosen: Callable[[In
     return seal(system, chosen), seal(system, rest)
 
 
-def split_by(system: System, events: Events, capacity: int, chosen: Callable[[Rows], Array]) -> tuple[Events, Events]:
-    """As `split`, where a row itself decides."""
-    return split(system, events, capacity, lambda index: chosen(row_at(events, index)))
+def split_by(system: System, events: Events, capacity: int, chosen: Callable[[Event], Array]) -> tuple[Events, Events]:
+    """As `split`, where an event itself decides."""
+    return split(system, events, capacity, lambda index: chosen(event_at(system, events, index)))
 
 
 def _split_by_mask(events: Events, chosen: Bool[Array, " capacity"], capacity: int) -> tuple[Events, Events]:

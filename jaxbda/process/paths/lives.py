@@ -10,7 +10,7 @@ from jaxbda._backend.arrays import Flag, Index, Real, add_at, peek, pick, put, z
 from jaxbda._backend.native import native
 from jaxbda.process.network import Network
 from jaxbda.process.paths.census import Census
-from jaxbda.process.paths.events import Events, Path, Rows, append, in_order, row_at
+from jaxbda.process.paths.events import Event, Events, Path, Rows, append, fold, in_order
 from jaxbda.process.system import System
 
 
@@ -45,9 +45,8 @@ def lives_of(system: System, path: Path) -> Lives:
     longest = system.network.longest_history
     slots = 2 * max(path.events.capacity // system.strata, 4) if longest is None else longest + 1
 
-    def enter(row: Index, carry: tuple[Census, Lives]) -> tuple[Census, Lives]:
-        (time, channel, _), lives = row_at(path.events, row), carry[1]
-        person, transition = system.decode(channel)
+    def enter(carry: tuple[Census, Lives], event: Event) -> tuple[Census, Lives]:
+        (_, time, person, transition, _), lives = event, carry[1]
         census, contact = peek(lambda census: census.contact(system, person), carry[0])
         size = add_at(lives.size, person, 1)
         slot = person, pick(size, person) - 1
@@ -59,7 +58,7 @@ def lives_of(system: System, path: Path) -> Lives:
         return census.add(system, person, pick(system.network.jumps, transition)), Lives(lives.first, size, *columns)
 
     first = Census.of(system, path.start), uneventful(system, jnp.argmax(path.start, axis=1), slots)
-    return lax.fori_loop(0, jnp.minimum(path.events.size, path.events.capacity), enter, first)[1]
+    return fold(system, path.events, enter, first)[1]
 
 
 @native

@@ -4,14 +4,13 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from jaxbda._backend.arrays import Index, Real, pick, select
+from jaxbda._backend.arrays import Real, pick, select
 from jaxbda._backend.device import lockstep, running_sum
 from jaxbda._backend.native import native
 from jaxbda.process.infection import infected_compartments, infectious_compartments
 from jaxbda.process.network import Network
-from jaxbda.process.paths.events import Path
+from jaxbda.process.paths.events import Event, Path, fold
 from jaxbda.process.system import System
 
 
@@ -43,12 +42,9 @@ def peak_of(system: System, path: Path, begin: Real) -> Peak:
         highest = jnp.argmax(jnp.where(since < time, counts, -1))
         return Peak(counts[highest], since[highest])
 
-    def add_event(row: Index, carry: tuple[Real, Peak]) -> tuple[Real, Peak]:
-        count, peak = carry
-        count += pick(changes, system.decode(pick(channel, row))[1])
-        is_highest = (count > peak.size) & (pick(time, row) < pick(time, row + 1))
-        return count, select(is_highest, Peak(count, pick(time, row)), peak)
+    def add_event(carry: tuple[Real, Peak], event: Event) -> tuple[Real, Peak]:
+        count, peak = carry[0] + pick(changes, event.transition), carry[1]
+        is_highest = (count > peak.size) & (event.time < pick(time, event.row + 1))
+        return count, select(is_highest, Peak(count, event.time), peak)
 
-    return lax.fori_loop(
-        0, jnp.minimum(path.events.size, path.events.capacity), add_event, (first, Peak(first, begin))
-    )[1]
+    return fold(system, path.events, add_event, (first, Peak(first, begin)))[1]

@@ -13,7 +13,7 @@ from jaxbda._backend.native import native
 from jaxbda._backend.rng import Rng
 from jaxbda._backend.settling import Chooser, choose_in_turn
 from jaxbda.process.paths.arrivals import count_arrivals, with_unborn
-from jaxbda.process.paths.events import Events, Path
+from jaxbda.process.paths.events import Event, Events, Path, fold
 from jaxbda.process.system import Counts, System
 
 _FEW_STATES = 32
@@ -107,9 +107,8 @@ def deal(rng: Rng, system: System, events: Events, subjects: Subjects) -> tuple[
         ends = add_at(shelves.ends, state, 1)
         return _Shelves(put(shelves.subjects, pick(ends, *state) - 1, subject), ends)
 
-    def hand_over(row: Index, carry: tuple[Rng, _Shelves, Array]) -> tuple[Rng, _Shelves, Array]:
-        rng, shelves, owners = carry
-        stratum, transition = system.decode(pick(events.rows.channel, row))
+    def hand_over(carry: tuple[Rng, _Shelves, Array], event: Event) -> tuple[Rng, _Shelves, Array]:
+        (rng, shelves, owners), (row, _, stratum, transition, _) = carry, event
         source, target = pick(network.source, transition), pick(network.target, transition)
         ends = add_at(shelves.ends, stratum, pick(network.jumps.astype(int), transition))
         front, last = pick(fronts, stratum, source), pick(ends, stratum, source)
@@ -120,7 +119,7 @@ def deal(rng: Rng, system: System, events: Events, subjects: Subjects) -> tuple[
 
     shelves = _Shelves(jnp.zeros(network.compartments * capacity, jnp.int32), fronts)
     carry = rng, lax.fori_loop(0, subjects.size, shelve, shelves), jnp.full(events.capacity, -1, int)
-    rng, _, owners = lax.fori_loop(0, jnp.minimum(events.size, events.capacity), hand_over, carry)
+    rng, _, owners = fold(system, events, hand_over, carry)
     return rng, events._replace(rows=events.rows._replace(subject=owners))
 
 

@@ -11,7 +11,7 @@ from jaxbda._backend.arrays import Flag, Index, Real, add_at, one_hot, peek, pic
 from jaxbda._backend.device import lockstep, place_among, running_sum, unless_idle
 from jaxbda._backend.native import native
 from jaxbda.process.paths.census import Census
-from jaxbda.process.paths.events import Path, row_at
+from jaxbda.process.paths.events import Path, event_at
 from jaxbda.process.paths.grid import Grid
 from jaxbda.process.streams import Streams
 from jaxbda.process.system import Channels, Counts, System
@@ -85,8 +85,8 @@ def tally(system: System, grid: Grid, path: Path) -> Tally:
     network, last_row = system.network, jnp.minimum(path.events.size, path.events.capacity)
 
     def add_event(now: _Pass, opening: Real) -> _Pass:
-        time, channel, _ = row_at(path.events, now.row)
-        (stratum, transition), elapsed = system.decode(channel), time - opening
+        _, time, stratum, transition, _ = event_at(system, path.events, now.row)
+        elapsed = time - opening
         (census, moment), (contact, lag) = peek(
             lambda both: (both[0].contact(system, stratum), both[1].levels(system, stratum)), (now.census, now.moment)
         )

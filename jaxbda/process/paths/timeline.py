@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from jaxbda._backend.arrays import Index, Real, add_at, one_hot, peek, pick, put_row, zeros_like
 from jaxbda._backend.native import native
 from jaxbda.process.paths.census import Census
-from jaxbda.process.paths.events import Events, Path, Rows, merge, row_at, without_labels
+from jaxbda.process.paths.events import Events, Path, Rows, event_at, merge, without_labels
 from jaxbda.process.paths.grid import Grid, corner_grid
 from jaxbda.process.reports import Target
 from jaxbda.process.system import Counts
@@ -59,7 +59,7 @@ def timeline_of(
         return jnp.sum(weights * pick(rates, pick(grid.period, cell)) * network.at_risk(counts), axis=0)
 
     def cross(c: Index, now: _Pass) -> _Pass:
-        (other, transition), period = system.decode(row_at(cuts, c).channel), pick(grid.period, c)
+        (_, _, other, transition, _), period = event_at(system, cuts, c), pick(grid.period, c)
         jump, fired = pick(network.jumps, transition), one_hot(transition, network.transitions)
         census, (contact, theirs) = peek(lambda x: (x.contact(system, stratum), x.contact(system, other)), now.census)
         closing = jnp.where(transition < network.transitions, pick(theirs, transition), 1.0)
