@@ -106,7 +106,7 @@ def measure_jaxbda(case, moves, budget):
     warmup = min(int(budget / step / 2), MOST_WARMUP)
     fit, warming = timed(fit_case, case, moves, CHAINS, warmup, 1)
     sampling, drawn, more = 0.0, 0, FEWEST_STEPS // 4
-    while sampling < 0.9 * budget:  # in growing stretches, since warm-up changes what a step costs
+    while sampling < 0.9 * budget:  # in growing chunks, since warm-up changes what a step costs
         fit, seconds = timed(fit.extend, more, progress=False)
         sampling, drawn = sampling + seconds, drawn + more
         more = min(math.ceil((budget - sampling) * drawn / sampling), 10 * drawn)

@@ -20,7 +20,7 @@ from jax.extend import core
 from studies import school
 
 import jaxbda as bda
-from jaxbda._backend.device import TURN, force_lockstep
+from jaxbda._backend.device import TURN, force_vectorised
 from jaxbda.results.diagnostics import ess
 
 CHAINS, COUNTED_STEPS, MANY = 2, 4, 1024
@@ -122,7 +122,7 @@ if __name__ == "__main__":
     model, data = (town.model, town.data) if town else (school.model(), bda.datasets.boarding_school())
     keys = jax.random.split(jax.random.key(0), (1 + COUNTED_STEPS, CHAINS))
 
-    with force_lockstep(True):
+    with force_vectorised(True):
         draws = jax.vmap(lambda key: bda.sample(key, model, data, args.warmup, args.samples))(keys[0])
         step = jax.vmap(bda.kernel(model, data).step)
         turns, numbers = count_step(step, keys[1:], draws.state)

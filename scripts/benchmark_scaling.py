@@ -42,7 +42,7 @@ def milliseconds(strata, reports):
     state, cells = kernel.init(KEY), 2.0 * reports
     settings = {
         "block": {"size": TOWN // 10, "cells": cells},
-        "joint": {"particles": 8, "cells": cells, "screened": 0.0},
+        "joint": {"particles": 8, "cells": cells, "surrogate_share": 0.0},
         "stratum": {"particles": 8, "cells": cells},
     }
 

@@ -46,7 +46,7 @@ class Chain:
 
     def __init__(self, study):
         self.study = study
-        self.channels = list(itertools.product(study.strata, study.flows))
+        self.reactions = list(itertools.product(study.strata, study.flows))
         self._sizes = list(study.population.values()) if isinstance(study.population, dict) else [study.population]
         self._cells = list(itertools.product(study.strata, study.compartments))
         self._tallied = [name for name, stream in study.streams.items() if stream.incidence]
@@ -57,8 +57,8 @@ class Chain:
         states = [counts + (0,) * len(self._tallied) for counts in self._starts()]
         self.starts, number, links, exposure = len(states), {state: k for k, state in enumerate(states)}, [], []
         for state in states:  # which grows until nothing new is in reach
-            exposure.append([self._exposure(state, *channel) for channel in self.channels])
-            after = [self._jump(state, *c) if x else state for c, x in zip(self.channels, exposure[-1], strict=True)]
+            exposure.append([self._exposure(state, *reaction) for reaction in self.reactions])
+            after = [self._jump(state, *c) if x else state for c, x in zip(self.reactions, exposure[-1], strict=True)]
             after.append(state[: len(self._cells)] + (0,) * len(self._tallied))
             for other in after:
                 if number.setdefault(other, len(states)) == len(states):
@@ -126,7 +126,7 @@ class Chain:
 
     def rates(self, p, time):
         p = _in_force(self.study, p, time)
-        return np.array([_value(self.study, flow.rate, p, stratum, time) for stratum, flow in self.channels])
+        return np.array([_value(self.study, flow.rate, p, stratum, time) for stratum, flow in self.reactions])
 
     def concentrations(self):
         return np.array([alpha for _, alpha in self.study.parts("p_init")], float)

@@ -11,7 +11,7 @@ from jax import lax
 from scipy.special import softmax
 
 from jaxbda._backend import rng as random
-from jaxbda._backend.device import force_lockstep
+from jaxbda._backend.device import force_vectorised
 from jaxbda._backend.native import native
 from jaxbda._backend.programs import per_chain
 from jaxbda.adapt.base import Estimate
@@ -37,7 +37,7 @@ from jaxbda.process.paths.tally import Tallied, tally, totals
 from jaxbda.process.reports import line_up
 from jaxbda.process.streams import sample_reports
 from jaxbda.smc.particle_filter import ParticleFilter, StateSpaceModel
-from jaxbda.smc.visits import FIRM, Softness
+from jaxbda.smc.visits import FIRM, Relaxation
 from jaxbda.smc.width import USUAL_WIDTH
 
 CHAINS = 500
@@ -58,23 +58,23 @@ def _subjects(rng, target, state, setting, bridge):
 
 
 def _blocks(rng, target, state, setting):
-    """Of every size, and by turns with the softness of a trade."""
+    """Of every size, and by turns with the relaxation of a trade."""
     system, grid = target.system, scaled_grid(target.reports, 9, 9)
 
     def move(turn, carry):
         rng, size = random.below(carry[0], Block(ROOM).largest(system))
-        size = BlockSize(size + 1, ROOM, Softness(jnp.where(turn % 2, FIRM.factor, 0.3)))
+        size = BlockSize(size + 1, ROOM, Relaxation(jnp.where(turn % 2, FIRM.factor, 0.3)))
         return redraw_block(rng, target, system.evaluate(state.params), grid, carry[1], size)[:2]
 
     return state._replace(path=lax.fori_loop(0, 6, move, (rng, Tallied.of(system, grid, state.path)))[1].path)
 
 
 def _joint(rng, target, state, setting):
-    """Half of its proposals are screened, with a made-up correction of the approximation. One step is as in warm-up,
-    which adds redraws, and in the next the screen's points are given stays."""
+    """Half of its proposals use the surrogate, with a made-up correction of the approximation. One step is as in
+    warm-up, which adds redraws, and in the next the surrogate's points are given holding times."""
     move, state = Joint(8, WIDTH), state._replace(log_likelihood=jnp.array(jnp.nan))
     doses = {"repeats": jnp.array(3), "particles": jnp.array(5), "cells": jnp.array(12.0)}
-    doses |= {"screen_steps": jnp.array(3), "screen_cells": jnp.array(8.0), "steps": jnp.array([1.0, 0.6])}
+    doses |= {"surrogate_steps": jnp.array(3), "surrogate_cells": jnp.array(8.0), "steps": jnp.array([1.0, 0.6])}
     shares = jnp.resize(jnp.array([1.0, 0.4, 1.6, 0.2, 1.2]), len(target.reports.times))
     tuning = tuner_of(move, target).init(setting.estimate)._replace(shares=shares, **doses)
     slopes = jnp.resize(jnp.array([0.4, -0.2]), len(tuning.bias.slopes)).at[-1].set(-0.05)
@@ -117,7 +117,7 @@ def _mix(rng, target, state, setting):
         first = tuner_of(move, target).init(setting.estimate)
         tuning[move.name] = first._replace(repeats=jnp.array(1.5 if move.name == "joint" else 0.3))
     tuning["joint"] = tuning["joint"]._replace(log_mean_weight=jnp.zeros(()))
-    chain = ChainState(state.params, state.path, jnp.zeros((), int), tuning, jnp.array(jnp.nan), state.stay)
+    chain = ChainState(state.params, state.path, jnp.zeros((), int), tuning, jnp.array(jnp.nan), state.holding)
 
     def step(turn, carry):
         return advance(random.fork(rng, turn), problem, *carry, Occasion(jnp.array([0.9, 0.2, 0.6, 0.8])[turn]))[:2]
@@ -165,7 +165,7 @@ def filtered_path(key, target, params, particles):
 @per_chain
 def describe(target, params, path):
     """Functions of a path, whose means the tests compare."""
-    system, grid, (time, channel, _) = target.system, corner_grid(target.reports), path.events.rows
+    system, grid, (time, reaction, _) = target.system, corner_grid(target.reports), path.events.rows
     tallied = tally(system, grid, path)
     summed = totals(system, grid, tallied)
     residual = summed.events - system.evaluate(params).rates * summed.exposure
@@ -177,7 +177,7 @@ def describe(target, params, path):
         "exposure": summed.exposure,
         "residual": residual,
         "squared residual": residual**2,
-        "times": jnp.where(channel == jnp.arange(system.channels)[:, None], time, 0.0).sum(1),
+        "times": jnp.where(reaction == jnp.arange(system.reactions)[:, None], time, 0.0).sum(1),
     }
 
 
@@ -219,7 +219,7 @@ class Bench:
 
     def _paths(self, *inputs):
         """In a CPU's forms, whichever the move is tested in. A GPU's would take many minutes over so many particles."""
-        with force_lockstep(False):
+        with force_vectorised(False):
             return jax.vmap(filtered_path, (0, None, 0, None))(*inputs)
 
     def _keys(self, *labels):

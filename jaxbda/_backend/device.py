@@ -1,7 +1,7 @@
 """The one place that chooses between code for a CPU and code for a GPU.
 
 A CPU is fastest when each chain runs alone, in sequential loops compiled to native code. A GPU wants its chains in
-lockstep, and as few turns of a loop as can be, however wide they are. Each primitive here has both forms, which give
+vectorised, and as few turns of a loop as can be, however wide they are. Each primitive here has both forms, which give
 the same result.
 """
 
@@ -15,8 +15,8 @@ from jaxtyping import Array, ArrayLike, Int, Shaped
 
 from jaxbda._backend.arrays import Flag, Index, Tree, put_row, select, zeros_like
 
-# `with force_lockstep(True):` runs the GPU's forms on any device. JAX's caches are keyed on it.
-force_lockstep = jax.make_user_context(None)
+# `with force_vectorised(True):` runs the GPU's forms on any device. JAX's caches are keyed on it.
+force_vectorised = jax.make_user_context(None)
 
 TURN = 10_000.0  # nominal nanoseconds for one turn of a loop on a GPU: a few kernels, and a look at the condition
 _SHARE_OF_WORK = 0.02  # what a CPU core's nanosecond counts for there
@@ -37,13 +37,14 @@ def platform() -> str:
     return jax.default_backend() if device is None else device.platform
 
 
-def lockstep() -> bool:
-    return platform() != "cpu" if force_lockstep.value is None else force_lockstep.value
+def vectorised() -> bool:
+    return platform() != "cpu" if force_vectorised.value is None else force_vectorised.value
 
 
 def cost_of(work: Any, turns: Any) -> Any:
-    """Nominal nanoseconds, from those on a CPU core and the turns in lockstep, where width is cheap and depth dear."""
-    return TURN * turns + _SHARE_OF_WORK * work if lockstep() else work
+    """Nominal nanoseconds, from those on a CPU core and the turns when vectorised, where width is cheap and depth
+    dear."""
+    return TURN * turns + _SHARE_OF_WORK * work if vectorised() else work
 
 
 @jax.custom_batching.custom_vmap
@@ -59,26 +60,26 @@ def _in_any_lane(lanes: int, is_batched: Any, flags: Array) -> tuple[Flag, bool]
 
 
 def unless_idle(is_needed: Flag, compute: Callable[[], Tree], otherwise: Callable[[], Tree]) -> Tree:
-    """For work that a CPU finishes at once when it is not needed, but that in lockstep fills whole tables."""
-    return lax.cond(anyone(is_needed), compute, otherwise) if lockstep() else compute()
+    """For work that a CPU finishes at once when it is not needed, but that when vectorised fills whole tables."""
+    return lax.cond(anyone(is_needed), compute, otherwise) if vectorised() else compute()
 
 
 def only_if(is_needed: Flag, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
-    """A branch that lanes in lockstep can skip too, if none of them needs it."""
-    if lockstep():
+    """A branch that lanes when vectorised can skip too, if none of them needs it."""
+    if vectorised():
         return lax.cond(anyone(is_needed), lambda: select(is_needed, compute(), otherwise), lambda: otherwise)
     return lax.cond(is_needed, compute, lambda: otherwise)
 
 
 def either(is_first: Flag, first: Tree, second: Tree) -> Tree:
     """`select` for large arrays. On a CPU, XLA may otherwise compute the flag anew for each element."""
-    return select(is_first, first, second) if lockstep() else lax.cond(is_first, lambda: first, lambda: second)
+    return select(is_first, first, second) if vectorised() else lax.cond(is_first, lambda: first, lambda: second)
 
 
 def map_first(function: Callable[[Index], Tree], count: ArrayLike, blank: Tree, lanes: int | None = None) -> Tree:
     """`blank`, with `function(k)` in each of its first `count` rows: a loop on a CPU, and on a GPU all at once, or so
     many `lanes` at a time."""
-    if not lockstep():
+    if not vectorised():
         return lax.fori_loop(0, count, lambda k, table: put_row(table, k, function(k)), blank)
     rows = len(jax.tree.leaves(blank)[0])
     if lanes is None or lanes >= rows:
@@ -92,7 +93,7 @@ def map_first(function: Callable[[Index], Tree], count: ArrayLike, blank: Tree, 
 
 
 def each(function: Callable[[Any], Tree], rows: Any) -> Tree:
-    return jax.vmap(function)(rows) if lockstep() else lax.map(function, rows)
+    return jax.vmap(function)(rows) if vectorised() else lax.map(function, rows)
 
 
 def put_rows(table: Tree, index: Int[Array, " rows"], rows: Any) -> Tree:
@@ -104,7 +105,7 @@ def sum_first(function: Callable[[Index], Tree], count: ArrayLike, most: int) ->
     """The sum of `function(k)` for k below `count`, which is at most `most`."""
     function = jax.jit(function)
     zero = zeros_like(jax.eval_shape(function, jnp.zeros((), int)))
-    if lockstep():
+    if vectorised():
         return jax.tree.map(lambda terms: terms.sum(0), map_first(function, count, zeros_like(zero, most)))
     return lax.fori_loop(0, count, lambda k, total: jax.tree.map(jnp.add, total, function(k)), zero)
 
@@ -112,7 +113,7 @@ def sum_first(function: Callable[[Index], Tree], count: ArrayLike, most: int) ->
 def running_sum(terms: Shaped[Array, "n ..."]) -> Shaped[Array, "n+1 ..."]:
     """The sum of the terms before each one, and then of all."""
     terms = jnp.concatenate([terms, jnp.zeros_like(terms[:1])])
-    if lockstep():
+    if vectorised():
         return jnp.cumulative_sum(terms[:-1], axis=0, include_initial=True)
     return lax.scan(lambda total, term: (total + term, total), terms[-1], terms)[1]
 
@@ -120,7 +121,7 @@ def running_sum(terms: Shaped[Array, "n ..."]) -> Shaped[Array, "n+1 ..."]:
 def place_among(ordered: Shaped[Array, " n"], values: Shaped[Array, " m"], side: str = "left") -> Int[Array, " m"]:
     """`jnp.searchsorted`: by comparing all with all where that is little work, and otherwise by halving."""
     precedes = jnp.less if side == "left" else jnp.less_equal
-    if ordered.size * values.size <= (2**19 if lockstep() else 2**10):
+    if ordered.size * values.size <= (2**19 if vectorised() else 2**10):
         return jnp.sum(precedes(ordered, values[:, None]), axis=1)
 
     def halve(turn: Index, place: Array) -> Array:

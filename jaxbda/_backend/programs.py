@@ -16,7 +16,7 @@ from jax.extend.core import get_opaque_trace_state
 
 from jaxbda._backend.arrays import fresh
 from jaxbda._backend.build import Built, Loader, built, from_cache
-from jaxbda._backend.device import chosen_device, lockstep
+from jaxbda._backend.device import chosen_device, vectorised
 from jaxbda._backend.native import MUST_ASK, Arguments, Result, may_go_native
 from jaxbda._backend.signature import signature
 from jaxbda._backend.tables import with_tables_hidden
@@ -64,11 +64,11 @@ def per_chain(function: Callable[Arguments, Result]) -> Callable[Arguments, Resu
     @with_tables_hidden
     @functools.wraps(function)
     def alone(*args: Any) -> Result:
-        with may_go_native(MUST_ASK and not lockstep()):
+        with may_go_native(MUST_ASK and not vectorised()):
             return function(*args)  # type: ignore[call-arg]
 
     in_turn = jax.custom_batching.sequential_vmap(jax.jit(alone))
-    return _entry(alone, jax.jit(functools.wraps(function)(lambda *args: (alone if lockstep() else in_turn)(*args))))
+    return _entry(alone, jax.jit(functools.wraps(function)(lambda *args: (alone if vectorised() else in_turn)(*args))))
 
 
 def _entry(function: Callable[..., Any], transformable: Callable[..., Any], optimise: bool = True) -> Any:
@@ -83,7 +83,7 @@ def _entry(function: Callable[..., Any], transformable: Callable[..., Any], opti
 def _compiled(function: Callable[..., Any], args: Any, optimise: bool) -> Callable[..., Any]:
     leaves, structure = jax.tree.flatten(args)
     types = tuple((jax.typeof(leaf), leaf.sharding if getattr(leaf, "committed", False) else None) for leaf in leaves)
-    static = structure, types, optimise, jax.enable_x64.value, lockstep(), chosen_device()
+    static = structure, types, optimise, jax.enable_x64.value, vectorised(), chosen_device()
     key = function, *static
     with _lock:
         if (known := _programs.get(key)) is None:

@@ -15,7 +15,7 @@ from jax.api_util import debug_info
 from jax.experimental import xla_metadata
 from jax.extend import core
 
-from jaxbda._backend.device import lockstep
+from jaxbda._backend.device import vectorised
 
 _IS_NEEDED = jax.__version_info__ >= (0, 12, 2)
 _LARGE = 2**15  # bytes. XLA's own limit is eight times that, for all the arrays of one fused operation.
@@ -31,7 +31,7 @@ def with_tables_hidden(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(function)
     def hidden(*args: Any) -> Any:
-        if not _IS_NEEDED or lockstep():
+        if not _IS_NEEDED or vectorised():
             return function(*args)
         traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
         results = core.jaxpr_as_fun(_rewritten(traced, False, {}))(*jax.tree.leaves(args))

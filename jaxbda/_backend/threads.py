@@ -12,7 +12,7 @@ from typing import Any
 
 import jax
 
-from jaxbda._backend.device import force_lockstep
+from jaxbda._backend.device import force_vectorised
 from jaxbda._backend.machine import usable_cores
 
 # JAX keeps these for each thread apart.
@@ -21,7 +21,7 @@ _SETTINGS: tuple[Any, ...] = (
     jax.default_device,
     jax.numpy_rank_promotion,
     jax.numpy_dtype_promotion,
-    force_lockstep,
+    force_vectorised,
 )
 _POLL = 0.2  # seconds: on Windows an endless wait cannot be interrupted
 _NAME = "jaxbda worker"

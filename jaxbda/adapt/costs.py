@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jaxbda._backend.arrays import Real, finite
-from jaxbda._backend.device import cost_of, lockstep
+from jaxbda._backend.device import cost_of, vectorised
 from jaxbda.moves.block.move import MOST_CELLS
 from jaxbda.moves.parameters import SWEEPS, walked_names, walks_streams
 from jaxbda.moves.people.move import FAR_CELLS, TRADING_SHARE, attention, far, has_counts
@@ -39,7 +39,7 @@ def kalman_cost(target: Target, cells: Real, for_likelihood: bool = False) -> Ar
 def guide_cost(target: Target, cells: Real, passes: int = MOST_PASSES) -> Array:
     size = strata_in_a_block(target.system) * Dynamics.of(target.system).size
     passes = min(passes, USUAL_PASSES)
-    return passes * ((2 + size) / 2 if lockstep() else 2.5) * kalman_cost(target, cells)
+    return passes * ((2 + size) / 2 if vectorised() else 2.5) * kalman_cost(target, cells)
 
 
 def particles_cost(target: Target, cells: Real, events: Real, particles: ArrayLike, width: Width) -> Array:
@@ -59,7 +59,7 @@ def update_cost(target: Target) -> float:
     """Of the parameters, given the path."""
     system, walked = target.system, dimensions(target.system, walked_names(target.system))
     reports = np.where(system.is_personal, 4, 40).sum() * len(target.reports.times) * walks_streams(system)
-    density = 300 + reports + 10 * system.channels * (len(system.breaks) + 1)
+    density = 300 + reports + 10 * system.reactions * (len(system.breaks) + 1)
     work = 1000 + system.has_people * target.reports.counts.size + (SWEEPS * walked + (walked > 0)) * density
     return float(cost_of(work, SWEEPS * walked + 3 * dimensions(system, system.free)))
 
@@ -71,7 +71,7 @@ def block_cost(target: Target, size: ArrayLike, cells: Real, events: Real, subje
     walked = cells * (1 if network.longest_history is None else each / reports.size)
     member = reports.size * (15 + 7 * network.compartments) + 150 * each + 25 * walked
     passes = 45 * (0.85 + network.contacts.size / 40 + 0.5 * (system.strata > 1)) * events
-    # In lockstep the members are given their events one by one, and a few are swept in each turn.
+    # When vectorised, the members are given their events one by one, and a few are swept in each turn.
     turns = 100 + 12 * cells + events / 100 + size * (1 + 2 * each + reports.size / 4)
     return cost_of(10_000 + matrices + passes + size * member, turns)
 
@@ -84,7 +84,7 @@ def sweep_cost(target: Target, size: ArrayLike, events: Real) -> Array:
     links = system.neighbours.fronts[-1] / system.strata
     person = 500 + 120 * (cells + 1.5 * reports.size) + links * (20 + 150 * events / system.strata)
     person *= 1 + _TRADE * TRADING_SHARE * has_counts(system)
-    passes = (1 + 3 * is_far) * (100 * events + 10 * system.channels * cells)
+    passes = (1 + 3 * is_far) * (100 * events + 10 * system.reactions * cells)
     work = 10_000 + size * attention(target).mean() * person + passes
     return cost_of(work, work / 50)
 
@@ -97,7 +97,7 @@ def exchange_cost(target: Target, cells: Real, events: Real) -> Array:
 def pass_cost(target: Target, cells: Real, events: Real, particles: ArrayLike, width: Width) -> Array:
     """Of the guided filter, with the replay of its path."""
     filtering = particles_cost(target, cells, events, particles, width)
-    return 5_000 + guide_cost(target, cells, width.guide_passes) + filtering + 20 * events * (not lockstep())
+    return 5_000 + guide_cost(target, cells, width.guide_passes) + filtering + 20 * events * (not vectorised())
 
 
 def surrogate_step_cost(target: Target, cells: Real, dimensions: int) -> Array:

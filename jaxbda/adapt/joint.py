@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from jaxbda._backend.arrays import Real
-from jaxbda._backend.device import lockstep
+from jaxbda._backend.device import vectorised
 from jaxbda.adapt.base import MOST_MOVED, Estimate, Tuner, Window, acceptance_at
 from jaxbda.adapt.costs import particles_cost, pass_cost, surrogate_step_cost
-from jaxbda.adapt.particles import adapt_filter, shares_by_leg
+from jaxbda.adapt.particles import adapt_filter, shares_by_interval
 from jaxbda.adapt.surrogate import UNDECIDED, adapt_surrogate, moved_by
 from jaxbda.moves.joint.attempts import Measured
 from jaxbda.moves.joint.bias import Bias
@@ -45,25 +45,25 @@ class JointTuner(Tuner):
 
     def init(self, estimate: Estimate) -> JointTuning:
         target, events, dimensions = self.target, estimate.events, len(estimate.mean)
-        screen_cells = jnp.clip(estimate.cells, _FEWEST_SURROGATE_CELLS, most_cells(target))
-        cells = jnp.clip(jnp.maximum(jnp.sqrt(events), screen_cells / 2), _FEWEST_CELLS, most_cells(target))
-        leg_noise, leg_events = jnp.ones(len(target.reports.times)), reported_events(target, events)
+        surrogate_cells = jnp.clip(estimate.cells, _FEWEST_SURROGATE_CELLS, most_cells(target))
+        cells = jnp.clip(jnp.maximum(jnp.sqrt(events), surrogate_cells / 2), _FEWEST_CELLS, most_cells(target))
+        interval_noise, interval_events = jnp.ones(len(target.reports.times)), reported_events(target, events)
         cheap = jnp.clip(_FIRST_CHEAP_EVENTS / (events + 1), 1, _CHEAP_PARTICLES)
         wanted = jnp.maximum(cheap, jnp.isfinite(target.reports.counts).sum() / _REPORTS_FOR_A_PARTICLE)
         affordable = jnp.minimum(self._affordable(cells, events, _FIRST_PASS), self.move.most_particles)
         return JointTuning(
             repeats=jnp.array(_FIRST_REPEATS, float),
             particles=self.move.width.filled(jnp.maximum(jnp.minimum(wanted, affordable), 1)).astype(int),
-            shares=shares_by_leg(target, leg_noise, leg_events, cells),
-            leg_noise=leg_noise,
-            leg_events=leg_events,
+            shares=shares_by_interval(target, interval_noise, interval_events, cells),
+            interval_noise=interval_noise,
+            interval_events=interval_events,
             cells=cells,
             noise=jnp.zeros(()),
             proposal=self._proposal(estimate),
             steps=jnp.full(2, min(2 / max(dimensions, 1) ** 0.5, 1.0), float),
-            screened=jnp.array(UNDECIDED, float),
-            screen_steps=jnp.array(2 + dimensions, int),
-            screen_cells=screen_cells,
+            surrogate_share=jnp.array(UNDECIDED, float),
+            surrogate_steps=jnp.array(2 + dimensions, int),
+            surrogate_cells=surrogate_cells,
             tried=jnp.zeros(2),
             moved=jnp.zeros(2),
             bias=Bias.none(dimensions),
@@ -76,18 +76,18 @@ class JointTuner(Tuner):
         return adapt_surrogate(self.target, tuning, window, _on_both_grids(window), cost)
 
     def cost(self, tuning: JointTuning, events: Real) -> Array:
-        share = 1.0 if lockstep() else tuning.screened  # for which the other chains wait
-        step = surrogate_step_cost(self.target, tuning.screen_cells, len(tuning.proposal.mean))
-        return self._pass_cost(tuning, events) + share * (tuning.screen_steps + 1) * step
+        share = 1.0 if vectorised() else tuning.surrogate_share  # for which the other chains wait
+        step = surrogate_step_cost(self.target, tuning.surrogate_cells, len(tuning.proposal.mean))
+        return self._pass_cost(tuning, events) + share * (tuning.surrogate_steps + 1) * step
 
     def gain(self, tuning: JointTuning, window: Window) -> Real:
         """A noisy filter sticks now and then, which costs more than its average jump shows. One that has yet to get the
         particles that it needs is judged by what it should do with them."""
         seen, variance = _on_both_grids(window), tuning.noise / tuning.particles
-        plain, screened = (moved_by(self.target, travel, window) for travel in (seen.plain, seen.screened))
+        plain, via_surrogate = (moved_by(self.target, travel, window) for travel in (seen.plain, seen.via_surrogate))
         before, expected = seen.redraws.mean_acceptance, acceptance_at(jnp.sqrt(variance / 2))
         promise = jnp.minimum(expected / jnp.maximum(before, _LEAST_SEEN), _MOST_PROMISE)
-        moved = (plain + tuning.screened * (screened - plain)) * promise
+        moved = (plain + tuning.surrogate_share * (via_surrogate - plain)) * promise
         comes_unstuck = (before < _STUCK) & (expected > 2 * before)
         moved = jnp.where(comes_unstuck, jnp.maximum(moved, _MOVED_IF_ACCEPTED * expected), moved)
         return -jnp.log1p(-jnp.minimum(moved, MOST_MOVED)) * jnp.exp(-jnp.minimum(variance, _MOST_VARIANCE) / 2)
@@ -124,7 +124,7 @@ class PMMHTuner(JointTuner):
     def init(self, estimate: Estimate) -> JointTuning:
         particles = jnp.array(self.move.most_particles if self.move.is_sized else _PMMH_PARTICLES, int)
         repeats = jnp.array(_PMMH_REPEATS, float)
-        return super().init(estimate)._replace(repeats=repeats, particles=particles, screened=jnp.zeros(()))
+        return super().init(estimate)._replace(repeats=repeats, particles=particles, surrogate_share=jnp.zeros(()))
 
     def adapt(self, tuning: JointTuning, window: Window) -> JointTuning:
         return self._adapt_filter(tuning, window)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxbda._backend.arrays import Index, Real
-from jaxbda._backend.device import lockstep
+from jaxbda._backend.device import vectorised
 from jaxbda.adapt import costs
 from jaxbda.adapt.base import Tuner
 from jaxbda.moves.base import Tunings
@@ -63,7 +63,7 @@ def share_work(
     minor = is_minor * jnp.maximum((spare - joining) / cost, spare / (cost + joining))
     spared = jnp.minimum(jnp.sum(minor * gain) / efficiency, work / 2)
     repeats = jnp.where(is_best, (work - spared) / cost, minor)
-    if lockstep():  # where any chain's repeat holds up them all, so a share of one costs a whole one
+    if vectorised():  # where any chain's repeat holds up them all, so a share of one costs a whole one
         repeats = is_best * jnp.maximum(jnp.round(work / cost), 1 + overheads)  # and more repeats share an overhead
     repeats = jnp.maximum(repeats, jnp.maximum(_fewest(rivals), is_needed * minor))
     # An update of the parameters would have the joint move weigh the path again.
@@ -97,8 +97,8 @@ def _ranked(rivals: list[Tuner], efficiency: ByMove, window: Index) -> tuple[Boo
 
 
 def _work(per_decay: Real, aim: ArrayLike) -> Real:
-    """For a step. In lockstep it aims high, since what a step does besides its moves is dear."""
-    wanted = jnp.clip(jnp.inf if lockstep() else _CHEAP_WORK, aim * per_decay, _UTMOST * per_decay)
+    """For a step. When vectorised, it aims high, since what a step does besides its moves is dear."""
+    wanted = jnp.clip(jnp.inf if vectorised() else _CHEAP_WORK, aim * per_decay, _UTMOST * per_decay)
     needed = AMPLE * per_decay
     most = jnp.where(needed < 2 * _MOST_WORK, jnp.clip(needed, _USUAL_WORK, _MOST_WORK), _USUAL_WORK)
     return jnp.clip(wanted, _LEAST_WORK, most)

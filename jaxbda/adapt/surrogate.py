@@ -4,14 +4,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxbda._backend.arrays import Flag, Real, smallest
-from jaxbda._backend.device import lockstep
+from jaxbda._backend.device import vectorised
 from jaxbda.adapt.base import Window, sizes_near, slowest, spread_at, towards
 from jaxbda.adapt.bias import learnt, residual
 from jaxbda.adapt.costs import surrogate_step_cost
 from jaxbda.moves.joint.attempts import Measured
 from jaxbda.moves.joint.bias import Bias
 from jaxbda.moves.joint.move import JointTuning
-from jaxbda.moves.joint.screen import Travel
+from jaxbda.moves.joint.surrogate import Travel
 from jaxbda.process.reports import Target
 
 # The share of the proposals that use the surrogate. Some never do, since its tails may be wrong.
@@ -35,25 +35,28 @@ _LEAST_MOVED = 0.1  # by a proposal, for those
 def adapt_surrogate(
     target: Target, tuning: JointTuning, window: Window, seen: Measured, pass_cost: Real
 ) -> JointTuning:
-    step_cost = surrogate_step_cost(target, tuning.screen_cells, len(tuning.proposal.mean))
+    step_cost = surrogate_step_cost(target, tuning.surrogate_cells, len(tuning.proposal.mean))
     # After k steps of which each goes a share j of the way to an independent draw, 1 - (1 - j)ᵏ is gone.
-    choices, each = sizes_near(tuning.screen_steps, *_STEPS), _DISCOUNT * moved_by(target, seen.screen, window) + 1e-4
+    choices, each = (
+        sizes_near(tuning.surrogate_steps, *_STEPS),
+        _DISCOUNT * moved_by(target, seen.on_surrogate, window) + 1e-4,
+    )
     steps = choices[jnp.argmax(-jnp.expm1(-choices * each) / (pass_cost + choices * step_cost))].astype(int)
 
-    latest = jnp.stack([seen.plain.number, seen.screened.number]) * window.runs
+    latest = jnp.stack([seen.plain.number, seen.via_surrogate.number]) * window.runs
     tried = _MEMORY * tuning.tried + latest
-    moved = jnp.stack([moved_by(target, travel, window) for travel in (seen.plain, seen.screened)])
+    moved = jnp.stack([moved_by(target, travel, window) for travel in (seen.plain, seen.via_surrogate)])
     moved = towards(tuning.moved, moved, latest / (tried + smallest()))
 
     bias = learnt(tuning.bias, seen.errors * window.runs, window.number > 1)
     mean, variance = residual(bias)
     holds = _can_hold(bias, seen, variance, moved[1])
-    dearer = 1 + (steps + 1) * step_cost / pass_cost * (not lockstep())
+    dearer = 1 + (steps + 1) * step_cost / pass_cost * (not vectorised())
     dearer /= jnp.where(holds, 1 + jnp.minimum(variance, 1.0) / 2, 1.0)  # which warm-up itself does not show
     return tuning._replace(
         steps=_lengths(tuning.steps, seen),
-        screened=_share(window, tried, moved, dearer),
-        screen_steps=steps,
+        surrogate_share=_share(window, tried, moved, dearer),
+        surrogate_steps=steps,
         tried=tried,
         moved=moved,
         bias=bias,
@@ -71,16 +74,16 @@ def moved_by(target: Target, travel: Travel, window: Window) -> Real:
 
 def _lengths(lengths: Float[Array, " 2"], seen: Measured) -> Float[Array, " 2"]:
     noiseless = seen.plain.mean_acceptance / jnp.maximum(seen.redraws.mean_acceptance, _LEAST_REDRAWN)
-    spreads = spread_at(jnp.stack([noiseless, seen.screen.mean_acceptance]), _MEASURABLE)
+    spreads = spread_at(jnp.stack([noiseless, seen.on_surrogate.mean_acceptance]), _MEASURABLE)
     change = jnp.sqrt(spread_at(jnp.array(_BEST_ACCEPTANCE)) / spreads)
     return jnp.clip(lengths * change, jnp.array(_SHORTEST), _LONGEST)
 
 
 def _can_hold(bias: Bias, seen: Measured, variance: Real, moved: Real) -> Flag:
-    """In lockstep the other chains would wait for the one that passes most points."""
-    few_were_wild = seen.errors[0, 0] >= seen.screened.number / 2
+    """When vectorised, the other chains would wait for the one that passes most points."""
+    few_were_wild = seen.errors[0, 0] >= seen.via_surrogate.number / 2
     is_known = (bias.states > _ENOUGH) & few_were_wild
-    return is_known & (variance < _MOST_UNEVEN) & (moved > _LEAST_MOVED) & (not lockstep())
+    return is_known & (variance < _MOST_UNEVEN) & (moved > _LEAST_MOVED) & (not vectorised())
 
 
 def _share(window: Window, tried: Float[Array, " 2"], moved: Float[Array, " 2"], dearer: Real) -> Real:

@@ -66,7 +66,7 @@ def window_ends(num_warmup: int) -> list[int]:
 
 
 def rival_refinement(window: Index) -> Real:
-    """Once it is the coarsest grid of all, whose one cell in a leg can have all of a report's events forced."""
+    """Once it is the coarsest grid of all, whose one cell in an interval can have all of a report's events forced."""
     return jnp.where(window == 1, 0.0, jnp.where(window % 2 == 0, _FINER, _COARSER)).astype(float)
 
 

@@ -17,7 +17,7 @@ from jaxbda._backend.programs import numpy_rules, per_chain, program
 from jaxbda._backend.rng import Rng, check_key
 from jaxbda.adapt.repeats import AMPLE, Stage
 from jaxbda.adapt.warmup import SHORTEST_WINDOW, Adaptation, adapt, window_ends
-from jaxbda.chains.loop import Plan, Stretch, blank_draws, run_steps
+from jaxbda.chains.loop import Chunk, Plan, blank_draws, run_steps
 from jaxbda.chains.mode import find_mode
 from jaxbda.chains.problem import pose, warn_of_doubts
 from jaxbda.chains.start import find_start, no_start_error, state_at
@@ -47,9 +47,9 @@ class State(NamedTuple):
     status: Index
     tuning: dict[str, Any]
     log_likelihood: Real
-    stay: Real
+    holding: Real
     adaptation: Adaptation  # from which a warm-up goes on
-    dealing: Rng  # of identities, which only `histories` needs
+    labelling: Rng  # of identities, which only `histories` needs
 
     @property
     def chain(self) -> ChainState:
@@ -202,7 +202,7 @@ def _init(key: PRNGKeyArray, problem: Problem) -> State:
 
 @per_chain
 def _labelled(problem: Problem, state: State) -> Path:
-    return labelled(state.dealing, problem, state.chain).path
+    return labelled(state.labelling, problem, state.chain).path
 
 
 def _stepped(key: PRNGKeyArray, problem: Problem, state: State, fixed: bool) -> tuple[State, StepInfo]:
@@ -241,7 +241,7 @@ def _run(rng: Rng, problem: Problem, chain: ChainState, adaptation: Adaptation, 
     firsts, rows = jnp.array([0, *ends]), max(lengths.num_samples, 1)
     last_step = lengths.num_warmup + lengths.num_samples * lengths.thin - 1
 
-    def stretch(number: Index, carry: tuple[Stretch, Adaptation]) -> tuple[Stretch, Adaptation]:
+    def chunk(number: Index, carry: tuple[Chunk, Adaptation]) -> tuple[Chunk, Adaptation]:
         (now, adaptation), warming = carry, number < len(ends)
         count = jnp.where(warming, firsts[number + 1] - firsts[number], lengths.num_samples)
         window, thin = jnp.where(warming, number, -1), jnp.where(warming, 1, lengths.thin)
@@ -253,9 +253,9 @@ def _run(rng: Rng, problem: Problem, chain: ChainState, adaptation: Adaptation, 
         return now._replace(state=now.state._replace(tuning=tuning)), adaptation
 
     chain = as_carried(rng, problem, out_of_date(problem, chain))
-    first = Stretch(chain, no_sums(problem, adaptation.estimate), blank_draws(rng, problem, chain, rows))
+    first = Chunk(chain, no_sums(problem, adaptation.estimate), blank_draws(rng, problem, chain, rows))
     adaptation = adaptation._replace(windows=jnp.zeros((), int))
-    (chain, _, draws), adaptation = lax.fori_loop(0, len(ends) + 1, stretch, (first, adaptation))
+    (chain, _, draws), adaptation = lax.fori_loop(0, len(ends) + 1, chunk, (first, adaptation))
     return Draws(draws.samples, draws.curves, draws.info, State(*chain, adaptation, rng))
 
 

@@ -18,7 +18,7 @@ _WORKING_ROW = 200  # bytes for each row of a table, while its chain runs
 _RESTING_ROW = 32  # while it waits
 _KEPT_ROW = 24
 _SUBJECT = 8
-_FILTER_IN_LOCKSTEP = 1_500_000  # bytes
+_FILTER_IF_VECTORISED = 1_500_000  # bytes
 _DRAWS_ON_A_DEVICE = 128
 _ROOM = 3  # rows for each event expected
 
@@ -59,19 +59,19 @@ def check_run(problem: Problem, num_chains: int, num_samples: int, method: str, 
     check_memory(tables + draws, f"{in_bytes(tables)} of event tables and {in_bytes(draws)} of draws", mend)
 
 
-def size_in_lockstep(problem: Problem, capacity: int) -> int:
+def size_if_vectorised(problem: Problem, capacity: int) -> int:
     """The bytes that a chain takes on a device. Each member of a block has its own copy of what a CPU reuses."""
     (system, reports), members = problem.target, min(problem.settings.subjects // 2, MOST_MEMBERS)
-    row = _WORKING_ROW + 32 * system.channels * (system.strata <= MOST_SIDE_BY_SIDE)
+    row = _WORKING_ROW + 32 * system.reactions * (system.strata <= MOST_SIDE_BY_SIDE)
     member = 500 + 24 * len(reports.times) * system.network.compartments**2
     draws = _DRAWS_ON_A_DEVICE * draw_size(system, len(reports.times))
-    return capacity * row + members * member + _FILTER_IN_LOCKSTEP + _working_size(problem.target) + draws
+    return capacity * row + members * member + _FILTER_IF_VECTORISED + _working_size(problem.target) + draws
 
 
 def _check_device(problem: Problem, num_chains: int, capacity: int, method: str) -> None:
     devices = devices_for(method)
     available = (own_device().memory_stats() or {}).get("bytes_limit", np.inf)
-    each = size_in_lockstep(problem, capacity)
+    each = size_if_vectorised(problem, capacity)
     if (size := each * -(-num_chains // len(devices))) > available:
         raise ValueError(
             f"This job needs about {in_bytes(size)} of memory on a {platform().upper()}, "

@@ -1,5 +1,5 @@
-"""A stretch of steps. Each step's random numbers follow from the chain's own and the step's number, so the draws do
-not depend on how a run is cut into stretches, or on the capacity of its tables."""
+"""A chunk of steps. Each step's random numbers follow from the chain's own and the step's number, so the draws do
+not depend on how a run is cut into chunks, or on the capacity of its tables."""
 
 from typing import NamedTuple
 
@@ -31,22 +31,22 @@ class Plan(NamedTuple):
     last_step: int | None = None  # its draw is the state itself, for a caller who is handed both
 
 
-class Stretch(NamedTuple):
+class Chunk(NamedTuple):
     state: ChainState
     sums: Sums
     draws: Draw
 
 
-def run_steps(rng: Rng, problem: Problem, first: Stretch, plan: Plan) -> Stretch:
+def run_steps(rng: Rng, problem: Problem, first: Chunk, plan: Plan) -> Chunk:
     """The draws fill the first rows of those given."""
 
-    def step(done: Index, carry: tuple[Stretch, Survey]) -> tuple[Stretch, Survey]:
+    def step(done: Index, carry: tuple[Chunk, Survey]) -> tuple[Chunk, Survey]:
         (now, survey), number = carry, plan.first_step + done
         own, occasion = random.fork(rng, number), occasion_of(number, plan.window)
         refreshing = plan.last_step is None or number != plan.last_step
         taken = advance(own, problem, now.state, survey, occasion._replace(refreshing=refreshing))
         draws = put_row(now.draws, done // plan.thin, _kept(own, problem, taken.chain, taken.draw))
-        return Stretch(taken.chain, with_step(problem, now.sums, taken, occasion, plan.mean), draws), taken.survey
+        return Chunk(taken.chain, with_step(problem, now.sums, taken, occasion, plan.mean), draws), taken.survey
 
     return lax.fori_loop(0, plan.draws * plan.thin, step, (first, Survey.blank(problem, first.state)))[0]
 
@@ -54,8 +54,8 @@ def run_steps(rng: Rng, problem: Problem, first: Stretch, plan: Plan) -> Stretch
 def occasion_of(step: Index, window: Index) -> Occasion:
     warming = window >= 0
     refinement = jnp.where(warming & (step % 2 == 1), rival_refinement(window), 1.0)
-    insistence = jnp.where(step < 0, _MORE_PARTICLES ** (step + STARTING_STEPS), 1.0)
-    return Occasion(step * _GOLDEN % 1 * 0.999, False, warming, refinement, insistence)
+    particle_factor = jnp.where(step < 0, _MORE_PARTICLES ** (step + STARTING_STEPS), 1.0)
+    return Occasion(step * _GOLDEN % 1 * 0.999, False, warming, refinement, particle_factor)
 
 
 def blank_draws(rng: Rng, problem: Problem, state: ChainState, rows: int) -> Draw:

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxbda._backend.arrays import Real
-from jaxbda._backend.device import chosen_device, force_lockstep, platform
+from jaxbda._backend.device import chosen_device, force_vectorised, platform
 from jaxbda._backend.machine import usable_cores
 from jaxbda._backend.programs import light_program
 from jaxbda.adapt.base import Estimate
@@ -29,16 +29,16 @@ def placed(problem: Problem, num_chains: int, method: str) -> contextlib.Abstrac
         with contextlib.suppress(RuntimeError):  # JAX_PLATFORMS leaves the CPU out
             cpu = jax.local_devices(backend="cpu")[0]
             with jax.default_device(cpu):
-                if math.ceil(num_chains / usable_cores()) <= slowdown_in_lockstep(problem):
+                if math.ceil(num_chains / usable_cores()) <= slowdown_if_vectorised(problem):
                     return jax.default_device(cpu)
     return contextlib.nullcontext()
 
 
-def slowdown_in_lockstep(problem: Problem) -> float:
+def slowdown_if_vectorised(problem: Problem) -> float:
     """For one chain, of the move that is likeliest to do the work."""
     costs, moves = [], problem.settings.moves
-    for in_lockstep in (True, False):
-        with force_lockstep(in_lockstep):
+    for if_vectorised in (True, False):
+        with force_vectorised(if_vectorised):
             joint = [replace(move, width=Width.of(problem.target)) for move in moves if isinstance(move, Joint)]
             alone = problem._replace(settings=replace(problem.settings, moves=tuple(joint or moves[:1])))
             costs.append(float(_cost(alone, jnp.array(rough_events(problem.target)))))

@@ -1,4 +1,4 @@
-"""Many chains, driven from the host a stretch at a time: it pools their warm-up and grows their tables.
+"""Many chains, driven from the host a chunk at a time: it pools their warm-up and grows their tables.
 
 Everything here runs inside `jax.enable_x64(True)`.
 """
@@ -19,7 +19,7 @@ from jaxbda.adapt.repeats import THRIFTY, Stage, competing
 from jaxbda.adapt.warmup import Adaptation, adapt, window_ends
 from jaxbda.chains.dormancy import wants_blocks, with_dormant, without_blocks_for_now
 from jaxbda.chains.limits import check_table
-from jaxbda.chains.loop import STARTING_STEPS, Plan, Stretch, blank_draws, run_steps
+from jaxbda.chains.loop import STARTING_STEPS, Chunk, Plan, blank_draws, run_steps
 from jaxbda.chains.mapping import is_one_by_one, map_chains, number_of, running_at_once, taken
 from jaxbda.chains.mode import Mode, blank_mode, find_mode
 from jaxbda.chains.problem import default_capacity, room_for
@@ -32,8 +32,8 @@ from jaxbda.process.coordinates import Position
 from jaxbda.process.paths.curves import unpadded
 from jaxbda.process.paths.events import Rows
 
-_STRETCH_COST = 4e8  # nominal nanoseconds: how often progress shows and an interruption takes effect
-_HANDOVER = 600  # or this for each row of a table, which every stretch copies and tallies
+_CHUNK_COST = 4e8  # nominal nanoseconds: how often progress shows and an interruption takes effect
+_HANDOVER = 600  # or this for each row of a table, which every chunk copies and tallies
 _SMALL_TABLE = 2**14  # up to this, a table's size depends on the model alone, so new data compile nothing
 
 _MANY_CHAINS = 32  # from which they start in groups, by which nested R-hat can judge them however short they are
@@ -62,7 +62,7 @@ class Run:
     tuning: Tunings
     adaptation: Adaptation
     dropped: int = 0  # draws that were thinned out again
-    stretches: tuple[Draw, ...] = ()  # the kept draws without their padding, each array [chain, draw, ...]
+    chunks: tuple[Draw, ...] = ()  # the kept draws without their padding, each array [chain, draw, ...]
 
     @property
     def num_chains(self) -> int:
@@ -118,24 +118,24 @@ def _with_paths(sampler: tuple[Problem, Tunings], chains: Chain, modes: Mode, ke
     for turn in range(STARTING_STEPS * any(move.can_start for move in sampler[0].settings.moves)):
         if np.any(chains.state.status == SEARCHING):
             plan = _plan(turn - STARTING_STEPS, 1, 1, -1, chains.sums.position[0])
-            chains = where_searching(map_chains(method, _run_stretch, (*sampler, plan), chains)[0])
+            chains = where_searching(map_chains(method, _run_chunk, (*sampler, plan), chains)[0])
     if np.any(chains.state.status == SEARCHING):
         chains = where_searching(map_chains(method, _find_start, sampler[0], (keys, modes, chains)))
     return chains
 
 
 def continue_run(run: Run, num_samples: int, method: str) -> Iterator[Run]:
-    """The run after each further stretch, until each chain has that many draws."""
+    """The run after each further chunk, until each chain has that many draws."""
     ends = window_ends(run.num_warmup)
     while run.steps < run.last_step(num_samples):
         plan = _next_plan(run, ends, num_samples)
-        chains, draws = map_chains(method, _run_stretch, (run.problem, run.tuning, plan), run.chains)
+        chains, draws = map_chains(method, _run_chunk, (run.problem, run.tuning, plan), run.chains)
         if np.any(chains.state.status == Status.TABLE_FULL):
             run = _with_larger_tables(run, method)  # the same steps again, with the same random numbers
             continue
         run = replace(run, chains=chains, steps=run.steps + int(plan.draws * plan.thin))
         if run.steps > run.num_warmup:
-            run = replace(run, stretches=(*run.stretches, _kept(run.problem, draws, int(plan.draws))))
+            run = replace(run, chunks=(*run.chunks, _kept(run.problem, draws, int(plan.draws))))
         if run.steps in ends:
             run = _adapted(run)
         yield run
@@ -160,7 +160,7 @@ def _next_plan(run: Run, ends: list[int], num_samples: int) -> Plan:
         window = sum(end <= run.steps for end in ends) if ends else -1
     else:
         left, thin, window = num_samples - run.num_samples, run.thin, -1
-    work = max(_STRETCH_COST, _HANDOVER * run.problem.settings.capacity)
+    work = max(_CHUNK_COST, _HANDOVER * run.problem.settings.capacity)
     affordable = max(int(work / (thin * run.adaptation.step_cost)), 1)
     return _plan(run.steps, min(left, _rows(run.problem), affordable), thin, window, run.adaptation.estimate.mean)
 
@@ -171,9 +171,9 @@ def _plan(first_step: int, draws: int, thin: int, window: int, mean: Position) -
 
 
 def _rows(problem: Problem) -> int:
-    """How many draws a stretch has room for. It depends on shapes alone."""
+    """How many draws a chunk has room for. It depends on shapes alone."""
     (system, reports), settings = problem
-    size = (system.network.transitions if system.has_people else system.channels) * max(
+    size = (system.network.transitions if system.has_people else system.reactions) * max(
         len(reports.spans.period), 64
     ) + settings.capacity * settings.keep_paths
     return max(min(2**18 // size, 128), 1)
@@ -227,7 +227,7 @@ def _with_larger_tables(run: Run, method: str) -> Run:
 def _widened(problem: Problem, chains: Chain) -> Chain:
     """With their events in tables of the problem's capacity."""
     path = chains.state.path
-    null = Rows(np.inf, problem.target.system.channels, None if path.first is None else -1)  # type: ignore[arg-type]
+    null = Rows(np.inf, problem.target.system.reactions, None if path.first is None else -1)  # type: ignore[arg-type]
     spare = (0, 0), (0, problem.settings.capacity - path.events.capacity)
     rows = jax.tree.map(lambda column, null: np.pad(column, spare, constant_values=null), path.events.rows, null)
     return chains._replace(state=chains.state._replace(path=path._replace(events=path.events._replace(rows=rows))))
@@ -268,9 +268,9 @@ def _find_start(problem: Problem, own: tuple[KeyData, Mode, Chain]) -> Chain:
 
 
 @per_chain
-def _run_stretch(shared: tuple[Problem, Tunings, Plan], chain: Chain) -> tuple[Chain, Draw]:
+def _run_chunk(shared: tuple[Problem, Tunings, Plan], chain: Chain) -> tuple[Chain, Draw]:
     (problem, tuning, plan), rng = shared, random.seed(chain.key)
     state = chain.state._replace(tuning=tuning)
-    first = Stretch(state, chain.sums, blank_draws(rng, problem, state, _rows(problem)))
+    first = Chunk(state, chain.sums, blank_draws(rng, problem, state, _rows(problem)))
     state, sums, draws = run_steps(rng, problem, first, plan)
     return Chain(chain.key, state._replace(tuning={}), sums), draws

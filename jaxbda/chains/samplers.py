@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from jaxbda._backend.device import lockstep
+from jaxbda._backend.device import vectorised
 from jaxbda.moves.base import Move
 from jaxbda.moves.block.move import MOST_MEMBERS, Block, Trade, may_be_exact
 from jaxbda.moves.joint.move import MOST_DIMENSIONS, PMMH, Joint
@@ -34,10 +34,10 @@ def auto(target: Target, room: int) -> list[Move | bool]:
 
 
 def _most_particles(target: Target) -> int:
-    """In one leg. Room for them costs every pass a little, which only a long series can spare."""
+    """In one interval. Room for them costs every pass a little, which only a long series can spare."""
     if target.system.strata > 64:
         return 64
-    return Joint.most_particles * (4 if len(target.reports.times) > 64 and not lockstep() else 1)
+    return Joint.most_particles * (4 if len(target.reports.times) > 64 and not vectorised() else 1)
 
 
 def paper(

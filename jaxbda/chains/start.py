@@ -45,7 +45,7 @@ from jaxbda.process.system import Counts, System, Values
 from jaxbda.smc.linear_noise import LinearNoise
 from jaxbda.smc.particle_filter import ParticleFilter, StateSpaceModel
 from jaxbda.smc.saddle_point import build_guide
-from jaxbda.smc.visits import Softness
+from jaxbda.smc.visits import Relaxation
 from jaxbda.spec.data import Data
 from jaxbda.spec.model import Model, people_of
 from jaxbda.wording import Wording
@@ -83,8 +83,8 @@ def state_at(problem: Problem, mode: Mode) -> tuple[ChainState, Adaptation]:
     tuning, adaptation = first_tuning(tuners, _estimate(problem, mode, root, candidates.position))
     params, start, *_ = row_of(candidates, 0)
     path = Path(start, empty(system, problem.settings.capacity))
-    estimate, stay = jnp.array(-jnp.inf, float), jnp.array(jnp.nan, float)
-    return ChainState(params, path, jnp.array(SEARCHING, int), tuning, estimate, stay), adaptation
+    estimate, holding = jnp.array(-jnp.inf, float), jnp.array(jnp.nan, float)
+    return ChainState(params, path, jnp.array(SEARCHING, int), tuning, estimate, holding), adaptation
 
 
 @native
@@ -126,7 +126,7 @@ def _filtered(
     rng: Rng, target: Target, grid: Grid, model: StateSpaceModel, old: Path, events: Real
 ) -> tuple[Rng, Path]:
     particles = jnp.clip(3e5 / (events + 1), 1, _PARTICLES).astype(int)
-    particle_filter = ParticleFilter(target, grid, particles, _PARTICLES, softness=1e-3)
+    particle_filter = ParticleFilter(target, grid, particles, _PARTICLES, relaxation=1e-3)
     model = model._replace(guide=build_guide(LinearNoise.of(*target, grid, model.values), model.start))
     rng, estimated = particle_filter.run(rng, model)
     return rng, particle_filter.replay(model, estimated.ancestry, old)
@@ -246,7 +246,7 @@ def _mend(rng: Rng, problem: Problem, grid: Grid, values: Values, path: Path, at
         largest = jnp.minimum(block.largest(target.system), jnp.ceil(jnp.sum(among * target.system.sizes) / 2) + 1)
         members = jnp.minimum((largest + 1.0) ** u**0.5, jnp.sum(among * target.system.sizes)).astype(int)
         factor = jnp.exp(-1 - firmness * v)  # for ambiguous streams too, since here no ratio has to stay moderate
-        size = BlockSize(members, block.capacity, Softness(factor, factor), among)
+        size = BlockSize(members, block.capacity, Relaxation(factor, factor), among)
         rng, tallied, info = redraw_block(rng, target, values, grid, now.tallied, size)
         left = faults(values, target.reports, tallied.totals)
         return _Mending(rng, tallied, left, jnp.where(left < now.faults, 0, now.idle + 1), info.overflow)
@@ -277,8 +277,8 @@ def _mend_people(
     def mend(carry: tuple[dict[str, Array], _Mending]) -> tuple[dict[str, Array], _Mending]:
         (params, now), values = carry, _slowed(target, system.evaluate(carry[0]), pace)
         rng, u = random.uniform(now.rng)
-        softness = jnp.maximum(jnp.exp(-2 - firmness * jnp.where(now.idle % 25 < 20, 1.0, u)), smallest() ** 0.4)
-        rng, tallied, info = sweep_people(rng, target, values, now.tallied, jnp.array(system.strata), softness)
+        relaxation = jnp.maximum(jnp.exp(-2 - firmness * jnp.where(now.idle % 25 < 20, 1.0, u)), smallest() ** 0.4)
+        rng, tallied, info = sweep_people(rng, target, values, now.tallied, jnp.array(system.strata), relaxation)
         left = faults(values, target.reports, tallied.totals)
         if fewest:
             rng, params, _ = update_parameters(rng, target, params, tallied.totals, context._replace(fixed=left > 0))

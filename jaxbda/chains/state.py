@@ -67,7 +67,7 @@ class ChainState(NamedTuple):
     status: Index
     tuning: dict[str, Tuning]  # by the moves' names
     log_likelihood: Real  # the particle filter's estimate, or NaN if there is none for this state
-    stay: Real  # as in a move's `State`
+    holding: Real  # as in a move's `State`
 
 
 class StepInfo(NamedTuple):

@@ -32,11 +32,11 @@ _STARTING_REPEATS = 2
 class Occasion(NamedTuple):
     """What sets one step apart."""
 
-    phase: Real  # in [0, 1): a move runs floor(dose + phase) times
+    phase: Real  # in [0, 1): a move runs floor(repeats + phase) times
     fixed: bool = False  # the parameters stay as they are
     warming: ArrayLike = False
     refinement: ArrayLike = 1.0
-    insistence: ArrayLike = 1.0
+    particle_factor: ArrayLike = 1.0
     refreshing: ArrayLike = False  # the draw's parameters are updated given the path, even where the chain's are not
 
 
@@ -74,9 +74,11 @@ def advance(rng: Rng, problem: Problem, chain: ChainState, survey: Survey, occas
     (target, settings), alive = problem, chain.status == Status.OK
     walk, starting = chain.tuning.get(Parameters.name), chain.status == SEARCHING
     step_sizes = jnp.zeros(0) if walk is None else walk.step_sizes
-    context = Context(jnp.array(occasion.fixed), step_sizes, occasion.warming, occasion.refinement, occasion.insistence)
+    context = Context(
+        jnp.array(occasion.fixed), step_sizes, occasion.warming, occasion.refinement, occasion.particle_factor
+    )
     path = chain.path if settings.needs_identities else without_labels(chain.path)
-    state, is_current = State(chain.params, path, chain.log_likelihood, chain.stay), survey.is_current
+    state, is_current = State(chain.params, path, chain.log_likelihood, chain.holding), survey.is_current
     trace = Trace({}, {}, {}, to_position(target.system, state.params, state.path.start))
 
     def surveyed(state: State, is_current: Flag) -> State:
@@ -109,7 +111,7 @@ def advance(rng: Rng, problem: Problem, chain: ChainState, survey: Survey, occas
     overflow = jnp.array([info.overflow for info in trace.infos.values()]).any()
     status = jnp.where(starting & jnp.isfinite(state.log_likelihood), Status.OK.value, chain.status)
     status, state = jnp.where(overflow, Status.TABLE_FULL.value, status), surveyed(state, is_current)
-    chain = ChainState(state.params, state.path, status, chain.tuning, state.log_likelihood, state.stay)
+    chain = ChainState(state.params, state.path, status, chain.tuning, state.log_likelihood, state.holding)
     chain = select(occasion.warming, out_of_date(problem, chain), chain)  # the filter's grid is about to change
     peak = only_if(~is_current, lambda: _peak(target, state.path), survey.peak)
     draw = _draw(rng, problem, state._replace(params=shown.params), peak, status, trace.infos)
@@ -133,7 +135,7 @@ def out_of_date(problem: Problem, chain: ChainState) -> ChainState:
 
 def describe(rng: Rng, problem: Problem, chain: ChainState) -> Draw:
     """The draw that a state stands for."""
-    state = State(chain.params, chain.path, chain.log_likelihood, chain.stay, _tally(problem.target, chain.path))
+    state = State(chain.params, chain.path, chain.log_likelihood, chain.holding, _tally(problem.target, chain.path))
     return _draw(rng, problem, state, _peak(problem.target, chain.path), chain.status, {})
 
 

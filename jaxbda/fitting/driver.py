@@ -35,7 +35,7 @@ def drive(record: Record, run: Run, job: Job) -> tuple[Record, Run]:
     finally:
         if checkpoint:
             checkpoint.write(record, run)
-    return with_draws(record, run), replace(run, stretches=())
+    return with_draws(record, run), replace(run, chunks=())
 
 
 def _with_todays_r0(record: Record, system: System) -> Record:

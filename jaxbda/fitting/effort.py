@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxbda._backend.device import lockstep
+from jaxbda._backend.device import vectorised
 from jaxbda.chains.run import Run, with_more_work
 from jaxbda.results.agreement import Disagreement
 from jaxbda.results.misfit import misfit
@@ -34,7 +34,7 @@ class Effort(NamedTuple):
 
     @classmethod
     def of(cls, run: Run, summary: pd.DataFrame, hidden: Disagreement | None) -> "Effort":
-        in_turn = 1 if lockstep() else run.num_chains
+        in_turn = 1 if vectorised() else run.num_chains
         each = run.num_samples * run.thin * float(run.adaptation.step_cost)
         ess, r_hat = least_ess(summary, hidden), summary.r_hat.max()
         if not (ess < LOWEST_ESS or r_hat > HIGHEST_R_HAT):

@@ -26,7 +26,7 @@ class Bar:
         self._display.refresh()
 
     def show(self, run: Run) -> None:
-        """The first stretch is not timed, since it may have had to compile."""
+        """The first chunk is not timed, since it may have had to compile."""
         display, now, learnt = self._display, time.monotonic(), run.adaptation
         if display.disable:
             return

@@ -28,12 +28,12 @@ class State(NamedTuple):
     params: dict[str, Array]
     path: Path
     log_likelihood: Real  # the particle filter's estimate; NaN once another move has made it out of date
-    stay: Real  # the share of its stay that is left, as in `joint/stay.py`; NaN until the joint move has drawn it
+    holding: Real  # the share of its holding time that is left; NaN until the joint move has drawn it
     survey: Tally | None = None  # the path's tally on the curves' grid, for a move that `needs_survey`
     has_same_path: ArrayLike = False  # the move that returned it vouches for that, which spares a new tally
 
     def moved(self, params: dict[str, Array], path: Path) -> "State":
-        return State(params, path, self.log_likelihood, self.stay)
+        return State(params, path, self.log_likelihood, self.holding)
 
 
 class Context(NamedTuple):
@@ -43,7 +43,7 @@ class Context(NamedTuple):
     step_sizes: Position  # for a move that updates the parameters between its repeats
     warming: ArrayLike = False  # measure what warm-up needs, even at some cost
     refinement: ArrayLike = 1.0  # the factor on a move's number of cells, with which warm-up tries a rival grid
-    insistence: ArrayLike = 1.0  # the factor on its particles, which grows while a chain has no path
+    particle_factor: ArrayLike = 1.0  # the factor on its particles, which grows while a chain has no path
 
 
 class Info(NamedTuple):

@@ -43,18 +43,18 @@ class Routes(Move):
             )
 
             def repeat(_: Index, carry: tuple[Rng, dict[str, Array], Array]) -> tuple[Rng, dict[str, Array], Array]:
-                rng, channel, events = _draw_routes(
+                rng, reaction, events = _draw_routes(
                     carry[0], system, system.evaluate(carry[1]).rates, state.path, contacts
                 )
                 rng, params, _ = update_parameters(rng, target, carry[1], summed._replace(events=events), context)
-                return rng, params, channel
+                return rng, params, reaction
 
             return lax.fori_loop(
-                0, jnp.minimum(tuning.repeats, _MOST_REPEATS), repeat, (rng, state.params, rows.channel)
+                0, jnp.minimum(tuning.repeats, _MOST_REPEATS), repeat, (rng, state.params, rows.reaction)
             )
 
-        rng, params, channel = lax.cond(tuning.repeats > 0, redraw, lambda: (rng, state.params, rows.channel))
-        path = state.path._replace(events=state.path.events._replace(rows=rows._replace(channel=channel)))
+        rng, params, reaction = lax.cond(tuning.repeats > 0, redraw, lambda: (rng, state.params, rows.reaction))
+        path = state.path._replace(events=state.path.events._replace(rows=rows._replace(reaction=reaction)))
         return rng, state.moved(params, path), self.blank_info(target)
 
     def describe(self, tuning: Repeats) -> dict[str, dict[str, Any]]:
@@ -81,7 +81,7 @@ def _contacts(system: System, path: Path) -> Float[Array, "capacity transitions"
 def _draw_routes(
     rng: Rng, system: System, rates: Array, path: Path, contacts: Array
 ) -> tuple[Rng, Array, Float[Array, "periods strata transitions"]]:
-    """The events' channels, and how many there are of each."""
+    """The events' reactions, and how many there are of each."""
 
     def draw(carry: tuple[Rng, Array, Array], event: Event) -> tuple[Rng, Array, Array]:
         row, stratum, period = event.row, event.stratum, jnp.sum(event.time > system.breaks)
@@ -89,4 +89,4 @@ def _draw_routes(
         drawn = put(carry[1], row, stratum * system.network.transitions + transition)
         return rng, drawn, add_at(carry[2], (period, stratum, transition), 1.0)
 
-    return fold(system, path.events, draw, (rng, path.events.rows.channel, jnp.zeros_like(rates)))
+    return fold(system, path.events, draw, (rng, path.events.rows.reaction, jnp.zeros_like(rates)))

@@ -17,7 +17,7 @@ from jaxbda.moves.base import Context, Info, Move, Repeats, State
 from jaxbda.moves.parameters import update_parameters
 from jaxbda.process.ctmc.bridges import BRIDGES, Bridge, Crossing
 from jaxbda.process.ctmc.expm import transition_matrices
-from jaxbda.process.ctmc.skeleton import Legs, multiply_legs, sample_skeleton
+from jaxbda.process.ctmc.skeleton import IntervalMatrices, multiply_intervals, sample_skeleton
 from jaxbda.process.network import Network
 from jaxbda.process.paths.arrivals import ByStratum, draw_places, for_one_place, of_arrivals
 from jaxbda.process.paths.events import Event, Events, Path, empty, fold, merge, split_by, without_labels
@@ -51,15 +51,15 @@ def redraw_subject(rng: Rng, target: Target, values: Values, path: Path, move: "
     timeline = timeline_of(target, values.rates, others, current.stratum)
     grid, timeline = timeline.grid, timeline._replace(hazards=for_one_place(system, timeline.hazards, chosen.vacant))
     matrices = transition_matrices(network.rate_matrix(timeline.hazards), grid.durations, grid.size)
-    legs = multiply_legs(matrices, grid.ends)
+    intervals = multiply_intervals(matrices, grid.ends)
     rng, visits, possible = streams.redraw_visits(
-        rng, timeline.hidden, streams.opening(chosen.first, chosen.is_drawn), legs.whole
+        rng, timeline.hidden, streams.opening(chosen.first, chosen.is_drawn), intervals.whole
     )
-    rng, skeleton = sample_skeleton(rng, legs, grid.ends, visits)
+    rng, skeleton = sample_skeleton(rng, intervals, grid.ends, visits)
     possible &= can_bridge(timeline.hazards, grid.durations) & (chosen.vacant > 0)
     blank = current._replace(first=visits[0], events=empty(system, current.events.capacity, labelled=True))
     bridged = timeline._replace(grid=grid._replace(ends=grid.ends * possible))
-    rng, proposed = _bridge_cells(rng, network, bridged, legs, skeleton, blank, BRIDGES[move.bridge])
+    rng, proposed = _bridge_cells(rng, network, bridged, intervals, skeleton, blank, BRIDGES[move.bridge])
 
     log_ratio = _log_weight(streams, timeline, proposed) - _log_weight(streams, timeline, current)
     overflow = current.events.overflowed | proposed.events.overflowed
@@ -98,10 +98,10 @@ def _choose(rng: Rng, target: Target, values: Values, path: Path) -> tuple[Rng, 
 
 def _in_place(system: System, events: Events, places: ByStratum, number: Index) -> _Chosen:
     """The arrivals of a stratum hold its first places. Any other has a subject who is new."""
-    before, (_, channel, subject) = system.population + running_sum(places), events.rows
+    before, (_, reaction, subject) = system.population + running_sum(places), events.rows
     assert subject is not None
     stratum = jnp.sum(before[1:-1] <= number)
-    place, (strata, transition) = number - pick(before, stratum), system.decode(channel)
+    place, (strata, transition) = number - pick(before, stratum), system.decode(reaction)
     arrived = running_sum(((strata == stratum) & jnp.append(system.network.arrivals, False)[transition]).astype(int))
     is_held, new = place < arrived[-1], jnp.maximum(subject.max() + 1, system.population.astype(int))
     vacant = pick(places, stratum) - arrived[-1] + is_held
@@ -133,7 +133,7 @@ def _bridge_cells(
     rng: Rng,
     network: Network,
     timeline: Timeline,
-    legs: Legs,
+    intervals: IntervalMatrices,
     skeleton: Int[Array, " cells+1"],
     history: History,
     bridge: Bridge,
@@ -142,7 +142,7 @@ def _bridge_cells(
         first, last = pick(skeleton, cell), pick(skeleton, cell + 1)
 
         def fill(rng: Rng, events: Events) -> tuple[Rng, Events]:
-            hazards, probability = pick(timeline.hazards, cell), pick(legs.cell, cell, first, last)
+            hazards, probability = pick(timeline.hazards, cell), pick(intervals.cell, cell, first, last)
             crossing = Crossing(network.rate_matrix(hazards), *timeline.grid.bounds(cell), first, last, probability)
             return bridge(rng, crossing, recorder(network, history.stratum, hazards, history.subject), events)
 

@@ -45,16 +45,16 @@ class Family:
         """How far `n` is from a count that can give `y`."""
         return ((n == 0) & (y > 0)).astype(float)
 
-    def odds(self, y: Counts, n: Counts, values: Params, softness: Array) -> Counts:
-        """The likelihood at n + 1 over that at n, where each unit of violation costs a factor `softness`."""
+    def odds(self, y: Counts, n: Counts, values: Params, relaxation: Array) -> Counts:
+        """The likelihood at n + 1 over that at n, where each unit of violation costs a factor `relaxation`."""
         gain = self.log_density(y, n + 1, values) - self.log_density(y, n, values)
-        return jnp.exp(gain + jnp.log(softness) * (self.violation(y, n + 1, values) - self.violation(y, n, values)))
+        return jnp.exp(gain + jnp.log(relaxation) * (self.violation(y, n + 1, values) - self.violation(y, n, values)))
 
     def moments(self, n: Counts, values: Params) -> tuple[Counts, Counts]:
         raise NotImplementedError
 
-    def expand(self, y: Counts, n: Counts, worth: Counts, values: Params) -> Expansion:
-        """A step of Newton's method, from guesses at the count and at the score there, which is its `worth`.
+    def expand(self, y: Counts, n: Counts, last_score: Counts, values: Params) -> Expansion:
+        """A step of Newton's method, from guesses at the count and at the score there, which is `last_score`.
 
         From the moments alone. Where noise is in proportion to the mean, a report far above that would pull the count
         far past it, so there the information is raised.
@@ -82,21 +82,21 @@ class Binomial(Family):
     def violation(self, y: Counts, n: Counts, values: Params) -> Counts:
         return jnp.where(values["detection"] == 1, jnp.abs(y - n), jnp.maximum(y - n, 0.0))
 
-    def odds(self, y: Counts, n: Counts, values: Params, softness: Array) -> Counts:
+    def odds(self, y: Counts, n: Counts, values: Params, relaxation: Array) -> Counts:
         miss = 1 - values["detection"]
-        return jnp.where(n < y, 1 / softness, jnp.where(miss == 0, softness, miss * (n + 1) / (n + 1 - y)))
+        return jnp.where(n < y, 1 / relaxation, jnp.where(miss == 0, relaxation, miss * (n + 1) / (n + 1 - y)))
 
     def moments(self, n: Counts, values: Params) -> tuple[Counts, Counts]:
         mean = values["detection"] * n
         return mean, mean * (1 - values["detection"])
 
-    def expand(self, y: Counts, n: Counts, worth: Counts, values: Params) -> Expansion:
+    def expand(self, y: Counts, n: Counts, last_score: Counts, values: Params) -> Expansion:
         """By Stirling's formula, the share that is missed is (1 - detection) exp(-score). Linearised in the count and
         the score together, that holds up where the guess is below the report, and at a detection of 1."""
-        worth = jnp.maximum(worth, jnp.log1p(-values["detection"]))
-        missed = jnp.minimum((1 - values["detection"]) * jnp.exp(-worth), 1.0)
+        last_score = jnp.maximum(last_score, jnp.log1p(-values["detection"]))
+        missed = jnp.minimum((1 - values["detection"]) * jnp.exp(-last_score), 1.0)
         spread = missed * jnp.maximum(n, y) + _ROUNDING
-        return Expansion(n, worth + (y - (1 - missed) * n) / spread, (1 - missed) / spread)
+        return Expansion(n, last_score + (y - (1 - missed) * n) / spread, (1 - missed) / spread)
 
     def sample(self, key: PRNGKeyArray, n: Counts, values: Params) -> Counts:
         return jax.random.binomial(key, n, values["detection"])
@@ -112,9 +112,9 @@ class Bernoulli(Family):
     def violation(self, y: Counts, n: Counts, values: Params) -> Counts:
         return self._chosen(y, n, values, lambda chance: (chance <= 0).astype(float))
 
-    def odds(self, y: Counts, n: Counts, values: Params, softness: Array) -> Counts:
+    def odds(self, y: Counts, n: Counts, values: Params, relaxation: Array) -> Counts:
         more, present = (
-            self._chosen(y, count, values, lambda x: jnp.where(x > 0, x, softness)) for count in (n + 1, n)
+            self._chosen(y, count, values, lambda x: jnp.where(x > 0, x, relaxation)) for count in (n + 1, n)
         )
         return more / present
 
@@ -143,8 +143,8 @@ class Poisson(Family):
     def moments(self, n: Counts, values: Params) -> tuple[Counts, Counts]:
         return values["detection"] * n, values["detection"] * n
 
-    def expand(self, y: Counts, n: Counts, worth: Counts, values: Params) -> Expansion:
-        return NegativeBinomial().expand(y, n, worth, {**values, "dispersion": jnp.array(1e9)})
+    def expand(self, y: Counts, n: Counts, last_score: Counts, values: Params) -> Expansion:
+        return NegativeBinomial().expand(y, n, last_score, {**values, "dispersion": jnp.array(1e9)})
 
     def sample(self, key: PRNGKeyArray, n: Counts, values: Params) -> Counts:
         return poisson(key, values["detection"] * n)
@@ -161,12 +161,12 @@ class NegativeBinomial(Family):
         mean = values["detection"] * n
         return mean, mean + mean**2 / values["dispersion"]
 
-    def expand(self, y: Counts, n: Counts, worth: Counts, values: Params) -> Expansion:
+    def expand(self, y: Counts, n: Counts, last_score: Counts, values: Params) -> Expansion:
         """The half makes the likeliest count the mean one. No step may take the count below 0."""
         n, size, detection = jnp.maximum(n, jnp.minimum(y, 1.0)), values["dispersion"], values["detection"]
         rise, fall = 1 / jnp.maximum(n - 0.5, 0.5), detection / (size + detection * n)
         information = jnp.maximum(y * rise**2 - (size + y) * fall**2, 0.0)
-        return Expansion(n, jnp.maximum(y * rise - (size + y) * fall, worth - 1 - information * n), information)
+        return Expansion(n, jnp.maximum(y * rise - (size + y) * fall, last_score - 1 - information * n), information)
 
     def sample(self, key: PRNGKeyArray, n: Counts, values: Params) -> Counts:
         mixing_key, count_key = jax.random.split(key)

@@ -165,7 +165,7 @@ def _check_start(evidence: _Evidence) -> None:
 
 
 def _reach(evidence: _Evidence) -> tuple[np.ndarray, np.ndarray]:
-    """The states that can be occupied at each report, and the channels that can fire in the interval before it."""
+    """The states that can be occupied at each report, and the reactions that can fire in the interval before it."""
     counted, breaks, shape = evidence.counted_by, evidence.breaks, (len(evidence.times), len(evidence.sizes), -1)
     emptied, barred = (np.reshape((evidence.most == 0) @ table > 0, shape) for table in counted)
     occupied, can_fire = np.zeros_like(emptied), np.zeros_like(barred)
@@ -193,7 +193,7 @@ def _spread(evidence: _Evidence, occupied: np.ndarray, running: np.ndarray) -> t
 
 
 def _check_sources(evidence: _Evidence, occupied: np.ndarray, can_fire: np.ndarray) -> None:
-    possible = occupied @ evidence.counted_by.states.T + can_fire @ evidence.counted_by.channels.T > 0
+    possible = occupied @ evidence.counted_by.states.T + can_fire @ evidence.counted_by.reactions.T > 0
     for k, s in np.argwhere((evidence.least > 0) & ~possible)[:1]:
         start = "initial" if evidence.model.initial is not None else P_INIT
         grounds = [f"the zeros in {start}"] if (evidence.most_at_start[:, : evidence.network.inside] == 0).any() else []
@@ -211,7 +211,7 @@ def _check_sources(evidence: _Evidence, occupied: np.ndarray, can_fire: np.ndarr
 
 def _check_total(evidence: _Evidence, s: int) -> None:
     network = evidence.network
-    counted = evidence.counted_by.channels[[s]].toarray().reshape(len(evidence.sizes), -1) > 0
+    counted = evidence.counted_by.reactions[[s]].toarray().reshape(len(evidence.sizes), -1) > 0
     transitions, leads = counted.any(0), network.leads()
     if not counted.any() or leads[network.target[transitions], network.source[transitions]].any():
         return

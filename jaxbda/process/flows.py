@@ -1,4 +1,4 @@
-"""A linear programme that every epidemic satisfies: subjects are conserved as they flow along the channels."""
+"""A linear programme that every epidemic satisfies: subjects are conserved as they flow along the reactions."""
 
 from typing import Any, NamedTuple
 
@@ -18,7 +18,7 @@ class Counted(NamedTuple):
     """What each of the user's streams counts. A *state* is a compartment in a stratum."""
 
     states: sparse.csr_array  # [streams, states]
-    channels: sparse.csr_array  # [streams, channels]
+    reactions: sparse.csr_array  # [streams, reactions]
 
     @classmethod
     def of(cls, system: System) -> "Counted":
@@ -38,11 +38,11 @@ class Counted(NamedTuple):
 
 
 class Flows:
-    """The unknowns are the counts at the start and at each report, then each channel's events in each interval.
+    """The unknowns are the counts at the start and at each report, then each reaction's events in each interval.
 
     Args:
         most_at_start: [strata, compartments] upper bounds on the first counts, which add up to each stratum's size.
-        can_fire: [reports, channels] in the interval that ends at each report.
+        can_fire: [reports, reactions] in the interval that ends at each report.
 
     The methods take bounds on the hidden counts, `least` and `most`, each [reports, streams], for the first reports.
     """
@@ -93,12 +93,12 @@ class Flows:
             return sparse.hstack([counts, sparse.kron(sparse.diags(scale * np.ones(reports)), events, "csr")], "csr")
 
         each = sparse.eye(len(sizes))
-        hidden = rows(sparse.kron(after, self._counted.states, "csr"), self._counted.channels)
+        hidden = rows(sparse.kron(after, self._counted.states, "csr"), self._counted.reactions)
         balance = rows(sparse.kron(after - before, sparse.eye(states), "csr"), sparse.kron(each, -network.jumps[:-1].T))
         strata = sparse.kron(each, np.ones((1, network.compartments)), "csr")
         strata.resize(len(sizes), hidden.shape[1])
         # Contact needs a seed when the interval opens: a contact, or one who can become so unaided. Without the laps
-        # of a cycle that no report calls for, no channel has more events than the population and the reports together.
+        # of a cycle that no report calls for, no reaction has more events than the population and the reports together.
         seeds = np.tile(network.leads(network.spontaneous)[:, network.contacts.any(0)].any(1), len(sizes))
         by_contact = np.tile(~network.spontaneous, (1, len(sizes))) * 1.0
         limit = by_contact.size * (sizes.sum() + least.sum(1))

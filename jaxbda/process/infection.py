@@ -38,7 +38,7 @@ def infections(network: Network) -> np.ndarray:
 
 
 def never_ends(network: Network, idle: np.ndarray) -> np.ndarray:
-    """[periods]: whether some stay infectious for good, given the idle channels as [periods, strata, transitions]."""
+    """[periods]: whether some stay infectious for good, given the idle reactions as [periods, strata, transitions]."""
     infected = spreading_compartments(network)
     infectious = infected & infectious_compartments(network)
     leads = network.leads((network.spontaneous | ~network.internal) & ~idle)

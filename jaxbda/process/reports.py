@@ -34,7 +34,7 @@ class Spans(NamedTuple):
 
 
 class Reports(NamedTuple):
-    """Rows past `size` repeat the last time, and report nothing. A *leg* is the time that leads up to a report."""
+    """Rows past `size` repeat the last time, and report nothing. A *interval* is the time that leads up to a report."""
 
     times: Float[Array, " reports"]
     counts: Float[Array, "reports streams"]  # NaN where not reported

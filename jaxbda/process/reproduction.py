@@ -14,11 +14,11 @@ from jaxbda.process.infection import (
     spreading_compartments,
 )
 from jaxbda.process.spectral import spectral_radius
-from jaxbda.process.system import Channels, Counts, System, Values
+from jaxbda.process.system import Counts, Reactions, System, Values
 from jaxbda.spec.piecewise import Params
 
 
-def reproduction_number(system: System, rates: Channels, counts: Counts, period: ArrayLike) -> Real:
+def reproduction_number(system: System, rates: Reactions, counts: Counts, period: ArrayLike) -> Real:
     """R(t): the spectral radius of the next-generation matrix at these counts, under that period's rates."""
     network, infecting = system.network, infections(system.network)
     if not infecting.any():
@@ -69,7 +69,7 @@ def _sizes_of_kinds(system: System, values: Values) -> Float[Array, "strata kind
     return system.sizes[:, None] * own / jnp.maximum(own.sum(1, keepdims=True), smallest())
 
 
-def _most_susceptible(system: System, rates: Channels, among: np.ndarray) -> Float[ArrayLike, "#strata compartments"]:
+def _most_susceptible(system: System, rates: Reactions, among: np.ndarray) -> Float[ArrayLike, "#strata compartments"]:
     """1 at that compartment. Of several that are equally so, it is the one whose cases spread the most."""
     if among.sum() == 1:
         return among[None].astype(float)
@@ -84,7 +84,7 @@ def _most_susceptible(system: System, rates: Channels, among: np.ndarray) -> Flo
 
 
 def _lifetime_contact(
-    system: System, rates: Channels, counts: Counts
+    system: System, rates: Reactions, counts: Counts
 ) -> Float[Array, "strata compartments transitions"]:
     """What a subject in each compartment adds to each transition's pools before its infection ends."""
     network, infected = system.network, spreading_compartments(system.network)

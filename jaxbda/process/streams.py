@@ -121,30 +121,30 @@ def violations(emitters: Emitters, y: Streams, n: Streams) -> Streams:
     return _reported(emitters, lambda family, *rest: family.violation(*rest), y, n, otherwise=0.0)
 
 
-def log_emission(emitters: Emitters, y: Streams, n: Streams, softness: Any = 0.0) -> Streams:
-    """Each report's log likelihood. A `softness` above 0 makes a violation cost that factor, and not everything."""
+def log_emission(emitters: Emitters, y: Streams, n: Streams, relaxation: Any = 0.0) -> Streams:
+    """Each report's log likelihood. A `relaxation` above 0 makes a violation cost that factor, and not everything."""
     density = _reported(emitters, lambda family, *rest: family.log_density(*rest), y, n, otherwise=0.0)
     violation = violations(emitters, y, n)
-    return density + jnp.where(violation > 0, violation * jnp.log(softness), 0.0)
+    return density + jnp.where(violation > 0, violation * jnp.log(relaxation), 0.0)
 
 
-def emission_odds(emitters: Emitters, y: Streams, n: Streams, softness: Float[Array, " streams"]) -> Streams:
+def emission_odds(emitters: Emitters, y: Streams, n: Streams, relaxation: Float[Array, " streams"]) -> Streams:
     """The factor by which one more in the hidden count changes the softened likelihood."""
 
-    def odds(family: Family, y: Streams, n: Streams, softness: Array, values: Params) -> Streams:
-        return family.odds(y, n, values, softness)
+    def odds(family: Family, y: Streams, n: Streams, relaxation: Array, values: Params) -> Streams:
+        return family.odds(y, n, values, relaxation)
 
-    return _reported(emitters, odds, y, n, softness, otherwise=1.0)
+    return _reported(emitters, odds, y, n, relaxation, otherwise=1.0)
 
 
 def emission_moments(emitters: Emitters, n: Streams) -> tuple[Streams, Streams]:
     return _by_kind(emitters, lambda family, *rest: family.moments(*rest), n)
 
 
-def expand_emission(emitters: Emitters, y: Streams, n: Streams, worth: Streams) -> Expansion:
+def expand_emission(emitters: Emitters, y: Streams, n: Streams, last_score: Streams) -> Expansion:
     """Flat where nothing was reported."""
     missing = jnp.isnan(y)
-    parts = _by_kind(emitters, lambda family, *rest: family.expand(*rest), jnp.where(missing, 0.0, y), n, worth)
+    parts = _by_kind(emitters, lambda family, *rest: family.expand(*rest), jnp.where(missing, 0.0, y), n, last_score)
     return Expansion(*(jnp.where(missing, 0.0, part) for part in parts))
 
 

@@ -1,6 +1,6 @@
 """A model as the sampler reads it: a small static structure, and everything numerous as an array.
 
-A *channel* is a transition in a stratum, numbered `stratum * transitions + transition`. A *period* is the time between
+A *reaction* is a transition in a stratum, numbered `stratum * transitions + transition`. A *period* is the time between
 two breaks in the rates.
 """
 
@@ -27,7 +27,7 @@ from jaxbda.spec.piecewise import Params, Term
 from jaxbda.spec.scope import P_INIT, is_free, with_known
 
 Counts = Float[Array, "*batch strata compartments"]
-Channels = Float[Array, "*batch strata transitions"]
+Reactions = Float[Array, "*batch strata transitions"]
 
 
 @jax.tree_util.register_static
@@ -91,8 +91,8 @@ class System(eqx.Module):
         return self.sizes.sum()
 
     @property
-    def channels(self) -> int:
-        """How many there are, and the number of the null channel that pads a table."""
+    def reactions(self) -> int:
+        """How many there are, and the number of the null reaction that pads a table."""
         return self.strata * self.network.transitions
 
     @property
@@ -122,13 +122,13 @@ class System(eqx.Module):
     def free(self) -> list[str]:
         return [name for name, prior in self.priors.items() if is_free(prior)]
 
-    def decode(self, channel: Int[Array, "*shape"]) -> tuple[Int[Array, "*shape"], Int[Array, "*shape"]]:
-        """The stratum and the transition. The null channel is the null transition."""
+    def decode(self, reaction: Int[Array, "*shape"]) -> tuple[Int[Array, "*shape"], Int[Array, "*shape"]]:
+        """The stratum and the transition. The null reaction is the null transition."""
         if self.strata == 1:
-            return jnp.zeros_like(channel), channel
+            return jnp.zeros_like(reaction), reaction
         transitions = self.network.transitions
-        stratum = jnp.minimum(jax.lax.div(channel, jnp.asarray(transitions, channel.dtype)), self.strata - 1)
-        return stratum, channel - stratum * transitions
+        stratum = jnp.minimum(jax.lax.div(reaction, jnp.asarray(transitions, reaction.dtype)), self.strata - 1)
+        return stratum, reaction - stratum * transitions
 
     def period_at(self, times: Float[ArrayLike, "*shape"]) -> Int[Array, "*shape"]:
         return jnp.sum(jnp.asarray(times)[..., None] >= self.breaks, axis=-1)
@@ -164,7 +164,7 @@ class System(eqx.Module):
             density += jnp.where(jnp.all(prior.support(value)), _log_density(prior, value).sum(), -jnp.inf)
         return density
 
-    def levels(self, weighted: Channels) -> Channels:
+    def levels(self, weighted: Reactions) -> Reactions:
         """For each transition, the level of each stratum's pool; 1 where it needs no contact."""
         columns = [
             jnp.ones(weighted.shape[:-1]) if pool is None else pool.levels(weighted[..., t])
@@ -172,7 +172,7 @@ class System(eqx.Module):
         ]
         return jnp.stack(columns, axis=-1)
 
-    def fed(self, values: Channels) -> Channels:
+    def fed(self, values: Reactions) -> Reactions:
         """The transpose of `levels`; 0 where a transition needs no contact."""
         columns = [
             jnp.zeros(values.shape[:-1]) if pool is None else pool.fed(values[..., t])
@@ -180,24 +180,24 @@ class System(eqx.Module):
         ]
         return jnp.stack(columns, axis=-1)
 
-    def contact(self, counts: Counts) -> Channels:
-        """What multiplies each channel's rate to give one subject's hazard."""
+    def contact(self, counts: Counts) -> Reactions:
+        """What multiplies each reaction's rate to give one subject's hazard."""
         return self.levels(matvec(self.network.contacts, counts))
 
-    def own_weights(self) -> Channels:
+    def own_weights(self) -> Reactions:
         """Each stratum's weight in its own pools."""
         return self._for_pools(lambda pool: pool.own)
 
-    def own_contact(self) -> Channels:
+    def own_contact(self) -> Reactions:
         """What a subject adds to its own contact, where a transition's source is among its contacts."""
         network = self.network
         return self.own_weights() * network.contacts[range(network.transitions), network.source]
 
-    def strongest_contact(self) -> Channels:
-        """The most that one subject can add to each channel's contact."""
+    def strongest_contact(self) -> Reactions:
+        """The most that one subject can add to each reaction's contact."""
         return self._for_pools(lambda pool: pool.strongest) * self.network.contacts.max(1)
 
-    def hidden(self, counts: Counts, new: Channels) -> Streams:
+    def hidden(self, counts: Counts, new: Reactions) -> Streams:
         """What each stream counts, given the counts at a report and the events since the one before."""
         return jnp.concatenate([kind.by_stream(kind.counted(counts, new)) for kind in self.kinds], axis=-1)
 
@@ -232,7 +232,7 @@ class System(eqx.Module):
         terms = {name: terms.evaluate(values, strata) for name, terms in kind.terms.items()}
         return Emitter(kind.family, kind.width, terms, {}, {})
 
-    def _for_pools(self, weight: Any) -> Channels:
+    def _for_pools(self, weight: Any) -> Reactions:
         return jnp.stack([jnp.broadcast_to(weight(pool or Everyone()), self.strata) for pool in self.pools], axis=-1)
 
 

@@ -20,7 +20,7 @@ class Paths(NamedTuple):
     start: np.ndarray  # [chain, draw, state], where a state is `stratum * compartments + compartment`
     size: np.ndarray  # [chain, draw]
     time: np.ndarray
-    channel: np.ndarray
+    reaction: np.ndarray
     subject: np.ndarray | None = None
     first: np.ndarray | None = None  # [chain, draw, subject]: each one's state
 
@@ -28,14 +28,14 @@ class Paths(NamedTuple):
 def packed(system: System, path: Any) -> Paths:
     """From a `Path` whose arrays are [chain, draw, ...]."""
     used = np.arange(path.events.capacity) < path.events.size.T[..., None]
-    time, channel, subject = jax.tree.map(lambda column: column.swapaxes(0, 1)[used], path.events.rows)
+    time, reaction, subject = jax.tree.map(lambda column: column.swapaxes(0, 1)[used], path.events.rows)
     offsets = _offsets(system) if path.first is not None else None
     first = None if offsets is None else path.first[..., : len(offsets)] + offsets
     return Paths(
         path.start[..., : system.network.inside].reshape(*path.events.size.shape, -1),
         path.events.size,
         time,
-        channel,
+        reaction,
         subject,
         first,
     )
@@ -69,7 +69,7 @@ def labelled_path(system: System, paths: Paths, chain: int, draw: int) -> Path:
     def column(values: np.ndarray | None, null: float) -> Any:
         return None if values is None else np.pad(values[begin : begin + size], (0, room - size), constant_values=null)
 
-    rows = Rows(column(paths.time, np.inf), column(paths.channel, system.channels), column(paths.subject, -1))
+    rows = Rows(column(paths.time, np.inf), column(paths.reaction, system.reactions), column(paths.subject, -1))
     outside = (0, 0), (0, system.network.compartments - system.network.inside)
     start: Any = np.pad(paths.start[chain, draw].reshape(system.strata, -1), outside)
     path = Path(start, Events(rows, paths.size[chain, draw]))

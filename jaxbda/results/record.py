@@ -75,21 +75,19 @@ def positives(y: Any) -> np.ndarray:
 
 
 def with_draws(record: Record, run: Run) -> Record:
-    """The record, followed by the run's stretches."""
+    """The record, followed by the run's chunks."""
     record = replace(record, moves=_moves(run), device=platform())
-    if not run.stretches:
+    if not run.chunks:
         return record
     system, earlier = run.problem.target.system, record.kept
     if earlier and not record.exact_peaks:
         unknown: Any = np.full(earlier.shape, np.nan)  # the events that would give the true peaks are gone
         earlier = earlier._replace(outcomes=outcomes_of(system, earlier.curves, Peak(unknown, unknown)))
     if run.problem.settings.keep_paths:
-        paths = join_paths(
-            ([earlier.paths] if earlier else []) + [packed(system, stretch.path) for stretch in run.stretches]
-        )
+        paths = join_paths(([earlier.paths] if earlier else []) + [packed(system, chunk.path) for chunk in run.chunks])
     else:
         paths = last_paths(system, run.chains.state.path)
-    draws: Draw = jax.tree.map(_end_to_end, *(stretch._replace(path=None) for stretch in run.stretches))
+    draws: Draw = jax.tree.map(_end_to_end, *(chunk._replace(path=None) for chunk in run.chunks))
     curves, names = on_one_grid(draws.curves), dict.fromkeys([*system.free, *draws.samples])
     kept = Kept(
         samples={name: np.asarray(draws.samples[name]) for name in names},

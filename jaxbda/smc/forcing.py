@@ -1,7 +1,7 @@
 """Counted events that a particle is made to have, where it would otherwise hit a report only by luck.
 
-A binomial report y is the number of a leg's events that were detected. In the leg's last cell, of length d, a particle
-that has had n events so far takes
+A binomial report y is the number of an interval's events that were detected. In the interval's last cell, of length d,
+a particle that has had n events so far takes
 
     k ~ q(· | n)                 how many are detected in this cell
     k uniform times              at each of which an event of the stream is fired
@@ -25,7 +25,7 @@ from jaxbda._backend import rng as random
 from jaxbda._backend.arrays import Flag, Index, Real, add_at, just_after, pick, row_of, select
 from jaxbda._backend.rng import Rng
 from jaxbda.process import families
-from jaxbda.process.ctmc.skeleton import leg_bounds
+from jaxbda.process.ctmc.skeleton import interval_bounds
 from jaxbda.process.network import Network
 from jaxbda.process.paths.dynamics import Dynamics, Vectors
 from jaxbda.process.paths.events import Events, Rows, append, appending, event_at
@@ -33,7 +33,7 @@ from jaxbda.process.paths.gillespie import Cell, Particle, Simulator
 from jaxbda.process.paths.grid import Grid
 from jaxbda.process.reports import Target
 from jaxbda.process.streams import Emitters, Kind, Streams, at_report, log_emission
-from jaxbda.process.system import Channels, System, Values
+from jaxbda.process.system import Reactions, System, Values
 from jaxbda.smc.quota import Report, draw_forced
 
 _FEW_MISSED = 10  # with many more undetected than this, a report is a smooth target, and tilting alone hits it better
@@ -56,7 +56,7 @@ def _is_binomial(kind: Kind) -> bool:
 
 
 class Quota(NamedTuple):
-    """Of a leg's last cell."""
+    """Of an interval's last cell."""
 
     before: Streams  # n
     forced: Streams  # k
@@ -64,12 +64,12 @@ class Quota(NamedTuple):
 
 class Retraced(NamedTuple):
     quota: Quota
-    forced: Channels
+    forced: Reactions
     log_weight: Real  # of the quota and the forced events
 
 
 class Forcing(NamedTuple):
-    """One leg's. It depends on the parameters and the reports, and never on the path."""
+    """One interval's. It depends on the parameters and the reports, and never on the path."""
 
     system: System
     active: Bool[Array, " streams"]
@@ -78,13 +78,13 @@ class Forcing(NamedTuple):
     log_missed: Streams  # of 1 - detection
 
     @classmethod
-    def of(cls, target: Target, grid: Grid, values: Values, leg: Index, insists: ArrayLike = False) -> "Forcing":
+    def of(cls, target: Target, grid: Grid, values: Values, interval: Index, insists: ArrayLike = False) -> "Forcing":
         """If it `insists`, every binomial report is forced: that costs noise, but no particle falls short of it."""
-        (system, reports), (first, end), network = target, leg_bounds(grid.ends, leg), target.system.network
+        (system, reports), (first, end), network = target, interval_bounds(grid.ends, interval), target.system.network
         (opens, closes), rates = grid.bounds(end - 1), pick(values.rates, pick(grid.period, end - 1)).max(0)
         in_last_cell, parts = (closes - opens) / (closes - pick(grid.knots, first)), []
-        for number, (kind, emitter) in enumerate(zip(system.kinds, at_report(values.emitters, leg), strict=True)):
-            y, detection = pick(reports.counts, leg)[kind.columns], emitter.terms.get("detection", 0.0)
+        for number, (kind, emitter) in enumerate(zip(system.kinds, at_report(values.emitters, interval), strict=True)):
+            y, detection = pick(reports.counts, interval)[kind.columns], emitter.terms.get("detection", 0.0)
             if _is_binomial(kind):
                 pays = ((1 - detection) * y < _FEW_MISSED + in_last_cell * y) | (insists & (y >= 0))
             else:
@@ -101,8 +101,8 @@ class Forcing(NamedTuple):
             system, active > 0, Report(jnp.where(active > 0, y, 0.0), detection, dispersion), forced, jnp.log1p(-forced)
         )
 
-    def on_channels(self, values: Array, otherwise: float = 0) -> Array:
-        """For each channel, the value of the stream that may force it."""
+    def on_reactions(self, values: Array, otherwise: float = 0) -> Array:
+        """For each reaction, the value of the stream that may force it."""
         found = jnp.full((self.system.strata, self.system.network.transitions), otherwise, values.dtype)
         for kind in (self.system.kinds[k] for k in forcible_kinds(self.system)):
             own = kind.by_stratum(values[kind.columns], otherwise)
@@ -112,12 +112,12 @@ class Forcing(NamedTuple):
     def undetected(self, cell: Cell, x: Vectors, is_last: Flag) -> Cell:
         """The cell without its detected events: in the last one, and wherever an exact count is already reached."""
         is_closed = is_last | (_thinned(self.system) & (self.detection == 1) & (self._hidden(x) >= self.report.y))
-        return cell._replace(log_tilt=cell.log_tilt + self.on_channels(jnp.where(is_closed, self.log_missed, 0.0)))
+        return cell._replace(log_tilt=cell.log_tilt + self.on_reactions(jnp.where(is_closed, self.log_missed, 0.0)))
 
     def cross(
-        self, simulate: Simulator, particle: Particle, cell: Cell, is_last: Flag, softness: ArrayLike
+        self, simulate: Simulator, particle: Particle, cell: Cell, is_last: Flag, relaxation: ArrayLike
     ) -> tuple[Particle, Quota]:
-        """An event that cannot happen at its time is left out, and costs the factor `softness`."""
+        """An event that cannot happen at its time is left out, and costs the factor `relaxation`."""
         dynamics, (rng, x, log_weight, *_) = Dynamics.of(self.system), particle
         free, none = self.undetected(cell, x, is_last), (rng, jnp.zeros_like(self.detection), jnp.zeros(()))
         rng, forced, log_chance = lax.cond(is_last, lambda: self._draw_quota(rng, cell, x), lambda: none)
@@ -128,16 +128,16 @@ class Forcing(NamedTuple):
             end = jnp.maximum(cell.end - (cell.end - now.time) * jnp.exp(-wait / due), earliest)
             particle = now.particle._replace(rng=rng)
             particle = simulate(self.system, dynamics, particle, free._replace(begin=now.time, end=end))
-            skipped = _Fired(particle.rng, jnp.zeros((), int), jnp.array(self.system.channels, int), jnp.zeros(()))
-            fired = lax.cond(due > 0, lambda: self._choose(particle, cell, now.left, softness), lambda: skipped)
-            (stratum, transition), events = self.system.decode(fired.channel), particle.events
+            skipped = _Fired(particle.rng, jnp.zeros((), int), jnp.array(self.system.reactions, int), jnp.zeros(()))
+            fired = lax.cond(due > 0, lambda: self._choose(particle, cell, now.left, relaxation), lambda: skipped)
+            (stratum, transition), events = self.system.decode(fired.reaction), particle.events
             particle = Particle(
                 fired.rng,
                 add_at(particle.x, stratum, pick(dynamics.jumps, transition)),
                 particle.log_weight + fired.log_weight,
                 None
                 if events is None
-                else append(events, Rows(end, fired.channel), fired.channel < self.system.channels),
+                else append(events, Rows(end, fired.reaction), fired.reaction < self.system.reactions),
                 particle.fired + (due > 0),
             )
             return _Crossing(particle, end, add_at(now.left, fired.stream, -1.0))
@@ -151,7 +151,7 @@ class Forcing(NamedTuple):
         self, rng: Rng, cell: Cell, ends: tuple[Vectors, Vectors], events: Events, rows: tuple[Index, Index]
     ) -> Retraced:
         """How `cross` would have made these rows of a last cell, with these counts at its two ends. Which events were
-        detected is drawn now: any y of the leg's are as likely as any others."""
+        detected is drawn now: any y of the interval's are as likely as any others."""
         dynamics, x, total = Dynamics.of(self.system), ends[0], self._hidden(ends[1])
         detected_in_all = jnp.where(_thinned(self.system), self.report.y, total * self.active)
 
@@ -179,35 +179,37 @@ class Forcing(NamedTuple):
         log_chance = self._draw_quota(rng, cell, x, last.found)[2]
         return Retraced(Quota(self._hidden(x), last.found), last.forced, last.log_weight - log_chance)
 
-    def log_emission(self, emitters: Emitters, y: Streams, hidden: Streams, quota: Quota, softness: ArrayLike) -> Real:
-        """Of a leg's reports. A forced binomial one has only its earlier events left to explain."""
+    def log_emission(
+        self, emitters: Emitters, y: Streams, hidden: Streams, quota: Quota, relaxation: ArrayLike
+    ) -> Real:
+        """Of an interval's reports. A forced binomial one has only its earlier events left to explain."""
         is_split = self.active & _thinned(self.system)
         y, earlier = select(is_split, (y - quota.forced, quota.before), (y, hidden))
         missed, is_explained = hidden - earlier - quota.forced, jnp.isnan(y) | (is_split & (y + earlier == 0))
         rest = lax.cond(
-            is_explained.all(), lambda: jnp.zeros(()), lambda: log_emission(emitters, y, earlier, softness).sum()
+            is_explained.all(), lambda: jnp.zeros(()), lambda: log_emission(emitters, y, earlier, relaxation).sum()
         )
         return rest + jnp.sum(jnp.where(missed > 0, missed * self.log_missed, 0.0))
 
     @property
     def _streams(self) -> Int[Array, "strata transitions"]:
-        return self.on_channels(jnp.arange(len(self.active)), -1)
+        return self.on_reactions(jnp.arange(len(self.active)), -1)
 
     def _hidden(self, x: Vectors) -> Streams:
         return Dynamics.of(self.system).hidden(self.system, x)
 
-    def _expected(self, cell: Cell, x: Vectors, stream: Index) -> Channels:
+    def _expected(self, cell: Cell, x: Vectors, stream: Index) -> Reactions:
         """The stream's detected events in the whole cell, at the hazards of these counts."""
         hazards = cell.rates * Dynamics.of(self.system).pressure(self.system, x)
         return jnp.where(self._streams == stream, hazards * pick(self.detection, stream) * (cell.end - cell.begin), 0.0)
 
-    def _choose(self, particle: Particle, cell: Cell, left: Streams, softness: ArrayLike) -> "_Fired":
+    def _choose(self, particle: Particle, cell: Cell, left: Streams, relaxation: ArrayLike) -> "_Fired":
         rng, stream = random.categorical(particle.rng, left)
         expected = self._expected(cell, particle.x, stream)
-        rng, channel = random.categorical(rng, expected.ravel())
+        rng, reaction = random.categorical(rng, expected.ravel())
         is_possible = expected.sum() > 0
-        log_weight = jnp.log(jnp.where(is_possible, expected.sum() / pick(left, stream), softness))
-        return _Fired(rng, stream, jnp.where(is_possible, channel, self.system.channels), log_weight)
+        log_weight = jnp.log(jnp.where(is_possible, expected.sum() / pick(left, stream), relaxation))
+        return _Fired(rng, stream, jnp.where(is_possible, reaction, self.system.reactions), log_weight)
 
     def _draw_quota(self, rng: Rng, cell: Cell, x: Vectors, given: Streams | None = None) -> tuple[Rng, Streams, Real]:
         """Each stream's k, or the given ones, and their log probability."""
@@ -256,7 +258,7 @@ class _Crossing(NamedTuple):
 class _Fired(NamedTuple):
     rng: Rng
     stream: Index
-    channel: Index
+    reaction: Index
     log_weight: Real
 
 
@@ -264,6 +266,6 @@ class _Labelling(NamedTuple):
     rng: Rng
     x: Vectors
     found: Streams  # detected so far in the cell
-    left: Streams  # the leg's events that have no label yet
-    forced: Channels
+    left: Streams  # the interval's events that have no label yet
+    forced: Reactions
     log_weight: Real

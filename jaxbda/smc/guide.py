@@ -10,7 +10,7 @@ from jaxbda._backend.arrays import Index, Real, finite, inline_log, matvec, row_
 from jaxbda.process.paths.dynamics import Dynamics, Vectors
 from jaxbda.process.paths.grid import Grid, most_cells, tapered_grid
 from jaxbda.process.reports import Target
-from jaxbda.process.system import Channels, System
+from jaxbda.process.system import Reactions, System
 from jaxbda.smc.forcing import forcible_kinds
 from jaxbda.smc.linear_noise import Vector, strata_in_a_block
 
@@ -39,10 +39,10 @@ class Affine(NamedTuple):
 class Guide(NamedTuple):
     """Any finite guide leaves the particle filter exact. A good one leaves it little noise."""
 
-    tilt: Affine  # in each cell, the gain in log likelihood from one more event of each channel
+    tilt: Affine  # in each cell, the gain in log likelihood from one more event of each reaction
     ahead: Quadratic  # just after each report
 
-    def log_tilt(self, dynamics: Dynamics, cell: Index, x: Vectors) -> Channels:
+    def log_tilt(self, dynamics: Dynamics, cell: Index, x: Vectors) -> Reactions:
         centre, value, slope = row_of(self.tilt, cell)
         log_tilt = value + log_factor(matvec(slope, _offset(dynamics, x, centre)))
         return jnp.clip(log_tilt, -_STRONGEST_TILT, _STRONGEST_TILT).reshape(len(x), -1)
@@ -70,16 +70,18 @@ def _offset(dynamics: Dynamics, x: Vectors, centre: Vector) -> Vector:
     return (x - centre) * jnp.where(lasting, 2 / (1 + jnp.sqrt((x + 1) / (centre + 1))), 1.0)
 
 
-def guided_grid(target: Target, cells: Real, leg_events: Float[Array, " reports"], most: int | None = None) -> Grid:
+def guided_grid(
+    target: Target, cells: Real, interval_events: Float[Array, " reports"], most: int | None = None
+) -> Grid:
     """Forced events hit a report best in a last cell that is longer than those just before it."""
     untapered = bool(forcible_kinds(target.system))
-    return tapered_grid(target.reports, cells, most or most_cells(target), leg_events, untapered)
+    return tapered_grid(target.reports, cells, most or most_cells(target), interval_events, untapered)
 
 
 def reported_events(target: Target, events: Real) -> Float[Array, " reports"]:
-    """A first guess at how that many fall into the legs."""
-    counts, is_leg = target.reports.counts, jnp.arange(len(target.reports.times)) < target.reports.size
-    reported = is_leg * finite(counts, finite(jnp.nanmean(counts, 0))).sum(1)
+    """A first guess at how that many fall into the intervals."""
+    counts, is_interval = target.reports.counts, jnp.arange(len(target.reports.times)) < target.reports.size
+    reported = is_interval * finite(counts, finite(jnp.nanmean(counts, 0))).sum(1)
     return events * reported / (reported.sum() + 1)
 
 
@@ -90,6 +92,6 @@ def blank_guide(system: System, grid: Grid) -> Guide:
     def zeros(rows: int, *shapes: tuple[int, ...]) -> list[Array]:
         return [jnp.zeros((rows, blocks, *shape)) for shape in shapes]
 
-    channels = members * system.network.transitions
-    tilt = Affine(*zeros(grid.capacity, (size,), (channels,), (channels, size)))
+    reactions = members * system.network.transitions
+    tilt = Affine(*zeros(grid.capacity, (size,), (reactions,), (reactions, size)))
     return Guide(tilt, Quadratic(*zeros(len(grid.ends), (size,), (size,), (size, size))))

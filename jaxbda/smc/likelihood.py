@@ -121,8 +121,8 @@ def _terms(key: PRNGKeyArray, target: Target, params: Params, wanted: _Particles
         )
         return filtering.run(random.fork(random.seed(key), turn), target, values)
 
-    both, legs = lax.map(run, jnp.arange(1 if system.has_people else 2)), jnp.arange(len(reports.times))
-    best, myopic, is_report = row_of(both, 0), row_of(both, 1), legs < reports.size
+    both, intervals = lax.map(run, jnp.arange(1 if system.has_people else 2)), jnp.arange(len(reports.times))
+    best, myopic, is_report = row_of(both, 0), row_of(both, 1), intervals < reports.size
     has_lived = jnp.isfinite(myopic.increments)
     terms = jnp.where(is_report, jnp.where(has_lived, myopic.increments, best.increments), 0.0)
     noise = is_report * jnp.where(has_lived, jnp.maximum(1 / myopic.ess - 1 / particles, 0.0) + 1e-12, 1.0)

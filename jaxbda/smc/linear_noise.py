@@ -15,18 +15,18 @@ from jaxtyping import Array, Float
 
 from jaxbda._backend.arrays import Index, Real, finite, inline_log, matmul, matvec, pick, put, put_row, transposed
 from jaxbda._backend.native import native
-from jaxbda.process.ctmc.skeleton import leg_bounds
+from jaxbda.process.ctmc.skeleton import interval_bounds
 from jaxbda.process.families import Expansion, log_count_density
 from jaxbda.process.paths.dynamics import Dynamics, Vectors
 from jaxbda.process.paths.grid import Grid
 from jaxbda.process.pools import Everyone
 from jaxbda.process.reports import Reports, Target
 from jaxbda.process.streams import Streams, at_report, emission_moments
-from jaxbda.process.system import Channels, Counts, System, Values
+from jaxbda.process.system import Counts, Reactions, System, Values
 
 Vector = Float[Array, "blocks size"]
 Matrix = Float[Array, "blocks size size"]
-ByChannel = Float[Array, "blocks channels"]
+ByReaction = Float[Array, "blocks reactions"]
 
 LARGEST_BLOCK = 16  # entries of a vector
 _LARGER_FOR_LIKELIHOOD = 5  # times
@@ -44,10 +44,10 @@ class LinearCell(NamedTuple):
     after: Vector
     slope: Matrix
     noise: Matrix
-    effects: Float[Array, "blocks channels size"]  # on the cell's end, of one more event at its middle
-    flows: ByChannel
-    gradients: Float[Array, "blocks channels size"]  # of the flows
-    log_tilt: ByChannel  # that they have
+    effects: Float[Array, "blocks reactions size"]  # on the cell's end, of one more event at its middle
+    flows: ByReaction
+    gradients: Float[Array, "blocks reactions size"]  # of the flows
+    log_tilt: ByReaction  # that they have
 
 
 class LinearReport(NamedTuple):
@@ -129,7 +129,7 @@ class LinearNoise(NamedTuple):
         most = jnp.where(self.dynamics.lasting > 0, self.system.ceiling, jnp.inf)
         return jnp.clip(x, 0.0, self.in_blocks(most))
 
-    def cell(self, cell: Index, x: Vector, log_tilt: ByChannel | None = None) -> LinearCell:
+    def cell(self, cell: Index, x: Vector, log_tilt: ByReaction | None = None) -> LinearCell:
         """A tilt is cut short where it would make the cell too stiff."""
         system, dynamics, members, (begin, end) = self.system, self.dynamics, self.members, self.grid.bounds(cell)
         x, sizes, each = self.by_stratum(x), system.ceiling, np.eye(members)
@@ -142,7 +142,7 @@ class LinearNoise(NamedTuple):
             factor = jnp.where(scaled * factor > stiffest, stiffest / scaled, factor)
             scaled *= factor
 
-        def flows_after(flows: Channels) -> tuple[Vectors, Channels]:
+        def flows_after(flows: Reactions) -> tuple[Vectors, Reactions]:
             moved = jnp.clip(centre + matvec(dynamics.jumps[:-1].T, flows), 0.0, sizes)
             return moved, scaled * dynamics.pressure(system, moved)
 
@@ -151,9 +151,9 @@ class LinearNoise(NamedTuple):
         middle, central = flows_after(opening / 2)
         flows = (opening + 4 * central + flows_after(2 * central - opening)[1]) / 6
 
-        # Each channel's gradient, as [blocks, members, transitions, members, size].
-        def spread(by_channel: Channels) -> Array:
-            return (scaled * by_channel).reshape(*self.coupling.shape[:3], 1, 1)
+        # Each reaction's gradient, as [blocks, members, transitions, members, size].
+        def spread(by_reaction: Reactions) -> Array:
+            return (scaled * by_reaction).reshape(*self.coupling.shape[:3], 1, 1)
 
         sources = each[:, None, :, None] * dynamics.leaving[:, None]
         gradients = spread(dynamics.contact(system, middle)) * sources
@@ -225,19 +225,19 @@ def kalman_filter(model: LinearNoise, start: Counts) -> Filtered:
         covariance = matmul(matmul(cell.slope, covariance), transposed(cell.slope)) + cell.noise
         return _Gaussian(mean, covariance), put(path, c, x)
 
-    def follow(leg: Index, carry: tuple[_Gaussian, Filtered]) -> tuple[_Gaussian, Filtered]:
+    def follow(interval: Index, carry: tuple[_Gaussian, Filtered]) -> tuple[_Gaussian, Filtered]:
         belief, ((path, hidden), predicted) = carry
-        belief, path = lax.fori_loop(*leg_bounds(grid.ends, leg), predict, (belief, path))
-        linear, predictions = model.linear_reports(leg, model.hidden(belief.mean)), []
+        belief, path = lax.fori_loop(*interval_bounds(grid.ends, interval), predict, (belief, path))
+        linear, predictions = model.linear_reports(interval, model.hidden(belief.mean)), []
         for kind, observation in zip(model.system.kinds, model.observations(linear), strict=True):
             belief, prediction = _update(belief, observation)
             predictions.append(prediction if kind.strata is None else tuple(map(kind.by_stream, prediction)))
         error, variance = (jnp.concatenate(parts) for parts in zip(*predictions, strict=True))
-        mean = pick(model.reports.counts, leg) - jnp.minimum(error, linear.surprise)
+        mean = pick(model.reports.counts, interval) - jnp.minimum(error, linear.surprise)
         dispersion = jnp.maximum(variance - linear.rounding, variance / 2) / jnp.maximum(finite(mean), 1e-6)
         x = model.within_bounds(belief.mean)
-        nominal = NominalPath(path, put(hidden, leg, model.hidden(x)))
-        filtered = Filtered(nominal, put_row(predicted, leg, Predicted(error, variance, dispersion)))
+        nominal = NominalPath(path, put(hidden, interval, model.hidden(x)))
+        filtered = Filtered(nominal, put_row(predicted, interval, Predicted(error, variance, dispersion)))
         return _Gaussian(x * lasting, belief.covariance * np.outer(lasting, lasting)), filtered
 
     x, none = model.in_blocks(model.dynamics.start(start)), jnp.zeros(model.reports.counts.shape)

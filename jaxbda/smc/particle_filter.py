@@ -1,4 +1,4 @@
-"""A particle filter on the counts: guided, or without a guide the bootstrap filter. For each leg t:
+"""A particle filter on the counts: guided, or without a guide the bootstrap filter. For each interval t:
 
     x[t]ⁿ ~ q(· | x[t-1]^aⁿ)                               simulate at rates that the guide tilts
     wⁿ = p / q · g(y[t] | x[t]ⁿ) · ψ[t](x[t]ⁿ) / ψ[t-1]    undo the tilt, see the report, and twist by the guide's ψ
@@ -6,8 +6,8 @@
     a = resample(w)
 
 A guided filter also forces the events that a low or precise report counts. Given a reference trajectory it is
-conditional SMC. It stores no events: each particle's random numbers follow from its leg and its slot, so the slots of
-one particle's ancestors are enough to replay its path.
+conditional SMC. It stores no events: each particle's random numbers follow from its interval and its slot, so the slots
+of one particle's ancestors are enough to replay its path.
 """
 
 import functools
@@ -23,7 +23,7 @@ from jaxbda._backend.arrays import Flag, Index, Real, Tree, matvec, pick, put, r
 from jaxbda._backend.device import map_first
 from jaxbda._backend.native import native
 from jaxbda._backend.rng import Rng
-from jaxbda.process.ctmc.skeleton import leg_bounds
+from jaxbda.process.ctmc.skeleton import interval_bounds
 from jaxbda.process.paths.dynamics import Dynamics, Vectors
 from jaxbda.process.paths.events import Events, Path, appending, cleared_after
 from jaxbda.process.paths.gillespie import Cell, Particle, Simulator, gillespie, most_events_in_a_cell
@@ -31,7 +31,7 @@ from jaxbda.process.paths.grid import Grid
 from jaxbda.process.paths.tally import Tally
 from jaxbda.process.reports import Target
 from jaxbda.process.streams import at_report, log_emission
-from jaxbda.process.system import Channels, Counts, Values
+from jaxbda.process.system import Counts, Reactions, Values
 from jaxbda.smc.forcing import Forcing, Quota, forcible_kinds
 from jaxbda.smc.guide import Guide, Potential
 from jaxbda.smc.resampling import resample
@@ -57,7 +57,7 @@ class Ancestry(NamedTuple):
 
     rng: Rng
     slots: Int[Array, " reports"]
-    inherited: Index  # how many of the first legs are the reference's
+    inherited: Index  # how many of the first intervals are the reference's
 
 
 class Estimated(NamedTuple):
@@ -68,7 +68,7 @@ class Estimated(NamedTuple):
 
 
 class Walked(NamedTuple):
-    """A particle at the end of a leg, before it is shown the reports."""
+    """A particle at the end of an interval, before it is shown the reports."""
 
     x: Vectors
     log_weight: Real
@@ -79,7 +79,7 @@ class Reference(NamedTuple):
     """A given path, as the particle that would have simulated it. The filter ignores it unless `active`."""
 
     active: Flag
-    legs: Walked
+    intervals: Walked
 
 
 class _Parent(NamedTuple):
@@ -90,13 +90,13 @@ class _Parent(NamedTuple):
 class Particles(NamedTuple):
     """A filter between two reports. It holds all that is needed to go on, also once there are more reports."""
 
-    leg: Index  # the next
+    interval: Index  # the next
     rng: Rng
     base: Rng  # from which each slot's random numbers follow
     log_likelihood: Real
     parents: _Parent  # of each slot
-    children: tuple[_Parent, Float[Array, " particles"]]  # of the last leg, and their log weights
-    genealogy: Int[Array, "reports particles"]  # the ancestors after each leg
+    children: tuple[_Parent, Float[Array, " particles"]]  # of the last interval, and their log weights
+    genealogy: Int[Array, "reports particles"]  # the ancestors after each interval
     ess: Float[Array, " reports"]
     increments: Float[Array, " reports"]
     reference_slots: Int[Array, " reports+1"]
@@ -107,11 +107,11 @@ class ParticleFilter(NamedTuple):
 
     target: Target
     grid: Grid
-    num_particles: Int[Array, "*reports"]  # one number, or one for each leg
+    num_particles: Int[Array, "*reports"]  # one number, or one for each interval
     capacity: int
     width: Width = USUAL_WIDTH
     simulator: Simulator | None = None  # in place of Gillespie's method
-    softness: float = 0.0  # the weight of what is impossible, in a search for a start
+    relaxation: float = 0.0  # the weight of what is impossible, in a search for a start
 
     def natively(self, function: Callable[..., Tree], *args: Any) -> Tree:
         """`function(self, *args)`, for a caller that may itself be unable to become machine code."""
@@ -126,7 +126,7 @@ class ParticleFilter(NamedTuple):
     ) -> tuple[Rng, Estimated]:
         """Over all the reports, or until every particle has died."""
         last = lax.while_loop(
-            lambda now: (now.leg < self.target.reports.size) & (now.log_likelihood > -jnp.inf),
+            lambda now: (now.interval < self.target.reports.size) & (now.log_likelihood > -jnp.inf),
             lambda now: self.step(model, now, reference),
             self.start(rng, model, founders),
         )
@@ -134,7 +134,7 @@ class ParticleFilter(NamedTuple):
 
     def start(self, rng: Rng, model: StateSpaceModel, founders: Counts | None = None) -> Particles:
         """`founders` gives each slot a start of its own. Such a particle cannot be replayed."""
-        dynamics, legs, zero = Dynamics.of(self.target.system), len(self._sizes), jnp.zeros(())
+        dynamics, intervals, zero = Dynamics.of(self.target.system), len(self._sizes), jnp.zeros(())
         rng, base = random.split(rng)
         rng, slot = random.below(rng, self._sizes[0])
         founder = _Parent(dynamics.start(model.start), zero)
@@ -143,48 +143,48 @@ class ParticleFilter(NamedTuple):
         else:
             parents = _Parent(dynamics.start(founders), jnp.zeros(self.capacity))
         return Particles(
-            leg=jnp.zeros((), int),
+            interval=jnp.zeros((), int),
             rng=rng,
             base=base,
             log_likelihood=zero,
             parents=parents,
             children=zeros_like((founder, zero), self.capacity),
-            genealogy=jnp.zeros((legs, self.capacity), jnp.int16),
-            ess=jnp.full(legs, jnp.nan, float),
-            increments=jnp.full(legs, jnp.nan, float),
-            reference_slots=jnp.full(legs + 1, slot),
+            genealogy=jnp.zeros((intervals, self.capacity), jnp.int16),
+            ess=jnp.full(intervals, jnp.nan, float),
+            increments=jnp.full(intervals, jnp.nan, float),
+            reference_slots=jnp.full(intervals + 1, slot),
         )
 
     def step(self, model: StateSpaceModel, now: Particles, reference: Reference | None = None) -> Particles:
         """Across one report: propagate, weigh and resample."""
-        size, next_size = pick(self._sizes, now.leg), pick(self._sizes, now.leg + 1)
-        each = functools.partial(self._propagate, model, now, reference, self._forcing(model, now.leg))
+        size, next_size = pick(self._sizes, now.interval), pick(self._sizes, now.interval + 1)
+        each = functools.partial(self._propagate, model, now, reference, self._forcing(model, now.interval))
         children, log_weights = map_first(each, size, now.children, self.width.lanes)
-        held = pick(now.reference_slots, now.leg)
+        held = pick(now.reference_slots, now.interval)
         rng, drawn = resample(now.rng, log_weights, (size, next_size), _is_active(reference), held)
         return now._replace(
-            leg=now.leg + 1,
+            interval=now.interval + 1,
             rng=rng,
             log_likelihood=now.log_likelihood + drawn.log_mean_weight,
             parents=map_first(lambda slot: row_of(children, pick(drawn.ancestors, slot)), next_size, now.parents),
             children=(children, log_weights),
-            genealogy=put(now.genealogy, now.leg, drawn.ancestors),
-            ess=put(now.ess, now.leg, drawn.ess),
-            increments=put(now.increments, now.leg, drawn.log_mean_weight),
-            reference_slots=put(now.reference_slots, now.leg + 1, drawn.reference),
+            genealogy=put(now.genealogy, now.interval, drawn.ancestors),
+            ess=put(now.ess, now.interval, drawn.ess),
+            increments=put(now.increments, now.interval, drawn.log_mean_weight),
+            reference_slots=put(now.reference_slots, now.interval + 1, drawn.reference),
         )
 
     def estimate(self, last: Particles, reference: Reference | None = None) -> tuple[Rng, Estimated]:
         """The likelihood, and one particle's line of descent."""
-        legs, reports = jnp.arange(len(self._sizes)), self.target.reports.size
+        intervals, reports = jnp.arange(len(self._sizes)), self.target.reports.size
 
-        def trace_back(slot: Index, leg: Index) -> tuple[Index, Index]:
-            parent = jnp.where(leg < reports, pick(last.genealogy, leg, slot), slot)
+        def trace_back(slot: Index, interval: Index) -> tuple[Index, Index]:
+            parent = jnp.where(interval < reports, pick(last.genealogy, interval, slot), slot)
             return parent, parent
 
-        rng, survivor = random.below(last.rng, pick(self._sizes, last.leg))
-        _, line = lax.scan(trace_back, survivor, legs, reverse=True)
-        inherited = jnp.sum((line == last.reference_slots[:-1]) & (legs < reports)) * _is_active(reference)
+        rng, survivor = random.below(last.rng, pick(self._sizes, last.interval))
+        _, line = lax.scan(trace_back, survivor, intervals, reverse=True)
+        inherited = jnp.sum((line == last.reference_slots[:-1]) & (intervals < reports)) * _is_active(reference)
         return rng, Estimated(last.log_likelihood, Ancestry(last.base, line, inherited), last.ess, last.increments)
 
     def replay(self, model: StateSpaceModel, ancestry: Ancestry, old: Path, is_wanted: ArrayLike = True) -> Path:
@@ -196,31 +196,31 @@ class ParticleFilter(NamedTuple):
 
     def branch(self, model: StateSpaceModel, ancestry: Ancestry, reference: Path, tallied: Tally) -> Path:
         """The path of a particle of a conditional filter: the reference's for as long as it descends from that."""
-        system, knot = self.target.system, leg_bounds(self.grid.ends, ancestry.inherited)[0]
+        system, knot = self.target.system, interval_bounds(self.grid.ends, ancestry.inherited)[0]
         kept = reference.events._replace(size=pick(tallied.so_far, knot).sum().astype(int))
         first = Particle(ancestry.rng, Dynamics.of(system).start(pick(tallied.counts, knot)), jnp.zeros(()), kept)
         events = self._rewrite(model, ancestry, first, ancestry.inherited)
         return reference._replace(events=cleared_after(system, events, reference.events.size))
 
-    def _rewrite(self, model: StateSpaceModel, ancestry: Ancestry, particle: Particle, first_leg: Index) -> Events:
-        def follow(leg: Index, particle: Particle) -> Particle:
-            rng = _slot_rng(ancestry.rng, leg, pick(ancestry.slots, leg))
+    def _rewrite(self, model: StateSpaceModel, ancestry: Ancestry, particle: Particle, first_interval: Index) -> Events:
+        def follow(interval: Index, particle: Particle) -> Particle:
+            rng = _slot_rng(ancestry.rng, interval, pick(ancestry.slots, interval))
             particle = particle._replace(rng=rng, x=particle.x * Dynamics.of(self.target.system).lasting)
-            return self._walk(model, particle, leg, self._forcing(model, leg))[0]
+            return self._walk(model, particle, interval, self._forcing(model, interval))[0]
 
-        events = appending(first_leg, self.target.reports.size, follow, particle).events
+        events = appending(first_interval, self.target.reports.size, follow, particle).events
         assert events is not None
         return events
 
     def as_reference(self, rng: Rng, model: StateSpaceModel, events: Events, tallied: Tally) -> Walked:
-        """A path's legs, from its tally on this filter's grid."""
+        """A path's intervals, from its tally on this filter's grid."""
         (system, reports), dynamics = self.target, Dynamics.of(self.target.system)
 
-        def fired_in(c: Index) -> Channels:
+        def fired_in(c: Index) -> Reactions:
             return pick(tallied.so_far, c + 1) - pick(tallied.so_far, c)
 
-        def follow(x: Vectors, leg: Index) -> tuple[Vectors, Walked]:
-            (first, end), forcing = leg_bounds(self.grid.ends, leg), self._forcing(model, leg)
+        def follow(x: Vectors, interval: Index) -> tuple[Vectors, Walked]:
+            (first, end), forcing = interval_bounds(self.grid.ends, interval), self._forcing(model, interval)
 
             def cross(c: Index, now: Walked) -> Walked:
                 cell, free, log_weight, quota = self._cell(model, c, now.x), fired_in(c), now.log_weight, None
@@ -249,28 +249,34 @@ class ParticleFilter(NamedTuple):
         self, model: StateSpaceModel, now: Particles, reference: Reference | None, forcing: Forcing | None, slot: Index
     ) -> tuple[_Parent, Real]:
         """One slot's particle at the next report, and its log weight."""
-        (system, reports), dynamics, leg = self.target, Dynamics.of(self.target.system), now.leg
+        (system, reports), dynamics, interval = self.target, Dynamics.of(self.target.system), now.interval
         parent = row_of(now.parents, slot)
-        is_reference = _is_active(reference) & (slot == pick(now.reference_slots, leg))
-        particle = Particle(_slot_rng(now.base, leg, slot), parent.x, jnp.zeros(()))
-        particle, quota = self._walk(model, particle, leg, forcing, is_reference | (slot >= pick(self._sizes, leg)))
+        is_reference = _is_active(reference) & (slot == pick(now.reference_slots, interval))
+        particle = Particle(_slot_rng(now.base, interval, slot), parent.x, jnp.zeros(()))
+        particle, quota = self._walk(
+            model, particle, interval, forcing, is_reference | (slot >= pick(self._sizes, interval))
+        )
         walked = Walked(particle.x, particle.log_weight, quota)
         if reference is not None:
-            walked = select(is_reference, row_of(reference.legs, leg), walked)
+            walked = select(is_reference, row_of(reference.intervals, interval), walked)
 
-        log_twist = jnp.zeros(()) if model.guide is None else model.guide.log_twist(dynamics, leg, walked.x)
+        log_twist = jnp.zeros(()) if model.guide is None else model.guide.log_twist(dynamics, interval, walked.x)
         log_weight = walked.log_weight + log_twist - parent.log_twist
-        seen = at_report(model.values.emitters, leg), pick(reports.counts, leg), dynamics.hidden(system, walked.x)
+        seen = (
+            at_report(model.values.emitters, interval),
+            pick(reports.counts, interval),
+            dynamics.hidden(system, walked.x),
+        )
         if forcing is None or walked.quota is None:
-            log_weight += log_emission(*seen, self.softness).sum()
+            log_weight += log_emission(*seen, self.relaxation).sum()
         else:
-            log_weight += forcing.log_emission(*seen, walked.quota, self.softness)
+            log_weight += forcing.log_emission(*seen, walked.quota, self.relaxation)
         return _Parent(walked.x * dynamics.lasting, log_twist), jnp.where(jnp.isnan(log_weight), -jnp.inf, log_weight)
 
-    def _forcing(self, model: StateSpaceModel, leg: Index) -> Forcing | None:
+    def _forcing(self, model: StateSpaceModel, interval: Index) -> Forcing | None:
         if model.guide is None or not forcible_kinds(self.target.system):
             return None
-        return Forcing.of(self.target, self.grid, model.values, leg, self.softness > 0)
+        return Forcing.of(self.target, self.grid, model.values, interval, self.relaxation > 0)
 
     def _no_quota(self, forcing: Forcing | None) -> Quota | None:
         return None if forcing is None else Quota(*zeros_like((forcing.detection, forcing.detection)))
@@ -288,18 +294,18 @@ class ParticleFilter(NamedTuple):
         self,
         model: StateSpaceModel,
         particle: Particle,
-        leg: Index,
+        interval: Index,
         forcing: Forcing | None,
         is_idle: ArrayLike = False,
     ) -> tuple[Particle, Quota | None]:
-        system, (first, end) = self.target.system, leg_bounds(self.grid.ends, leg)
+        system, (first, end) = self.target.system, interval_bounds(self.grid.ends, interval)
 
         def cross(c: Index, carry: tuple[Particle, Quota | None]) -> tuple[Particle, Quota | None]:
             particle, cell = carry[0]._replace(fired=0), self._cell(model, c, carry[0].x)
             if forcing is None:
                 particle, quota = simulate(system, Dynamics.of(system), particle, cell), None
             else:
-                particle, quota = forcing.cross(simulate, particle, cell, c == end - 1, self.softness)
+                particle, quota = forcing.cross(simulate, particle, cell, c == end - 1, self.relaxation)
             return particle._replace(log_weight=particle.log_weight + model.log_potential(c, particle.x)), quota
 
         simulate = self.simulator or functools.partial(gillespie, window=self.width.window)
@@ -310,5 +316,5 @@ def _is_active(reference: Reference | None) -> Flag:
     return jnp.array(False) if reference is None else reference.active
 
 
-def _slot_rng(base: Rng, leg: Index, slot: Index) -> Rng:
-    return random.fork(base, (leg << 15) + slot)
+def _slot_rng(base: Rng, interval: Index, slot: Index) -> Rng:
+    return random.fork(base, (interval << 15) + slot)

@@ -30,7 +30,7 @@ class _Scan(NamedTuple):
 def draw_forced(
     rng: Rng, report: Report, events: tuple[Real, Real, Real], kind: tuple[Flag, Flag | bool], given: Real | None
 ) -> tuple[Rng, tuple[Real, Real]]:
-    """A number k, or the given one, and its probability. `events` are those of the leg so far, those expected in
+    """A number k, or the given one, and its probability. `events` are those of the interval so far, those expected in
     the cell, and a count of the subjects behind their hazard. `kind` says whether any are forced, and whether the
     report is binomial.
 

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxbda._backend import rng as random
 from jaxbda._backend.arrays import Flag, Index, Real, pick, put
-from jaxbda._backend.device import lockstep, place_among
+from jaxbda._backend.device import place_among, vectorised
 from jaxbda._backend.rng import Rng
 
 
@@ -40,7 +40,7 @@ def resample(
 
 def _edges(log_weights: Float[Array, " most"], size: Index) -> tuple[Real, Float[Array, " most+1"], Real]:
     """The largest log weight and, as shares of that, the weights' running sum and the sum of their squares."""
-    if lockstep():
+    if vectorised():
         log_weights = jnp.where(jnp.arange(len(log_weights)) < size, log_weights, -jnp.inf)
         weights = jnp.exp(log_weights - log_weights.max())
         return log_weights.max(), jnp.cumulative_sum(weights, include_initial=True), jnp.sum(weights**2)
@@ -57,7 +57,7 @@ def _systematic(
     edges: Float[Array, " most+1"], offset: Real, spacing: Real, sizes: tuple[Index, Index]
 ) -> Int[Array, " most+1"]:
     size, offspring = sizes
-    if lockstep():
+    if vectorised():
         points = (jnp.arange(len(edges)) + offset) * spacing
         return jnp.minimum(place_among(edges[1:], points), size - 1).astype(jnp.int16)
 

@@ -1,6 +1,6 @@
 """The guide, from the likeliest path of the counts given all the reports.
 
-On that path each channel fires at its rate times exp(θ), where θ is what one more of its events adds to the log
+On that path each reaction fires at its rate times exp(θ), where θ is what one more of its events adds to the log
 likelihood of the reports to come. A flow f where the rates give a costs f log(f / a) - f + a, which is Stirling's form
 of a Poisson probability. So unlike a Gaussian it holds down to counts of 1 and 0.
 
@@ -34,7 +34,7 @@ from jaxbda._backend.arrays import (
 )
 from jaxbda._backend.device import either
 from jaxbda._backend.native import native
-from jaxbda.process.ctmc.skeleton import leg_bounds
+from jaxbda.process.ctmc.skeleton import interval_bounds
 from jaxbda.process.families import Expansion
 from jaxbda.process.reports import Target
 from jaxbda.process.streams import Streams, at_report, expand_emission
@@ -48,18 +48,18 @@ USUAL_PASSES = 3  # and the most where they are dear beside the particles
 
 _SETTLED = 0.1  # for each block: the variance of the log ratio of two passes' laws, below which the search ends
 _SLOW = 0.5  # that variance over the last pass's, above which the search is not converging
-_UNMET = 0.5  # the change in a report's worth in one pass, above which the path has not met it
+_UNMET = 0.5  # the change in a report's score in one pass, above which the path has not met it
 _STRONGEST_TILT = 4.0
 _ABSURD = 1e12
 
-ByCell = Float[Array, "cells blocks channels"]
+ByCell = Float[Array, "cells blocks reactions"]
 
 
 class _Path(NamedTuple):
     counts: Float[Array, "cells blocks size"]  # at each cell's start
     tilts: ByCell  # θ
     hidden: Streams  # behind each report
-    worth: Streams  # what one more in that count adds to the report's log likelihood
+    scores: Streams  # what one more in that count adds to the report's log likelihood
 
 
 class _Solution(NamedTuple):
@@ -88,7 +88,8 @@ def build_guide(
     potential: Potential = None,
     most_passes: ArrayLike = MOST_PASSES,
 ) -> Guide:
-    """The search begins at the Kalman filter's mean. With a `foresight` of 0, each leg is guided by its own report.
+    """The search begins at the Kalman filter's mean. With a `foresight` of 0, each interval is guided by its own
+    report.
 
     It stalls where the approximation cannot meet an exact report, as in a long cell among a handful of people. Each
     further pass would only tilt harder, and give the particles' weights a long tail, so the last good one is kept. A
@@ -98,7 +99,7 @@ def build_guide(
     def refine(now: _Search) -> _Search:
         solution = _filter_backward(model, now.path, now.solution, foresight, potential)
         path, change = _follow(model, solution, start, now.path, now.passes + 1 < most_passes)
-        is_unmet = jnp.any(jnp.abs(path.worth - now.path.worth) > _UNMET)
+        is_unmet = jnp.any(jnp.abs(path.scores - now.path.scores) > _UNMET)
         is_stalled = (now.passes + 1 >= USUAL_PASSES) & (change > _SLOW * now.change) & is_unmet
         guide = either(is_stalled, now.solution.guide, solution.guide)
         return _Search(now.passes + 1, path, solution._replace(guide=guide), change, is_stalled)
@@ -145,18 +146,18 @@ def _filter_backward(
             flows=put(now.flows, c, cell.flows),
         )
 
-    def leg_back(done: Index, carry: tuple[Quadratic, _Solution]) -> tuple[Quadratic, _Solution]:
-        leg, ((centre, gradient, curvature), now) = model.reports.size - 1 - done, carry
+    def interval_back(done: Index, carry: tuple[Quadratic, _Solution]) -> tuple[Quadratic, _Solution]:
+        interval, ((centre, gradient, curvature), now) = model.reports.size - 1 - done, carry
         before = ahead = Quadratic(
             centre * lasting, gradient * lasting * foresight, curvature * np.outer(lasting, lasting) * foresight
         )
-        emitters = at_report(model.values.emitters, leg)
-        reports = expand_emission(emitters, *row_of((model.reports.counts, path.hidden, path.worth), leg))
+        emitters = at_report(model.values.emitters, interval)
+        reports = expand_emission(emitters, *row_of((model.reports.counts, path.hidden, path.scores), interval))
         for observation in model.observations(reports):
             before = _with_report(before, observation)
-        guide = now.guide._replace(ahead=put_row(now.guide.ahead, leg, _sane(ahead)))
-        carry = before, now._replace(guide=guide, reports=put_row(now.reports, leg, reports))
-        (first, end), unseen = leg_bounds(model.grid.ends, leg), _unseen(model, leg)
+        guide = now.guide._replace(ahead=put_row(now.guide.ahead, interval, _sane(ahead)))
+        carry = before, now._replace(guide=guide, reports=put_row(now.reports, interval, reports))
+        (first, end), unseen = interval_bounds(model.grid.ends, interval), _unseen(model, interval)
 
         def cell_back(k: Index, carry: tuple[Quadratic, _Solution]) -> tuple[Quadratic, _Solution]:
             return cross(end - 1 - k, *carry, unseen if isinstance(unseen, float) else unseen * (k == 0))
@@ -164,16 +165,16 @@ def _filter_backward(
         return lax.fori_loop(0, end - first, cell_back, carry)
 
     flat = Quadratic(jnp.zeros((blocks, size)), jnp.zeros((blocks, size)), jnp.zeros((blocks, size, size)))
-    return lax.fori_loop(0, model.reports.size, leg_back, (flat, old))[1]
+    return lax.fori_loop(0, model.reports.size, interval_back, (flat, old))[1]
 
 
-def _unseen(model: LinearNoise, leg: Index) -> ArrayLike:
+def _unseen(model: LinearNoise, interval: Index) -> ArrayLike:
     """Where a last cell's detected events are forced, the tilt is for the others: what they do not add to a report."""
     if not forcible_kinds(model.system):
         return 0.0
-    forcing = Forcing.of(Target(model.system, model.reports), model.grid, model.values, leg)
+    forcing = Forcing.of(Target(model.system, model.reports), model.grid, model.values, interval)
     counted = np.kron(np.eye(model.members), model.dynamics.jumps[:-1] * (1 - model.dynamics.lasting))
-    return model.in_blocks(forcing.on_channels(forcing.active))[..., None] * counted
+    return model.in_blocks(forcing.on_reactions(forcing.active))[..., None] * counted
 
 
 def _with_report(ahead: Quadratic, observation: Observation) -> Quadratic:
@@ -202,11 +203,14 @@ def _follow(model: LinearNoise, solution: _Solution, start: Counts, old: _Path, 
         path = path._replace(counts=put(path.counts, c, x), tilts=put(path.tilts, c, tilt))
         return jnp.maximum(row_of(solution.onward, c).at(x), 0.0), path, change
 
-    def follow(leg: Index, carry: tuple[Vector, _Path, Real]) -> tuple[Vector, _Path, Real]:
-        x, path, change = lax.fori_loop(*leg_bounds(model.grid.ends, leg), cross, carry)
-        hidden, ((centre, score, information), worth) = model.hidden(x), row_of((solution.reports, old.worth), leg)
-        worth = _stepped(worth, score - information * (hidden - centre) - worth)
-        path = path._replace(hidden=put(path.hidden, leg, hidden), worth=put(path.worth, leg, worth))
+    def follow(interval: Index, carry: tuple[Vector, _Path, Real]) -> tuple[Vector, _Path, Real]:
+        x, path, change = lax.fori_loop(*interval_bounds(model.grid.ends, interval), cross, carry)
+        hidden, ((centre, score, information), scores) = (
+            model.hidden(x),
+            row_of((solution.reports, old.scores), interval),
+        )
+        scores = _stepped(scores, score - information * (hidden - centre) - scores)
+        path = path._replace(hidden=put(path.hidden, interval, hidden), scores=put(path.scores, interval, scores))
         return x * model.lasting, path, change
 
     first = model.in_blocks(model.dynamics.start(start)), old, jnp.zeros(())

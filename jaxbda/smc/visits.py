@@ -1,6 +1,6 @@
 """The hidden Markov step: one subject's compartments at the reports, given everyone else's counts.
 
-A subject adds to a prevalence by where it ends a leg, and to an incidence by where it also began. On a cycle or
+A subject adds to a prevalence by where it ends an interval, and to an incidence by where it also began. On a cycle or
 a branch it may make more of the counted transitions than its ends imply. Such a stream is *ambiguous*: the
 step proposes from a softened likelihood of the implied count, and `miscount` corrects for that.
 """
@@ -22,18 +22,18 @@ Hidden = Float[Array, "reports kinds"]
 Visits = Int[Array, " reports+1"]  # a subject's compartment at the start and at each report
 
 
-class Softness(NamedTuple):
+class Relaxation(NamedTuple):
     """What each unit by which a count is impossible costs a proposal, as a factor."""
 
     factor: ArrayLike = 1e-12  # at which such counts are all but never proposed
     least_if_ambiguous: ArrayLike = 0.3
 
 
-FIRM = Softness()
+FIRM = Relaxation()
 
 
 def _implied(system: System) -> tuple[np.ndarray, np.ndarray]:
-    """What a leg's ends add to each kind of stream, as [from, to, kinds], and which kinds are ambiguous."""
+    """What an interval's ends add to each kind of stream, as [from, to, kinds], and which kinds are ambiguous."""
     network, leads = system.network, system.network.leads()
     adds, ambiguous = np.zeros((*leads.shape, len(system.kinds))), np.zeros(len(system.kinds), bool)
     for k, kind in enumerate(system.kinds):
@@ -76,8 +76,10 @@ class OwnStreams(NamedTuple):
 
     def implied(self, visits: Visits) -> Hidden:
         adds = jnp.asarray(_implied(self.target.system)[0])
-        legs = visits[:-1] * len(adds) + visits[1:]
-        implied = adds.reshape(-1, adds.shape[-1]).at[legs].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        intervals = visits[:-1] * len(adds) + visits[1:]
+        implied = (
+            adds.reshape(-1, adds.shape[-1]).at[intervals].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        )
         return implied * self.present
 
     def opening(self, first: Index, is_drawn: ArrayLike = True) -> Float[Array, " compartments"]:
@@ -87,28 +89,35 @@ class OwnStreams(NamedTuple):
         return known if start is None else jnp.where(is_drawn, network.with_outside(pick(start, self.stratum)), known)
 
     def redraw_visits(
-        self, rng: Rng, others: Hidden, opening: Array, legs: Float[Array, "reports n n"], softness: Softness = FIRM
+        self,
+        rng: Rng,
+        others: Hidden,
+        opening: Array,
+        intervals: Float[Array, "reports n n"],
+        relaxation: Relaxation = FIRM,
     ) -> tuple[Rng, Visits, Flag]:
         """New visits for the subject, by FFBS, and whether any were possible."""
         reports, (adds, ambiguous) = self.target.reports, _implied(self.target.system)
-        odds = emission_odds(self.emitters, self.reported, others, _softened(ambiguous, softness))
+        odds = emission_odds(self.emitters, self.reported, others, _softened(ambiguous, relaxation))
         odds = jnp.clip(odds, smallest(), 1e18)
         counted, uncounted = jnp.minimum(odds, 1.0), jnp.minimum(1 / odds, 1.0)
 
-        def weights(leg: Index) -> Array:
-            return pick(legs, leg) * jnp.prod(jnp.where(adds > 0, pick(counted, leg), pick(uncounted, leg)), axis=-1)
+        def weights(interval: Index) -> Array:
+            return pick(intervals, interval) * jnp.prod(
+                jnp.where(adds > 0, pick(counted, interval), pick(uncounted, interval)), axis=-1
+            )
 
         return ffbs(rng, opening, weights, reports.size, len(reports.times))
 
 
 def miscount(
-    system: System, emitters: Emitters, y: Streams, true: Streams, implied: Streams, softness: Softness = FIRM
+    system: System, emitters: Emitters, y: Streams, true: Streams, implied: Streams, relaxation: Relaxation = FIRM
 ) -> Real:
     """The log of the true likelihood over the one that `redraw_visits` used, for a path that is possible."""
     ambiguous = np.repeat(_implied(system)[1], [emitter.width for emitter in emitters])
-    proposed = log_emission(emitters, y, implied, _softened(ambiguous, softness))
+    proposed = log_emission(emitters, y, implied, _softened(ambiguous, relaxation))
     return jnp.sum(jnp.where(ambiguous, log_emission(emitters, y, true, 1.0) - proposed, 0.0))
 
 
-def _softened(ambiguous: np.ndarray, softness: Softness) -> Float[Array, " streams"]:
-    return jnp.where(ambiguous, jnp.maximum(*softness), softness.factor)
+def _softened(ambiguous: np.ndarray, relaxation: Relaxation) -> Float[Array, " streams"]:
+    return jnp.where(ambiguous, jnp.maximum(*relaxation), relaxation.factor)

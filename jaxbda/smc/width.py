@@ -1,4 +1,4 @@
-"""How wide a filter is in lockstep."""
+"""How wide a filter is when vectorised."""
 
 from dataclasses import dataclass
 
@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxbda._backend.arrays import is_traced, padded
-from jaxbda._backend.device import lockstep
+from jaxbda._backend.device import vectorised
 from jaxbda.process.reports import Target
 from jaxbda.smc.saddle_point import MOST_PASSES, USUAL_PASSES
 
@@ -19,7 +19,7 @@ _WIDEST_WINDOW = 512
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Width:
-    """How many particles move at once in lockstep, and how many events each settles at most in a turn."""
+    """How many particles move at once when vectorised, and how many events each settles at most in a turn."""
 
     lanes: int
     window: int
@@ -29,7 +29,7 @@ class Width:
     def of(cls, target: Target) -> "Width":
         """A large outbreak needs few particles, and has long runs of events that hardly depend on each other. In
         the largest, the Kalman filter's mean is so near the smoothed one that a second pass adds only depth."""
-        if not lockstep():
+        if not vectorised():
             return USUAL_WIDTH
         window = padded(int(rough_events(target) / 128), USUAL_WIDTH.window)
         if window > _WIDEST_WINDOW:
@@ -38,8 +38,8 @@ class Width:
         return cls(lanes, window, USUAL_PASSES)
 
     def filled(self, particles: Array) -> Array:
-        """In lockstep, lanes that stand empty save nothing."""
-        return jnp.maximum(jnp.round(particles / self.lanes), 1) * self.lanes if lockstep() else particles
+        """When vectorised, lanes that stand empty save nothing."""
+        return jnp.maximum(jnp.round(particles / self.lanes), 1) * self.lanes if vectorised() else particles
 
 
 USUAL_WIDTH = Width(lanes=256, window=32)  # a small outbreak's filter is the noisiest

@@ -145,7 +145,7 @@ from compilations import compilations
 from fits import fit_sir
 with compilations() as compiled, warnings.catch_warnings(action="ignore"):
     fit = fit_sir()
-print(repr(fit.samples["beta"].sum()), [name for name in compiled if "stretch" in name or "approximate" in name])
+print(repr(fit.samples["beta"].sum()), [name for name in compiled if "chunk" in name or "approximate" in name])
 """
 
 

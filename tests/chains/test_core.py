@@ -12,7 +12,7 @@ from monte_carlo import LIMIT, assert_matches_posterior, ess, z_score
 from scipy import stats
 
 import jaxbda as bda
-from jaxbda._backend.device import force_lockstep
+from jaxbda._backend.device import force_vectorised
 from jaxbda.smc.width import Width
 
 KEY = jax.random.key(0)
@@ -165,7 +165,7 @@ def test_the_vmapped_step_lowers_for_cuda_without_leaving_the_device(moves):
         bda.kernel(EXAMPLES["everything"].model(), EXAMPLES["everything"].data(), moves),
         jax.random.split(KEY, 8),
     )
-    with force_lockstep(True):
+    with force_vectorised(True):
         states = jax.eval_shape(jax.vmap(kernel.init), keys)
         program = jax.export.export(jax.jit(jax.vmap(kernel.step)), platforms=["cuda"])(keys, states).mlir_module()
     assert "stablehlo.while" in program
@@ -187,7 +187,7 @@ def test_the_forms_for_a_gpu_take_the_same_steps(moves, monkeypatch):
         return jax.jit(jax.vmap(chain))(keys, states)
 
     on_cpu = walk()
-    with force_lockstep(True):
+    with force_vectorised(True):
         on_gpu = walk()
     assert on_cpu[1].path_acceptance.mean() > 0.1
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-7, atol=1e-12), on_gpu, on_cpu)

@@ -29,7 +29,7 @@ def test_a_few_chains_stay_on_the_cpu_unless_told_otherwise(problem, chains, met
 
 
 def test_chains_that_the_device_cannot_hold_are_refused_with_the_number_that_it_can(problem, monkeypatch):
-    each = limits.size_in_lockstep(problem, problem.settings.capacity)
+    each = limits.size_if_vectorised(problem, problem.settings.capacity)
     device = types.SimpleNamespace(memory_stats=lambda: {"bytes_limit": 100 * each})
     monkeypatch.setattr(jax, "local_devices", lambda: [device])
     limits.check_run(problem, 100, 10, "auto", problem.settings.capacity)

@@ -58,7 +58,7 @@ def test_a_table_that_grows_gives_the_draws_of_one_that_never_filled(moves):
     cramped = replace(roomy, problem=problem, chains=stacked([cramp(taken(roomy.chains, k)) for k in range(4)]))
     roomy, cramped = (list(continue_run(run, 1000, "auto"))[-1] for run in (roomy, cramped))
     assert cramped.problem.settings.capacity > capacity
-    draws = (np.concatenate([stretch.samples["beta"] for stretch in run.stretches], 1) for run in (roomy, cramped))
+    draws = (np.concatenate([chunk.samples["beta"] for chunk in run.chunks], 1) for run in (roomy, cramped))
     np.testing.assert_allclose(*draws, rtol=1e-9)
 
 

@@ -7,7 +7,7 @@ from examples import EXAMPLES
 from monte_carlo import LIMIT
 
 import jaxbda as bda
-from jaxbda._backend.device import force_lockstep
+from jaxbda._backend.device import force_vectorised
 from jaxbda.results.diagnostics import ess_and_r_hat
 
 GROUPS = 8
@@ -56,9 +56,9 @@ def test_many_short_chains_converge_and_are_judged_alike_after_loading(tmp_path)
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("error::UserWarning")
-def test_they_do_so_in_lockstep():
+def test_they_do_so_if_vectorised():
     model, data = EXAMPLES["sir"].model(), EXAMPLES["sir"].data()
-    with force_lockstep(True):
+    with force_vectorised(True):
         fit = bda.fit(
             jax.random.key(0), model, data, num_chains=200, num_samples=10, num_warmup=20, chain_method="vectorized"
         )

@@ -70,12 +70,12 @@ import jaxbda as bda
 from fits import SIR, fit_sir
 from jaxbda.chains import run
 
-def watched(*args, run_stretch=run._run_stretch):
-    results = run_stretch(*args)
+def watched(*args, run_chunk=run._run_chunk):
+    results = run_chunk(*args)
     used.update(results[0].key.devices())
     return results
 
-used, second, run._run_stretch = set(), jax.devices()[1], watched
+used, second, run._run_chunk = set(), jax.devices()[1], watched
 with jax.default_device(second):
     fit_sir(num_samples=10)
     used.update(bda.simulate(jax.random.key(0), SIR.model(), SIR.truth, [0, 1]).curves.counts.devices())

@@ -12,11 +12,11 @@ from monte_carlo import LIMIT, z_score
 from oracle import TAIL
 
 from jaxbda._backend import rng as random
-from jaxbda._backend.device import force_lockstep
+from jaxbda._backend.device import force_vectorised
 from jaxbda.moves import routes
 from jaxbda.moves.block import redraw as blocks
-from jaxbda.moves.joint.screen import Screen
-from jaxbda.moves.joint.stay import Stay
+from jaxbda.moves.joint.holding import HoldingTime
+from jaxbda.moves.joint.surrogate import Surrogate
 from jaxbda.moves.people import move as people
 from jaxbda.moves.people import redraw as lives
 from jaxbda.moves.people.move import far
@@ -40,8 +40,8 @@ ALL += [(name, move) for name in HOUSEHOLDS for move in ("people", "routes", "su
 ALL += [(name, "people") for name in COUNTED]
 IN_PATCHES = [("villages", move) for move in ("subject", "block", "joint")]
 IN_PATCHES += [("everything", "joint"), ("households", "people")]
-IN_LOCKSTEP = [(name, move) for name in ("sir", "everything") for move in ("block", "joint")]
-IN_LOCKSTEP += [("sirs", "block"), ("counted", "joint")]
+IF_VECTORISED = [(name, move) for name in ("sir", "everything") for move in ("block", "joint")]
+IF_VECTORISED += [("sirs", "block"), ("counted", "joint")]
 
 
 def example_of(name):
@@ -112,11 +112,11 @@ def test_move_is_exact_in_the_forms_for_many_strata(name, move, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "move"), IN_LOCKSTEP)
+@pytest.mark.parametrize(("name", "move"), IF_VECTORISED)
 def test_move_is_exact_in_the_forms_for_a_gpu(name, move, monkeypatch):
     """Narrow, so that particles and events take several turns, as they do in a real outbreak."""
     monkeypatch.setattr(harness, "WIDTH", Width(lanes=3, window=4, guide_passes=1))
-    with force_lockstep(True):
+    with force_vectorised(True):
         assert_exact(name, move)
 
 
@@ -143,7 +143,7 @@ def test_the_mix_passes_gewekes_test(name):
 
 
 @pytest.mark.slow
-def test_the_screen_is_exact_under_an_approximation_that_is_wrong(monkeypatch):
+def test_the_surrogate_is_exact_under_an_approximation_that_is_wrong(monkeypatch):
     """It is shown twice the reports, so it prefers too large an outbreak, and too firmly."""
     right = linear_noise.Predicted.log_likelihood
 
@@ -153,20 +153,20 @@ def test_the_screen_is_exact_under_an_approximation_that_is_wrong(monkeypatch):
     monkeypatch.setattr(linear_noise.Predicted, "log_likelihood", wrong)
     assert_exact("sir", "joint")
 
-    def uncorrected(*args, suggest=Screen.suggest):
+    def uncorrected(*args, suggest=Surrogate.suggest):
         rng, suggestion = suggest(*args)
-        return rng, suggestion._replace(log_ratio=jnp.where(args[-1].is_screened, 0.0, suggestion.log_ratio))
+        return rng, suggestion._replace(log_ratio=jnp.where(args[-1].uses_surrogate, 0.0, suggestion.log_ratio))
 
-    monkeypatch.setattr(Screen, "suggest", uncorrected)
+    monkeypatch.setattr(Surrogate, "suggest", uncorrected)
     assert too_far(posterior_scores(Bench(EXAMPLES["sir"], "joint")))
 
 
 @pytest.mark.slow
 def test_gewekes_test_fails_if_every_point_is_given_the_same_stay(monkeypatch):
-    def careless(stay, log_weights, lasts, spent=Stay.spent):
+    def careless(stay, log_weights, lasts, spent=HoldingTime.spent):
         return spent(stay, jnp.where(jnp.isfinite(log_weights), 0.0, log_weights), lasts)
 
-    monkeypatch.setattr(Stay, "spent", careless)
+    monkeypatch.setattr(HoldingTime, "spent", careless)
     assert too_far(geweke_scores(Bench(EXAMPLES["sir"], "joint")))
 
 

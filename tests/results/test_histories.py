@@ -31,7 +31,7 @@ def test_the_last_draw_always_has_histories():
 def test_tables_of_different_capacity_are_kept_together():
     system = compile_model(SIR.model())
 
-    def stretch(sizes, capacity, offset):
+    def chunk(sizes, capacity, offset):
         sizes = np.array(sizes)
         tag = offset + 10 * np.arange(sizes.size).reshape(sizes.shape)[..., None] + np.arange(capacity)
         rows = Rows(np.where(np.arange(capacity) < sizes[..., None], tag, np.inf), tag % 2, tag)
@@ -39,7 +39,7 @@ def test_tables_of_different_capacity_are_kept_together():
             system, Path(np.zeros((*sizes.shape, 1, 3)), Events(rows, sizes), np.zeros((*sizes.shape, 10), int))
         )
 
-    paths = join_paths([stretch([[1, 3], [0, 2]], 4, 0), stretch([[6], [2]], 8, 100)])
+    paths = join_paths([chunk([[1, 3], [0, 2]], 4, 0), chunk([[6], [2]], 8, 100)])
     expected = {(0, 1): [10, 11, 12], (1, 0): [], (1, 1): [30, 31], (1, 2): [110, 111]}
     for (chain, draw), times in expected.items():
         events = labelled_path(system, paths, chain, draw).events

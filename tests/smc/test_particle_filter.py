@@ -65,8 +65,8 @@ def test_a_replayed_path_has_the_exact_counts_and_weighs_what_its_particle_did()
         estimated, grid = particle_filter.run(random.seed(key), model)[1], particle_filter.grid
         path = particle_filter.replay(model, estimated.ancestry, Path(model.start, empty(system, 32)))
         tallied = tally(system, grid, path)
-        legs = particle_filter.as_reference(random.seed(key), model, path.events, tallied)
-        return estimated.log_likelihood, legs.log_weight.sum(), hidden_counts(system, *tallied[:2], grid.ends)
+        intervals = particle_filter.as_reference(random.seed(key), model, path.events, tallied)
+        return estimated.log_likelihood, intervals.log_weight.sum(), hidden_counts(system, *tallied[:2], grid.ends)
 
     example = EXAMPLES["exact_total_of_strata"]
     for cells in (1.0, 20.0):

@@ -63,9 +63,9 @@ def test_a_search_that_starts_slowly_goes_on_until_it_settles():
 @pytest.mark.parametrize("family", [families.Binomial(), families.Poisson(), families.NegativeBinomial()], ids=repr)
 @pytest.mark.parametrize("y", [0.0, 70.0, 130.0])
 def test_an_expansion_settles_on_the_derivatives_of_the_density(family, y):
-    values, n, worth = {"detection": 0.4, "dispersion": 8.0}, jnp.array(250.0), jnp.zeros(())
+    values, n, scores = {"detection": 0.4, "dispersion": 8.0}, jnp.array(250.0), jnp.zeros(())
     for _ in range(10):
-        _, worth, information = family.expand(y, n, worth, values)
+        _, scores, information = family.expand(y, n, scores, values)
     below, here, above = (family.log_density(y, n + k, values) for k in (-1, 0, 1))
-    np.testing.assert_allclose(worth, (above - below) / 2, atol=0.003)
+    np.testing.assert_allclose(scores, (above - below) / 2, atol=0.003)
     np.testing.assert_allclose(information, max(2 * here - above - below, 0), rtol=0.05, atol=1e-5)

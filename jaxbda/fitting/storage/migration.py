@@ -27,9 +27,21 @@ from jaxbda.process.paths.events import Events, Path, Rows
 
 Arrays = dict[str, Any]
 
+_OLD_FIELDS = {
+    ".rows.channel": ".rows.reaction",
+    ".state.stay": ".state.holding",
+    ".leg_": ".interval_",
+    ".measured.screened.": ".measured.via_surrogate.",
+    ".measured.screen.": ".measured.on_surrogate.",
+    ".screened": ".surrogate_share",
+    ".screen_": ".surrogate_",
+}
+
 
 def from_fifth_layout(problem: Problem, arrays: Arrays) -> Sampler:
-    """The blocks may have been paired with a move that is gone. Their own tuning then lay a level further down."""
+    """Some fields had other names. The blocks may have been paired with a move that is gone, and their own tuning then
+    lay a level further down."""
+    arrays = _renamed(arrays)
     blocks = "['tuning']['block']."
     arrays = {blocks + name: array for name, array in _under(f"{blocks}leader.", arrays).items()} | arrays
     return filled(problem, arrays)
@@ -37,7 +49,7 @@ def from_fifth_layout(problem: Problem, arrays: Arrays) -> Sampler:
 
 def from_first_layout(problem: Problem, arrays: Arrays) -> Sampler:
     """What a window of warm-up had seen so far is dropped."""
-    stored, (blank, *_) = _under("['chains'].", arrays), blank_start(problem)
+    stored, (blank, *_) = _under("['chains'].", _renamed(arrays)), blank_start(problem)
     learnt = {name: x[0] for name, x in _under("state.tuning.", stored).items()} | _under("['lessons'].", arrays)
     tuning, adaptation = jax.device_get(_tuned(problem, learnt, stored["state.path.events.size"].mean()))
 
@@ -51,6 +63,16 @@ def from_first_layout(problem: Problem, arrays: Arrays) -> Sampler:
         return jax.tree.map(lambda value, like: np.asarray(value, like.dtype), converted, blank)
 
     return stacked([chain(number) for number in range(len(stored["key"]))]), tuning, adaptation
+
+
+def _renamed(arrays: Arrays) -> Arrays:
+    def today(path: str) -> str:
+        for old, new in _OLD_FIELDS.items():
+            if old in path and ".params[" not in path:  # whose names are the user's
+                return path.replace(old, new)
+        return path
+
+    return {today(path): array for path, array in arrays.items()}
 
 
 def _under(prefix: str, arrays: Arrays) -> Arrays:
@@ -81,8 +103,8 @@ def _tuned(problem: Problem, learnt: Arrays, events: Any) -> tuple[Tunings, Adap
             size = jnp.minimum(learnt["block_size"], move.largest(target.system))
             return tuning._make([repeats, size, learnt["block_cells"], learnt["block_acceptance"]])
         if isinstance(move, Joint):
-            doses = {"particles": learnt["particles"], "cells": learnt["joint_cells"], "noise": learnt["noise"]}
-            return tuning._replace(repeats=learnt["proposals"].astype(float), **doses)
+            sizes = {"particles": learnt["particles"], "cells": learnt["joint_cells"], "noise": learnt["noise"]}
+            return tuning._replace(repeats=learnt["proposals"].astype(float), **sizes)
         if isinstance(move, Stratum):
             return tuning._replace(repeats=jnp.zeros(()))
         if isinstance(move, Parameters) and tuning.step_sizes.shape == learnt["step_sizes"].shape:

@@ -33,7 +33,7 @@ _PATHS = {  # each field's variable and dimensions
     "start": ("start", ("chain", "draw", "state")),
     "size": ("num_events", ("chain", "draw")),
     "time": ("event_time", ("event",)),
-    "channel": ("event_channel", ("event",)),
+    "reaction": ("event_channel", ("event",)),
     "subject": ("event_subject", ("event",)),
     "first": ("first_state", ("chain", "draw", "subject")),
 }

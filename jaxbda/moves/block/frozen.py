@@ -8,12 +8,12 @@ from jaxtyping import Array, Float
 from jaxbda._backend.arrays import Real, matvec, one_hot, smallest, times_log
 from jaxbda._backend.device import each
 from jaxbda.process.ctmc.expm import transition_matrices
-from jaxbda.process.ctmc.skeleton import Legs, multiply_legs
+from jaxbda.process.ctmc.skeleton import IntervalMatrices, multiply_intervals
 from jaxbda.process.paths.arrivals import ByStratum, for_one_place, of_arrivals
 from jaxbda.process.paths.grid import Grid
 from jaxbda.process.paths.subjects import Subjects
 from jaxbda.process.paths.tally import Tally
-from jaxbda.process.system import Channels, Counts, System
+from jaxbda.process.system import Counts, Reactions, System
 
 _CONTACT_FLOOR = 0.02  # subjects: lets the block infect itself where no one else can
 _STRONGEST_PULL = 2.0
@@ -23,7 +23,7 @@ class Frozen(NamedTuple):
     hazards: Float[Array, "cells strata transitions"]
     pull: Float[Array, "cells strata compartments"]  # the log weight of spending a cell in a compartment
     matrices: Float[Array, "strata cells n n"]
-    legs: Legs  # of the weighted matrices, for each stratum
+    intervals: IntervalMatrices  # of the weighted matrices, for each stratum
 
     def log_density(self, own: Tally) -> Real:
         """Of the members' histories, from their tally without contacts."""
@@ -33,7 +33,7 @@ class Frozen(NamedTuple):
 
 class Others(NamedTuple):
     counts: Counts  # at the knots
-    events: Channels  # in the cells
+    events: Reactions  # in the cells
     places: ByStratum  # for arrivals, theirs and the block's
 
     def vacant(self, system: System) -> ByStratum:
@@ -60,11 +60,11 @@ def freeze(
         waiting = jnp.minimum(of_arrivals(system, hazards) * grid.durations[:, None], _STRONGEST_PULL)
         pull += waiting[..., None] * one_hot(network.unborn, network.compartments)
 
-    def of_stratum(both: tuple[Array, Array]) -> tuple[Array, Legs]:
+    def of_stratum(both: tuple[Array, Array]) -> tuple[Array, IntervalMatrices]:
         matrices, half = (
             transition_matrices(network.rate_matrix(both[0]), grid.durations, grid.size),
             jnp.exp(both[1] / 2),
         )
-        return matrices, multiply_legs(half[:, :, None] * matrices * half[:, None, :], grid.ends)
+        return matrices, multiply_intervals(half[:, :, None] * matrices * half[:, None, :], grid.ends)
 
     return Frozen(hazards, pull, *each(of_stratum, (hazards.swapaxes(0, 1), pull.swapaxes(0, 1))))

@@ -27,7 +27,7 @@ from jaxbda.process.paths.subjects import relabel
 from jaxbda.process.paths.tally import Tallied
 from jaxbda.process.reports import Target
 from jaxbda.process.system import System, Values
-from jaxbda.smc.visits import Softness
+from jaxbda.smc.visits import Relaxation
 
 MOST_CELLS = 128  # that warm-up may choose, besides one for each report and break
 MOST_MEMBERS = 1024
@@ -154,9 +154,9 @@ def _is_exact(values: Values) -> Flag:
 
 
 def _traders(rng: Rng, system: System) -> tuple[Rng, BlockSize]:
-    """A size and a softness at which one member can drop out of an exact count and another take its place."""
+    """A size and a relaxation at which one member can drop out of an exact count and another take its place."""
     rng, extra = random.below(rng, _MOST_TRADERS - 1)
     rng, u = random.uniform(rng)
     return rng, BlockSize(
-        jnp.minimum(2 + extra, Block(_MOST_TRADERS).largest(system)), _MOST_TRADERS, Softness(0.02**u)
+        jnp.minimum(2 + extra, Block(_MOST_TRADERS).largest(system)), _MOST_TRADERS, Relaxation(0.02**u)
     )

@@ -15,22 +15,22 @@ from jaxbda._backend.arrays import Flag, Index, add_at, pick, put
 from jaxbda._backend.device import either
 from jaxbda._backend.native import native
 from jaxbda._backend.rng import Rng
-from jaxbda._backend.settling import Chooser, add_in_turn, choose_in_turn
+from jaxbda._backend.speculation import Chooser, add_in_turn, choose_in_turn
 from jaxbda.moves.base import Info
 from jaxbda.moves.block.frozen import Frozen, Others, freeze
 from jaxbda.process.ctmc.bridges import Crossing, uniformization
-from jaxbda.process.ctmc.skeleton import leg_bounds, state_after
+from jaxbda.process.ctmc.skeleton import interval_bounds, state_after
 from jaxbda.process.paths.arrivals import draw_places, log_placing, of_arrivals, with_unborn
 from jaxbda.process.paths.density import faults, log_events
 from jaxbda.process.paths.events import Event, Events, Path, event_at, fold, merge, split, written_by_each
 from jaxbda.process.paths.grid import Grid
 from jaxbda.process.paths.jumps import can_bridge, recorder
-from jaxbda.process.paths.subjects import Subjects, deal, draw_subjects
+from jaxbda.process.paths.subjects import Subjects, assign_labels, draw_subjects
 from jaxbda.process.paths.tally import Tallied, hidden_counts, tally
 from jaxbda.process.reports import Target
 from jaxbda.process.streams import Streams
 from jaxbda.process.system import Counts, System, Values
-from jaxbda.smc.visits import FIRM, Hidden, OwnStreams, Softness, Visits, any_ambiguous, miscount
+from jaxbda.smc.visits import FIRM, Hidden, OwnStreams, Relaxation, Visits, any_ambiguous, miscount
 
 AllVisits = Int[Array, "members reports+1"]
 
@@ -38,7 +38,7 @@ AllVisits = Int[Array, "members reports+1"]
 class BlockSize(NamedTuple):
     members: Index
     capacity: int  # the most that it can be
-    softness: Softness = FIRM  # a larger one lets members trade places in an exact count
+    relaxation: Relaxation = FIRM  # a larger one lets members trade places in an exact count
     among: Bool[Array, " strata"] | None = None  # the strata to draw from, which must not depend on the path in a chain
 
 
@@ -66,7 +66,7 @@ def redraw_block(
         background = implied - hidden_counts(system, own.counts, own.so_far, grid.ends)
         implied = _add_implied(target, values, members, visited, background)
     unswept = _Swept(visited, implied, has_room)
-    rng, swept = _sweep(rng, target, values, frozen.legs.whole, members, unswept, size.softness)
+    rng, swept = _sweep(rng, target, values, frozen.intervals.whole, members, unswept, size.relaxation)
     possible = swept.possible & can_bridge(frozen.hazards.swapaxes(0, 1), grid.durations)
     members = members._replace(size=jnp.where(possible, members.size, 0))
     rng, redrawn = _fill_in(rng, target, grid, frozen, members, swept.visits, taken.events)
@@ -81,9 +81,9 @@ def redraw_block(
         log_ratio += after - before
     if any_ambiguous(system):
         log_ratio += miscount(
-            system, values.emitters, reports.counts, proposed.totals.hidden, swept.implied, size.softness
+            system, values.emitters, reports.counts, proposed.totals.hidden, swept.implied, size.relaxation
         )
-        log_ratio -= miscount(system, values.emitters, reports.counts, current.totals.hidden, implied, size.softness)
+        log_ratio -= miscount(system, values.emitters, reports.counts, current.totals.hidden, implied, size.relaxation)
     mended = faults(values, reports, current.totals) - faults(values, reports, proposed.totals)
     log_ratio = jnp.where(mended == 0, log_ratio, mended * jnp.inf)
 
@@ -119,7 +119,7 @@ def _take_out(rng: Rng, system: System, path: Path, members: Subjects) -> tuple[
 def _visits_so_far(rng: Rng, target: Target, members: Subjects, events: Events) -> tuple[Rng, AllVisits]:
     """Each member's present compartment at the start and at every report."""
     system, reports = target
-    rng, events = deal(rng, system, events, members)
+    rng, events = assign_labels(rng, system, events, members)
     times = jnp.concatenate([jnp.array([-jnp.inf]), reports.times])
 
     def move(visits: AllVisits, event: Event) -> AllVisits:
@@ -154,7 +154,7 @@ class _Swept(NamedTuple):
 
 @native
 def _sweep(
-    rng: Rng, target: Target, values: Values, legs: Array, members: Subjects, first: _Swept, softness: Softness
+    rng: Rng, target: Target, values: Values, intervals: Array, members: Subjects, first: _Swept, relaxation: Relaxation
 ) -> tuple[Rng, _Swept]:
     """Gibbs updates of the members' visits, each seeing the others' latest. Their random order makes it reversible."""
     rng, shared = random.split(rng)
@@ -166,8 +166,10 @@ def _sweep(
         streams, before = as_it_was(member)
         others = jnp.maximum(streams.among(implied) - streams.implied(before), 0.0)
         opening = streams.opening(before[0], True if members.is_drawn is None else pick(members.is_drawn, member))
-        own_legs = pick(legs, streams.stratum)
-        _, visits, found = streams.redraw_visits(random.fork(shared, member), others, opening, own_legs, softness)
+        own_intervals = pick(intervals, streams.stratum)
+        _, visits, found = streams.redraw_visits(
+            random.fork(shared, member), others, opening, own_intervals, relaxation
+        )
         return visits.astype(first.visits.dtype), found
 
     def replace(member: Index, implied: Streams, visits: Visits) -> Streams:
@@ -198,14 +200,14 @@ def _fill_in(
     def may_move(compartment: Index, to: Index) -> Flag:
         return (compartment != to) | pick(network.on_cycle, compartment)
 
-    def fill_leg(member: Index, leg: Index, carry: tuple[Rng, Events]) -> tuple[Rng, Events]:
-        stratum, goal = pick(members.stratum, member), pick(visits, member, leg + 1).astype(int)
-        first, end = leg_bounds(grid.ends, leg)
+    def fill_interval(member: Index, interval: Index, carry: tuple[Rng, Events]) -> tuple[Rng, Events]:
+        stratum, goal = pick(members.stratum, member), pick(visits, member, interval + 1).astype(int)
+        first, end = interval_bounds(grid.ends, interval)
 
         def cross(now: _Crossed) -> _Crossed:
             here = stratum, now.cell, now.compartment
             rng, after = state_after(
-                now.rng, pick(frozen.legs.cell, *here), pick(frozen.legs.remaining, *here[:2]), goal
+                now.rng, pick(frozen.intervals.cell, *here), pick(frozen.intervals.remaining, *here[:2]), goal
             )
 
             def bridge(rng: Rng, events: Events) -> tuple[Rng, Events]:
@@ -218,12 +220,12 @@ def _fill_in(
             carry = lax.cond(may_move(now.compartment, after), bridge, lambda *carry: carry, rng, now.events)
             return _Crossed(now.cell + 1, after, *carry)
 
-        start = _Crossed(first, pick(visits, member, leg).astype(int), *carry)
+        start = _Crossed(first, pick(visits, member, interval).astype(int), *carry)
         return lax.while_loop(lambda now: (now.cell < end) & may_move(now.compartment, goal), cross, start)[2:]
 
     def fill_member(member: Index, events: Events) -> Events:
-        legs, first = target.reports.size * (member < members.size), (random.fork(shared, member), events)
-        return lax.fori_loop(0, legs, lambda leg, carry: fill_leg(member, leg, carry), first)[1]
+        intervals, first = target.reports.size * (member < members.size), (random.fork(shared, member), events)
+        return lax.fori_loop(0, intervals, lambda interval, carry: fill_interval(member, interval, carry), first)[1]
 
     def count(member: Index, start: Counts, visits: Visits) -> Counts:
         return add_at(start, (pick(members.stratum, member), visits[0]), 1.0)

@@ -13,8 +13,8 @@ from jaxbda._backend.device import either, only_if
 from jaxbda._backend.rng import Rng
 from jaxbda.moves.base import Info, State
 from jaxbda.moves.joint.bias import Products, no_products
-from jaxbda.moves.joint.screen import Point, Screen, Travel, Walk, unevaluated
-from jaxbda.moves.joint.stay import Stay
+from jaxbda.moves.joint.holding import HoldingTime
+from jaxbda.moves.joint.surrogate import Point, Surrogate, Travel, Walk, unevaluated
 from jaxbda.moves.parameters import gibbs_for_start
 from jaxbda.process.coordinates import is_count, to_position
 from jaxbda.process.paths.events import Events
@@ -31,27 +31,31 @@ class Attempts(NamedTuple):
 
     redraws: Index
     proposals: Index
-    screened: Real  # the share of the proposals
-    screen_steps: Index
-    steps: Float[Array, " 2"]  # the lengths of a plain proposal, and of one on the screen
-    log_mean_weight: Real  # of the screen's points. If NaN, they are not given stays, but accepted or rejected
+    surrogate_share: Real  # the share of the proposals
+    surrogate_steps: Index
+    steps: Float[Array, " 2"]  # the lengths of a plain proposal, and of one on the surrogate
+    log_mean_weight: (
+        Real  # of the surrogate's points. If NaN, they are not given holding times, but accepted or rejected
+    )
 
 
 class Measured(NamedTuple):
     redraws: Travel  # all of which a filter without noise accepts
     plain: Travel
-    screened: Travel
-    screen: Travel
-    events: Float[Array, " reports"]  # in each leg of the path that was weighed
-    leg_noise: Float[Array, " reports"]  # the relative variance of a leg's weights, summed over `leg_passes`
-    leg_passes: Float[Array, " reports"]
+    via_surrogate: Travel
+    on_surrogate: Travel  # its own steps
+    events: Float[Array, " reports"]  # in each interval of the path that was weighed
+    interval_noise: Float[
+        Array, " reports"
+    ]  # the relative variance of an interval's weights, summed over `interval_passes`
+    interval_passes: Float[Array, " reports"]
     errors: Products  # of the approximation
 
     @classmethod
     def none(cls, target: Target) -> "Measured":
         dimensions = len(is_count(target.system))
-        travel, legs = Travel.none(dimensions), jnp.zeros(len(target.reports.times))
-        return cls(travel, travel, travel, travel, legs, legs, legs, no_products(dimensions))
+        travel, intervals = Travel.none(dimensions), jnp.zeros(len(target.reports.times))
+        return cls(travel, travel, travel, travel, intervals, intervals, intervals, no_products(dimensions))
 
 
 class _Candidate(NamedTuple):
@@ -72,36 +76,36 @@ class _Progress(NamedTuple):
     turn: Index
     rng: Rng
     current: _Candidate
-    stay: Stay
+    holding: HoldingTime
     passed: Point  # the last that was tried
     measured: Measured
 
 
 def attempt_jointly(
-    rng: Rng, particle_filter: ParticleFilter, screen: Screen, state: State, attempts: Attempts
+    rng: Rng, particle_filter: ParticleFilter, surrogate: Surrogate, state: State, attempts: Attempts
 ) -> tuple[Rng, State, Info]:
     """Where the state's estimate of the likelihood is out of date, a first pass takes its path as the reference.
 
-    Without a screen this is plain PMMH, whose filter has no guide, and whose estimate is never out of date.
+    Without a surrogate this is plain PMMH, whose filter has no guide, and whose estimate is never out of date.
     """
     system, grid, path = particle_filter.target.system, particle_filter.grid, state.path
-    is_guided, turns = screen.grid is not None, attempts.redraws + attempts.proposals
+    is_guided, turns = surrogate.grid is not None, attempts.redraws + attempts.proposals
     is_stale = jnp.isnan(state.log_likelihood) & (turns > 0)
     held = _Held(path.events, tally_if(is_stale, system, grid, path)) if is_guided else None
 
     def attempt(now: _Progress) -> _Progress:
-        turn, rng, (here, _, old, _), stay, passed, seen = now
+        turn, rng, (here, _, old, _), holding, passed, seen = now
         weighing, moving = turn < 0, turn >= attempts.redraws
         rng, u = random.uniform(rng)
-        is_screened = stay.is_underway | (moving & (u < attempts.screened))
-        is_timed = is_screened & jnp.isfinite(old.log_likelihood - attempts.log_mean_weight)
+        uses_surrogate = holding.is_underway | (moving & (u < attempts.surrogate_share))
+        is_timed = uses_surrogate & jnp.isfinite(old.log_likelihood - attempts.log_mean_weight)
         walk = Walk(
-            jnp.where(is_screened, attempts.steps[1], attempts.steps[0]),
-            jnp.where(is_screened, attempts.screen_steps, moving),
-            is_screened,
-            jnp.where(is_timed, old.log_likelihood - attempts.log_mean_weight - stay.lasting_weight, -jnp.inf),
+            jnp.where(uses_surrogate, attempts.steps[1], attempts.steps[0]),
+            jnp.where(uses_surrogate, attempts.surrogate_steps, moving),
+            uses_surrogate,
+            jnp.where(is_timed, old.log_likelihood - attempts.log_mean_weight - holding.lasting_weight, -jnp.inf),
         )
-        rng, suggested = screen.suggest(rng, select(stay.is_underway, passed, here), walk)
+        rng, suggested = surrogate.suggest(rng, select(holding.is_underway, passed, here), walk)
         there, lasts = suggested.point, suggested.corrected[0] < walk.floor
 
         allowed = jnp.where(is_timed, ~lasts, suggested.log_ratio > -jnp.inf)
@@ -109,28 +113,28 @@ def attempt_jointly(
         rng, candidate = only_if(allowed, weigh, (rng, now.current))
         before, after = both = jnp.stack([old.log_likelihood, candidate.estimated.log_likelihood])
         rng, *decided = random.metropolis(rng, jnp.where(allowed, suggested.log_ratio + after - before, -jnp.inf))
-        spent, lands = stay.spent(both - suggested.corrected - attempts.log_mean_weight, lasts)
-        stay, accepted, acceptance = select(is_timed, (spent, lands, lands.astype(float)), (stay, *decided))
+        spent, lands = holding.spent(both - suggested.corrected - attempts.log_mean_weight, lasts)
+        holding, accepted, acceptance = select(is_timed, (spent, lands, lands.astype(float)), (holding, *decided))
 
         jump, is_redraw = there.position - here.position, ~weighing & ~moving
         noise = _weight_variance(candidate.estimated.ess, particle_filter.num_particles)
         is_measured = ~moving & jnp.isfinite(noise)  # the held path shows a heavy tail that new ones seldom reach
         seen = Measured(
             seen.redraws.add(acceptance, jump, is_redraw),
-            seen.plain.add(acceptance, jump, moving & ~is_screened),
-            seen.screened.add(acceptance, jump, is_screened & ~stay.is_underway),
-            Travel(*map(jnp.add, seen.screen, suggested.travel)),
+            seen.plain.add(acceptance, jump, moving & ~uses_surrogate),
+            seen.via_surrogate.add(acceptance, jump, uses_surrogate & ~holding.is_underway),
+            Travel(*map(jnp.add, seen.on_surrogate, suggested.travel)),
             seen.events,
-            seen.leg_noise + jnp.where(is_measured, noise, 0.0),
-            seen.leg_passes + is_measured,
-            seen.errors + is_screened * screen.bias.products(here.position, suggested.approximate, before),
+            seen.interval_noise + jnp.where(is_measured, noise, 0.0),
+            seen.interval_passes + is_measured,
+            seen.errors + uses_surrogate * surrogate.bias.products(here.position, suggested.approximate, before),
         )
         kept = either(accepted | weighing, candidate, now.current)
-        return _Progress(turn + ~stay.is_underway, rng, kept, stay, there, seen)
+        return _Progress(turn + ~holding.is_underway, rng, kept, holding, there, seen)
 
-    point = unevaluated(screen.target, to_position(system, state.params, path.start), state.params, path.start)
+    point = unevaluated(surrogate.target, to_position(system, state.params, path.start), state.params, path.start)
     model = StateSpaceModel(point.values, path.start, blank_guide(system, grid) if is_guided else None)
-    none = Measured.none(screen.target)
+    none = Measured.none(surrogate.target)
     estimated = Estimated(
         state.log_likelihood,
         Ancestry(rng, jnp.zeros(len(grid.ends), int), jnp.zeros((), int)),
@@ -138,18 +142,21 @@ def attempt_jointly(
         none.events,
     )
     rng, u = random.uniform(rng)
-    turn, stay = -(is_stale & is_guided).astype(int), Stay.of(jnp.where(jnp.isnan(state.stay), u, state.stay))
-    first = _Progress(turn, rng, _Candidate(point, model, estimated, jnp.array(False)), stay, point, none)
-    _, rng, kept, stay, _, seen = lax.while_loop(lambda now: now.turn < turns, attempt, first)
+    turn, holding = (
+        -(is_stale & is_guided).astype(int),
+        HoldingTime.of(jnp.where(jnp.isnan(state.holding), u, state.holding)),
+    )
+    first = _Progress(turn, rng, _Candidate(point, model, estimated, jnp.array(False)), holding, point, none)
+    _, rng, kept, holding, _, seen = lax.while_loop(lambda now: now.turn < turns, attempt, first)
 
     path = particle_filter.natively(ParticleFilter.replay, kept.model, kept.estimated.ancestry, path, kept.is_new)
     # A Dirichlet `p_init` was integrated out, so it must be drawn before anything reads it.
     rng, drawn = gibbs_for_start(rng, system, kept.point.params, path.start)
-    params = select(screen.fixed | (turns == 0), kept.point.params, drawn)
-    state = State(params, path, kept.estimated.log_likelihood, stay.left, has_same_path=~kept.is_new)
+    params = select(surrogate.fixed | (turns == 0), kept.point.params, drawn)
+    state = State(params, path, kept.estimated.log_likelihood, holding.left, has_same_path=~kept.is_new)
     if held is not None:
         seen = seen._replace(events=jnp.diff(held.tally.so_far[grid.ends].sum((1, 2)), prepend=0.0))
-    acceptance = (seen.plain.acceptance + seen.screened.acceptance) / jnp.maximum(attempts.proposals, 1)
+    acceptance = (seen.plain.acceptance + seen.via_surrogate.acceptance) / jnp.maximum(attempts.proposals, 1)
     return rng, state, Info(acceptance, path.events.overflowed, seen)
 
 
@@ -166,12 +173,13 @@ def _weigh(
         reference = Reference(conditional, following.as_reference(labels, model, *held))
     rng, estimated = particle_filter.run(rng, model, reference)
     if reference is not None:  # a path that the filter could not have made must not be left by this move either
-        is_reachable = jnp.isfinite(reference.legs.log_weight.sum())
+        is_reachable = jnp.isfinite(reference.intervals.log_weight.sum())
         estimated = estimated._replace(log_likelihood=jnp.where(is_reachable, estimated.log_likelihood, jnp.nan))
     return rng, _Candidate(point, model, estimated, ~conditional)
 
 
 def _weight_variance(ess: Float[Array, " reports"], particles: Index) -> Float[Array, " reports"]:
-    """Not finite where a leg has one particle, or none was reached. One that holds all the weight understates it."""
+    """Not finite where an interval has one particle, or none was reached. One that holds all the weight understates
+    it."""
     collapse = jnp.minimum(1 / ess - 1 / particles, 0.9)
     return -jnp.log1p(-collapse) * particles**2 / (particles - 1)

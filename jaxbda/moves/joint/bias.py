@@ -1,8 +1,9 @@
 """The approximation's error, as far as warm-up can predict it.
 
-At low counts the approximate log likelihood is off by an amount that changes smoothly with the parameters. The screen
-would then avoid a part of the posterior, and a chain that got there would stay. So warm-up regresses the filter's log
-likelihood less the approximate one, at the chains' states, on the position and on the approximate one itself.
+At low counts the approximate log likelihood is off by an amount that changes smoothly with the parameters. The
+surrogate would then avoid a part of the posterior, and a chain that got there would stay. So warm-up regresses the
+filter's log likelihood less the approximate one, at the chains' states, on the position and on the approximate one
+itself.
 """
 
 from typing import NamedTuple

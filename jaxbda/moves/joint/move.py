@@ -18,7 +18,7 @@ from jaxbda.moves.base import (
 from jaxbda.moves.joint.attempts import Attempts, Measured, attempt_jointly
 from jaxbda.moves.joint.bias import Bias
 from jaxbda.moves.joint.proposal import Proposal, crank_nicolson, random_walk
-from jaxbda.moves.joint.screen import Screen
+from jaxbda.moves.joint.surrogate import Surrogate
 from jaxbda.process.paths.gillespie import tau_leap
 from jaxbda.process.paths.grid import even_grid, most_cells, scaled_grid
 from jaxbda.process.reports import Target
@@ -31,21 +31,21 @@ MOST_DIMENSIONS = 512  # past which no proposal of all at once is ever accepted
 
 class JointTuning(NamedTuple):
     repeats: Real  # proposals
-    particles: Index  # on average, where legs count by their cost
-    shares: Float[Array, " reports"]  # of that number, for each leg
-    leg_noise: Float[Array, " reports"]  # the relative variance of each one's weights
-    leg_events: Float[Array, " reports"]
+    particles: Index  # on average, where intervals count by their cost
+    shares: Float[Array, " reports"]  # of that number, for each interval
+    interval_noise: Float[Array, " reports"]  # the relative variance of each one's weights
+    interval_events: Float[Array, " reports"]
     cells: Real
     noise: Real  # the variance of one particle's log likelihood
     proposal: Proposal
-    steps: Float[Array, " 2"]  # the lengths of a plain proposal, and of one on the screen
-    screened: Real  # the share of the proposals
-    screen_steps: Index
-    screen_cells: Real
-    tried: Float[Array, " 2"]  # plain proposals and screened ones, in the last few windows
+    steps: Float[Array, " 2"]  # the lengths of a plain proposal, and of one on the surrogate
+    surrogate_share: Real  # the share of the proposals
+    surrogate_steps: Index
+    surrogate_cells: Real
+    tried: Float[Array, " 2"]  # plain proposals and share ones, in the last few windows
     moved: Float[Array, " 2"]  # by one of each
     bias: Bias
-    log_mean_weight: Real  # of the screen's points; NaN where they are too uneven to be given lengths of stay
+    log_mean_weight: Real  # of the surrogate's points; NaN where they are too uneven to be given holding times
 
 
 @dataclass(frozen=True)
@@ -62,33 +62,34 @@ class Joint(Move):
         self, rng: Rng, target: Target, state: State, tuning: JointTuning, context: Context
     ) -> tuple[Rng, State, Info]:
         redraws = jnp.where(context.warming & (tuning.repeats > 0), 1 + tuning.repeats // 4, 0)
-        screened = jnp.where(context.fixed, 0.0, tuning.screened)
+        share = jnp.where(context.fixed, 0.0, tuning.surrogate_share)
         log_mean_weight = jnp.where(context.warming, jnp.nan, tuning.log_mean_weight)
-        attempts = Attempts(redraws, tuning.repeats, screened, tuning.screen_steps, tuning.steps, log_mean_weight)
-        particle_filter, screen = self._filter(target, tuning, context), self._screen(target, tuning, context)
-        return attempt_jointly(rng, particle_filter, screen, state, attempts)
+        attempts = Attempts(redraws, tuning.repeats, share, tuning.surrogate_steps, tuning.steps, log_mean_weight)
+        particle_filter, surrogate = self._filter(target, tuning, context), self._surrogate(target, tuning, context)
+        return attempt_jointly(rng, particle_filter, surrogate, state, attempts)
 
     def blank_info(self, target: Target) -> Info:
         return super().blank_info(target)._replace(measured=Measured.none(target))
 
     def describe(self, tuning: JointTuning) -> dict[str, dict[str, Any]]:
-        screen = {"screened": tuning.screened, "screen_steps": tuning.screen_steps}
+        surrogate = {"screened": tuning.surrogate_share, "screen_steps": tuning.surrogate_steps}
         return {
-            self.name: {"per_step": tuning.repeats, "particles": tuning.particles, "cells": tuning.cells // 1} | screen
+            self.name: {"per_step": tuning.repeats, "particles": tuning.particles, "cells": tuning.cells // 1}
+            | surrogate
         }
 
     def _filter(self, target: Target, tuning: JointTuning, context: Context) -> ParticleFilter:
         grid = guided_grid(
-            target, refined(target, tuning.cells, context.refinement, most_cells(target)), tuning.leg_events
+            target, refined(target, tuning.cells, context.refinement, most_cells(target)), tuning.interval_events
         )
-        by_leg = self.width.filled(jnp.round(tuning.particles * tuning.shares * context.insistence))
+        by_interval = self.width.filled(jnp.round(tuning.particles * tuning.shares * context.particle_factor))
         return ParticleFilter(
-            target, grid, jnp.clip(by_leg, 1, self.most_particles).astype(int), self.most_particles, self.width
+            target, grid, jnp.clip(by_interval, 1, self.most_particles).astype(int), self.most_particles, self.width
         )
 
-    def _screen(self, target: Target, tuning: JointTuning, context: Context) -> Screen:
-        grid = scaled_grid(target.reports, tuning.screen_cells, most_cells(target))
-        return Screen(target, tuning.proposal, crank_nicolson, grid, tuning.bias, context.fixed)
+    def _surrogate(self, target: Target, tuning: JointTuning, context: Context) -> Surrogate:
+        grid = scaled_grid(target.reports, tuning.surrogate_cells, most_cells(target))
+        return Surrogate(target, tuning.proposal, crank_nicolson, grid, tuning.bias, context.fixed)
 
 
 @dataclass(frozen=True)
@@ -112,5 +113,5 @@ class PMMH(Joint):
             target, grid, tuning.particles, self.most_particles, self.width, tau_leap if self.leaps else None
         )
 
-    def _screen(self, target: Target, tuning: JointTuning, context: Context) -> Screen:
-        return Screen(target, tuning.proposal, random_walk, None, tuning.bias, context.fixed)
+    def _surrogate(self, target: Target, tuning: JointTuning, context: Context) -> Surrogate:
+        return Surrogate(target, tuning.proposal, random_walk, None, tuning.bias, context.fixed)

@@ -110,11 +110,11 @@ def grid_for_people(target: Target) -> Grid:
 
 @native
 def sweep_people(
-    rng: Rng, target: Target, values: Values, current: Tallied, size: Index, softness: ArrayLike | None = None
+    rng: Rng, target: Target, values: Values, current: Tallied, size: Index, relaxation: ArrayLike | None = None
 ) -> tuple[Rng, Tallied, Info]:
-    """With a `softness` it searches for a start: a contact that is absent counts as that much, an impossible report
+    """With a `relaxation` it searches for a start: a contact that is absent counts as that much, an impossible report
     costs its square, and nothing is rejected."""
-    system, grid, is_exact = target.system, grid_for_people(target), softness is None
+    system, grid, is_exact = target.system, grid_for_people(target), relaxation is None
     rng, order = _shuffled(rng, system.strata, size)
     frozen, is_touched = None, jnp.ones(system.strata, bool)
     if far(system).any():
@@ -123,8 +123,8 @@ def sweep_people(
         )
         frozen = _freeze(system, grid, values, current.tally.counts, is_member)
         is_touched = (is_member + _nearby(system, is_member) > 0) | (not is_exact)
-    scene = Scene(target, values, grid, frozen, 0.0 if softness is None else softness)
-    cost = smallest() ** 0.5 if softness is None else softness**2
+    scene = Scene(target, values, grid, frozen, 0.0 if relaxation is None else relaxation)
+    cost = smallest() ** 0.5 if relaxation is None else relaxation**2
 
     totals = jnp.stack(
         [current.totals.hidden[:, kind.first] * (not kind.is_personal) for kind in system.kinds], axis=-1
@@ -164,7 +164,7 @@ def _sweep(
     scene: Scene,
     members: tuple[Array, Index],
     attention: Array,
-    softness: ArrayLike,
+    relaxation: ArrayLike,
     trading: Trading | None,
 ) -> Sweep:
     order, size = members
@@ -172,7 +172,9 @@ def _sweep(
     def visit(k: Index, now: Sweep, is_due: ArrayLike = True) -> Sweep:
         (rng, u), person = random.uniform(now.rng), pick(order, k)
         once = is_due * (u < pick(attention, person)).astype(int)  # a loop, since XLA would copy the lives for a branch
-        return lax.fori_loop(0, once, lambda _, now: redraw_person(now, scene, person, softness), now._replace(rng=rng))
+        return lax.fori_loop(
+            0, once, lambda _, now: redraw_person(now, scene, person, relaxation), now._replace(rng=rng)
+        )
 
     if trading is None:
         return lax.fori_loop(0, size * ~first.overflow, visit, first)
@@ -183,7 +185,7 @@ def _sweep(
         rng, swapped = random.below(rng, 2)
         pair = jnp.stack([pick(order, k), pick(order, partner)])
         pair = jnp.where(swapped, pair[::-1], pair)
-        now = trade_shares(now._replace(rng=rng), scene, pair, softness, trading.is_on & is_trade)
+        now = trade_shares(now._replace(rng=rng), scene, pair, relaxation, trading.is_on & is_trade)
         return visit(k, now, ~is_trade)
 
     return lax.fori_loop(0, 2 * size * ~first.overflow, visit_or_trade, first)

@@ -5,7 +5,8 @@
     between them                          exp(-∫ hazard), the person's and the neighbours', times their events' hazards
     the life ~ FFBS over those times      each event's route is summed out, and drawn again after the sweep
 
-A state of the FFBS is a compartment, and for each stream of incidence whether it has counted the person in this leg.
+A state of the FFBS is a compartment, and for each stream of incidence whether it has counted the person in this
+interval.
 """
 
 from collections.abc import Callable
@@ -28,13 +29,13 @@ from jaxbda.process.streams import emission_odds, log_emission
 from jaxbda.process.system import System
 from jaxbda.smc.visits import Hidden, OwnStreams
 
-_IF_REPEATED = 0.3  # the softness of a count that one person can add to twice, which their state does not show
+_IF_REPEATED = 0.3  # the relaxation of a count that one person can add to twice, which their state does not show
 
 Weights = Callable[[Index], Float[Array, "states states"]]  # of each interval, and of the point that closes it
 
 
 class _States(NamedTuple):
-    """The first are the compartments themselves, in which every leg opens."""
+    """The first are the compartments themselves, in which every interval opens."""
 
     compartment: np.ndarray  # [states]
     counted: np.ndarray  # [states, kinds]
@@ -69,10 +70,10 @@ class Sweep(NamedTuple):
     overflow: Flag
 
 
-def redraw_person(now: Sweep, scene: Scene, person: Index, softness: ArrayLike) -> Sweep:
-    """An impossible report costs the factor `softness`."""
+def redraw_person(now: Sweep, scene: Scene, person: Index, relaxation: ArrayLike) -> Sweep:
+    """An impossible report costs the factor `relaxation`."""
     now, old = life_of(now, person)
-    now, new, log_ratio = propose_life(now, scene, person, old, softness)
+    now, new, log_ratio = propose_life(now, scene, person, old, relaxation)
     rng, accepted = now.rng, log_ratio > -jnp.inf
     if _repeatable(scene.target.system).any():
         rng, accepted, _ = random.metropolis(rng, log_ratio)
@@ -91,7 +92,7 @@ def with_life(now: Sweep, scene: Scene, person: Index, old: Lives, new: Lives) -
 
 
 def propose_life(
-    now: Sweep, scene: Scene, person: Index, old: Lives, softness: ArrayLike, share: Hidden | None = None
+    now: Sweep, scene: Scene, person: Index, old: Lives, relaxation: ArrayLike, share: Hidden | None = None
 ) -> tuple[Sweep, Lives, Real]:
     """A new life, and the log of its Metropolis-Hastings ratio, which is 0 for a plain Gibbs step.
 
@@ -103,8 +104,8 @@ def propose_life(
     intervals, others = intervals_of(scene, person, now.lives, points, size), now.totals - own
 
     y = streams.reported if share is None else jnp.where(jnp.isnan(share), streams.reported, jnp.nan)
-    softnesses = jnp.where(_repeatable(system), jnp.maximum(softness, _IF_REPEATED), softness)
-    odds = emission_odds(streams.emitters, y, others, softnesses)[:, None]
+    relaxations = jnp.where(_repeatable(system), jnp.maximum(relaxation, _IF_REPEATED), relaxation)
+    odds = emission_odds(streams.emitters, y, others, relaxations)[:, None]
     reported = jnp.prod(jnp.minimum(jnp.where(states.counted, odds, 1 / odds), 1.0), axis=-1)
     identity = np.eye(len(states.compartment))
 
@@ -127,7 +128,7 @@ def propose_life(
     rng, visited, found = ffbs(rng, opening, partial(weights, reported), size, len(points.time))
     new = _life(system, states, visited, points, intervals, size, len(old.time))
     if _repeatable(system).any():
-        after, before = (_miscount(streams, y, others, x, softness) for x in (counted(scene, new), own))
+        after, before = (_miscount(streams, y, others, x, relaxation) for x in (counted(scene, new), own))
         log_ratio += after - before
     now = now._replace(rng=rng, overflow=now.overflow | (found & new.overflowed))
     return now, new, jnp.where(found & (size > 0) & ~new.overflowed, log_ratio, -jnp.inf)
@@ -227,8 +228,8 @@ def _repeatable(system: System) -> np.ndarray:
     return np.array([not kind.is_personal and any(repeats & kind.incidence) for kind in system.kinds])
 
 
-def _miscount(streams: OwnStreams, y: Hidden, others: Hidden, own: Hidden, softness: ArrayLike) -> Real:
+def _miscount(streams: OwnStreams, y: Hidden, others: Hidden, own: Hidden, relaxation: ArrayLike) -> Real:
     """The log of the true likelihood over the one that the FFBS used."""
-    true = log_emission(streams.emitters, y, others + own, softness)
-    used = log_emission(streams.emitters, y, others + jnp.minimum(own, 1), jnp.maximum(softness, _IF_REPEATED))
+    true = log_emission(streams.emitters, y, others + own, relaxation)
+    used = log_emission(streams.emitters, y, others + jnp.minimum(own, 1), jnp.maximum(relaxation, _IF_REPEATED))
     return jnp.sum(true - used, where=_repeatable(streams.target.system))

@@ -28,7 +28,7 @@ from jaxbda.process.paths.lives import Lives
 from jaxbda.process.reports import Target
 from jaxbda.process.system import System, Values
 
-_IN_A_LEG = 0.8  # virtual times, besides two for each spontaneous event expected
+_BETWEEN_REPORTS = 0.8  # virtual times, besides two for each spontaneous event expected
 _ROOM = 5  # points, for each cell that a grid can hold
 
 Transitions = Float[Array, "*points transitions"]
@@ -74,7 +74,7 @@ class _Scattering(NamedTuple):
     size: Index
     time: Real
     cell: Index
-    leg: Index
+    report: Index  # the next
     slot: Index
     points: Points
 
@@ -85,19 +85,21 @@ def scatter_points(rng: Rng, scene: Scene, person: Index, life: Lives) -> tuple[
     room, densest = _ROOM * grid.capacity + len(life.time), 1.5 * grid.capacity / (reports.end - reports.begin)
 
     def next_point(now: _Scattering) -> _Scattering:
-        last_cell = pick(grid.ends, now.leg)
-        opened = jnp.where(now.leg > 0, pick(reports.times, now.leg - 1), reports.begin)
+        last_cell = pick(grid.ends, now.report)
+        opened = jnp.where(now.report > 0, pick(reports.times, now.report - 1), reports.begin)
         pace = jnp.max(scene.rates(now.cell, person) * system.network.spontaneous)
-        rate = _IN_A_LEG / (pick(reports.times, now.leg) - opened + smallest()) + jnp.minimum(2 * pace, densest)
+        rate = _BETWEEN_REPORTS / (pick(reports.times, now.report) - opened + smallest()) + jnp.minimum(
+            2 * pace, densest
+        )
         (rng, wait), own, end = random.exponential(now.rng), pick(life.time, now.slot), pick(grid.knots, now.cell + 1)
         time, is_open = jnp.minimum(just_after(now.time + wait / rate), own), now.cell < last_cell
         may_move = is_open & (time <= end)
         time, cell = jnp.where(may_move, time, jnp.where(is_open, end, now.time)), now.cell + (is_open & ~may_move)
         is_report = ~may_move & (cell >= last_cell)
-        point = Points(time, now.cell, jnp.where(may_move, rate, 0.0), jnp.where(is_report, now.leg, -1))
+        point = Points(time, now.cell, jnp.where(may_move, rate, 0.0), jnp.where(is_report, now.report, -1))
         slot = now.slot + (may_move & (time == own))
         return _Scattering(
-            rng, now.size + 1, time, cell, now.leg + is_report, slot, put_row(now.points, now.size, point)
+            rng, now.size + 1, time, cell, now.report + is_report, slot, put_row(now.points, now.size, point)
         )
 
     zero, whole = jnp.zeros((), int), jnp.zeros(room, int)
@@ -110,8 +112,8 @@ def scatter_points(rng: Rng, scene: Scene, person: Index, life: Lives) -> tuple[
         zero,
         Points(jnp.full(room, jnp.inf, float), whole, jnp.zeros(room), whole),
     )
-    last = lax.while_loop(lambda now: (now.leg < reports.size) & (now.size < room), next_point, first)
-    return last.rng, last.points, jnp.where(last.leg < reports.size, 0, last.size)
+    last = lax.while_loop(lambda now: (now.report < reports.size) & (now.size < room), next_point, first)
+    return last.rng, last.points, jnp.where(last.report < reports.size, 0, last.size)
 
 
 class Intervals(NamedTuple):

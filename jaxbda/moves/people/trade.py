@@ -31,7 +31,7 @@ class _Progress(NamedTuple):
     log_ratio: Real
 
 
-def trade_shares(now: Sweep, scene: Scene, pair: Int[Array, " 2"], softness: ArrayLike, is_due: Flag) -> Sweep:
+def trade_shares(now: Sweep, scene: Scene, pair: Int[Array, " 2"], relaxation: ArrayLike, is_due: Flag) -> Sweep:
     """The pair must be as likely in either order."""
     rng, is_chosen = _choose_counts(now.rng, scene.target)
     rng, is_swapped = _choose_reports(rng, scene.target)
@@ -44,7 +44,7 @@ def trade_shares(now: Sweep, scene: Scene, pair: Int[Array, " 2"], softness: Arr
     def redraw(progress: _Progress) -> _Progress:
         done, person = progress.done, pick(pair, progress.done)
         sweep, old = life_of(progress.sweep, person)
-        sweep, new, log_ratio = propose_life(sweep, scene, person, old, softness, pick(wanted, done))
+        sweep, new, log_ratio = propose_life(sweep, scene, person, old, relaxation, pick(wanted, done))
         sweep = with_life(sweep, scene, person, old, select(log_ratio > -jnp.inf, new, old))
         return _Progress(done + 1, sweep, put_row(progress.replaced, done, old), progress.log_ratio + log_ratio)
 

@@ -14,7 +14,7 @@ from jaxbda.process.network import Network
 from jaxbda.process.paths.events import Events
 from jaxbda.process.pools import Everyone
 from jaxbda.process.reports import Target
-from jaxbda.process.system import Channels, System, Values
+from jaxbda.process.system import Reactions, System, Values
 from jaxbda.smc.visits import OwnStreams
 
 ByContact = Float[Array, "*cells contact_transitions"]
@@ -57,7 +57,7 @@ def target_alone(streams: OwnStreams) -> Target:
     return Target(system_alone(system, streams.stratum), reports._replace(counts=counts))
 
 
-def values_alone(streams: OwnStreams, rates: Channels, outside: ByContact) -> Values:
+def values_alone(streams: OwnStreams, rates: Reactions, outside: ByContact) -> Values:
     """From the stratum's rates and its mean contact with the others, each in every cell."""
     system = streams.target.system
     own = jnp.where(system.network.spontaneous, 1.0, pick(system.own_weights(), streams.stratum))
@@ -67,14 +67,14 @@ def values_alone(streams: OwnStreams, rates: Channels, outside: ByContact) -> Va
 
 def as_alone(system: System, events: Events, stratum: Index) -> Events:
     """None of them is given to a twin: the filter weighs an event alike by either route."""
-    transitions, (time, channel, _) = system.network.transitions, events.rows
-    channel = jnp.where(time < jnp.inf, channel - stratum * transitions, len(originals(system.network)))
-    return events._replace(rows=events.rows._replace(channel=channel))
+    transitions, (time, reaction, _) = system.network.transitions, events.rows
+    reaction = jnp.where(time < jnp.inf, reaction - stratum * transitions, len(originals(system.network)))
+    return events._replace(rows=events.rows._replace(reaction=reaction))
 
 
 def as_among_all(system: System, events: Events, stratum: Index) -> Events:
-    transitions, (time, channel, _) = system.network.transitions, events.rows
+    transitions, (time, reaction, _) = system.network.transitions, events.rows
     for twin, original in enumerate(by_contact(system.network).tolist()):
-        channel = jnp.where(events.rows.channel == transitions + twin, original, channel)
-    channel = jnp.where(time < jnp.inf, stratum * transitions + channel, system.channels)
-    return events._replace(rows=events.rows._replace(channel=channel))
+        reaction = jnp.where(events.rows.reaction == transitions + twin, original, reaction)
+    reaction = jnp.where(time < jnp.inf, stratum * transitions + reaction, system.reactions)
+    return events._replace(rows=events.rows._replace(reaction=reaction))

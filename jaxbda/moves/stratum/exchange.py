@@ -21,7 +21,7 @@ from jaxbda.moves.stratum.alone import ByContact, by_contact
 from jaxbda.process.paths.events import Events, Path, event_at
 from jaxbda.process.paths.grid import Grid
 from jaxbda.process.paths.tally import LogProduct, Tally
-from jaxbda.process.system import Channels, Counts, System
+from jaxbda.process.system import Counts, Reactions, System
 
 Weights = Float[Array, "strata contact_transitions strata"]  # M[j, k] for each
 
@@ -38,7 +38,7 @@ class Scene(NamedTuple):
     mixing: Weights
     stratum: Index
     grid: Grid
-    rates: Channels  # in each period
+    rates: Reactions  # in each period
     start: Counts
     others: Events
     usual: ByContact  # the stratum's c in each cell, as warm-up has seen it
@@ -89,15 +89,19 @@ def exchange(scene: Scene, own: Events) -> Exchange:
     inward, outward = pick(mixing, stratum).T * is_other[:, None], pick(mixing.T, stratum).T * is_other[:, None]
     weakest = jnp.min(inward, where=inward > 0, initial=1.0) * scene.contacts[scene.contacts > 0].min()
     is_twin, own_weight = np.eye(network.transitions + 1)[:, twins], scene.own_weight
-    reach = matvec(is_twin[:-1], outward).ravel()  # the stratum's weight in each channel's contact
+    reach = matvec(is_twin[:-1], outward).ravel()  # the stratum's weight in each reaction's contact
     of_jumps = np.stack([network.jumps[:-1] @ scene.contacts.T, network.at_risk_jumps[:-1, twins]], axis=1)
 
     def wait(now: _Walk, until: Real, changes: Array, rates: ByContact, usual: ByContact) -> _Walk:
         contacts = matvec(scene.contacts, now.own)
 
         def add_event(others: _Others) -> _Others:
-            time, channel = pick(rows.time, others.row), pick(rows.channel, others.row)
-            (where, transition), weight, change = system.decode(channel), pick(reach, channel), pick(changes, channel)
+            time, reaction = pick(rows.time, others.row), pick(rows.reaction, others.row)
+            (where, transition), weight, change = (
+                system.decode(reaction),
+                pick(reach, reaction),
+                pick(changes, reaction),
+            )
 
             def feel(counts: Counts) -> tuple[LogProduct, ByContact]:
                 route = pick(is_twin, transition)
@@ -129,7 +133,7 @@ def exchange(scene: Scene, own: Events) -> Exchange:
         rates, usual = pick(scene.rates, pick(grid.period, cell))[:, twins], pick(scene.usual, cell)
         weights = jnp.stack([inward, outward * rates], axis=1)
         links = jnp.sum(weights * jnp.stack([matvec(scene.contacts, counts), network.at_risk(counts)[:, twins]], 1), 0)
-        changes = (weights[:, None] * of_jumps).reshape(system.channels, *links.shape)
+        changes = (weights[:, None] * of_jumps).reshape(system.reactions, *links.shape)
 
         def add_stretch(carry: tuple[_Walk, Flag]) -> tuple[_Walk, Flag]:
             time = pick(own.rows.time, carry[0].row)
@@ -158,10 +162,10 @@ def log_density_alone(scene: Scene, outside: ByContact, own: Path, tallied: Tall
 
     def add_cell(cell: Index, contact: LogProduct) -> LogProduct:
         def add_event(row: Index, carry: tuple[ByContact, LogProduct]) -> tuple[ByContact, LogProduct]:
-            (inside, contact), channel = carry, pick(own.events.rows.channel, row)
-            route = pick(is_twin, channel)
+            (inside, contact), reaction = carry, pick(own.events.rows.reaction, row)
+            route = pick(is_twin, reaction)
             level = jnp.sum(route * (scene.own_weight * inside + pick(outside, cell))) + (1 - route.sum())
-            return inside + pick(jumps, channel), contact.times(level)
+            return inside + pick(jumps, reaction), contact.times(level)
 
         first, end = (pick(tallied.so_far, knot).sum().astype(int) for knot in (cell, cell + 1))
         return lax.fori_loop(first, end, add_event, (matvec(scene.contacts, pick(tallied.counts, cell, 0)), contact))[1]

@@ -22,7 +22,7 @@ from jaxbda.moves.base import Info
 from jaxbda.moves.stratum.alone import ByContact, as_alone, as_among_all, target_alone, values_alone
 from jaxbda.moves.stratum.exchange import Scene, Weights, exchange, log_density_alone, rates_by_cell
 from jaxbda.moves.stratum.founders import draw_founders
-from jaxbda.process.ctmc.skeleton import leg_bounds
+from jaxbda.process.ctmc.skeleton import interval_bounds
 from jaxbda.process.paths.dynamics import Dynamics
 from jaxbda.process.paths.events import Path, merge, split_by
 from jaxbda.process.paths.grid import Grid
@@ -45,7 +45,7 @@ _STRONGEST_EFFECT = 1.0
 class Usual(NamedTuple):
     """Of one stratum or of each, as warm-up has seen it. With no events it has seen nothing yet."""
 
-    events: Float[Array, "*strata reports"]  # in each leg
+    events: Float[Array, "*strata reports"]  # in each interval
     contacts: Float[Array, "*strata reports+1 contact_transitions"]  # at the start and at each report
 
 
@@ -121,7 +121,7 @@ def redraw_stratum(
     overflow = is_reachable & (others.size + redrawn.size >= events.capacity)
     rng, accepted, acceptance = random.metropolis(rng, jnp.where(is_reachable & ~overflow, log_ratio, -jnp.inf))
     events = only_if(accepted, lambda: merge(system, redrawn, others, events.capacity), events)
-    kept = pick(old_tally.so_far, leg_bounds(grid.ends, ancestry.inherited)[0]).sum()
+    kept = pick(old_tally.so_far, interval_bounds(grid.ends, ancestry.inherited)[0]).sum()
     replaced = 1 - (kept + ancestry.inherited) / (own.size + target.reports.size)
     path = Path(jnp.where(accepted, starts, now.path.start), events)
     counted = Counted(path, jnp.where(accepted, hidden, now.hidden))
@@ -132,9 +132,9 @@ def _in_cells(reports: Reports, grid: Grid, at_reports: ByContact) -> ByContact:
     """At the middle of each, on a straight line between the logarithms."""
     times, logs = jnp.concatenate([reports.begin[None], reports.times]), jnp.log(at_reports + 0.5)
     middles = grid.knots[:-1] + grid.durations / 2
-    leg = jnp.minimum(place_among(reports.times, middles), len(reports.times) - 1)
+    interval = jnp.minimum(place_among(reports.times, middles), len(reports.times) - 1)
     (opens, closes), (first, last) = (
-        [x.at[leg + k].get(mode="promise_in_bounds") for k in (0, 1)] for x in (times, logs)
+        [x.at[interval + k].get(mode="promise_in_bounds") for k in (0, 1)] for x in (times, logs)
     )
     return jnp.exp(first + (last - first) * ((middles - opens) / jnp.maximum(closes - opens, smallest()))[:, None])
 

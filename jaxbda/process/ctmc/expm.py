@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxbda._backend.arrays import Index, epsilon, pick, smallest
-from jaxbda._backend.device import lockstep, map_first
+from jaxbda._backend.device import map_first, vectorised
 
 _CHUNK = 32
 _REACH = 0.5  # the series is summed where every exit rate, times the duration, is below this
@@ -25,7 +25,7 @@ def transition_matrices(
     Given a `count`, only that many of the first are sure to be computed.
     """
     flows = rates * durations[:, None, None]
-    if lockstep() or len(flows) <= _CHUNK:
+    if vectorised() or len(flows) <= _CHUNK:
         return _exponentials(flows)
     # A chunk stays in the cache, and takes only the terms and squarings that its own stiffest matrix needs.
     chunks = jnp.pad(flows, ((0, -len(flows) % _CHUNK), (0, 0), (0, 0))).reshape(-1, _CHUNK, *flows.shape[1:])

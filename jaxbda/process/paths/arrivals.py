@@ -16,7 +16,7 @@ from jaxbda._backend.rng import Rng
 from jaxbda.process.paths.events import Event, Events, fold
 from jaxbda.process.paths.grid import corner_grid
 from jaxbda.process.reports import Target
-from jaxbda.process.system import Channels, Counts, System, Values
+from jaxbda.process.system import Counts, Reactions, System, Values
 
 ByStratum = Float[Array, " strata"]
 
@@ -35,7 +35,7 @@ def draw_places(rng: Rng, target: Target, values: Values) -> tuple[Rng, ByStratu
     return rng, jnp.ceil(jnp.minimum(places, min(0.1 / epsilon(), 1e9) / system.strata))
 
 
-def of_arrivals(system: System, values: Channels) -> Float[Array, "*batch strata"]:
+def of_arrivals(system: System, values: Reactions) -> Float[Array, "*batch strata"]:
     return jnp.sum(values * system.network.arrivals, axis=-1)
 
 

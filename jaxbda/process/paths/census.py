@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from jaxbda._backend.arrays import Index, add_at, matvec, pick
 from jaxbda.process.pools import Groups, Mixing, in_patches
-from jaxbda.process.system import Channels, Counts, System
+from jaxbda.process.system import Counts, Reactions, System
 
 Compartments = Float[Array, " compartments"]
 
@@ -41,7 +41,7 @@ class Census(NamedTuple):
         own = {t: pick(self.by_group[t], pick(pool.group, stratum)) for t, pool in _grouped(system).items()}
         return self._levels(system, (), lambda pool, counts: pool.rows.row_times(stratum, counts), own)
 
-    def all_levels(self, system: System) -> Channels:
+    def all_levels(self, system: System) -> Reactions:
         own = {t: pool.by_stratum(self.by_group[t]) for t, pool in _grouped(system).items()}
         return self._levels(system, (system.strata,), lambda pool, x: pool.levels(x.ravel()[: system.strata]), own)
 

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 from jaxbda.process.paths.grid import Grid, curve_knots
 from jaxbda.process.paths.tally import hidden_counts
 from jaxbda.process.reports import Target
-from jaxbda.process.system import Channels, Counts, System
+from jaxbda.process.system import Counts, Reactions, System
 
 
 class Curves(NamedTuple):
@@ -19,7 +19,7 @@ class Curves(NamedTuple):
     hidden: Float[Array, "reports streams"]  # the count behind each report
 
 
-def curves_of(system: System, grid: Grid, counts: Counts, so_far: Channels) -> Curves:
+def curves_of(system: System, grid: Grid, counts: Counts, so_far: Reactions) -> Curves:
     hidden = system.by_users_stream(hidden_counts(system, counts, so_far, grid.ends))
     return Curves(grid.knots, counts[..., : system.network.inside], so_far, hidden)
 

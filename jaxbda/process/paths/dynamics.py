@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from jaxbda._backend.arrays import matvec
 from jaxbda.process.network import Network
 from jaxbda.process.streams import Streams
-from jaxbda.process.system import Channels, Counts, System
+from jaxbda.process.system import Counts, Reactions, System
 
 Vectors = Float[Array, "strata size"]
 
@@ -85,14 +85,14 @@ class Dynamics:
     def each_at_risk(self, x: Float[Array, "size ..."]) -> list[Array]:
         return [x[row.argmax()] if row.any() else jnp.ones_like(x[0]) for row in self.leaving]
 
-    def contact(self, system: System, x: Vectors) -> Channels:
+    def contact(self, system: System, x: Vectors) -> Reactions:
         weighted = matvec(self.contacts, x)
         if system.strata == 1 and not system.has_mixing:
             return weighted + self.network.spontaneous
         return system.levels(weighted)
 
-    def pressure(self, system: System, x: Vectors) -> Channels:
-        """Each channel's total hazard, over its rate."""
+    def pressure(self, system: System, x: Vectors) -> Reactions:
+        """Each reaction's total hazard, over its rate."""
         return self.at_risk(x) * self.contact(system, x)
 
     def hidden(self, system: System, x: Vectors) -> Streams:

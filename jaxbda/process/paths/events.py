@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxbda._backend.arrays import Flag, Index, Real, Tree, pick, put_row, row_of, select
-from jaxbda._backend.device import anyone, lockstep, put_rows
+from jaxbda._backend.device import anyone, put_rows, vectorised
 from jaxbda.process.system import Counts, System
 
 
@@ -17,7 +17,7 @@ class Rows(NamedTuple):
     """One event, or a column for many. Moves that need no identities work with `subject=None`."""
 
     time: Float[Array, "*capacity"]
-    channel: Int[Array, "*capacity"]
+    reaction: Int[Array, "*capacity"]
     subject: Int[Array, "*capacity"] | None = None
 
 
@@ -57,8 +57,8 @@ class Event(NamedTuple):
 
 
 def event_at(system: System, events: Events, row: Index) -> Event:
-    time, channel, subject = row_at(events, row)
-    return Event(row, time, *system.decode(channel), subject)
+    time, reaction, subject = row_at(events, row)
+    return Event(row, time, *system.decode(reaction), subject)
 
 
 def fold(system: System, events: Events, add: Callable[[Tree, Event], Tree], first: Tree) -> Tree:
@@ -69,7 +69,7 @@ def fold(system: System, events: Events, add: Callable[[Tree, Event], Tree], fir
 
 def null_row(system: System, labelled: bool) -> Rows:
     return Rows(
-        jnp.full((), jnp.inf, float), jnp.full((), system.channels, int), jnp.full((), -1, int) if labelled else None
+        jnp.full((), jnp.inf, float), jnp.full((), system.reactions, int), jnp.full((), -1, int) if labelled else None
     )
 
 
@@ -97,7 +97,7 @@ def appending(first: ArrayLike, end: ArrayLike, body: Callable[[Index, Tree], Tr
     Under `vmap` that loop would copy the whole table in each turn, to undo it for the lanes that are done. Here only
     its size is undone, so what lies past that must be cleared afterwards.
     """
-    if not lockstep():
+    if not vectorised():
         return lax.fori_loop(first, end, body, carry)
 
     def turn(now: tuple[Index, Tree]) -> tuple[Index, Tree]:
@@ -112,9 +112,9 @@ def appending(first: ArrayLike, end: ArrayLike, body: Callable[[Index, Tree], Tr
 def written_by_each(
     system: System, write: Callable[[Index, Events], Events], count: Index, shape: tuple[int, int], capacity: int
 ) -> Events:
-    """What each of `count` writers appends, in order of time. In lockstep each has a table of its own, and `shape` is
-    the most writers and the rows of each."""
-    if not lockstep():
+    """What each of `count` writers appends, in order of time. When vectorised, each has a table of its own, and `shape`
+    is the most writers and the rows of each."""
+    if not vectorised():
         return in_order(seal(system, lax.fori_loop(0, count, write, empty(system, capacity))))
     blank = empty(system, shape[1])
     tables = jax.vmap(lambda k: cleared_after(system, select(k < count, write(k, blank), blank), blank.size))(
@@ -131,7 +131,7 @@ def seal(system: System, events: Events) -> Events:
 def cleared_after(system: System, events: Events, old_size: Index) -> Events:
     """A table that was written over one of `old_size` events, without what is left of those."""
     null, first = null_row(system, events.rows.subject is not None), jnp.minimum(events.size, events.capacity - 1)
-    if lockstep():
+    if vectorised():
         return events._replace(rows=select(jnp.arange(events.capacity) < first, events.rows, null))
     end = jnp.minimum(jnp.maximum(old_size, events.size + 1), events.capacity)
     return events._replace(rows=lax.fori_loop(first, end, lambda row, rows: put_row(rows, row, null), events.rows))
@@ -149,7 +149,7 @@ def resized(system: System, events: Events, capacity: int) -> Events:
 
 def split(system: System, events: Events, capacity: int, is_chosen: Callable[[Index], Flag]) -> tuple[Events, Events]:
     """The rows whose index is chosen, in a table of the given capacity, and the rest."""
-    if lockstep():
+    if vectorised():
         index = jnp.arange(events.capacity)
         return _split_by_mask(events, jax.vmap(is_chosen)(index) & (index < events.size), capacity)
 
@@ -179,7 +179,7 @@ def _split_by_mask(events: Events, chosen: Bool[Array, " capacity"], capacity: i
 def merge(system: System, first: Events, second: Events, capacity: int) -> Events:
     """Two tables as one. At tied times the first table's events come first."""
     size = first.size + second.size
-    if lockstep():
+    if vectorised():
         rows = jax.tree.map(lambda *columns: jnp.concatenate(columns), first.rows, second.rows)
         order = jnp.argsort(rows.time, stable=True)
         return resized(system, Events(jax.tree.map(lambda column: column[order], rows), size), capacity)
@@ -196,7 +196,7 @@ def merge(system: System, first: Events, second: Events, capacity: int) -> Event
 
 def in_order(events: Events) -> Events:
     """A stable sort by time. On a CPU it merges runs of doubling length, and so never visits the padding."""
-    if lockstep():
+    if vectorised():
         order = jnp.argsort(events.rows.time, stable=True)
         return events._replace(rows=jax.tree.map(lambda column: column[order], events.rows))
     size = jnp.minimum(events.size, events.capacity)

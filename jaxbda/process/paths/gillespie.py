@@ -10,13 +10,13 @@ from jaxtyping import Array, Float
 
 from jaxbda._backend import rng as random
 from jaxbda._backend.arrays import Index, Real, add_at, just_after, matvec, one_hot, pick, smallest
-from jaxbda._backend.device import anyone, lockstep, running_sum
+from jaxbda._backend.device import anyone, running_sum, vectorised
 from jaxbda._backend.rng import Rng
-from jaxbda._backend.settling import Chooser, settle, state_after
+from jaxbda._backend.speculation import Chooser, speculate, state_after
 from jaxbda.process.paths.dynamics import Dynamics, Vectors
 from jaxbda.process.paths.events import Events, Rows, append, append_all
-from jaxbda.process.paths.hazards import Channel, Few, Many, One, hazards_of
-from jaxbda.process.system import Channels, System
+from jaxbda.process.paths.hazards import Few, Many, One, Reaction, hazards_of
+from jaxbda.process.system import Reactions, System
 
 _OUTSIDERS = 1e12  # of whom a binomial share is a Poisson number of arrivals
 
@@ -36,8 +36,8 @@ class Cell(NamedTuple):
 
     begin: Real
     end: Real
-    rates: Channels
-    log_tilt: Channels
+    rates: Reactions
+    log_tilt: Reactions
 
 
 Simulator = Callable[[System, Dynamics, Particle, Cell], Particle]
@@ -56,7 +56,7 @@ class _Progress(NamedTuple):
     state: Any  # of the hazards
     log_weight: Real
     events: Events | None
-    channel: Any  # of the next event
+    reaction: Any  # of the next event
     elapsed: Real  # until it
     turns: Index
 
@@ -64,28 +64,28 @@ class _Progress(NamedTuple):
 def gillespie(system: System, dynamics: Dynamics, particle: Particle, cell: Cell, window: int = 1) -> Particle:
     """Gillespie's direct method at `rates * exp(log_tilt)`, weighted so that it stands for `rates`.
 
-    In lockstep it settles up to `window` events in a turn. They are the same events.
+    When vectorised, it settles up to `window` events in a turn. They are the same events.
     """
     hazards = hazards_of(system, dynamics, cell.rates, cell.rates * jnp.exp(cell.log_tilt))
-    if lockstep() and window > 1 and not isinstance(hazards, Many):
+    if vectorised() and window > 1 and not isinstance(hazards, Many):
         return _in_windows(hazards, particle, cell, window)
     duration, earliest = cell.end - cell.begin, just_after(cell.begin)
     most = most_events_in_a_cell(system) - particle.fired
 
     def event(now: _Progress) -> _Progress:
         """Fire the event that the last turn chose, and choose the next. So the counts never wait for its time."""
-        state: Any = hazards.fire(now.state, now.channel)
-        is_real, events, channel = now.turns > 0, now.events, now.channel.number(system)
-        log_weight = now.log_weight - jnp.where(is_real, pick(cell.log_tilt.ravel(), channel), 0.0)
+        state: Any = hazards.fire(now.state, now.reaction)
+        is_real, events, reaction = now.turns > 0, now.events, now.reaction.number(system)
+        log_weight = now.log_weight - jnp.where(is_real, pick(cell.log_tilt.ravel(), reaction), 0.0)
         if events is not None:
-            events = append(events, Rows(jnp.clip(cell.begin + now.elapsed, earliest, cell.end), channel), is_real)
+            events = append(events, Rows(jnp.clip(cell.begin + now.elapsed, earliest, cell.end), reaction), is_real)
         rng, wait = random.exponential(now.rng)
         rng, choice = hazards.choose(rng, state)
         wait /= choice.total
         log_weight += jnp.minimum(wait, duration - now.elapsed) * choice.excess
-        return _Progress(rng, state, log_weight, events, choice.channel, now.elapsed + wait, now.turns + 1)
+        return _Progress(rng, state, log_weight, events, choice.reaction, now.elapsed + wait, now.turns + 1)
 
-    (rng, x, log_weight, events, fired), null = particle, Channel(*system.decode(jnp.array(system.channels, int)))
+    (rng, x, log_weight, events, fired), null = particle, Reaction(*system.decode(jnp.array(system.reactions, int)))
     first = _Progress(rng, hazards.open(x), log_weight, events, null, jnp.zeros(()), jnp.zeros((), int))
     last = lax.while_loop(lambda now: (now.elapsed < duration) & (now.turns <= most), event, first)
     log_weight = jnp.where(last.elapsed >= duration, last.log_weight, -jnp.inf)
@@ -95,7 +95,7 @@ def gillespie(system: System, dynamics: Dynamics, particle: Particle, cell: Cell
 
 
 def _in_windows(hazards: One | Few, particle: Particle, cell: Cell, window: int) -> Particle:
-    """The loop's state is as above, but for its channel: there is a guess at each of the next ones."""
+    """The loop's state is as above, but for its reaction: there is a guess at each of the next ones."""
     system, dynamics, draws = hazards.system, hazards.dynamics, 1 + hazards.draws
     duration, most = cell.end - cell.begin, most_events_in_a_cell(system) - particle.fired
 
@@ -103,30 +103,30 @@ def _in_windows(hazards: One | Few, particle: Particle, cell: Cell, window: int)
         rng, wait = random.exponential(random.ahead(particle.rng, event * draws))
         state: Any = hazards.open(jnp.maximum(x, 0.0))  # wrong guesses can take more than there are
         _, choice = hazards.choose(rng, state)
-        return choice.channel.number(system), (wait / choice.total, choice.excess)
+        return choice.reaction.number(system), (wait / choice.total, choice.excess)
 
-    def fire(event: Index, x: Vectors, channel: Index) -> Vectors:
-        stratum, transition = system.decode(channel)
+    def fire(event: Index, x: Vectors, reaction: Index) -> Vectors:
+        stratum, transition = system.decode(reaction)
         return x + one_hot(stratum, system.strata)[:, None] * pick(dynamics.jumps, transition)
 
     def turn(now: _Progress) -> _Progress:
-        channels, (waits, excess), is_final = settle(chooser, now.turns, now.state, now.channel)
+        reactions, (waits, excess), is_final = speculate(chooser, now.turns, now.state, now.reaction)
         elapsed, place = now.elapsed + running_sum(waits), jnp.arange(window)
         is_reached = is_final & (elapsed[:-1] < duration) & (now.turns + place <= most)
         fires, reached = is_reached & (elapsed[1:] < duration), is_reached.sum()
-        gains = jnp.minimum(waits, duration - elapsed[:-1]) * excess - jnp.where(fires, tilts[channels], 0.0)
-        rows = Rows(jnp.clip(cell.begin + elapsed[1:], just_after(cell.begin), cell.end), channels)
+        gains = jnp.minimum(waits, duration - elapsed[:-1]) * excess - jnp.where(fires, tilts[reactions], 0.0)
+        rows = Rows(jnp.clip(cell.begin + elapsed[1:], just_after(cell.begin), cell.end), reactions)
         return _Progress(
             now.rng,
-            state_after(chooser, now.turns, now.state, channels, fires),
+            state_after(chooser, now.turns, now.state, reactions, fires),
             now.log_weight + jnp.sum(gains, where=is_reached),
             None if now.events is None else append_all(now.events, rows, fires.sum()),
-            channels[jnp.where(place + reached < window, place + reached, place)],
+            reactions[jnp.where(place + reached < window, place + reached, place)],
             elapsed[reached],
             now.turns + reached,
         )
 
-    chooser, tilts, nulls = Chooser(choose, fire), cell.log_tilt.ravel(), jnp.full(window, system.channels, int)
+    chooser, tilts, nulls = Chooser(choose, fire), cell.log_tilt.ravel(), jnp.full(window, system.reactions, int)
     first = _Progress(*particle[:4], nulls, jnp.zeros(()), jnp.zeros((), int))
     last = lax.while_loop(lambda now: anyone((now.elapsed < duration) & (now.turns <= most)), turn, first)
     log_weight = jnp.where(last.elapsed >= duration, last.log_weight, -jnp.inf)
@@ -142,18 +142,18 @@ def tau_leap(system: System, dynamics: Dynamics, particle: Particle, cell: Cell)
     exits = jnp.maximum(matvec(rivals, hazards), smallest())
     chances = -jnp.expm1(-exits * (cell.end - cell.begin)) * hazards / exits
 
-    def fire(channel: Index, carry: tuple[Particle, Array]) -> tuple[Particle, Float[Array, " transitions"]]:
-        ((rng, x, log_weight, events, _), fired), (stratum, transition) = carry, system.decode(channel)
+    def fire(reaction: Index, carry: tuple[Particle, Array]) -> tuple[Particle, Float[Array, " transitions"]]:
+        ((rng, x, log_weight, events, _), fired), (stratum, transition) = carry, system.decode(reaction)
         settled = pick(rivals, transition) * (jnp.arange(transitions) < transition)
         left, own = pick(at_risk, stratum, transition) - jnp.sum(settled * fired), pick(chances, stratum)
         rng, number = _binomial(rng, left, pick(own, transition) / jnp.maximum(1 - jnp.sum(settled * own), smallest()))
         if events is not None:
-            row = Rows(cell.end, channel)
+            row = Rows(cell.end, reaction)
             events = lax.fori_loop(0, number.astype(int), lambda _, table: append(table, row), events)
         x = add_at(x, stratum, number * pick(dynamics.jumps, transition))
         return Particle(rng, x, log_weight, events), jnp.where(one_hot(transition, transitions), number, fired)
 
-    return lax.fori_loop(0, system.channels, fire, (particle, jnp.zeros(transitions)))[0]
+    return lax.fori_loop(0, system.reactions, fire, (particle, jnp.zeros(transitions)))[0]
 
 
 def _binomial(rng: Rng, trials: Real, chance: Real) -> tuple[Rng, Real]:

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxbda._backend.arrays import Index, Real, finite, pick, smallest
-from jaxbda._backend.device import lockstep, place_among, running_sum
+from jaxbda._backend.device import place_among, running_sum, vectorised
 from jaxbda.process.reports import Reports, Target
 from jaxbda.process.system import System
 
@@ -57,14 +57,16 @@ def scaled_grid(reports: Reports, wanted: ArrayLike, most: int) -> Grid:
 
 
 def tapered_grid(
-    reports: Reports, wanted: ArrayLike, most: int, leg_events: Float[Array, " reports"], untapered: int
+    reports: Reports, wanted: ArrayLike, most: int, interval_events: Float[Array, " reports"], untapered: int
 ) -> Grid:
     """Likewise, but past one for each span they are as dense as the root of the pace of events, and they are ever
     shorter through each span. The last `untapered` of a span keep its mean length."""
     spans, lengths = reports.spans, jnp.diff(reports.times, prepend=reports.begin)
-    pace = (leg_events + 1) / jnp.maximum(lengths, smallest()) + _LEAST_PACE * leg_events.sum() / lengths.sum()
-    legs = place_among(spans.closing, jnp.arange(len(spans.period)))
-    density = jnp.sqrt(pace).at[jnp.minimum(legs, reports.size - 1)].get(mode="promise_in_bounds")
+    pace = (interval_events + 1) / jnp.maximum(
+        lengths, smallest()
+    ) + _LEAST_PACE * interval_events.sum() / lengths.sum()
+    intervals = place_among(spans.closing, jnp.arange(len(spans.period)))
+    density = jnp.sqrt(pace).at[jnp.minimum(intervals, reports.size - 1)].get(mode="promise_in_bounds")
     cells = _share_out(reports, jnp.maximum(jnp.minimum(wanted, most) - spans.size, 0), density, besides=1)
     return _subdivide(reports, cells, most + len(spans.period), _TAPER, untapered)
 
@@ -78,7 +80,7 @@ def _share_out(reports: Reports, cells: Real, density: ArrayLike, besides: int =
 
 def most_cells(target: Target) -> int:
     """In a filter's grid, besides one for each report and break. The guide's memory goes with cells times strata."""
-    usual = 128 if lockstep() else 1024 if target.system.strata == 1 else 512
+    usual = 128 if vectorised() else 1024 if target.system.strata == 1 else 512
     return max(usual, 4 * len(target.reports.times)) if target.system.strata <= 64 else 64
 
 
@@ -122,7 +124,7 @@ def _subdivide(
         return span, knot_at(knot, span)
 
     knots = jnp.arange(capacity + 1)
-    if lockstep():
+    if vectorised():
         times, period = jax.vmap(knot_at)(knots, place_among(before[1:], knots, "right"))
     else:
         times, period = lax.scan(next_knot, jnp.zeros((), int), knots)[1]

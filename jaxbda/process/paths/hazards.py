@@ -1,4 +1,5 @@
-"""Each channel's hazard as events go by, in the form that Gillespie's method needs: their sum, and a choice among them.
+"""Each reaction's hazard as events go by, in the form that Gillespie's method needs: their sum, and a choice among
+them.
 
 One stratum's are worked out afresh at each event. A few strata are one vector, in which an event renews its own stratum
 and the pools' levels. Many are cut into patches, and an event renews only the sums of its own patch and of those whose
@@ -18,13 +19,13 @@ from jaxbda._backend.arrays import Index, Real, add_at, matvec, pick, put, row_o
 from jaxbda._backend.rng import Rng
 from jaxbda.process.paths.dynamics import Dynamics, Vectors
 from jaxbda.process.pools import Groups, Mixing, in_patches
-from jaxbda.process.system import Channels, System
+from jaxbda.process.system import Reactions, System
 
 _LANES = 8
 _ONE_ROW = 12  # strata, up to which a choice among them all at once is faster
 
 
-class Channel(NamedTuple):
+class Reaction(NamedTuple):
     """In its two parts, since dividing to find them would take a third of an event's time among a few strata."""
 
     stratum: Index
@@ -35,7 +36,7 @@ class Channel(NamedTuple):
 
 
 class Choice(NamedTuple):
-    channel: Channel
+    reaction: Reaction
     total: Real  # of the tilted hazards
     excess: Real  # of that, over the true hazards' total
 
@@ -43,8 +44,8 @@ class Choice(NamedTuple):
 class One(NamedTuple):
     system: System
     dynamics: Dynamics
-    rates: Channels
-    tilted: Channels
+    rates: Reactions
+    tilted: Reactions
 
     @property
     def draws(self) -> int:
@@ -58,11 +59,11 @@ class One(NamedTuple):
         pressure = self.dynamics.pressure(self.system, x)
         hazards = self.tilted * pressure
         rng, transition = random.categorical(rng, hazards.ravel())
-        channel = Channel(jnp.zeros((), int), transition)
-        return rng, Choice(channel, hazards.sum(), jnp.sum((self.tilted - self.rates) * pressure))
+        reaction = Reaction(jnp.zeros((), int), transition)
+        return rng, Choice(reaction, hazards.sum(), jnp.sum((self.tilted - self.rates) * pressure))
 
-    def fire(self, x: Vectors, channel: Channel) -> Vectors:
-        return x + pick(self.dynamics.jumps, channel.transition)
+    def fire(self, x: Vectors, reaction: Reaction) -> Vectors:
+        return x + pick(self.dynamics.jumps, reaction.transition)
 
     def close(self, x: Vectors) -> Vectors:
         return x
@@ -97,10 +98,10 @@ class Few(NamedTuple):
         x, levels, (tilted, _) = row_of((state.x, state.levels, self.rates), stratum)
         hazards = [tilted[t] * each * levels.get(t, 1.0) for t, each in enumerate(self.dynamics.each_at_risk(x))]
         rng, transition = random.categorical(rng, jnp.stack(hazards))
-        return rng, Choice(Channel(stratum, transition), _by_lane(totals).sum(), _by_lane(excess).sum())
+        return rng, Choice(Reaction(stratum, transition), _by_lane(totals).sum(), _by_lane(excess).sum())
 
-    def fire(self, state: _Columns, channel: Channel) -> _Columns:
-        (stratum, transition), levels = channel, {}
+    def fire(self, state: _Columns, reaction: Reaction) -> _Columns:
+        (stratum, transition), levels = reaction, {}
         for t, level in state.levels.items():
             pool, contacts = self.system.pools[t], self.dynamics.contacts[t]
             weights, weakest = (pool.column(stratum), pool.weakest) if isinstance(pool, Mixing | Groups) else (1, 1)
@@ -152,11 +153,11 @@ class Many(NamedTuple):
         rng, transition = random.categorical(rng, tilted)
         rng, patch = random.categorical(rng, pick(state.sums[:, 0].T, transition))
         rng, member = random.categorical(rng, pick(self._terms(state, patch)[0], transition))
-        channel = Channel(patch * self.system.patch + member, transition)
-        return rng, Choice(channel, tilted.sum(), excess.sum())
+        reaction = Reaction(patch * self.system.patch + member, transition)
+        return rng, Choice(reaction, tilted.sum(), excess.sum())
 
-    def fire(self, state: _Patched, channel: Channel) -> _Patched:
-        stratum, transition = channel
+    def fire(self, state: _Patched, reaction: Reaction) -> _Patched:
+        stratum, transition = reaction
         jump, (patch, member) = pick(self.dynamics.jumps, transition), jnp.divmod(stratum, self.system.patch)
         state = state._replace(x=add_at(state.x, (patch, member), jump), total=state.total + jump)
         for t, pool in self._mixed().items():
@@ -216,7 +217,7 @@ def _without_rounding(level: Array, weakest: ArrayLike, contacts: np.ndarray) ->
     return jnp.where(level < weakest * contacts[contacts > 0].min() / 2, 0.0, level)
 
 
-def hazards_of(system: System, dynamics: Dynamics, rates: Channels, tilted: Channels) -> One | Few | Many:
+def hazards_of(system: System, dynamics: Dynamics, rates: Reactions, tilted: Reactions) -> One | Few | Many:
     if system.strata == 1:
         return One(system, dynamics, rates, tilted)
     if system.strata <= system.patch:

@@ -12,13 +12,13 @@ def history_table(target: Target, model: Model, path: Path) -> pd.DataFrame:
     """One row for each stay of each subject. `exit` is NaN for a stay that outlasts the last report."""
     network, sizes, people = target.system.network, np.asarray(target.system.sizes, int), people_of(model)
     first = np.asarray(path.first)[: sizes.sum()]
-    time, channel, subject = (np.asarray(column)[: int(path.events.size)] for column in path.events.rows)
+    time, reaction, subject = (np.asarray(column)[: int(path.events.size)] for column in path.events.rows)
     subject = pd.factorize(np.concatenate([np.arange(len(first)), subject]))[0]  # arrivals in order of time
     order = np.argsort(subject, kind="stable")
     subject = subject[order]
     entry = np.concatenate([np.full(len(first), float(target.reports.begin)), time])[order]
-    compartment = np.concatenate([first, network.target[channel % network.transitions]])[order]
-    stratum = np.concatenate([np.repeat(np.arange(len(sizes)), sizes), channel // network.transitions])[order]
+    compartment = np.concatenate([first, network.target[reaction % network.transitions]])[order]
+    stratum = np.concatenate([np.repeat(np.arange(len(sizes)), sizes), reaction // network.transitions])[order]
     exit_, is_inside = (
         np.where(np.append(subject[1:] == subject[:-1], False), np.roll(entry, -1), np.nan),
         compartment < network.inside,

@@ -67,8 +67,8 @@ def path_of(system: System, lives: Lives, blank: Events) -> Path:
 
     def add_person(person: Index, events: Events) -> Events:
         def add_event(slot: Index, events: Events) -> Events:
-            channel = person * network.transitions + pick(lives.transition, person, slot)
-            return append(events, Rows(pick(lives.time, person, slot), channel))
+            reaction = person * network.transitions + pick(lives.transition, person, slot)
+            return append(events, Rows(pick(lives.time, person, slot), reaction))
 
         return lax.fori_loop(0, pick(lives.size, person), add_event, events)
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbda._backend.arrays import Real, pick, select
-from jaxbda._backend.device import lockstep, running_sum
+from jaxbda._backend.device import running_sum, vectorised
 from jaxbda._backend.native import native
 from jaxbda.process.infection import infected_compartments, infectious_compartments
 from jaxbda.process.network import Network
@@ -34,10 +34,10 @@ def ever_infected(network: Network, start: Any, fired: Any) -> Any:
 @native
 def peak_of(system: System, path: Path, begin: Real) -> Peak:
     """Over all strata. Events at one time, as tau-leaps have them, count as one."""
-    infectious, (time, channel, _) = infectious_compartments(system.network), path.events.rows
+    infectious, (time, reaction, _) = infectious_compartments(system.network), path.events.rows
     changes, first = system.network.jumps @ infectious, jnp.sum(path.start * infectious)
-    if lockstep():
-        counts = first + running_sum(jnp.asarray(changes)[system.decode(channel)[1]])[:-1]
+    if vectorised():
+        counts = first + running_sum(jnp.asarray(changes)[system.decode(reaction)[1]])[:-1]
         since = jnp.append(begin, time[:-1])
         highest = jnp.argmax(jnp.where(since < time, counts, -1))
         return Peak(counts[highest], since[highest])

@@ -22,7 +22,7 @@ from jaxbda.process.paths.limits import check_outbreak
 from jaxbda.process.paths.tally import hidden_counts
 from jaxbda.process.reports import Target, unobserved
 from jaxbda.process.streams import Streams, sample_reports
-from jaxbda.process.system import Channels, Counts, System, Values
+from jaxbda.process.system import Counts, Reactions, System, Values
 from jaxbda.spec.data import Data, of_people
 from jaxbda.spec.model import Model, check_model, people_of
 from jaxbda.spec.piecewise import Params
@@ -99,7 +99,7 @@ def draw_start(key: PRNGKeyArray, system: System, values: Values) -> Counts:
     return system.start_from(jax.random.multinomial(key, system.to_draw, values.start))
 
 
-def _is_countable(system: System, grid: Grid, so_far: Channels) -> Flag:
+def _is_countable(system: System, grid: Grid, so_far: Reactions) -> Flag:
     """In float32 a count over 2²⁴ stands still, which is harmless only while the events are few beside it. And times
     that are far from 0 are rounded together."""
     exact, events = 2 / epsilon(), so_far[-1].sum()
@@ -112,7 +112,7 @@ def _is_countable(system: System, grid: Grid, so_far: Channels) -> Flag:
 def _count_events(
     rng: Rng, system: System, grid: Grid, rates: Float[Array, "periods strata transitions"], start: Counts
 ) -> tuple[Float[Array, "knots strata transitions"], Bool[Array, " knots"]]:
-    """A counter on every channel stands in for a table of events, so none can fill."""
+    """A counter on every reaction stands in for a table of events, so none can fill."""
     dynamics, transitions = Dynamics.counting(system.network), system.network.transitions
 
     def cross(particle: Particle, cell: Index) -> tuple[Particle, Any]:

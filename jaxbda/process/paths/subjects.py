@@ -11,7 +11,7 @@ from jaxbda._backend.arrays import Index, add_at, one_hot, peek, pick, put
 from jaxbda._backend.device import running_sum
 from jaxbda._backend.native import native
 from jaxbda._backend.rng import Rng
-from jaxbda._backend.settling import Chooser, choose_in_turn
+from jaxbda._backend.speculation import Chooser, choose_in_turn
 from jaxbda.process.paths.arrivals import count_arrivals, with_unborn
 from jaxbda.process.paths.events import Event, Events, Path, fold
 from jaxbda.process.system import Counts, System
@@ -97,7 +97,7 @@ class _Shelves(NamedTuple):
 
 
 @native
-def deal(rng: Rng, system: System, events: Events, subjects: Subjects) -> tuple[Rng, Events]:
+def assign_labels(rng: Rng, system: System, events: Events, subjects: Subjects) -> tuple[Rng, Events]:
     """Give each event to one of the subjects in its source compartment."""
     network, capacity = system.network, len(subjects.stratum)
     fronts = running_sum(subjects.counts.sum(1))[:-1, None].astype(int) + capacity * jnp.arange(network.compartments)
@@ -128,7 +128,7 @@ def relabel(rng: Rng, system: System, path: Path, capacity: int) -> tuple[Rng, P
     the start. Those who arrive are numbered after it."""
     rng, subjects = line_up_subjects(rng, system, path.start, capacity)
     everyone = subjects if system.network.unborn is None else _with_arrivals(system, subjects, path.events)
-    rng, events = deal(rng, system, path.events, everyone)
+    rng, events = assign_labels(rng, system, path.events, everyone)
     return rng, Path(path.start, events, subjects.compartment)
 
 

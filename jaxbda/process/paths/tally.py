@@ -8,13 +8,13 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxbda._backend.arrays import Flag, Index, Real, add_at, one_hot, peek, pick, put, smallest, zeros_like
-from jaxbda._backend.device import lockstep, place_among, running_sum, unless_idle
+from jaxbda._backend.device import place_among, running_sum, unless_idle, vectorised
 from jaxbda._backend.native import native
 from jaxbda.process.paths.census import Census
 from jaxbda.process.paths.events import Path, event_at
 from jaxbda.process.paths.grid import Grid
 from jaxbda.process.streams import Streams
-from jaxbda.process.system import Channels, Counts, System
+from jaxbda.process.system import Counts, Reactions, System
 
 MOST_SIDE_BY_SIDE = 16  # strata, whose counts at every event a GPU may hold at once
 
@@ -71,8 +71,8 @@ class _Pass(NamedTuple):
     row: Index
     census: Census
     moment: Census  # each event's change to the counts, times its time since the cell opened
-    so_far: Channels
-    late: Channels  # each event's change to those at risk, times their contact's integral until then
+    so_far: Reactions
+    late: Reactions  # each event's change to those at risk, times their contact's integral until then
     contact: LogProduct
     sourceless: Real
 
@@ -80,7 +80,7 @@ class _Pass(NamedTuple):
 @native
 def tally(system: System, grid: Grid, path: Path) -> Tally:
     """An event touches only its stratum: exposure is the closing count's, less what each event came too late for."""
-    if lockstep() and system.strata <= MOST_SIDE_BY_SIDE:
+    if vectorised() and system.strata <= MOST_SIDE_BY_SIDE:
         return _tally_in_parallel(system, grid, path)
     network, last_row = system.network, jnp.minimum(path.events.size, path.events.capacity)
 
@@ -132,8 +132,8 @@ def tally_if(is_needed: Flag, system: System, grid: Grid, path: Path) -> Tally:
 
 def _tally_in_parallel(system: System, grid: Grid, path: Path) -> Tally:
     """It holds every stratum's counts at every event, so it is for a few strata."""
-    network, (time, channel, _) = system.network, path.events.rows
-    fired = (channel[:, None] == jnp.arange(system.channels)).reshape(len(time), system.strata, -1)
+    network, (time, reaction, _) = system.network, path.events.rows
+    fired = (reaction[:, None] == jnp.arange(system.reactions)).reshape(len(time), system.strata, -1)
     before = running_sum(fired.astype(float))
     counts = network.counts_after(path.start, before)
     contact = system.contact(counts)
@@ -149,7 +149,7 @@ def _tally_in_parallel(system: System, grid: Grid, path: Path) -> Tally:
     return Tally(counts[row], before[row], jnp.maximum(exposure, 0.0), log_contact, jnp.sum(own <= 0).astype(float))
 
 
-def hidden_counts(system: System, counts: Counts, so_far: Channels, ends: Int[Array, " reports"]) -> Streams:
+def hidden_counts(system: System, counts: Counts, so_far: Reactions, ends: Int[Array, " reports"]) -> Streams:
     """What each stream counts at the given knots."""
     counts, so_far = (x.at[ends].get(mode="promise_in_bounds", wrap_negative_indices=False) for x in (counts, so_far))
     return system.hidden(counts, jnp.diff(so_far, axis=0, prepend=0.0))
@@ -161,7 +161,7 @@ def totals(system: System, grid: Grid, tallied: Tally) -> Totals:
         return add_at(sums[0], period, events), add_at(sums[1], period, pick(tallied.exposure, cell))
 
     zeros = jnp.zeros((len(system.breaks) + 1, *tallied.exposure.shape[1:]))
-    if lockstep():
+    if vectorised():
         events, exposure = (zeros.at[grid.period].add(by_cell) for by_cell in (tallied.events, tallied.exposure))
     else:
         events, exposure = lax.fori_loop(0, grid.size, add_cell, (zeros, zeros))

@@ -97,7 +97,7 @@ def _cut(target: Target, events: Events) -> tuple[Grid, Events]:
     """A knot at every event, report and break, and what closes each cell: an event, or the null one."""
     system, corners = target.system, corner_grid(target.reports)
     times = jnp.where(jnp.arange(corners.capacity + 1) < corners.size, jnp.append(corners.knots[1:], jnp.inf), jnp.inf)
-    marks = Events(Rows(times, jnp.full(len(times), system.channels, int)), corners.size)
+    marks = Events(Rows(times, jnp.full(len(times), system.reactions, int)), corners.size)
     cuts = merge(system, events, marks, events.capacity + corners.capacity)
     knots = jnp.minimum(jnp.concatenate([corners.knots[:1], cuts.rows.time]), target.reports.end)
     ends = corners.ends + jnp.searchsorted(events.rows.time, target.reports.times, side="right")

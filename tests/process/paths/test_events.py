@@ -7,7 +7,7 @@ import pytest
 from examples import EXAMPLES
 
 from jaxbda._backend import rng as random
-from jaxbda._backend.device import force_lockstep
+from jaxbda._backend.device import force_vectorised
 from jaxbda.process.paths import events as table
 from jaxbda.process.paths.grid import curve_grid, scaled_grid
 from jaxbda.process.paths.histories import history_table
@@ -19,7 +19,7 @@ CAPACITY = 64
 MODEL = EXAMPLES["everything"].model()
 SYSTEM, REPORTS = TARGET = line_up(MODEL, EXAMPLES["everything"].data())
 NETWORK, SIZES = SYSTEM.network, SYSTEM.sizes.astype(int)
-# By channel, and by `stratum * compartments + compartment`.
+# By reaction, and by `stratum * compartments + compartment`.
 SOURCE = np.add.outer(NETWORK.compartments * np.arange(SYSTEM.strata), NETWORK.source).ravel()
 TARGETS = np.add.outer(NETWORK.compartments * np.arange(SYSTEM.strata), NETWORK.target).ravel()
 JUMPS = np.pad(np.kron(np.eye(SYSTEM.strata), NETWORK.jumps[:-1]), ((0, 1), (0, 0)))
@@ -28,32 +28,32 @@ SEEDS = range(25)
 
 @pytest.fixture(params=[False, True], ids=["cpu", "gpu"], autouse=True)
 def form(request):
-    with force_lockstep(request.param):
+    with force_vectorised(request.param):
         yield
 
 
 def random_path(seed):
-    """Any channel whose source is occupied may fire, with or without contact; some events fall on reports."""
+    """Any reaction whose source is occupied may fire, with or without contact; some events fall on reports."""
     rng = np.random.default_rng(seed)
     counts = np.concatenate([rng.multinomial(n, np.ones(NETWORK.compartments) / NETWORK.compartments) for n in SIZES])
-    start, channels = counts.reshape(SYSTEM.strata, -1).astype(float), []
-    while len(channels) < seed * 2 and counts[SOURCE].any():
-        channels.append(rng.choice(np.flatnonzero(counts[SOURCE])))
-        counts = counts + JUMPS[channels[-1]]
+    start, reactions = counts.reshape(SYSTEM.strata, -1).astype(float), []
+    while len(reactions) < seed * 2 and counts[SOURCE].any():
+        reactions.append(rng.choice(np.flatnonzero(counts[SOURCE])))
+        counts = counts + JUMPS[reactions[-1]]
     pool = np.concatenate([rng.uniform(REPORTS.begin, REPORTS.times[-1], 50), REPORTS.times[1 : REPORTS.size]])
-    padding = CAPACITY - len(channels)
-    time = np.append(np.sort(rng.choice(pool, len(channels), replace=False)), [np.inf] * padding)
-    rows = table.Rows(time, np.array(channels + [SYSTEM.channels] * padding))
-    return table.Path(start, table.Events(rows, np.array(len(channels))))
+    padding = CAPACITY - len(reactions)
+    time = np.append(np.sort(rng.choice(pool, len(reactions), replace=False)), [np.inf] * padding)
+    rows = table.Rows(time, np.array(reactions + [SYSTEM.reactions] * padding))
+    return table.Path(start, table.Events(rows, np.array(len(reactions))))
 
 
 label = jax.jit(lambda seed, path: relabel(random.seed(jax.random.key(seed)), SYSTEM, path, 8)[1])
 
 
 def assert_well_formed(events):
-    time, channel, _ = jax.device_get(events.rows)
+    time, reaction, _ = jax.device_get(events.rows)
     assert (np.diff(time[: events.size]) >= 0).all() and np.isfinite(time[: events.size]).all()
-    assert np.isinf(time[events.size :]).all() and (channel[events.size :] == SYSTEM.channels).all()
+    assert np.isinf(time[events.size :]).all() and (reaction[events.size :] == SYSTEM.reactions).all()
 
 
 def test_every_subject_has_a_history_that_it_could_have():
@@ -61,9 +61,9 @@ def test_every_subject_has_a_history_that_it_could_have():
         path = jax.device_get(label(seed, random_path(seed)))
         states = path.first[: SIZES.sum()] + NETWORK.compartments * np.repeat(range(SYSTEM.strata), SIZES)
         np.testing.assert_array_equal(np.bincount(states, minlength=path.start.size), path.start.ravel())
-        for _, channel, subject in list(zip(*path.events.rows, strict=True))[: path.events.size]:
-            assert states[subject] == SOURCE[channel]
-            states[subject] = TARGETS[channel]
+        for _, reaction, subject in list(zip(*path.events.rows, strict=True))[: path.events.size]:
+            assert states[subject] == SOURCE[reaction]
+            states[subject] = TARGETS[reaction]
         stays = history_table(TARGET, MODEL, path)
         assert len(stays) == SIZES.sum() + path.events.size
         np.testing.assert_array_equal(stays[stays.exit.isna()].compartment.cat.codes, states % NETWORK.compartments)
@@ -109,15 +109,15 @@ def test_the_tally_agrees_with_counting_by_hand(make_grid):
     np.testing.assert_array_equal(grid.knots[grid.ends], REPORTS.times)
     assert set(SYSTEM.breaks[np.isfinite(SYSTEM.breaks)]) <= set(grid.knots) and (grid.durations >= 0).all()
     mixing = [np.ones((2, 2)) if t.mixing is None else t.mixing for t in MODEL.transitions]
-    weights = np.einsum("tgh,tc->gthc", mixing, NETWORK.contacts).reshape(SYSTEM.channels, -1)
+    weights = np.einsum("tgh,tc->gthc", mixing, NETWORK.contacts).reshape(SYSTEM.reactions, -1)
     for seed in SEEDS:
         path = random_path(seed)
-        time, channel = (column[: path.events.size] for column in path.events.rows[:2])
-        counts = path.start.ravel() + np.cumsum(JUMPS[np.append(SYSTEM.channels, channel)], axis=0)
+        time, reaction = (column[: path.events.size] for column in path.events.rows[:2])
+        counts = path.start.ravel() + np.cumsum(JUMPS[np.append(SYSTEM.reactions, reaction)], axis=0)
         contact = counts @ weights.T + np.tile(NETWORK.spontaneous, SYSTEM.strata)
         edges = np.concatenate([[-np.inf], time, [np.inf]])
         overlap = np.diff(np.clip(edges, grid.knots[:-1, None], grid.knots[1:, None]), axis=1)
-        own = contact[np.arange(len(time)), channel]
+        own = contact[np.arange(len(time)), reaction]
 
         tallied = tally(SYSTEM, grid, path)
         by_knot, by_cell = (x.reshape(len(x), -1) for x in (tallied.counts, tallied.exposure))

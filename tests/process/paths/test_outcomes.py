@@ -10,7 +10,7 @@ from examples import EXAMPLES
 from fits import FORMAT_1, fit_sir, shared_fit
 
 import jaxbda as bda
-from jaxbda._backend.device import force_lockstep
+from jaxbda._backend.device import force_vectorised
 from jaxbda.process.compile import compile_model
 from jaxbda.process.paths.events import Events, Path, Rows
 from jaxbda.process.paths.outcomes import peak_of
@@ -37,9 +37,9 @@ def test_a_draw_has_the_peak_of_its_own_histories():
     assert (outcomes["peak_size"] >= on_the_grid).all() and (outcomes["peak_size"] > on_the_grid).any()
 
 
-@pytest.mark.parametrize("lockstep", [False, True])
+@pytest.mark.parametrize("vectorised", [False, True])
 @pytest.mark.parametrize(
-    ("times", "channels", "peak"),
+    ("times", "reactions", "peak"),
     [
         ([], [], (3, -1)),
         ([1, 2], [1, 0], (3, -1)),  # the first of two that are equal
@@ -48,14 +48,14 @@ def test_a_draw_has_the_peak_of_its_own_histories():
         ([1, 2, 3], [1, 0, 0], (4, 3)),
     ],
 )
-def test_the_peak_of_a_table(times, channels, peak, lockstep):
+def test_the_peak_of_a_table(times, reactions, peak, vectorised):
     system, spare = compile_model(EXAMPLES["strata"].model()), (0, 6 - len(times))
     rows = Rows(
         np.pad(np.array(times, float), spare, constant_values=np.inf),
-        np.pad(np.array(channels, int), spare, constant_values=system.channels),
+        np.pad(np.array(reactions, int), spare, constant_values=system.reactions),
     )
     path = Path(np.array([[3.0, 1, 0], [1, 2, 0]]), Events(rows, np.array(len(times))))
-    with force_lockstep(lockstep):
+    with force_vectorised(vectorised):
         assert jax.device_get(peak_of(system, path, np.array(-1.0))) == peak
 
 

@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from jaxbda._backend.arrays import Index, Tree, peek, put_row, row_of
-from jaxbda._backend.device import anyone, lockstep, put_rows, running_sum
+from jaxbda._backend.device import anyone, put_rows, running_sum, vectorised
 
 _WIDEST = 1024  # choices in a turn
 _NUMBERS = 2**17  # in all their states
@@ -35,7 +35,7 @@ class Turn(NamedTuple):
     is_final: Bool[Array, " window"]
 
 
-def settle(chooser: Chooser, first: Index, state: Array, guesses: Array) -> Turn:
+def speculate(chooser: Chooser, first: Index, state: Array, guesses: Array) -> Turn:
     """One turn, from the state before the choice numbered `first`."""
     before = state + running_sum(_effects(chooser, first, state, guesses))[:-1]
     choices, notes = jax.vmap(chooser.choose)(first + jnp.arange(len(guesses)), before)
@@ -73,12 +73,12 @@ def choose_in_turn(chooser: Chooser, count: Index, state: Array, guesses: Array,
 
     def choose_many(now: Chosen) -> Chosen:
         index = now.number + jnp.arange(window)
-        turn = settle(chooser, now.number, now.state, jax.vmap(row_of, (None, 0))(now.choices, index))
+        turn = speculate(chooser, now.number, now.state, jax.vmap(row_of, (None, 0))(now.choices, index))
         made, index = turn.is_final & (index < count), jnp.where(index < count, index, len(guesses))
         state = state_after(chooser, now.number, now.state, turn.choices, made)
         return Chosen(now.number + made.sum(), state, *put_rows(now[2:], index, turn[:2]))
 
-    if lockstep() and window > 1:
+    if vectorised() and window > 1:
         return lax.while_loop(lambda now: anyone(now.number < count), choose_many, first)
     return lax.fori_loop(0, count, choose_one, first)
 

@@ -1,4 +1,4 @@
-"""Proposals that are screened by the linear-noise approximation: Liu's surrogate transitions.
+"""Proposals by Liu's surrogate transitions, where the surrogate is the linear-noise approximation.
 
 Metropolis-Hastings steps on the approximate posterior are reversible for it, however many are taken. So their end is a
 proposal whose ratio is the approximate posterior's, inverted, and what is left to accept is the exact likelihood over
@@ -71,11 +71,11 @@ class _Walker(NamedTuple):
 
 
 class Walk(NamedTuple):
-    """That many steps on the approximation or, unscreened, one plain proposal. With none it stays where it is."""
+    """That many steps on the approximation or, without it, one plain proposal. With none it stays where it is."""
 
     step: Real
     steps: Index
-    is_screened: Flag
+    uses_surrogate: Flag
     floor: Real  # it sets out only from a corrected log likelihood that is not below this
 
 
@@ -88,17 +88,17 @@ class _Progress(NamedTuple):
     at_first: Float[Array, " 2"]  # the approximate log likelihood, uncorrected and corrected
 
 
-class Screen(NamedTuple):
+class Surrogate(NamedTuple):
     target: Target
     proposal: Proposal
     propose: Callable[..., Any]
-    grid: Grid | None  # of the approximation, if any proposal is to be screened
+    grid: Grid | None  # of the approximation, if any proposal is to use it
     bias: Bias
     fixed: ArrayLike  # the parameters, so that only the starting counts are proposed
 
     def suggest(self, rng: Rng, here: Point, asked: Walk) -> tuple[Rng, Suggestion]:
         system, counts = self.target.system, (is_count(self.target.system), self.fixed)
-        step, steps, is_screened, floor = asked
+        step, steps, uses_surrogate, floor = asked
 
         def walk(now: _Progress) -> _Progress:
             """Turn -1 only finds the densities here."""
@@ -107,32 +107,32 @@ class Screen(NamedTuple):
             rng, position, log_ratio = self.propose(rng, self.proposal, old.point.position, step, counts)
             if axes := int(np.sum(~counts[0])):
                 rng, *aside = along_an_axis(rng, self.proposal, old.point.position, axes)
-                position, log_ratio = select(is_screened & (u < _ALONG_AN_AXIS), aside, [position, log_ratio])
+                position, log_ratio = select(uses_surrogate & (u < _ALONG_AN_AXIS), aside, [position, log_ratio])
             position = jnp.where(is_first, here.position, position)
             params, start, log_prior = from_position(system, here.params, position, self.fixed)
             params = select(is_first, here.params, params)
             there = Point(position, params, start, system.evaluate(params))
             log_ratio = jnp.where(is_first, 0.0, log_ratio + log_prior - old.log_prior)
             is_valid = jnp.isfinite(log_ratio) & there.values.in_range
-            approximate = self._approximate(there, is_screened & is_valid)
-            log_likelihood = jnp.where(is_screened, self.bias.corrected(position, approximate), 0.0)
+            approximate = self._approximate(there, uses_surrogate & is_valid)
+            log_likelihood = jnp.where(uses_surrogate, self.bias.corrected(position, approximate), 0.0)
             change = jnp.where(is_valid, log_ratio + log_likelihood - old.log_likelihood, -jnp.inf)
             rng, accepted, acceptance = random.metropolis(rng, change)
-            moves = is_first | jnp.where(is_screened, accepted, is_valid)
-            outer = jnp.where(is_screened, now.log_ratio + old.log_likelihood - log_likelihood, log_ratio)
+            moves = is_first | jnp.where(uses_surrogate, accepted, is_valid)
+            outer = jnp.where(uses_surrogate, now.log_ratio + old.log_likelihood - log_likelihood, log_ratio)
             return _Progress(
                 jnp.where(is_first & (log_likelihood < floor), steps, now.turn + 1),
                 rng,
                 select(moves, _Walker(there, log_prior, log_likelihood), old),
-                jnp.where(is_first, 0.0, jnp.where(moves, outer, jnp.where(is_screened, now.log_ratio, -jnp.inf))),
-                now.travel.add(acceptance, position - old.point.position, is_screened & ~is_first),
+                jnp.where(is_first, 0.0, jnp.where(moves, outer, jnp.where(uses_surrogate, now.log_ratio, -jnp.inf))),
+                now.travel.add(acceptance, position - old.point.position, uses_surrogate & ~is_first),
                 jnp.where(is_first, jnp.stack([approximate, log_likelihood]), now.at_first),
             )
 
         zero, travel = jnp.zeros(()), Travel.none(len(here.position))
         first = _Progress(jnp.array(-1, int), rng, _Walker(here, zero, zero), zero, travel, jnp.zeros(2))
         last = lax.while_loop(lambda now: now.turn < steps, walk, first)
-        has_moved = (steps == 0) | jnp.any(last.walker.point.position != here.position) | ~is_screened
+        has_moved = (steps == 0) | jnp.any(last.walker.point.position != here.position) | ~uses_surrogate
         log_ratio = jnp.where(has_moved, last.log_ratio, -jnp.inf)
         corrected = jnp.stack([last.at_first[1], last.walker.log_likelihood])
         return last.rng, Suggestion(last.walker.point, log_ratio, last.travel, last.at_first[0], corrected)

@@ -9,8 +9,8 @@ import pytest
 from examples import EXAMPLES
 
 from jaxbda._backend import rng as random
-from jaxbda._backend.device import anyone, force_lockstep, map_first, place_among
-from jaxbda._backend.settling import Chooser, choose_in_turn
+from jaxbda._backend.device import anyone, force_vectorised, map_first, place_among
+from jaxbda._backend.speculation import Chooser, choose_in_turn
 from jaxbda.process.paths.dynamics import Dynamics
 from jaxbda.process.paths.events import cleared_after, empty
 from jaxbda.process.paths.gillespie import Cell, Particle, gillespie
@@ -20,8 +20,8 @@ KEYS = np.arange(6, dtype=np.uint32).reshape(3, 2)
 
 
 def in_both_forms(function, *args):
-    for in_lockstep in (False, True):
-        with force_lockstep(in_lockstep):
+    for if_vectorised in (False, True):
+        with force_vectorised(if_vectorised):
             yield jax.jit(jax.vmap(function))(*args)
 
 
