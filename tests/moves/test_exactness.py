@@ -25,7 +25,7 @@ from jaxbda.process import neighbours, pools
 from jaxbda.smc import linear_noise
 from jaxbda.smc.width import Width
 
-QUICK = [("sir", "block"), ("sir", "joint")]
+QUICK = [("sir", "block"), ("sir", "joint"), ("villages", "stratum"), ("households", "routes")]  # routes follow sweeps
 # No subject alone can move between strata in an exact total: the kernels add blocks for that, and are tested whole.
 REDUCIBLE = [("exact_total_of_strata", "subject"), ("open_strata", "subject"), ("open_strata", "stratum")]
 # Between them these have every feature, alone or combined. The numbers are seeds of random models.
@@ -55,9 +55,10 @@ def geweke_scores(bench):
 
 
 def chain_scores(draws, exact, error=0.0):
-    """The chains are independent, so the spread of their means is the Monte Carlo error."""
-    means = np.mean(draws, axis=1)
-    rare = np.abs(exact - np.round(exact)) / draws[..., 0].size if np.all(draws % 1 == 0) and draws.ndim > 2 else 0.0
+    """The chains are independent, so the spread of their means is the Monte Carlo error. For a count that hardly ever
+    varies, that is at least what as many independent draws would have."""
+    means, is_count = np.mean(draws, axis=1), np.all(draws % 1 == 0) and draws.ndim > 2
+    rare = np.abs(exact - np.round(exact)) / (draws.shape[0] * draws.shape[1]) if is_count else 0.0
     return (means.mean(0) - exact) / np.sqrt(np.maximum(means.var(0) / len(means), rare) + error**2 + 1e-18)
 
 

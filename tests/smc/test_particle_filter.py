@@ -12,7 +12,7 @@ from jaxbda._backend import rng as random
 from jaxbda._backend.native import native
 from jaxbda._backend.programs import per_chain
 from jaxbda.process.paths.events import Path, empty
-from jaxbda.process.paths.grid import tapered_grid
+from jaxbda.process.paths.grid import corner_grid, tapered_grid
 from jaxbda.process.paths.simulate import draw_start
 from jaxbda.process.paths.tally import hidden_counts, tally
 from jaxbda.process.reports import line_up
@@ -92,3 +92,20 @@ def test_the_number_forced_has_the_probability_that_it_is_weighed_by(y, n, detec
     drawn, chances = jax.vmap(draw)(jax.random.split(jax.random.key(0), 4000))
     np.testing.assert_allclose(chances, exact[np.asarray(drawn, int)], rtol=1e-7)
     assert_mean(drawn, exact @ counts)
+
+
+def test_a_filter_that_is_resumed_ends_as_one_that_never_stopped():
+    example = EXAMPLES["sir"]
+    target, key = line_up(example.model(), example.data()), jax.random.key(0)
+    values = target.system.evaluate({name: np.array(value, float) for name, value in example.truth.items()})
+    model = StateSpaceModel(values, jnp.array([[7.0, 2.0, 1.0]]), None)
+    particle_filter = ParticleFilter(target, corner_grid(target.reports), jnp.array(200), 200)
+    step, particles = (
+        jax.jit(lambda now: particle_filter.step(model, now)),
+        particle_filter.start(random.seed(key), model),
+    )
+    for _ in example.data().times:
+        particles = step(particles)
+    resumed, whole = particle_filter.estimate(particles)[1], particle_filter.run(random.seed(key), model)[1]
+    assert np.isfinite(whole.log_likelihood) and resumed.log_likelihood == pytest.approx(whole.log_likelihood)
+    np.testing.assert_array_equal(resumed.ancestry.slots, whole.ancestry.slots)

@@ -23,13 +23,16 @@ def by_path(tree: Any) -> dict[str, np.ndarray]:
 
 
 def filled(problem: Problem, arrays: dict[str, np.ndarray]) -> Sampler:
-    """From the arrays at its paths, which must be of the right shapes and types."""
+    """From arrays that must have just its paths, shapes and types."""
     chain, tuning, adaptation = blank_start(problem)
     chains = jax.tree.map(lambda leaf: np.zeros((len(arrays["['chains'].key"]), *leaf.shape), leaf.dtype), chain)
     parts = {"chains": chains, "tuning": tuning, "adaptation": adaptation}
     blanks = by_path(parts)
-    for path, blank in blanks.items():
-        if path not in arrays or (arrays[path].shape, arrays[path].dtype) != (blank.shape, blank.dtype):
-            raise ValueError(OTHER_SAMPLER)
+    if _layout(blanks) != _layout(arrays):
+        raise ValueError(OTHER_SAMPLER)
     parts = jax.tree.unflatten(jax.tree.structure(parts), [arrays[path] for path in blanks])
     return parts["chains"], parts["tuning"], parts["adaptation"]
+
+
+def _layout(arrays: dict[str, np.ndarray]) -> dict[str, tuple]:
+    return {path: (array.shape, array.dtype) for path, array in arrays.items()}

@@ -44,7 +44,8 @@ def from_fifth_layout(problem: Problem, arrays: Arrays) -> Sampler:
     arrays = _renamed(arrays)
     blocks = "['tuning']['block']."
     arrays = {blocks + name: array for name, array in _under(f"{blocks}leader.", arrays).items()} | arrays
-    return filled(problem, arrays)
+    gone = f"{blocks}leader.", f"{blocks}follower.", f"{blocks}shown", "['chains'].sums.moves['block'].info.measured"
+    return filled(problem, {path: array for path, array in arrays.items() if not path.startswith(gone)})
 
 
 def from_first_layout(problem: Problem, arrays: Arrays) -> Sampler:

@@ -1,6 +1,7 @@
 """Files that earlier releases wrote go on under today's sampler. None of them is ever written again.
 
 Those in first_sampler/ are checkpoints from commit 24ce333, of two chains with the key 0 and the default warm-up.
+So is fifth_warmup.nc, but from commit 5cbbe37, and halfway through its warm-up.
 """
 
 import pathlib
@@ -61,6 +62,17 @@ def test_a_checkpoint_goes_on_to_the_exact_posterior(name, tmp_path, monkeypatch
         np.testing.assert_array_equal(fit.samples["mu"][:, :8], earlier.samples["mu"])
         np.testing.assert_array_equal(fit.curves.counts[:, :8], earlier.curves.counts)
     assert bda.load(path).samples["mu"].shape == (2, samples)
+
+
+def test_a_half_done_warm_up_goes_on_to_the_exact_posterior(tmp_path, monkeypatch):
+    monkeypatch.setattr(fitting, "start_run", lambda *_: pytest.fail("It started afresh."))
+    example, path = EXAMPLES["seir"], shutil.copy(FOLDER.parent / "fifth_warmup.nc", tmp_path)
+    record, snapshot = netcdf.read(pathlib.Path(path))
+    run = restore(snapshot, line_up(example.model(), example.data()), record.request)
+    assert run.steps == 200 and run.tuning["block"].size == snapshot.arrays["['tuning']['block'].leader.size"]
+    assert run.tuning["joint"].surrogate_share == snapshot.arrays["['tuning']['joint'].screened"]
+    fit = bda.fit(jax.random.key(0), example.model(), example.data(), num_chains=2, num_samples=6000, checkpoint=path)
+    assert_matches_posterior(fit.samples, example)
 
 
 @pytest.mark.slow
