@@ -14,6 +14,7 @@ pypomp comes with `pip install ".[benchmark]"`. pypomp_sir.py says how it is tun
 import argparse
 import importlib.metadata
 import math
+import os
 import platform
 import sys
 import time
@@ -105,6 +106,9 @@ def measure_jaxbda(case, moves, budget):
 
     warmup = min(int(budget / step / 2), MOST_WARMUP)
     fit, warming = timed(fit_case, case, moves, CHAINS, warmup, 1)
+    if moves == "auto":  # whose whole warm-up may have compiled other moves than the pilots did
+        first, (fit, warming) = warming, timed(fit_case, case, moves, CHAINS, warmup, 1)
+        compilation += max(first - warming, 0.0)
     sampling, drawn, more = 0.0, 0, FEWEST_STEPS // 4
     while sampling < 0.9 * budget:  # in growing chunks, since warm-up changes what a step costs
         fit, seconds = timed(fit.extend, more, progress=False)
@@ -261,4 +265,5 @@ def main():
 
 
 if __name__ == "__main__":
+    os.environ["JAXBDA_CACHE"] = ""  # so that compiling is timed too
     main()

@@ -10,6 +10,7 @@ Each fit is a few steps long, so nearly all of its time is compilation. Times ar
 import argparse
 import gc
 import multiprocessing
+import os
 import resource
 import sys
 import time
@@ -101,6 +102,7 @@ def many_models(_):
 
 
 if __name__ == "__main__":
+    os.environ["JAXBDA_CACHE"] = ""  # so that compiling is timed too
     benchmarks = {"strata": by_strata, "again": again, "models": many_models}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("benchmark", choices=benchmarks)

@@ -7,6 +7,7 @@ package compiles them, and inside the caller's own `jit`. Times are CPU seconds.
 """
 
 import argparse
+import os
 import time
 import warnings
 
@@ -66,6 +67,7 @@ def measure(name):
 
 
 if __name__ == "__main__":
+    os.environ["JAXBDA_CACHE"] = ""  # so that compiling is timed too
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("studies", nargs="*", default=list(STUDIES), help=", ".join(STUDIES))
     with jax.enable_x64(True), warnings.catch_warnings(action="ignore"):

@@ -4,6 +4,7 @@ python scripts/benchmark_people.py [PEOPLE ...] [--town]
 """
 
 import argparse
+import os
 import resource
 import time
 
@@ -46,6 +47,7 @@ def measure(people, town):
 
 
 if __name__ == "__main__":
+    os.environ["JAXBDA_CACHE"] = ""  # so that compiling is timed too
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("people", type=int, nargs="*", default=[1000, 10_000])
     parser.add_argument("--town", action="store_true", help="everyone also meets everyone")

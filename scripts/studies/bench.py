@@ -37,7 +37,10 @@ class Bench:
 
     def timed_fit(self, label, model, data, **options):
         """The fit and its CPU seconds, with warm-up but without compilation."""
-        self._fit(model, data, options | QUICK | {"num_chains": 1, "num_samples": 1})
+        if self.quick or options.get("moves", "auto") != "auto":
+            self._fit(model, data, options | QUICK | {"num_chains": 1, "num_samples": 1})
+        else:  # where warm-up decides which moves are compiled
+            self._fit(model, data, options | {"num_samples": 1})
         began = time.process_time()
         return self.fit(label, model, data, **options), time.process_time() - began
 

@@ -45,7 +45,7 @@ from jaxbda.spec.distributions.mending import Mended
             "through(Uniform(0, 1).expand([2]).to_event(1), Exp())",
             "through(Normal(1, 1), Abs())",
             "through(Normal(0, 1).expand([2]), Ordered())",
-            "through(Normal(0, 1).expand([2]), LowerCholeskyAffine(A([1.0, 0]), A([[1, 0], [0.5, 2]])))",
+            "through(Normal(0, 1).expand([2]), transforms.LowerCholeskyAffine(A([1.0, 0]), A([[1, 0], [0.5, 2]])))",
             "through(Normal(0, 1).expand([2]), StickBreaking())",
             "through(GaussianRandomWalk(0.5, 2), Exp())",
             "through(mix(Uniform(0, 1), Uniform(2, 3)), Affine(0, -1), Exp())",
