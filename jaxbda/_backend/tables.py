@@ -100,6 +100,6 @@ def _as_call(steps: list[Any]) -> Any:
     given, wanted = [variable for variable in used if variable not in made], steps[-1].outvars
     label = debug_info("a table's cells", _as_call, (given,), {}).with_unknown_names()
     code = core.jaxpr_as_fun(core.ClosedJaxpr(core.Jaxpr((), given, wanted, steps, debug_info=label), ()))
-    call = xla_metadata.xla_metadata_call(lambda *args: code(*args), inlineable="false")
+    call = xla_metadata.xla_metadata_call(lambda *args: code(*args), inlineable="false")  # type: ignore[attr-defined]
     (equation,) = jax.make_jaxpr(call)(*(variable.aval for variable in given)).eqns
     return equation.replace(invars=given, outvars=wanted)

@@ -29,7 +29,7 @@ def step_of(times: np.ndarray) -> float:
 
 def is_regular(times: np.ndarray) -> bool:
     """Whether the times keep to a step, but for some that are skipped."""
-    return len(times) > 1 and np.mean(np.isclose(np.diff(times), step_of(times))) >= 0.5
+    return len(times) > 1 and bool(np.mean(np.isclose(np.diff(times), step_of(times))) >= 0.5)
 
 
 def _usual_gap(times: np.ndarray) -> float:

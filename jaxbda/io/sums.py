@@ -79,7 +79,8 @@ def _subtotals(series: pd.DataFrame) -> list[str]:
         return []
     parts, found = np.zeros((series.shape[1], 0)), []
     series = series.loc[series.sum(axis=1).sort_values().index]
-    unexplained = np.abs(np.linalg.qr(series.to_numpy().T, "r").diagonal())  # by the smaller ones: a quick first test
+    triangle = np.asarray(np.linalg.qr(series.to_numpy().T, "r"))
+    unexplained = np.abs(triangle.diagonal())  # by the smaller ones: a quick first test
     for k, (label, values) in enumerate(zip(series.index, series.to_numpy(), strict=True)):
         may_be_sum = unexplained[k] < 1e-3 if k < len(unexplained) else k < _MOST_UNSETTLED
         chosen = np.linalg.lstsq(parts, values)[0] > 0.5 if may_be_sum else np.zeros(0)

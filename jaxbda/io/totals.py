@@ -32,7 +32,7 @@ def check_not_totals(counts: pd.DataFrame, layout: Layout) -> None:
             labels = [label for label in [group, *shared] if words(label) & KINDS or says(label, "cumulative")]
             title, steps = " ".join([column.name, *labels]), np.diff(values.dropna())
             falls_are_slight = -steps[steps < 0].sum() <= _CORRECTED * steps[steps > 0].sum()
-            rises = np.sum(steps > 0) if falls_are_slight else 0
+            rises = int(np.sum(steps > 0)) if falls_are_slight else 0
             is_named |= says(title, "cumulative") or (bool(words(title) & {"total", "to"}) and rises > 1)
             # New cases rise too, early in an outbreak, but seldom for long or to a level at which they stay.
             is_long = len(steps) >= 7 or (len(steps) >= 4 and steps[-1] <= steps.max() / 4)
