@@ -44,6 +44,9 @@ class Tanh(transforms.Transform):
     def __call__(self, x):
         return jnp.tanh(x)
 
+    def tree_flatten(self):
+        return (), ((), {})
+
 
 def mix(*parts, **options):
     weights = np.arange(1, len(parts) + 1)

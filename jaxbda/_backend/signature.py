@@ -80,7 +80,7 @@ def _pieces(part: Any) -> Any:
             raise _UnknownError  # outside a `PriorTree`, each process has its fields in another order
         return node, part.children()
     if isinstance(part, list | tuple):
-        return part
+        return [piece for piece in part if not _is_unset_attribute(piece)]
     if isinstance(part, Mapping):
         return part.items()
     if isinstance(part, set | frozenset):
@@ -98,3 +98,8 @@ def _pieces(part: Any) -> Any:
     if type(part) is object or type(part).__name__ == "_Missing":  # how Equinox marks an attribute that is not set
         return ()
     raise _UnknownError
+
+
+def _is_unset_attribute(piece: Any) -> bool:
+    """Equinox 0.13.1 lists those of each module, in another order in each process."""
+    return type(piece) is tuple and len(piece) == 2 and type(piece[0]) is str and type(piece[1]) is object
