@@ -21,6 +21,7 @@ from jaxbda.spec.emissions import (
     Prevalence,
 )
 from jaxbda.spec.model import Model
+from jaxbda.spec.ongoing import Cycle, GammaNoise, RandomWalk
 from jaxbda.spec.piecewise import Piecewise
 from jaxbda.spec.presets import seir, sir, sirs
 from jaxbda.spec.transitions import Transition
@@ -28,9 +29,11 @@ from jaxbda.spec.transitions import Transition
 __all__ = [
     "Bernoulli",
     "Binomial",
+    "Cycle",
     "Data",
     "Emission",
     "Fit",
+    "GammaNoise",
     "Incidence",
     "Model",
     "NegativeBinomial",
@@ -38,6 +41,7 @@ __all__ = [
     "Poisson",
     "Prediction",
     "Prevalence",
+    "RandomWalk",
     "Status",
     "Transition",
     "datasets",

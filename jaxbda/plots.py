@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxbda.fitting.result import Fit
-from jaxbda.results.labels import ends_of, entries
+from jaxbda.results.labels import form_of, ends_of, entries
 from jaxbda.results.per_draw import draw_from_prior
 from jaxbda.results.prediction import Prediction, rerun
 from jaxbda.results.record import positives
@@ -64,6 +64,7 @@ def prior_posterior(fit: Fit) -> "Figure":
     pairs = [
         (label, draws.ravel(), prior.ravel())
         for name, values in fit.samples.items()
+        if not form_of(declaration, name).get("latent")
         for (label, draws), (_, prior) in zip(
             entries(declaration, name, values), entries(declaration, name, priors[name]), strict=True
         )

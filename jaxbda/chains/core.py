@@ -32,9 +32,10 @@ from jaxbda.process.paths.histories import history_table
 from jaxbda.process.paths.tally import Totals, tally, totals
 from jaxbda.process.reports import Target
 from jaxbda.spec.data import Data
-from jaxbda.spec.model import Model, whole_number
+from jaxbda.spec.model import Model
 from jaxbda.spec.pairing import paired
 from jaxbda.spec.values import checked_params
+from jaxbda.spec.whole import whole_number
 
 DEFAULT_WARMUP = 400
 

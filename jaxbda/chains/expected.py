@@ -23,14 +23,13 @@ class Expected(NamedTuple):
         system, grid, values = target.system, curve_grid(target), target.system.evaluate(params)
         rates = values.rates[grid.period] if len(system.breaks) else values.rates
         hidden = hidden_counts(system, survey.counts, survey.so_far, grid.ends)
-        return cls(
-            survey.events.sum(1), jnp.sum(rates * survey.exposure, 1), *emission_moments(values.emitters, hidden)
-        )
+        events, hazard = (system.network.declared_events(x.sum(1)) for x in (survey.events, rates * survey.exposure))
+        return cls(events, hazard, *emission_moments(values.emitters, hidden))
 
     @classmethod
     def none(cls, target: Target) -> "Expected":
         cells, streams = (
-            jnp.zeros((curve_grid(target).capacity, target.system.network.transitions)),
+            jnp.zeros((curve_grid(target).capacity, target.system.network.declared.transitions)),
             jnp.zeros(target.reports.counts.shape),
         )
         return cls(cells, cells, streams, streams)

@@ -29,11 +29,13 @@ from jaxbda._backend.arrays import (
 from jaxbda._backend.device import map_first, sum_first
 from jaxbda._backend.native import native
 from jaxbda._backend.rng import Rng
-from jaxbda.process.coordinates import constrain, dimensions, joint_names, log_start, unconstrain
+from jaxbda.process.coordinates import centred, constrain, dimensions, joint_names, log_start, uncentred, unconstrain
 from jaxbda.process.paths.grid import Grid, most_cells, scaled_grid
 from jaxbda.process.reports import Target
+from jaxbda.process.start_priors import spread
 from jaxbda.process.system import Counts, System
 from jaxbda.smc.linear_noise import LinearNoise, cells_needed, kalman_filter, strata_in_a_block
+from jaxbda.spec.distributions.scales import typical_value
 from jaxbda.spec.scope import P_INIT
 
 Point = Float[Array, " searched"]
@@ -49,7 +51,8 @@ _MOST_STRATA_APART = 12
 
 
 class Mode(NamedTuple):
-    """A Gaussian over the unconstrained parameters and the log ratios of the starting counts."""
+    """A Gaussian over the unconstrained parameters and the log ratios of the starting counts. Its coordinates are
+    uncentred, since pooled values are otherwise likeliest with no spread at all."""
 
     point: Point
     covariance: Float[Array, "searched searched"]
@@ -69,8 +72,15 @@ def ties(system: System) -> np.ndarray:
         for name in joint_names(system)
     ]
     places: list[int] = []
-    for size, by_stratum in [*parts, (strata * (system.network.inside - 1) * (system.start is None), True)]:
-        own = np.arange(size) % max(size // strata, 1) if tied and by_stratum else np.arange(size)
+    alike = [
+        np.arange(size) % max(size // strata, 1) if tied and by_stratum else np.arange(size)
+        for size, by_stratum in parts
+    ]
+    drawn = system.drawn_places
+    for own in [
+        *alike,
+        np.unique(drawn % system.network.inside, return_inverse=True)[1] if tied else np.arange(len(drawn)),
+    ]:
         places += (max(places, default=-1) + 1 + own).tolist()
     return np.array(places, int)
 
@@ -84,11 +94,13 @@ def unpack(system: System, point: Point) -> tuple[dict[str, Array], Counts, Real
     """Parameters, starting counts that need not be whole, and their prior density."""
     names, places = joint_names(system), ties(system)
     position = point if len(point) == len(places) else point[places]
+    position, log_jacobian = centred(system, position, names)
     params, density = constrain(system, position, names)
+    density += log_jacobian
     if system.start is not None:
         return params, jnp.asarray(system.start), density
     allowed = True if P_INIT in system.free else system.start_probabilities(params) > 0
-    ratios = jnp.pad(position[dimensions(system, names) :].reshape(system.strata, -1), ((0, 0), (1, 0)))
+    ratios = spread(system.drawn_places, position[dimensions(system, names) :], (system.strata, system.network.inside))
     shares = jax.nn.softmax(jnp.where(allowed, ratios, -1e3))
     drawn = system.to_draw[:, None] * shares
     if P_INIT in system.conjugate:
@@ -210,8 +222,9 @@ def _expander(target: Target, size: int, for_likelihood: bool = False) -> Any:
         nominal, predicted = kalman_filter(model, start)
 
         def expected_events(cell: Index) -> Real:
-            pressure = model.dynamics.pressure(system, model.by_stratum(pick(nominal.cells, cell)))
-            return jnp.sum(pick(model.values.rates, pick(grid.period, cell)) * pressure) * pick(grid.durations, cell)
+            x = model.by_stratum(pick(nominal.cells, cell))
+            rates = system.rates_given(model.values, pick(grid.period, cell), model.dynamics.latent(x))
+            return jnp.sum(rates * model.dynamics.pressure(system, x)) * pick(grid.durations, cell)
 
         loss = -predicted.log_likelihood(reports.counts) - log_prior
         return _Fit(
@@ -249,23 +262,23 @@ def _first_guesses(target: Target) -> tuple[Point, Point]:
     reach = jnp.where(system.network.spontaneous, 1.0, reach / 3)
     means, paced = {}, {}
     for name in names:
-        means[name] = paced[name] = _prior_mean(system.priors[name])
-        if used := [
-            t for t, terms in enumerate(system.rates) if name in terms.symbols and not system.network.arrivals[t]
-        ]:
-            paced[name] = jnp.broadcast_to(pace / reach[np.array(used)].max(), system.priors[name].shape())
+        means[name] = paced[name] = typical_value(system.priors[name])
+        used = np.array([name in system.rates[origin].symbols for origin in system.network.origins])
+        if (used := used & ~system.network.arrivals).any():
+            paced[name] = jnp.broadcast_to(pace / reach[used].max(), system.priors[name].shape())
     for name, detection in _least_detections(target).items():
         paced[name] = jnp.broadcast_to(detection, system.priors[name].shape())
     few = likely = jnp.zeros(0)
     if system.start is None:
         seen = 2 + 2 * finite(reports.counts[0]).max()
-        few = jnp.repeat(jnp.log(jnp.minimum(seen / system.sizes, 0.3)), system.network.inside - 1)
-        prior = system.priors[P_INIT]
-        shares = system.start_probabilities({P_INIT: _prior_mean(prior) if P_INIT in system.free else prior})
-        likely = jnp.log((shares[:, 1:] + 1 / system.population) / (shares[:, :1] + 1 / system.population)).ravel()
+        stratum, compartment = np.divmod(system.drawn_places, system.network.inside)
+        few = jnp.log(jnp.minimum(seen / jnp.asarray(system.sizes)[stratum], 0.3))
+        mean = {P_INIT: typical_value(system.priors[P_INIT])} if P_INIT in system.free else {}
+        shares = system.start_probabilities(mean) + 1 / system.population
+        likely = jnp.log(shares[stratum, compartment] / shares[stratum, 0])
     searched = np.unique(ties(system), return_index=True)[1]
-    from_prior = finite(jnp.concatenate([unconstrain(system, means, names), likely]))[searched]
-    return from_prior, jnp.concatenate([unconstrain(system, paced, names), few])[searched]
+    from_prior, from_data = (uncentred(system, unconstrain(system, x, names), names)[0] for x in (means, paced))
+    return finite(jnp.concatenate([from_prior, likely]))[searched], jnp.concatenate([from_data, few])[searched]
 
 
 def _least_detections(target: Target) -> dict[str, Real]:
@@ -288,16 +301,7 @@ def _guesser(target: Target) -> Any:
 
     def guess(rng: Rng, is_bold: Flag) -> tuple[Rng, Point]:
         rng, noise = random.normals(rng, 2 * len(from_prior) + 1)
-        (coins, jitter), spread = noise[1:].reshape(2, len(from_prior)), jnp.abs(noise[0]) / (1 + is_bold)
-        return rng, jnp.where(
-            ((coins > 0) | is_bold) & jnp.isfinite(from_data), from_data, from_prior
-        ) + spread * jitter
+        (coins, jitter), width = noise[1:].reshape(2, len(from_prior)), jnp.abs(noise[0]) / (1 + is_bold)
+        return rng, jnp.where(((coins > 0) | is_bold) & jnp.isfinite(from_data), from_data, from_prior) + width * jitter
 
     return guess
-
-
-def _prior_mean(prior: Any) -> Array:
-    try:
-        return jnp.broadcast_to(prior.mean, prior.shape())
-    except NotImplementedError:
-        return prior.support.feasible_like(jnp.zeros(prior.shape()))

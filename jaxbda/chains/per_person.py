@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxbda._backend import rng as random
@@ -27,7 +26,7 @@ class PeopleDraw(NamedTuple):
 
     @classmethod
     def of(cls, rng: Rng, target: Target, values: Values, survey: Tally, hidden: Streams) -> "PeopleDraw":
-        (system, reports), numbers = target, np.arange(target.system.network.compartments)[None]
+        (system, reports), numbers = target, target.system.network.owners[None]
         first, last = (matvec(numbers, survey.counts[knot])[:, 0].astype(jnp.int8) for knot in (0, -1))
         replicate = sample_reports(random.as_key(rng), values.emitters, hidden)
         replicate = jnp.where(jnp.isnan(reports.counts) & system.is_personal, 0.0, replicate)
@@ -43,7 +42,7 @@ class Occupancy(NamedTuple):
     def of(cls, target: Target, survey: Tally) -> "Occupancy":
         network = target.system.network
         times = ever_infected(network, survey.counts[0], survey.so_far[-1])
-        return cls(survey.counts[..., : network.inside], jnp.minimum(times, 1.0))
+        return cls(network.declared_counts(survey.counts), jnp.minimum(times, 1.0))
 
     def misses_infections(self, network: Network) -> bool:
         """As those of earlier releases do, where all infection comes from outside."""

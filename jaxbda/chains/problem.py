@@ -20,9 +20,10 @@ from jaxbda.process.unread import warn_of_unread
 from jaxbda.smc.particle_filter import MOST_PARTICLES
 from jaxbda.spec.blanks import check_blanks
 from jaxbda.spec.data import Data
-from jaxbda.spec.model import Model, whole_number
+from jaxbda.spec.model import Model
 from jaxbda.spec.naming import listed, suggestion
 from jaxbda.spec.pairing import paired
+from jaxbda.spec.whole import whole_number
 
 FLOAT32_POPULATION = 2_000
 

@@ -9,6 +9,7 @@ Whether a path is possible does not depend on the size of the rates. So if that 
 very unlikely, the search goes on under rates so slow that nobody moves unless a report demands it.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -35,6 +36,7 @@ from jaxbda.moves.parameters import update_parameters, walked_names
 from jaxbda.moves.people.move import far, grid_for_people, sweep_people
 from jaxbda.process.coordinates import Position, dimensions, to_position
 from jaxbda.process.infection import infected_compartments
+from jaxbda.process.latents import neutral_value
 from jaxbda.process.paths.density import faults
 from jaxbda.process.paths.events import Path, empty, without_labels
 from jaxbda.process.paths.grid import Grid, corner_grid, scaled_grid
@@ -125,6 +127,9 @@ def find_start(rng: Rng, problem: Problem, mode: Mode, state: ChainState) -> Cha
 def _filtered(
     rng: Rng, target: Target, grid: Grid, model: StateSpaceModel, old: Path, events: Real
 ) -> tuple[Rng, Path]:
+    """Any latent values stay as they are."""
+    target = target._replace(system=replace(target.system, latents=()))
+    model = model._replace(values=model.values._replace(steps=()))
     particles = jnp.clip(3e5 / (events + 1), 1, _PARTICLES).astype(int)
     particle_filter = ParticleFilter(target, grid, particles, _PARTICLES, relaxation=1e-3)
     model = model._replace(guide=build_guide(LinearNoise.of(*target, grid, model.values), model.start))
@@ -169,6 +174,7 @@ def _root(mode: Mode) -> Array:
 
 def _candidate(system: System, point: Array) -> _Candidate:
     params, start, density = unpack(system, point)
+    params |= {name: neutral_value(system.priors[name]) for name in system.latents}
     is_valid = system.evaluate(params).in_range & (density > -jnp.inf)
     return _Candidate(params, start, to_position(system, params, start), is_valid)
 
@@ -208,7 +214,8 @@ def _whole_counts(system: System, start: Counts) -> Counts:
         row, size = row_and_size
         return lax.while_loop(lambda row: jnp.abs(row.sum() - size) >= 1, nearer, row)
 
-    return system.start_from(lax.map(settle, (jnp.where(seeds, jnp.ceil(drawn), jnp.round(drawn)), system.to_draw)))
+    drawn = lax.map(settle, (jnp.where(seeds, jnp.ceil(drawn), jnp.round(drawn)), system.to_draw))
+    return system.start_from(drawn if system.start_priors is None else system.start_priors.within_support(drawn))
 
 
 def _suspect_strata(target: Target, values: Values, tallied: Tallied) -> Bool[Array, " strata"]:

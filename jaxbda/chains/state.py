@@ -87,3 +87,4 @@ class Draw(NamedTuple):
     info: StepInfo
     path: Path | None = None
     people: PeopleDraw | None = None
+    stages: Array | None = None  # at the last report, if stays have any: the counts in each, or each person's own

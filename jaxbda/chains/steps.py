@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import ArrayLike
+from jaxtyping import Array, ArrayLike
 
 from jaxbda._backend import rng as random
 from jaxbda._backend.arrays import Flag, Index, Real, select, zeros_like
@@ -25,6 +25,7 @@ from jaxbda.process.paths.subjects import relabel
 from jaxbda.process.paths.tally import Tally, tally, totals
 from jaxbda.process.reports import Target
 from jaxbda.process.reproduction import derived
+from jaxbda.process.system import Counts, System
 
 _STARTING_REPEATS = 2
 
@@ -156,10 +157,16 @@ def _draw(rng: Rng, problem: Problem, state: State, peak: Peak, status: ArrayLik
     reported = {move.reported_as: infos[move.name].acceptance for move in settings.moves if move.name in infos}
     acceptances = (reported.get(role, jnp.zeros(())) for role in ("path", "joint"))
     info = StepInfo(*acceptances, density, state.path.events.size, status == Status.TABLE_FULL)  # type: ignore[call-arg, arg-type]
-    samples = {**state.params, **derived(system, state.params, system.opening)}
+    samples = {**state.params, **derived(system, state.params, state.path.start)}
     people = PeopleDraw.of(rng, target, values, survey, summed.hidden) if system.has_people else None
     curves = condensed(system, curves_of(system, grid, survey.counts, survey.so_far))
-    return Draw(samples, curves, peak, info, None, people)
+    return Draw(samples, curves, peak, info, None, people, _stages(system, survey.counts[-1]))
+
+
+def _stages(system: System, counts: Counts) -> Array | None:
+    if not system.network.stages:
+        return None
+    return counts.argmax(1).astype(jnp.int8) if system.has_people else counts[:, : system.network.living]
 
 
 def labelled(rng: Rng, problem: Problem, chain: ChainState) -> ChainState:

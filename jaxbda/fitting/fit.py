@@ -26,8 +26,9 @@ from jaxbda.fitting.storage.checkpoint import open_checkpoint
 from jaxbda.results.declaration import declare
 from jaxbda.results.record import Record
 from jaxbda.spec.data import Data
-from jaxbda.spec.model import Model, whole_number
+from jaxbda.spec.model import Model
 from jaxbda.spec.pairing import paired
+from jaxbda.spec.whole import whole_number
 
 
 @numpy_rules()

@@ -46,8 +46,9 @@ from jaxbda.results.prediction import Prediction, prior_beside
 from jaxbda.results.record import PEAKS, Arrays, Record
 from jaxbda.results.summary import doubts, pinning, routes, summarise
 from jaxbda.spec.data import Data
-from jaxbda.spec.model import Model, people_of, whole_number
+from jaxbda.spec.model import Model, people_of
 from jaxbda.spec.pairing import on_clock
+from jaxbda.spec.whole import whole_number
 from jaxbda.wording import Wording
 
 
@@ -78,7 +79,7 @@ class Fit:
 
     @property
     def samples(self) -> dict[str, np.ndarray]:
-        """Every free parameter, R0 and the mean periods."""
+        """Every free parameter, R0, the mean periods, any starting counts that have priors, and what is derived."""
         return dict(self._kept.samples)
 
     @property
@@ -99,7 +100,7 @@ class Fit:
     def summary(self) -> pd.DataFrame:
         """The median, 95% interval, bulk ESS, R-hat and prior of each parameter, the final size and the peak.
 
-        The final size counts infections up to the last report. A constant has no ESS or R-hat. From 32 chains on,
+        The final size counts infections up to the last report. Known constants, walks and noise are left out. From 32 chains on,
         R-hat is the nested one, which holds however short they are.
         """
         return self._summary.copy()
@@ -135,7 +136,7 @@ class Fit:
     def routes(self) -> pd.DataFrame:
         """The share of the infections since the start that came by each transition."""
         self._check_infections()
-        return routes(self._record.declaration, self._kept, new_infections(self._target.system.network))
+        return routes(self._record.declaration, self._kept, new_infections(self._target.system.network.declared))
 
     @numpy_rules()
     def evidence(self, key: PRNGKeyArray) -> Evidence:
@@ -298,7 +299,9 @@ def load(path: str | os.PathLike, model: Model | None = None) -> Fit:
     model = None if model is None else on_clock(model, record.data)
     if model is not None and (part := difference(record.declaration, model)):
         raise ValueError(f"{path} is a fit of another model (see its {part}). Give the model as it was fitted.")
-    return Fit(record, rebuild(record.declaration) if model is None else model, snapshot)
+    if model is None and (model := rebuild(record.declaration)) is not None:
+        model = on_clock(model, record.data)
+    return Fit(record, model, snapshot)
 
 
 def carried_on(record: Record, model: Model | None, run: Run, job: Job, goes_on: Policy | None) -> Fit:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,13 +15,16 @@ from jaxbda._backend.arrays import Index, Real, add_at, epsilon, one_hot, pick, 
 from jaxbda._backend.native import native
 from jaxbda._backend.rng import Rng
 from jaxbda.moves.base import Context, Info, Move, State
-from jaxbda.process.coordinates import Position, constrain, dimensions, unconstrain
+from jaxbda.moves.latents import update_latents
+from jaxbda.process.coordinates import Position, centred, constrain, dimensions, parent_axes, uncentred, unconstrain
 from jaxbda.process.paths.density import log_likelihood
 from jaxbda.process.paths.grid import curve_grid
 from jaxbda.process.paths.tally import Totals, totals
 from jaxbda.process.reports import Target
 from jaxbda.process.system import Counts, System
 from jaxbda.process.terms import Schedule
+from jaxbda.spec.distributions.scales import location_and_scale
+from jaxbda.spec.links import parents_of
 from jaxbda.spec.piecewise import Params
 from jaxbda.spec.scope import P_INIT
 
@@ -55,15 +58,20 @@ class Parameters(Move):
 
 
 def walked_names(system: System) -> list[str]:
-    """The free parameters that have no Gibbs step."""
-    return [name for name in system.free if name not in system.conjugate]
+    """The free parameters that have no Gibbs step, and no update of their own."""
+    return [name for name in system.free if name not in system.conjugate and name not in system.latents]
+
+
+def children(system: System) -> list[str]:
+    """The others, whose priors depend on those."""
+    walked = walked_names(system)
+    return [name for name, link in system.links.items() if name not in walked and set(walked) & {*parents_of(link)}]
 
 
 def walks_streams(system: System) -> bool:
-    """Whether any stream reads a walked parameter."""
-    symbols = [symbol for kind in system.kinds for terms in kind.terms.values() for symbol in terms.symbols]
-    read = {name for symbol in symbols for name in system.readings[symbol].names}
-    return any(not kind.terms for kind in system.kinds) or not read.isdisjoint(walked_names(system))
+    """Whether any stream reads a parameter that the random walk can move."""
+    moved = {*walked_names(system), *children(system)}
+    return any(not kind.terms or moved & system.names_read_by(kind) for kind in system.kinds)
 
 
 @native
@@ -72,6 +80,7 @@ def update_parameters(
 ) -> tuple[Rng, dict[str, Array], Position]:
     """New parameters, and the mean acceptance of each walked coordinate."""
     rng, moved = gibbs(rng, target, params, totals)
+    rng, moved = update_latents(rng, target, moved, totals)
     rng, moved, acceptance = random_walk(rng, target, moved, totals, context.step_sizes)
     return rng, select(context.fixed, dict(params), moved), acceptance
 
@@ -80,11 +89,11 @@ def gibbs(rng: Rng, target: Target, params: Params, totals: Totals) -> tuple[Rng
     """Given the path the conjugate parameters are independent, and each is a function of Gamma draws."""
     system, shapes, rates = target.system, {}, {}
     for name, family in system.conjugate.items():
-        prior = system.priors[name]
+        prior: Any = system.prior(name, params)
         if family is dist.Dirichlet:
             shapes[name] = _start_concentration(system, totals.drawn)
             continue
-        events, exposure = _evidence(target, totals, name)
+        events, exposure = _evidence(target, totals, name, system.stage_factors(params))
         if family is dist.Beta:
             shapes[name] = jnp.stack([prior.concentration1 + events, prior.concentration0 + exposure - events], axis=-1)
         else:
@@ -121,7 +130,7 @@ def _draw_conjugates(rng: Rng, system: System, shapes: Params, rates: Params) ->
     return rng, drawn
 
 
-def _evidence(target: Target, totals: Totals, name: str) -> tuple[Array, Array]:
+def _evidence(target: Target, totals: Totals, name: str, factors: Any) -> tuple[Array, Array]:
     """Events and exposure wherever the parameter is a rate; reports and hidden counts wherever it is a detection."""
     (system, reports), shape, axis = target, target.system.priors[name].shape(), target.system.by_period.axes.get(name)
     has_strata = len(shape) > (axis is not None)
@@ -137,9 +146,9 @@ def _evidence(target: Target, totals: Totals, name: str) -> tuple[Array, Array]:
         return jnp.moveaxis(sums, 0, axis + 1)
 
     def parts() -> Iterable[Array]:
-        for t, terms in enumerate(system.rates):
+        for t, terms in enumerate(system.rates[origin] for origin in system.network.origins):
             if name in terms.symbols:
-                part = jnp.stack([totals.events[..., t], totals.exposure[..., t]]) * terms.where(name)
+                part = jnp.stack([totals.events[..., t], totals.exposure[..., t] * factors[t]]) * terms.where(name)
                 yield gathered(part, system.by_period)
         for kind in system.kinds:
             y, trials = reports.counts[:, kind.columns], totals.hidden[:, kind.columns]
@@ -164,20 +173,36 @@ class _Walk(NamedTuple):
 def random_walk(
     rng: Rng, target: Target, params: Params, totals: Totals, step_sizes: Position
 ) -> tuple[Rng, dict[str, Array], Position]:
-    """A few sweeps of one-coordinate Gaussian steps. The path enters only through its totals, so they are cheap."""
-    (system, reports), names, size = target, walked_names(target.system), len(step_sizes)
-    if not names:
+    """A few sweeps of one-coordinate Gaussian steps. The path enters only through its totals, so they are cheap.
+
+    A parameter on which other priors depend takes steps of two kinds: with its children as they are, and with their
+    standardised values as they are. The first mixes where the path says much of each child, and the second where it
+    says little.
+    """
+    (system, reports), size = target, len(step_sizes)
+    if not size:
         return rng, dict(params), step_sizes
+    names = [*walked_names(system), *children(system)]
+    parents, dimension = parent_axes(system, names), dimensions(system, names)
+    each = size + len(parents)
 
     def step(turn: Index, now: _Walk) -> _Walk:
         rng, z = random.normal(now.rng)
-        along = jnp.where(turn < 0, 0.0, one_hot(turn % size, size))  # turn -1 only finds the present density
-        position = now.position + z * pick(step_sizes, turn % size) * along
-        moved, density = constrain(system, position, names)
-        density += log_likelihood(
-            system.evaluate({**params, **moved}), reports if walks_streams(system) else None, totals
+        along = jnp.where(turn < 0, 0.0, one_hot(turn % each, size))  # turn -1 only finds the present density
+        position, log_jacobian = (
+            now.position + z * pick(step_sizes, turn % each) * jnp.pad(along, (0, dimension - size)),
+            0.0,
         )
-        rng, accepted, probability = random.metropolis(rng, density - now.log_density)
+        if len(parents):
+            rng, u = random.uniform(rng)
+            axis, (standardised, before) = pick(parents, turn % each - size), uncentred(system, now.position, names)
+            carried, after = centred(system, add_at(standardised, axis, z * pick(widths, axis) * 0.01**u), names)
+            is_carrying = (turn >= 0) & (turn % each >= size)
+            position, log_jacobian = select(is_carrying, (carried, after - before), (position, log_jacobian))
+        moved, density = constrain(system, position, names)
+        values = system.evaluate({**params, **moved})
+        density += log_likelihood(values, reports if walks_streams(system) else None, totals)
+        rng, accepted, probability = random.metropolis(rng, density + log_jacobian - now.log_density)
         return _Walk(
             rng,
             *select(accepted & (turn >= 0), (position, moved), (now.position, now.params)),
@@ -185,7 +210,14 @@ def random_walk(
             now.acceptance + probability * along / SWEEPS,
         )
 
+    widths = _widths(system) if len(parents) else step_sizes
     walked = {name: params[name] for name in names}
     first = _Walk(rng, unconstrain(system, params, names), walked, jnp.zeros(()), jnp.zeros(size))
-    last = lax.fori_loop(-1, SWEEPS * size, step, first)
+    last = lax.fori_loop(-1, SWEEPS * each, step, first)
     return last.rng, {**params, **last.params}, last.acceptance
+
+
+def _widths(system: System) -> Position:
+    """The longest useful step in each walked coordinate, which its prior sets."""
+    scales = {name: location_and_scale(system.priors[name])[1].ravel() for name in walked_names(system)}
+    return 3 * jnp.concatenate([jnp.ones_like(x) if name in system.links else x for name, x in scales.items()])

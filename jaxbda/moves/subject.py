@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 from jax.tree_util import register_static
-from jaxtyping import Array, Int
+from jaxtyping import Array, ArrayLike, Int
 
 from jaxbda._backend import rng as random
 from jaxbda._backend.arrays import Flag, Index, Real, add_at, matvec, one_hot, pick, put, row_sums, select
@@ -62,6 +62,9 @@ def redraw_subject(rng: Rng, target: Target, values: Values, path: Path, move: "
     rng, proposed = _bridge_cells(rng, network, bridged, intervals, skeleton, blank, BRIDGES[move.bridge])
 
     log_ratio = _log_weight(streams, timeline, proposed) - _log_weight(streams, timeline, current)
+    log_ratio += _log_start_excess(system, values, others, proposed) - _log_start_excess(
+        system, values, others, current
+    )
     overflow = current.events.overflowed | proposed.events.overflowed
     overflow |= others.events.size + proposed.events.size >= path.events.capacity
     rng, accepted, acceptance = random.metropolis(rng, jnp.where(possible & ~overflow, log_ratio, -jnp.inf))
@@ -127,6 +130,10 @@ def _put_back(system: System, others: Path, history: History) -> Path:
         merge(system, history.events, others.events, others.events.capacity),
         put(others.first, history.subject, first),
     )
+
+
+def _log_start_excess(system: System, values: Values, others: Path, history: History) -> ArrayLike:
+    return values.log_start_excess(system.drawn(add_at(others.start, (history.stratum, history.first), 1.0)))
 
 
 def _bridge_cells(

@@ -1,9 +1,11 @@
 """From what the user declared to the arrays that the sampler reads."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import numpyro.distributions as dist
 
 from jaxbda._backend.arrays import fresh, is_traced, padded
 from jaxbda.process import pools
@@ -12,24 +14,33 @@ from jaxbda.process.infection import infections, never_ends
 from jaxbda.process.neighbours import Neighbours
 from jaxbda.process.network import Network
 from jaxbda.process.rounding import namespace, slack_of
+from jaxbda.process.stages import in_stages
+from jaxbda.process.start_priors import StartPriors
 from jaxbda.process.streams import Kind
 from jaxbda.process.system import Derived, System
 from jaxbda.process.terms import Schedule, Terms
+from jaxbda.spec.distributions.mending import as_given
 from jaxbda.spec.emissions import Bernoulli, Prevalence, Reporting
+from jaxbda.spec.known import periods_of
+from jaxbda.spec.links import parents_of
 from jaxbda.spec.model import (
     Model,
     all_breaks,
     draws_start,
     known_start,
+    names_in_rates,
     people_of,
     rate_terms,
     scope_of,
     sizes_of,
+    stages_for,
+    start_priors,
 )
 from jaxbda.spec.naming import Frozen
-from jaxbda.spec.piecewise import Piecewise, times_of
+from jaxbda.spec.ongoing import is_latent
+from jaxbda.spec.piecewise import Piecewise, cycle_of, entry_of, times_of
 from jaxbda.spec.prior_tree import PriorTree
-from jaxbda.spec.scope import is_free
+from jaxbda.spec.scope import Scope, is_free
 from jaxbda.spec.transitions import Transition, breaks_of, in_force
 
 
@@ -42,13 +53,15 @@ def compile_model(
         begin: When the epidemic starts. The rates then decide whether R0 and each mean period are finite.
         timed: The breaks of all the parameters that change, in place of the model's own.
     """
-    network, sizes, scope = _network(model), sizes_of(model), scope_of(model)
+    declared, sizes, scope = _network(model), sizes_of(model), scope_of(model)
+    shapes = [transition.shape for transition in model.transitions]
+    network = in_stages(declared, shapes, functools.partial(stages_for, model))
     timed = scope.timed if timed is None else timed
     breaks, patch = all_breaks(model, timed), pools.patch_of(len(sizes))
     spare = padded(len(breaks) + 1) - len(breaks) - 1
     terms = np.pad(rate_terms(model, breaks), ((0, 0), (0, spare), (0, 0)), "edge")
-    idle = _known_zeros(model, terms) & network.spontaneous
-    endless = never_ends(network, idle)
+    idle = _known_zeros(model, terms) & declared.spontaneous
+    endless = never_ends(declared, idle)
     slack = slack_of(begin, times)
     opening, just_before = _periods_at(breaks, begin + slack, "right"), namespace(slack).asarray(times) - slack
     period = 0 if is_traced(begin) else np.searchsorted(breaks, begin + (0 if is_traced(slack) else slack), "right")
@@ -65,19 +78,25 @@ def compile_model(
         "slack": namespace(slack).asarray(slack),
         "columns": columns,
     }
-    found, has_people = tuple(_pool(model, t, patch) for t in model.transitions), scope.people is not None
+    own_pools, has_people = [_pool(model, t, patch) for t in model.transitions], scope.people is not None
+    found, mixing = zip(*((own_pools[t], model.transitions[t].mixing) for t in network.origins), strict=True)
     has_r0 = bool(infections(network).any() and not endless[period] and not has_people)
-    periods = _periods(model, network, terms[:, period], idle[period])
+    periods = _periods(model, declared, terms[:, period], idle[period])
     return System(
         network=network,
         conjugate=model._conjugate,
-        derived=Derived(has_r0, tuple((c, shared) for c, shared in periods if shared or not has_people)),
+        derived=Derived(has_r0, tuple((c, shared) for c, shared in periods if shared or not has_people), model.derived),
         patch=patch,
         readings=Frozen({term: reading for term, reading in model._readings.items() if not isinstance(term, float)}),
+        links=Frozen(scope.links),
+        latents=tuple(name for name in scope.timed if _is_carried(model, scope, name, begin, times, slack)),
+        start_priors=StartPriors.of(drawn, network.inside, model._log_fit) if (drawn := start_priors(model)) else None,
+        shapes=Terms.of(np.array([shapes], object)) if network.parts else None,
+        by_derived={name: _derived_schedule(scope, formula.names) for name, formula in model.derived.items()},
         priors=fresh(PriorTree(scope.priors | covariates)),
         constants=fresh(scope.constants),
         pools=found,
-        neighbours=Neighbours.of(len(sizes), found, [t.mixing for t in model.transitions]) if has_people else None,
+        neighbours=Neighbours.of(len(sizes), found, mixing) if has_people else None,
         rates=tuple(map(Terms.of, terms)),
         by_period=_schedule(timed, np.array([-np.inf, *arrays["breaks"]]), "right"),
         by_report=_schedule(timed, just_before, "left"),
@@ -88,8 +107,28 @@ def compile_model(
 
 def with_room(values: Any, timed: Piecewise, first: int = 0) -> Any:
     """Padded, so that one more period seldom changes a shape. The parameter's own axes begin at `first`."""
-    periods = len(timed.breaks) + 1
+    periods = cycle_of(timed) or len(timed.breaks) + 1
     return values.take(np.minimum(np.arange(padded(periods)), periods - 1), first + timed._axis)
+
+
+def _is_carried(model: Model, scope: Scope, name: str, begin: Any, times: Any, slack: Any) -> bool:
+    """Whether particles carry it. A `Piecewise` of one Gaussian walk is as good as a `RandomWalk`, if its periods all lie
+    within the data."""
+    piecewise, prior = scope.timed[name], scope.priors[name]
+    if piecewise._rule or not is_free(prior) or is_traced((begin, times)):
+        return is_latent(piecewise)
+    is_parent = any(name in parents_of(link) for link in scope.links.values())
+    if type(as_given(prior)) is not dist.GaussianRandomWalk or prior.batch_shape or is_parent:
+        return False
+    breaks, reports = np.array(times_of(piecewise)), np.asarray(times)
+    gaps = np.abs(reports[np.minimum(np.searchsorted(reports, breaks - slack), len(reports) - 1)] - breaks)
+    is_clear = (begin + slack < breaks) & (breaks < reports[-1] - slack) & ((gaps == 0) | (gaps > slack))
+    return name in names_in_rates(model) and len(breaks) > 0 and bool(is_clear.all())
+
+
+def _derived_schedule(scope: Scope, names: tuple[str, ...]) -> Schedule:
+    periods = periods_of(names, scope)
+    return Schedule(Frozen({name: scope.timed[name]._axis for name in periods}), periods)  # type: ignore[arg-type]
 
 
 def _network(model: Model) -> Network:
@@ -124,7 +163,7 @@ def _pool(model: Model, transition: Transition, patch: int) -> pools.Pool | None
 
 
 def _schedule(timed: Mapping[str, Piecewise], times: Any, side: str) -> Schedule:
-    periods = {name: _periods_at(times_of(piecewise), times, side) for name, piecewise in timed.items()}
+    periods = {name: entry_of(x, _periods_at(times_of(x), times, side)) for name, x in timed.items()}
     return Schedule(Frozen({name: piecewise._axis for name, piecewise in timed.items()}), periods)
 
 
@@ -188,7 +227,8 @@ def _by_report(terms: list[Any], times: Any) -> Terms:
 
 
 def _counted(model: Model, emission: Reporting, network: Network) -> tuple[tuple[bool, ...], tuple[bool, ...]]:
-    of, outside = emission.of, (False,) * (network.compartments - network.inside)
+    of, outside = emission.of, (False,) * (network.compartments - network.living)
     compartments, arrow = (of.compartments, None) if isinstance(of, Prevalence) else ((), (of.source, of.target))
-    prevalence = tuple(name in compartments for name in network.names) + outside
-    return prevalence, tuple((t.source, t.target) == arrow for t in model.transitions)
+    prevalence = network.by_stage([name in compartments for name in network.names]) + outside
+    is_counted = np.array([(t.source, t.target) == arrow for t in model.transitions])
+    return prevalence, tuple((is_counted[network.origins] & network.is_exit).tolist())

@@ -88,8 +88,11 @@ class _Evidence:
         for term in set(terms[:, :, : len(number) or 1].flat):
             if (zero := known(term) == 0).any():
                 self.running &= ~((terms == np.array(term, object)) & zero)
-        self.running = np.moveaxis(self.running, 0, -1)  # [periods, strata, transitions]
-        self.levels = [_levels(pool, t.mixing) for pool, t in zip(system.pools, model.transitions, strict=True)]
+        origins = self.network.origins
+        self.running = np.moveaxis(self.running[origins], 0, -1)  # [periods, strata, transitions]
+        self.levels = [
+            _levels(pool, model.transitions[t].mixing) for pool, t in zip(system.pools, origins, strict=True)
+        ]
 
         thinned, tested, custom = (
             np.array([isinstance(emission, family) for emission in self.emissions])
@@ -101,8 +104,10 @@ class _Evidence:
         self.most = np.where(is_exact & (thinned | (tested & (seen == 0))), seen, np.inf)
         self.is_start_known, self.most_at_start = system.start is not None, np.asarray(system.start)
         if not self.is_start_known:
-            allowed = known_value(P_INIT, model._readings[P_INIT], scope) != 0
-            allowed = np.broadcast_to(allowed, (system.strata, self.network.inside))
+            allowed = np.zeros((system.strata, self.network.inside), bool)
+            allowed[:, 0] = allowed.flat[system.drawn_places] = True
+            if P_INIT in model._readings:
+                allowed &= known_value(P_INIT, model._readings[P_INIT], scope) != 0
             allowed = np.pad(allowed, ((0, 0), (0, self.network.compartments - self.network.inside)))
             self.most_at_start = np.asarray(
                 system.to_draw[:, None] * allowed + (0 if system.seeded is None else system.seeded)

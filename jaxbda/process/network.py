@@ -1,10 +1,12 @@
 """The compartments and transitions that every stratum shares. They are few, so they are static, and unrolled.
 
-The outside of an open population is two more compartments, which come last and which users never see. Those who leave
+A compartment that users declare is the first stage of its stay. Any later stages follow all of those. The outside of an open population is two more compartments, which come last and which users never see. Those who leave
 stay in one. Arrivals come from the other, whose count starts at 0 and goes below it, and plays no part in their hazard.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,14 +16,25 @@ from jaxtyping import Array, Float
 from jaxbda._backend.arrays import matvec, remembered
 
 
+class Part(NamedTuple):
+    """What a transition is of a declared one."""
+
+    origin: int  # the declared one
+    stage: int  # of its stay, which this leaves; 0 if that is exponential
+    is_exit: bool  # or else it only leads to the next stage
+
+
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Network:
-    names: tuple[str, ...]  # of the compartments inside the population
+    names: tuple[str, ...]  # of the declared compartments
     arrows: tuple[tuple[int, int], ...]  # each transition's source and target
     contact_weights: tuple[tuple[float, ...], ...]
     reported: tuple[bool, ...]  # the compartments that a stream counts, or counts a way into or out of
     unborn: int | None = None  # the source of arrivals, if there are any
+    stages: tuple[int, ...] = ()  # the declared compartment of each later stage
+    parts: tuple[Part, ...] = ()  # for each transition, if any stay has a shape
+    unstaged: "Network | None" = None  # and then the network without them
 
     @property
     def compartments(self) -> int:
@@ -29,7 +42,33 @@ class Network:
 
     @property
     def inside(self) -> int:
+        """The declared compartments, in which subjects start."""
         return len(self.names)
+
+    @property
+    def living(self) -> int:
+        """Those, and their later stages."""
+        return self.inside + len(self.stages)
+
+    @property
+    def declared(self) -> "Network":
+        """As users see it."""
+        return self.unstaged or self
+
+    @property
+    def origins(self) -> np.ndarray:
+        """[transitions]: the declared one of each."""
+        return np.array([part.origin for part in self.parts] or range(self.transitions))
+
+    @property
+    def is_exit(self) -> np.ndarray:
+        """[transitions]: which users see."""
+        return np.array([part.is_exit for part in self.parts] or [True] * self.transitions)
+
+    @property
+    def owners(self) -> np.ndarray:
+        """[compartments]: the declared one of each."""
+        return np.array(self.by_stage(range(self.declared.compartments)))
 
     @property
     def transitions(self) -> int:
@@ -52,7 +91,7 @@ class Network:
     @property
     def internal(self) -> np.ndarray:
         """[transitions]: those that are neither arrivals nor departures."""
-        return (self.source < self.inside) & (self.target < self.inside)
+        return (self.source < self.living) & (self.target < self.living)
 
     @property
     def alike(self) -> np.ndarray:
@@ -124,7 +163,22 @@ class Network:
         return jnp.stack([one if source == self.unborn else counts[..., source] for source, _ in self.arrows], axis=-1)
 
     def with_outside(self, counts: Float[Array, "... inside"]) -> Float[Array, "... compartments"]:
-        return jnp.pad(counts, [(0, 0)] * (counts.ndim - 1) + [(0, self.compartments - self.inside)])
+        """Unless the counts have later stages, everyone is in a first."""
+        return jnp.pad(counts, [(0, 0)] * (counts.ndim - 1) + [(0, self.compartments - counts.shape[-1])])
+
+    def by_stage(self, declared: Sequence[Any]) -> tuple[Any, ...]:
+        """From a value for each declared compartment, and the outside."""
+        return (*declared[: self.inside], *(declared[c] for c in self.stages), *declared[self.inside :])
+
+    def declared_counts(self, counts: Float[Array, "... compartments"]) -> Float[Array, "... inside"]:
+        if not self.stages:
+            return counts[..., : self.inside]
+        return matvec(1.0 * (np.arange(self.inside)[:, None] == self.owners), counts)
+
+    def declared_events(self, events: Float[Array, "... transitions"]) -> Float[Array, "... declared"]:
+        if not self.parts:
+            return events
+        return matvec(1.0 * self.is_exit * (np.arange(self.declared.transitions)[:, None] == self.origins), events)
 
     def counts_after(
         self, start: Float[Array, "... compartments"], events: Float[Array, "... transitions"]

@@ -14,7 +14,7 @@ from jaxbda.spec.data import DEFAULT_STREAM, Data
 from jaxbda.spec.emissions import Bernoulli, Emission, Incidence
 from jaxbda.spec.model import Model, sizes_of
 from jaxbda.spec.naming import listed, suggestion
-from jaxbda.spec.pairing import on_clock, paired
+from jaxbda.spec.pairing import paired
 from jaxbda.spec.piecewise import Piecewise
 from jaxbda.wording import Wording
 
@@ -30,7 +30,7 @@ class Spans(NamedTuple):
     period: Int[Array, " spans"]
     closing: Int[Array, " reports"]  # the span that each report closes
     size: Index
-    first: Index  # 1 if the data have no start, so that the first span is known to have no length
+    first: Index  # 1 if the first span needs no cell, since the data have no start
 
 
 class Reports(NamedTuple):
@@ -66,9 +66,10 @@ def line_up(model: Model, data: Data) -> Target:
 
 
 def unobserved(model: Model, clock: Data, timed: Mapping[str, Piecewise] | None = None) -> Target:
-    """The model at the data's times, with nothing reported. `timed` is as for `compile_model`."""
+    """A model that is already on their clock, at the data's times, with nothing reported. `timed` is as for
+    `compile_model`."""
     blanks = [np.full((len(clock.times), *_shape_of_a_report(model, name)), np.nan) for name in model.emissions]
-    return _target(on_clock(model, clock), clock, blanks, timed)
+    return _target(model, clock, blanks, timed)
 
 
 def stream_counts(model: Model, data: Data) -> dict[str, Any]:
@@ -112,7 +113,8 @@ def _target(model: Model, data: Data, columns: list[Any], timed: Mapping[str, Pi
     breaks = xp.clip(system.breaks, begin, times[-1])
     corners = xp.sort(xp.concatenate([xp.reshape(begin, 1), times, breaks]))
     number = size + np.isfinite(np.asarray(system.breaks)).sum()
-    numbers: Any = np.array(size), np.array(number), np.array(int(data.start is None and number > 1))
+    is_skipped = data.start is None and number > 1 and not system.latents  # which take their first values in it
+    numbers: Any = np.array(size), np.array(number), np.array(int(is_skipped))
     passed: Any = xp.searchsorted(breaks, times) if len(breaks) else 0
     spans = Spans(
         corners,

@@ -1,4 +1,4 @@
-"""Reproduction numbers, from the next-generation matrix, and mean periods."""
+"""Reproduction numbers, from the next-generation matrix, and what else follows from the parameters."""
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +13,12 @@ from jaxbda.process.infection import (
     kinds_of_host,
     spreading_compartments,
 )
+from jaxbda.process.network import Network
 from jaxbda.process.spectral import spectral_radius
 from jaxbda.process.system import Counts, Reactions, System, Values
+from jaxbda.process.terms import Schedule
+from jaxbda.spec.distributions.latent import Noise
+from jaxbda.spec.formula import Formula, value_of
 from jaxbda.spec.piecewise import Params
 
 
@@ -47,17 +51,40 @@ def basic_reproduction_number(system: System, values: Values, period: ArrayLike)
     return reproduction_number(system, values.rates, jnp.asarray(counts), period)
 
 
-def derived(system: System, params: Params, period: ArrayLike) -> dict[str, Array]:
-    """`R0` and each `period_<compartment>` under one period's rates, but for those that a known 0 makes infinite."""
-    network, values, found = system.network, system.evaluate(params), {}
+def derived(system: System, params: Params, start: Counts | None = None) -> dict[str, Array]:
+    """`R0` and each `period_<compartment>` as the epidemic starts, but for those that a known 0 makes infinite; each
+    `initial_<compartment>` that has a prior; and the user's own."""
+    network, values, found = system.network, system.evaluate(without_noise(system, params)), {}
     if system.derived.reproduction_number:
-        found["R0"] = basic_reproduction_number(system, values, period)
-    rates = pick(values.rates, period)
+        found["R0"] = basic_reproduction_number(system, values, system.opening)
     for c, shared in system.derived.periods:
-        exits = np.flatnonzero(network.source == c)
-        mean = 1 / jnp.maximum(sum(rates[:, t] for t in exits), smallest())
+        mean = _mean_stay(network, pick(values.rates, system.opening), c)
         found[f"period_{network.names[c]}"] = mean[0] if shared else mean
+    if system.start_priors is not None and start is not None:
+        for c in np.unique(system.drawn_places % network.inside):
+            found[f"initial_{network.names[c]}"] = start[:, c] if system.strata > 1 else start[0, c]
+    for name, formula in system.derived.functions.items():
+        found[name] = _in_each_period(formula, system.by_derived[name], system.completed(params))
     return {name: value for name, value in found.items() if name not in system.priors}
+
+
+def without_noise(system: System, params: Params) -> dict[str, Array]:
+    """So that it is taken at its mean."""
+    return {name: value for name, value in params.items() if not isinstance(system.priors[name], Noise)}
+
+
+def _mean_stay(network: Network, rates: Reactions, compartment: int) -> Float[Array, " strata"]:
+    left: dict[int, Array] = {}  # from each stage on
+    for stage in np.flatnonzero(network.owners == compartment)[::-1].tolist():
+        leaving = np.flatnonzero(network.source == stage)
+        onward = sum(rates[:, t] * left[network.target[t]] for t in leaving if not network.is_exit[t])
+        left[stage] = (1 + onward) / jnp.maximum(sum(rates[:, t] for t in leaving), smallest())
+    return left[compartment]
+
+
+def _in_each_period(formula: Formula, schedule: Schedule, params: Params) -> Array:
+    timed = schedule.in_force(params, formula.names)
+    return jax.vmap(lambda now: value_of(formula, {**params, **now}))(timed) if timed else value_of(formula, params)
 
 
 def _sizes_of_kinds(system: System, values: Values) -> Float[Array, "strata kinds"]:

@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from jaxbda._backend.arrays import Flag, Index, matvec, pick, row_of
-from jaxbda.process.families import Bernoulli, Expansion, Family
+from jaxbda.process.families import Bernoulli, Binomial, Expansion, Family
 from jaxbda.process.terms import Table, Terms
 from jaxbda.spec.piecewise import Params
 
@@ -86,7 +86,16 @@ class Emitter(eqx.Module):
 Emitters = tuple[Emitter, ...]
 
 
-def at_report(emitters: Emitters, report: Index) -> Emitters:
+def emitters_in_range(emitters: Emitters) -> Flag:
+    fits = jnp.array(True)
+    for emitter in emitters:
+        highest = 1.0 if isinstance(emitter.family, Binomial | Bernoulli) else jnp.inf
+        for value in emitter.terms.values():
+            fits &= jnp.all((value >= 0) & (value <= highest))
+    return fits
+
+
+def at_report(emitters: Emitters, report: ArrayLike) -> Emitters:
     """For arrays that have no axis of reports."""
     return tuple(
         replace(x, terms=row_of(x.terms, report), params={**x.params, **row_of(x.timed, report)}, timed={})

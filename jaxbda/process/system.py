@@ -15,14 +15,18 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxbda._backend.arrays import Flag, Index, Real, log_gamma, matvec, times_log
+from jaxbda._backend.arrays import Flag, Index, Real, log_gamma, matvec, pick, times_log
 from jaxbda.process import families
+from jaxbda.process.latents import Step, neutral_value, step_of
 from jaxbda.process.neighbours import Neighbours
 from jaxbda.process.network import Network
 from jaxbda.process.pools import Everyone, Mixing, Pool
-from jaxbda.process.streams import Emitter, Emitters, Kind, Streams
-from jaxbda.process.terms import Schedule, Terms
-from jaxbda.spec.formula import AllConstants, Reading, with_constants
+from jaxbda.process.stages import stage_factors
+from jaxbda.process.start_priors import StartPriors
+from jaxbda.process.streams import Emitter, Emitters, Kind, Streams, at_report, emitters_in_range
+from jaxbda.process.terms import TIMELESS, Schedule, Terms
+from jaxbda.spec.formula import AllConstants, Formula, Reading, with_constants
+from jaxbda.spec.links import Link, given
 from jaxbda.spec.piecewise import Params, Term
 from jaxbda.spec.scope import P_INIT, is_free, with_known
 
@@ -37,6 +41,7 @@ class Derived:
 
     reproduction_number: bool
     periods: tuple[tuple[int, bool], ...]  # each compartment with a finite mean stay, and whether strata share it
+    functions: Mapping[str, Formula]  # the user's own
 
 
 class Values(NamedTuple):
@@ -44,19 +49,28 @@ class Values(NamedTuple):
 
     rates: Float[Array, "periods strata transitions"]
     emitters: Emitters
-    start: (
-        Float[Array, "strata inside"] | None
-    )  # the probabilities of each subject who is drawn, unless the start is known
+    start: Float[Array, "strata inside"] | None  # the chances of each subject who is drawn, unless the start is known
+    start_priors: StartPriors | None = None  # of which those chances are only an approximation
+    steps: tuple[Step, ...] = ()  # of each latent value
+    params: Params | None = None  # all of them, if there are any such values
 
     @property
     def in_range(self) -> Flag:
         """Whether every rate and detection makes sense. One that a user's function derives may not."""
-        fits = jnp.all((self.rates >= 0) & (self.rates < jnp.inf))
-        for emitter in self.emitters:
-            is_chance = isinstance(emitter.family, families.Binomial | families.Bernoulli)
-            for value in emitter.terms.values():
-                fits &= jnp.all((value >= 0) & (value <= (1.0 if is_chance else jnp.inf)))
-        return fits
+        return rates_in_range(self.rates) & emitters_in_range(self.emitters)
+
+    @property
+    def may_be_in_range(self) -> Flag:
+        """For a filter. Its particles have their own latent values, and each is checked for itself."""
+        return jnp.array(True) if self.steps else self.in_range
+
+    def log_start_excess(self, drawn: Float[Array, "strata inside"]) -> ArrayLike:
+        """The start's log probability, less what `start` gives it."""
+        return 0.0 if self.start_priors is None else self.start_priors.log_excess(drawn, self.start)  # type: ignore[arg-type]
+
+
+def rates_in_range(rates: Reactions) -> Flag:
+    return jnp.all((rates >= 0) & (rates < jnp.inf))
 
 
 class System(eqx.Module):
@@ -65,19 +79,24 @@ class System(eqx.Module):
     derived: Derived = eqx.field(static=True)
     patch: int = eqx.field(static=True)  # how many strata are worked on as one vector
     readings: Mapping[Term, Reading] = eqx.field(static=True)
-    priors: dict[str, Any]  # over all their periods; and the people's attributes
+    links: Mapping[str, Link] = eqx.field(static=True)  # of the priors that depend on others, parents first
+    latents: tuple[str, ...] = eqx.field(static=True)  # the walks and noise, which particles carry
+    priors: dict[str, Any]  # over all their periods, and at typical parents; and the people's attributes
     constants: AllConstants
     sizes: Float[Array, " strata"]
     start: Counts | None  # if it is known
     seeded: Counts | None  # or the part of it that is, if any; the rest is drawn
+    start_priors: StartPriors | None  # by these, or else by `p_init`
     pools: tuple[Pool | None, ...]  # for each transition; None where it needs no contact
     neighbours: Neighbours | None  # if the strata are people
     breaks: Float[Array, " periods-1"]  # padded with infinity
     opening: Index  # the period in which the epidemic starts
     slack: Real  # a break this near a report, or the start, falls on it
-    rates: tuple[Terms, ...]  # for each transition, over periods and strata
+    rates: tuple[Terms, ...]  # for each declared transition, over periods and strata
+    shapes: Terms | None  # a column for each of those, if any has one
     by_period: Schedule
     by_report: Schedule
+    by_derived: dict[str, Schedule]  # over the periods of what each of the user's own functions reads
     endless: Bool[Array, " periods"]  # whether some subjects would stay infectious for good
     kinds: tuple[Kind, ...]
     columns: Int[Array, " streams"]  # where each of the user's streams lies, or begins
@@ -134,17 +153,67 @@ class System(eqx.Module):
         return jnp.sum(jnp.asarray(times)[..., None] >= self.breaks, axis=-1)
 
     def evaluate(self, params: Params) -> Values:
-        params, shape = (
-            with_constants(with_known(self.priors, params), self.constants),
-            (len(self.breaks) + 1, self.strata),
-        )
-        values = self.by_period.values((x for terms in self.rates for x in terms.symbols), self.readings, params)
-        rates = jnp.stack([jnp.broadcast_to(terms.evaluate(values), shape) for terms in self.rates], axis=-1)
+        """A latent value that is not given is taken at its mean."""
+        params = self.completed(params)
+        rates = self._rates(self.rates, self.by_period, params, len(self.breaks) + 1)
+        emitters = tuple(self._emitter(kind, self.by_report, params) for kind in self.kinds)
         start = self.start_probabilities(params) if self.start is None else None
-        return Values(rates, tuple(self._emitter(kind, params) for kind in self.kinds), start)
+        steps = tuple(step_of(self.prior(name, params)) for name in self.latents)
+        return Values(rates, emitters, start, self.start_priors, steps, params if steps else None)
+
+    def completed(self, params: Params) -> Params:
+        """With all else that a function may read."""
+        neutral = {name: neutral_value(self.priors[name]) for name in self.latents if name not in params}
+        return with_constants(with_known(self.priors, {**neutral, **params}), self.constants)
+
+    def without_latents(self, params: Params) -> dict[str, Array]:
+        return {name: value for name, value in params.items() if name not in self.latents}
+
+    def rates_given(self, values: Values, period: Index, latent: Float[Array, " latents"]) -> Reactions:
+        """In one period, at these latent values."""
+        if not self.latents:
+            return pick(values.rates, period)
+        params = self.by_period.in_row(values.params, period) | dict(zip(self.latents, latent, strict=True))  # type: ignore[arg-type]
+        return self._rates([terms.in_row(period) for terms in self.rates], TIMELESS, params, 1)[0]
+
+    def emitters_given(self, values: Values, report: Index, latent: Float[Array, " latents"]) -> Emitters:
+        """At one report, likewise."""
+
+        def emitter(kind: Kind) -> Emitter:
+            params = self.by_report.in_row(values.params, report) | dict(zip(self.latents, latent, strict=True))  # type: ignore[arg-type]
+            terms = {name: terms.in_row(report) for name, terms in kind.terms.items()}
+            return at_report((self._emitter(replace(kind, terms=terms), TIMELESS, params),), 0)[0]
+
+        pairs = zip(self.kinds, at_report(values.emitters, report), strict=True)
+        return tuple(emitter(kind) if self.reads_latents(kind) else fixed for kind, fixed in pairs)
+
+    def names_read_by(self, kind: Kind) -> set[str]:
+        if isinstance(kind.family, families.Custom):
+            return set(kind.family.formula.names)
+        return {name for terms in kind.terms.values() for x in terms.symbols for name in self.readings[x].names}
+
+    def reads_latents(self, kind: Kind) -> bool:
+        return bool(self.latents) and not self.names_read_by(kind).isdisjoint(self.latents)
+
+    def stage_factors(self, params: Params) -> Float[ArrayLike, " transitions"]:
+        """By which each transition's rate is its declared one's."""
+        if self.shapes is None:
+            return np.ones(self.network.transitions)
+        shapes = self.shapes.evaluate(TIMELESS.values(self.shapes.symbols, self.readings, self.completed(params)))
+        return stage_factors(self.network, shapes[0])
 
     def start_probabilities(self, params: Params) -> Float[Array, "strata inside"]:
+        if self.start_priors is not None:
+            return self.start_priors.shares(self.to_draw, self.network.inside)
         return jnp.broadcast_to(with_known(self.priors, params)[P_INIT], (self.strata, self.network.inside))
+
+    @property
+    def drawn_places(self) -> np.ndarray:
+        """The counts that settle the start, as `stratum * inside + compartment`. First compartments have the rest."""
+        if self.start_priors is not None:
+            return np.array(self.start_priors.places)
+        places = np.arange(self.strata * self.network.inside * (self.start is None))
+        return places[places % self.network.inside > 0]
 
     def drawn(self, start: Counts) -> Float[Array, "strata inside"]:
         return (start if self.seeded is None else start - self.seeded)[:, : self.network.inside]
@@ -157,11 +226,22 @@ class System(eqx.Module):
             jnp.asarray(self.start) if values.start is None else self.start_from(self.to_draw[:, None] * values.start)
         )
 
+    def prior(self, name: str, params: Params) -> dist.Distribution:
+        """At these values of its parents."""
+        if name not in self.links:
+            return self.priors[name]
+        return given(self.priors[name], self.links[name], self.completed(params))
+
+    def parents_first(self, names: Iterable[str]) -> list[str]:
+        order = {name: k for k, name in enumerate(self.links, 1)}
+        return sorted(names, key=lambda name: order.get(name, 0))
+
     def log_prior(self, params: Params, names: Iterable[str]) -> Real:
         density = jnp.zeros(())
         for name in names:
-            prior, value = self.priors[name], params[name]
-            density += jnp.where(jnp.all(prior.support(value)), _log_density(prior, value).sum(), -jnp.inf)
+            prior, value = self.prior(name, params), params[name]
+            own = jnp.where(jnp.all(prior.support(value)), _log_density(prior, value).sum(), -jnp.inf)
+            density += jnp.where(jnp.isnan(own), -jnp.inf, own) if name in self.links else own
         return density
 
     def levels(self, weighted: Reactions) -> Reactions:
@@ -220,14 +300,18 @@ class System(eqx.Module):
         pools = tuple(pool if keep else None for pool, keep in zip(self.pools, kept, strict=True))
         return replace(self, network=replace(network, contact_weights=weights, unborn=None), pools=pools)
 
-    def _emitter(self, kind: Kind, params: Params) -> Emitter:
+    def _rates(
+        self, table: Sequence[Terms], schedule: Schedule, params: Params, rows: int
+    ) -> Float[Array, "rows strata transitions"]:
+        values = schedule.values((x for terms in table for x in terms.symbols), self.readings, params)
+        declared = [jnp.broadcast_to(terms.evaluate(values), (rows, self.strata)) for terms in table]
+        rates = jnp.stack([declared[origin] for origin in self.network.origins], axis=-1)
+        return rates if self.shapes is None else rates * self.stage_factors(params)
+
+    def _emitter(self, kind: Kind, schedule: Schedule, params: Params) -> Emitter:
         if isinstance(kind.family, families.Custom):
-            return Emitter(
-                kind.family, kind.width, {}, params, self.by_report.in_force(params, kind.family.formula.names)
-            )
-        values = self.by_report.values(
-            (x for terms in kind.terms.values() for x in terms.symbols), self.readings, params
-        )
+            return Emitter(kind.family, kind.width, {}, params, schedule.in_force(params, kind.family.formula.names))
+        values = schedule.values((x for terms in kind.terms.values() for x in terms.symbols), self.readings, params)
         strata = None if kind.is_personal else kind.strata
         terms = {name: terms.evaluate(values, strata) for name, terms in kind.terms.items()}
         return Emitter(kind.family, kind.width, terms, {}, {})

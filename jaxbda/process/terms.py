@@ -9,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxbda._backend.arrays import Index, pick
 from jaxbda.spec.formula import Reading, value_of
+from jaxbda.spec.naming import Frozen
 from jaxbda.spec.piecewise import Params, Term
 
 Table = Float[Array, "#rows #strata"]  # an axis along which nothing changes may have length 1
@@ -29,6 +31,11 @@ class Schedule(eqx.Module):
             if name in self.axes
         }
 
+    def in_row(self, params: Params, row: Index) -> dict[str, Array]:
+        """All the parameters, as they are in force there."""
+        timed = {name: jnp.moveaxis(params[name], axis, 0) for name, axis in self.axes.items()}
+        return {**params, **{name: pick(x, pick(self.periods[name], row)) for name, x in timed.items()}}
+
     def values(self, symbols: Iterable[Term], readings: Mapping[Term, Reading], params: Params) -> dict[Term, Table]:
         """A function is traced once, and mapped over the rows."""
 
@@ -40,6 +47,9 @@ class Schedule(eqx.Module):
             return jax.vmap(in_row)(timed) if timed else in_row({})[None]
 
         return {symbol: table(symbol) for symbol in dict.fromkeys(symbols)}
+
+
+TIMELESS = Schedule(Frozen(), {})
 
 
 class Terms(eqx.Module):
@@ -58,6 +68,9 @@ class Terms(eqx.Module):
 
     def in_rows(self, rows: Any) -> "Terms":
         return jax.tree.map(lambda table: (table if isinstance(rows, np.ndarray) else jnp.asarray(table))[rows], self)
+
+    def in_row(self, row: Index) -> "Terms":
+        return jax.tree.map(lambda table: pick(table, row)[None], self)
 
     def evaluate(self, values: Mapping[Term, Table], strata: Int[Array, " columns"] | None = None) -> Table:
         """The columns are the given strata, or all."""

@@ -1,6 +1,6 @@
 """What becomes of a value that changes with time, once a forecast has passed its last break.
 
-A random walk takes further steps. A last period that is plainly open, such as after a lockdown, holds. But where values
+A random walk takes further steps, noise is drawn anew, and a cycle goes round. A last period that is plainly open, such as after a lockdown, holds. But where values
 came at regular times and simply ran out, holding the last would make every day ahead a Sunday, so that is refused.
 """
 
@@ -12,12 +12,16 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import PRNGKeyArray
 
+from jaxbda.process.compile import compile_model
 from jaxbda.process.rounding import slack_of
+from jaxbda.results.per_draw import scales_of_steps
 from jaxbda.results.record import Arrays
 from jaxbda.spec.data import Data
+from jaxbda.spec.distributions.latent import Noise, Walk
 from jaxbda.spec.distributions.mending import as_given
-from jaxbda.spec.distributions.parts import RESHAPED, ByStratum, is_elementwise, parts_of, steps_of
+from jaxbda.spec.distributions.parts import RESHAPED, ByStratum, all_parts, is_elementwise, parts_of, steps_of
 from jaxbda.spec.model import Model, free_names, scope_of
+from jaxbda.spec.ongoing import is_latent
 from jaxbda.spec.piecewise import Piecewise, with_breaks
 from jaxbda.spec.scope import is_free
 from jaxbda.spec.transitions import piecewise_in
@@ -31,13 +35,26 @@ _PLAINLY_OPEN = 1.5  # times the usual gap
 def continued(
     key: PRNGKeyArray, model: Model, data: Data, samples: Arrays, end: float, changed: Collection[str]
 ) -> tuple[Arrays, dict[str, Piecewise]]:
-    """The free parameters and all the breaks, up to `end`. A scenario answers for the names that it has changed."""
+    """The free parameters and all the breaks, up to `end`. A scenario answers for the names that it has changed.
+
+    What goes on for ever must have been laid over all that time.
+    """
     scope, rng = scope_of(model), np.random.default_rng(np.asarray(jax.random.key_data(key)).tolist())
     params, timed = {name: samples[name] for name in free_names(model)}, dict(scope.timed)
+
+    def scales(name: str) -> np.ndarray:
+        return scales_of_steps(compile_model(model), name, samples)
+
     for name, piecewise in scope.timed.items():
         prior = scope.priors[name]
-        if is_free(prior) and piecewise._axis == len(prior.shape()) - 1 and _is_walk(prior):
+        if is_latent(piecewise):
+            params[name] = _renewed(rng, prior, params[name], scales(name))
+        elif piecewise._rule:
+            continue
+        elif is_free(prior) and piecewise._axis == len(prior.shape()) - 1 and _is_walk(prior, name in scope.links):
             if later := _further_breaks(piecewise.breaks, data, end):
+                if name in scope.links:
+                    prior = dist.GaussianRandomWalk(scales(name), validate_args=False)
                 params[name] = np.concatenate([params[name], _walked(rng, prior, params[name], len(later))], axis=-1)
                 timed[name] = with_breaks(piecewise, (*piecewise.breaks, *later))
         elif name not in changed:
@@ -50,6 +67,16 @@ def continued(
         for piecewise in piecewise_in(term):
             _check_lasts(piecewise, data, end, f"The values of the Piecewise in {where}", mend)
     return params, timed
+
+
+def _renewed(rng: np.random.Generator, prior: Walk | Noise, values: np.ndarray, scales: np.ndarray) -> np.ndarray:
+    """With as many periods as the prior has."""
+    shape, scales = (*values.shape[:2], prior.shape()[0] - values.shape[2]), scales[..., None]
+    if isinstance(prior, Noise):
+        later = rng.gamma(prior.every / scales**2, scales**2 / prior.every, shape)
+    else:
+        later = values[..., -1:] + np.cumsum(scales * rng.standard_normal(shape), axis=-1)
+    return np.concatenate([values, later], axis=-1)
 
 
 def _check_lasts(piecewise: Piecewise, data: Data, end: float, what: str, mend: str) -> None:
@@ -91,8 +118,10 @@ def _further_breaks(breaks: tuple[float, ...], data: Data, end: float) -> list[f
     return later[(later > data.times[-1] - _slack(data)) & (later < end + _slack(data))].tolist()
 
 
-def _is_walk(prior: Any) -> bool:
+def _is_walk(prior: Any, has_parents: bool = False) -> bool:
     family = type(prior := as_given(prior))
+    if has_parents:
+        return all(type(part) in (*RESHAPED, dist.GaussianRandomWalk) for part in all_parts(prior))
     is_transformed = family is dist.TransformedDistribution and all(map(is_elementwise, steps_of(prior)))
     if is_transformed or family in (*RESHAPED, ByStratum):
         return all(map(_is_walk, parts_of(prior)))

@@ -14,7 +14,10 @@ import numpyro.distributions as dist
 import pandas as pd
 
 from jaxbda.process.families import family_of
-from jaxbda.results.probes import PROBED, Probes, agree, draw_probes, probed, probed_prior
+from jaxbda.results.probes import PROBED, Probes, agree, draw_probes, probed, probed_link, probed_prior
+from jaxbda.spec.distributions.latent import Walk
+from jaxbda.spec.known import openings
+from jaxbda.spec.ongoing import Cycle, GammaNoise, RandomWalk, is_latent
 from jaxbda.spec.describing import describe_prior
 from jaxbda.spec.distributions.mending import as_given, usual_promotion
 from jaxbda.spec.distributions.parts import arguments_of
@@ -28,7 +31,7 @@ from jaxbda.spec.emissions import (
     Prevalence,
     Reporting,
 )
-from jaxbda.spec.model import Model, known_start, people_of, scope_of, sizes_of
+from jaxbda.spec.model import Model, known_start, people_of, scope_of, sizes_of, start_priors
 from jaxbda.spec.piecewise import Piecewise, with_values
 from jaxbda.spec.scope import is_free, shape_of
 from jaxbda.spec.transitions import Transition
@@ -39,10 +42,11 @@ FAMILIES: dict[str, Any] = {
     name: getattr(dist, name)
     for name in """Beta Cauchy Chi2 Dirichlet Exponential Gamma HalfCauchy HalfNormal InverseGamma Kumaraswamy Laplace
     LogNormal LogUniform Logistic Normal Pareto StudentT Uniform Weibull ExpandedDistribution Independent
-    LeftTruncatedDistribution RightTruncatedDistribution TwoSidedTruncatedDistribution""".split()  # noqa: SIM905
+    LeftTruncatedDistribution RightTruncatedDistribution TwoSidedTruncatedDistribution
+    BetaBinomial BinomialProbs CategoricalProbs DiscreteUniform GammaPoisson GeometricProbs NegativeBinomial2 Poisson""".split()  # noqa: SIM905
 }
 _EMISSIONS = {family.__name__: family for family in (Binomial, Poisson, NegativeBinomial, Bernoulli)}
-_SHAPES = ("batch_shape", "reinterpreted_batch_ndims")  # the arguments that are not arrays of floats
+_SHAPES = ("batch_shape", "reinterpreted_batch_ndims", "is_sparse")  # the arguments that are not arrays of floats
 
 
 def declare(model: Model, probes: Probes | None = None) -> Declaration:
@@ -62,7 +66,7 @@ def declare(model: Model, probes: Probes | None = None) -> Declaration:
     def transition(t: Transition) -> Declaration:
         contacts, mixing = t.contacts and dict(t.contacts), t.mixing and [list(row) for row in t.mixing]
         plain = {"source": t.source, "target": t.target, "rate": rate(t.rate), "contacts": contacts, "mixing": mixing}
-        return plain if t.within is None else plain | {"within": t.within}
+        return plain | ({} if t.within is None else {"within": t.within}) | ({} if t.shape == 1 else {"shape": t.shape})
 
     def emission(e: Reporting) -> Declaration:
         if isinstance(e, Emission):
@@ -72,6 +76,11 @@ def declare(model: Model, probes: Probes | None = None) -> Declaration:
 
     def prior(name: str) -> Any:
         value = scope.priors[name]
+        if is_latent(model.priors[name]):
+            kind = RandomWalk if isinstance(value, Walk) else GammaNoise
+            return {"process": kind.__name__, "sd": scope.links.get(name, float(value.scale))}
+        if name in scope.links:
+            return probed_link(name, scope, points())
         if _is_listed(as_given(value)):
             return _plain(as_given(value))
         return probed_prior(value, [point[name] for point in points()])
@@ -79,7 +88,33 @@ def declare(model: Model, probes: Probes | None = None) -> Declaration:
     def parameter(name: str) -> Declaration:
         plain = {"free": is_free(scope.priors[name]), "shape": list(shape_of(scope.priors[name]))}
         timed = scope.timed.get(name)
+        if timed is not None and timed._rule:
+            plain["every"] = timed._rule.every
+            if timed._rule.cycle:
+                return plain | {"since": str(since) if isinstance(since := timed._rule.since, pd.Timestamp) else since}
+            plain["latent"] = True
         return plain if timed is None else plain | {"breaks": list(timed.breaks), "axis": timed._axis}
+
+    def derived_form(names: tuple[str, ...]) -> Declaration:
+        if not scope.timed.keys() & names:
+            return {}
+        latent = any(is_latent(model.priors.get(name)) for name in names)
+        return {"breaks": openings(names, scope)[1:].tolist(), "axis": 0, "latent": latent}
+
+    def start_prior(prior: Any) -> Any:
+        if _is_listed(prior):
+            return _plain(prior)
+        points()  # so that the model is known to be needed
+        return probed_prior(prior, [0, 1, 2, 7, 60, 900])
+
+    def additions() -> Declaration:
+        """Only those that the model has."""
+        found = {
+            "start_priors": [[*place, start_prior(prior)] for place, prior in start_priors(model).items()],
+            "derived": {name: code(formula) for name, formula in model.derived.items()},
+            "derived_forms": {name: derived_form(formula.names) for name, formula in model.derived.items()},
+        }
+        return {name: part for name, part in found.items() if part}
 
     with jax.enable_x64(True), usual_promotion():
         return {
@@ -92,7 +127,8 @@ def declare(model: Model, probes: Probes | None = None) -> Declaration:
             "priors": {name: prior(name) for name in model.priors},
             "transitions": [transition(t) for t in model.transitions],
             "emissions": {name: emission(e) for name, e in model.emissions.items()},
-            "descriptions": {name: describe_prior(model.priors[name]) for name in model.priors},
+            "descriptions": {name: describe_prior(x) for name, x in (model.priors | _starts_by_name(model)).items()},
+            **additions(),
             "probes": points() if points.cache_info().currsize else None,
         }
 
@@ -107,10 +143,16 @@ def rebuild(declaration: Declaration) -> Model | None:
     if people := declaration.get("people"):
         population = pd.DataFrame(people["columns"], people_index(declaration))
     elif initial:
+        initial = _with_start_priors(declaration)
         initial = dict(zip(strata, initial, strict=True)) if strata else initial[0]
 
     def prior(name: str) -> Any:
-        value, form = _prior(declaration["priors"][name]), declaration["parameters"][name]
+        plain, form = declaration["priors"][name], declaration["parameters"][name]
+        if form.get("latent"):
+            return {"RandomWalk": RandomWalk, "GammaNoise": GammaNoise}[plain["process"]](plain["sd"], form["every"])
+        value = _prior(plain)
+        if "every" in form:
+            return Cycle(value, form["every"], form["since"])
         if "breaks" not in form:
             return value
         return with_values(Piecewise(form["breaks"], [0] * (len(form["breaks"]) + 1)), value, form["axis"])
@@ -119,6 +161,20 @@ def rebuild(declaration: Declaration) -> Model | None:
         emissions = {name: _emission(emission) for name, emission in declaration["emissions"].items()}
         priors = {name: prior(name) for name in declaration["priors"]}
         return Model(declaration["compartments"], transitions, emissions, population, priors, initial)
+
+
+def _with_start_priors(declaration: Declaration) -> list[dict[str, Any]]:
+    """Only a stratum with no count in its first compartment can have any."""
+    by_stratum = [{name: n for name, n in counts.items() if n} for counts in declaration["initial"]]
+    for stratum, compartment, plain in declaration.get("start_priors", ()):
+        by_stratum[stratum][declaration["compartments"][compartment]] = _prior(plain)
+    return by_stratum if "start_priors" in declaration else declaration["initial"]
+
+
+def _starts_by_name(model: Model) -> dict[str, Any]:
+    """As the samples name them, unless strata may each have their own."""
+    priors = {} if model.strata else start_priors(model)
+    return {f"initial_{model.compartments[compartment]}": prior for (_, compartment), prior in priors.items()}
 
 
 def people_index(declaration: Declaration) -> pd.Index:
@@ -136,7 +192,8 @@ def difference(declaration: Declaration, model: Model) -> str | None:
             given = declare(model, declaration["probes"])
         except ValueError:  # NumPyro refuses a probe outside this model's priors
             return "priors"
-    return next((p for p in ("priors", "transitions", "emissions") if not _same(declaration[p], given[p])), None)
+    parts = "priors", "start_priors", "transitions", "emissions", "derived"
+    return next((part for part in parts if not _same(declaration.get(part), given.get(part))), None)
 
 
 def _same(one: Any, other: Any) -> bool:
@@ -195,7 +252,8 @@ def _plain(prior: Any) -> Any:
 def _prior(plain: Any) -> Any:
     if not isinstance(plain, dict):
         return np.array(plain, float)
-    arguments = {name: value if name in _SHAPES else _prior(value) for name, value in plain["arguments"].items()}
+    whole = (*_SHAPES, "total_count", *("low", "high") * (plain["family"] == "DiscreteUniform"))
+    arguments = {name: value if name in whole else _prior(value) for name, value in plain["arguments"].items()}
     return FAMILIES[plain["family"]](**arguments)
 
 

@@ -137,7 +137,7 @@ def _positions(rng: np.random.Generator, system: System, kept: Kept) -> np.ndarr
     parts = [map_draws(_unconstrained, jax.random.key(0), system, free_params(system, kept.samples), kept.shape)]
     if _has_counts(system):
         seeded = 0.0 if system.seeded is None else np.asarray(system.seeded)[:, : system.network.inside]
-        counts = (np.asarray(kept.curves.counts)[:, :, 0] - seeded)[..., 1:].reshape(*kept.shape, -1)
+        counts = (np.asarray(kept.curves.counts)[:, :, 0] - seeded).reshape(*kept.shape, -1)[..., system.drawn_places]
         parts.append(np.log(counts + rng.random(counts.shape)))
     return np.concatenate(parts, axis=-1).reshape(int(np.prod(kept.shape)), -1)
 
@@ -173,7 +173,7 @@ def _log_joint(key: PRNGKeyArray, shared: tuple[Target, Array, Real], draw: tupl
         _, start, density = from_position(system, params, position, False)
         density += log_start_constant(system) + jnp.sum(position * is_count(system))
     values = system.evaluate(params)
-    is_valid = values.in_range & (density > -jnp.inf)
+    is_valid = values.may_be_in_range & (density > -jnp.inf)
     filtering = Filtering(_MOST_PARTICLES, particles * is_valid, refinement * usual_cells(target, values, events))
     estimated = filtering.run(random.seed(filter_key), target, values, start)
     return jnp.where(is_valid, finite(density + estimated.log_likelihood, -jnp.inf), -jnp.inf)

@@ -20,6 +20,7 @@ from jaxbda.results.scenario import Scenario, checked_changes, scenario_of
 from jaxbda.spec.data import Data, amended, gaps_in
 from jaxbda.spec.emissions import Bernoulli, Incidence
 from jaxbda.spec.model import Model, free_names
+from jaxbda.spec.pairing import on_clock
 
 
 @numpy_rules()
@@ -27,6 +28,7 @@ def forecast_from(key: PRNGKeyArray, model: Model, data: Data, kept: Kept, times
     key, wanted = check_key(key), _clock_of(data, times)
     clock, closing = _at_spacing_of(data, wanted, model)
     check_size(model, clock)
+    model = on_clock(model, amended(data, times=np.append(data.times, clock.times[clock.times > data.times[-1]])))
     check_simulations(compile_model(model), len(clock.times), int(np.prod(kept.shape)))
     changes, walk_key = checked_changes(model, changes, clock), jax.random.fold_in(key, 1)
     free, timed = continued(walk_key, model, data, kept.samples, float(clock.times[-1]), changes)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxbda.results.labels import PERIOD, axes_of, transition_labels
+from jaxbda.results.labels import PERIOD, axes_of, form_of, transition_labels
 from jaxbda.results.record import Arrays, Kept, Record
 
 Clock = Callable[[str, np.ndarray], tuple]  # from a dimension and its times to an xarray coordinate
@@ -134,7 +134,7 @@ def _parameters(record: Record, draws: Arrays, clock: Clock) -> Any:
 
 def _openings(record: Record, name: str) -> np.ndarray:
     """When each period opens. The first does so with the data, or a unit of time before its end if that is earlier."""
-    breaks, data = record.declaration["parameters"][name]["breaks"], record.data
+    breaks, data = form_of(record.declaration, name)["breaks"], record.data
     begin = float(data.times[0] if data.start is None else data.start)
     return np.array([breaks[0] - 1 if breaks and breaks[0] <= begin else begin, *breaks])
 

@@ -10,9 +10,14 @@ from jaxbda.spec.scope import P_INIT
 PERIOD = "period"
 
 
+def form_of(declaration: Declaration, name: str) -> Declaration:
+    """Of a parameter, or of what the user derives."""
+    return (declaration["parameters"] | declaration.get("derived_forms", {})).get(name, {})
+
+
 def axes_of(declaration: Declaration, name: str, shape: tuple[int, ...]) -> list[tuple[str | None, list]]:
     """For each axis of a parameter, what it runs over, if that is known, and its labels."""
-    people, form = declaration.get("people"), declaration["parameters"].get(name, {})
+    people, form = declaration.get("people"), form_of(declaration, name)
     what, strata = ("person", people["index"]) if people else ("stratum", declaration["strata"])
     axes: list[tuple[str | None, list]] = [(None, list(range(size))) for size in shape]
     if name == P_INIT and _draws_start(declaration):
@@ -27,6 +32,8 @@ def axes_of(declaration: Declaration, name: str, shape: tuple[int, ...]) -> list
 def _draws_start(declaration: Declaration) -> bool:
     if isinstance(initial := declaration["initial"], str):
         return None in declaration["people"]["columns"][initial]
+    if "start_priors" in declaration:
+        return False
     return initial is None or sum(sum(counts.values()) for counts in initial) < sum(declaration["population"])
 
 

@@ -3,9 +3,11 @@
 import functools
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
@@ -14,11 +16,14 @@ from jaxbda._backend import rng as random
 from jaxbda._backend.programs import per_chain
 from jaxbda._backend.signature import named_after
 from jaxbda.process.infection import infections
+from jaxbda.process.paths.simulate import draw_params, draw_start
 from jaxbda.process.reports import Target
-from jaxbda.process.reproduction import basic_reproduction_number, derived, reproduction_number
+from jaxbda.process.reproduction import basic_reproduction_number, derived, reproduction_number, without_noise
 from jaxbda.process.streams import sample_reports
 from jaxbda.process.system import System
 from jaxbda.results.record import Arrays, Kept
+from jaxbda.spec.distributions.mending import as_given
+from jaxbda.spec.distributions.parts import all_parts
 from jaxbda.spec.piecewise import Params
 
 _BATCH = 100
@@ -86,14 +91,32 @@ def reproduction_curve(system: System, kept: Kept, by_period: bool) -> np.ndarra
     return map_draws(_reproduction, jax.random.key(0), (system, kept.curves.times), draws, kept.shape)
 
 
+def scales_of_steps(system: System, name: str, samples: Arrays) -> np.ndarray:
+    """Of a walk or of noise, in each draw: [chain, draw], and any strata."""
+    params = free_params(system, samples)
+    return map_draws(_scale, jax.random.key(0), (system, _Name(name)), params, samples[name].shape[:2])
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class _Name:
+    text: str
+
+
+def _scale(_: PRNGKeyArray, shared: tuple[System, _Name], params: Params) -> Array:
+    prior = as_given(shared[0].prior(shared[1].text, params))
+    return jnp.broadcast_to(list(all_parts(prior))[-1].scale, prior.shape()[:-1])
+
+
 def free_params(system: System, samples: Arrays) -> Arrays:
     return {name: samples[name] for name in system.free}
 
 
 def _from_prior(key: PRNGKeyArray, target: Target, _: None) -> dict[str, Array]:
     system = target.system
-    params = {name: system.priors[name].sample(jax.random.fold_in(key, k)) for k, name in enumerate(system.free)}
-    return {**params, **derived(system, params, system.opening)}
+    params = draw_params(key, system, {}, system.free)
+    start = draw_start(jax.random.fold_in(key, len(params)), system, system.evaluate(params))
+    return {**params, **derived(system, params, start)}
 
 
 def _replicate(key: PRNGKeyArray, target: Target, draw: tuple[Params, Array]) -> Array:
@@ -101,7 +124,7 @@ def _replicate(key: PRNGKeyArray, target: Target, draw: tuple[Params, Array]) ->
 
 
 def _derived(_: PRNGKeyArray, system: System, params: Params) -> dict[str, Array]:
-    return derived(system, params, system.opening)
+    return derived(system, params)
 
 
 def _reproduction(_: PRNGKeyArray, shared: tuple[System, Array], draw: tuple[Params, Array]) -> Array:
@@ -114,5 +137,5 @@ def _reproduction(_: PRNGKeyArray, shared: tuple[System, Array], draw: tuple[Par
 
 
 def _basic_reproduction(_: PRNGKeyArray, system: System, params: Params) -> Array:
-    values = system.evaluate(params)
+    values = system.evaluate(without_noise(system, params))
     return lax.map(lambda period: basic_reproduction_number(system, values, period), np.arange(len(values.rates)))

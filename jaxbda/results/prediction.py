@@ -21,8 +21,10 @@ from jaxbda.results.per_draw import draw_from_prior, map_draws
 from jaxbda.results.record import Arrays, Kept, on_one_grid
 from jaxbda.results.summary import LEVELS, quantiles
 from jaxbda.spec.data import Data
-from jaxbda.spec.model import Model, check_model, free_names, sizes_of, whole_number
+from jaxbda.spec.model import Model, check_model, free_names, sizes_of
+from jaxbda.spec.pairing import on_clock
 from jaxbda.spec.piecewise import Params
+from jaxbda.spec.whole import whole_number
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -72,13 +74,26 @@ def prior_predictive(key: PRNGKeyArray, model: Model, times: Any, num_samples: i
     key, num_samples = check_key(key), whole_number(num_samples, "num_samples", 1)
     check_model(model, "key, model, times")
     clock = times if isinstance(times, Data) else Data(as_times(times), np.zeros(np.shape(as_times(times))))
-    check_size(model, clock)
+    check_size(model := on_clock(model, clock), clock)
     target = _tested_as(model, clock)
     check_simulations(target.system, len(clock.times), num_samples)
     prior_key, outbreak_key = jax.random.split(key)
     samples = draw_from_prior(prior_key, target, num_samples)
     params = {name: samples[name] for name in free_names(model)}
-    return predict(outbreak_key, model, clock, target, (1, num_samples), params, None, samples)
+    return predict(outbreak_key, model, clock, target, (1, num_samples), params, _start_in(target, samples), samples)
+
+
+def _start_in(target: Target, samples: Arrays) -> np.ndarray | None:
+    """The counts at the start, if they are among the draws from the prior."""
+    system, network = target.system, target.system.network
+    if system.start_priors is None:
+        return None
+    known = np.zeros((system.strata, network.inside)) if system.seeded is None else system.seeded[:, : network.inside]
+    start = np.tile(known, (*next(iter(samples.values())).shape[:2], 1, 1))
+    for c in np.unique(system.drawn_places % network.inside):
+        start[..., c] = samples[f"initial_{network.names[c]}"].reshape(start.shape[:3])
+    start[..., 0] = system.sizes - start[..., 1:].sum(-1)
+    return start
 
 
 def rerun(model: Model, data: Data, kept: Kept) -> Prediction:
@@ -102,6 +117,8 @@ def prior_beside(model: Model, data: Data, events: float) -> tuple[Arrays, Array
 
 def state_at(kept: Kept, end: int) -> np.ndarray:
     """At the start, for 0, or at the last report, for -1: the counts, or each person's compartment."""
+    if end and kept.stages is not None:
+        return kept.stages
     return np.asarray(kept.curves.counts[:, :, end]) if kept.people is None else kept.people[("first", "last")[end]]
 
 
@@ -152,7 +169,7 @@ def predict(
 def _simulate(key: PRNGKeyArray, target: Target, draw: tuple[Params, Array | None]) -> tuple:
     (system, reports), (params, start) = target, draw
     if start is not None and system.has_people:
-        start = jax.nn.one_hot(start, system.network.inside)
+        start = jax.nn.one_hot(start, system.network.living)
 
     def simulate() -> tuple:
         counts, curves, complete = simulate_from(key, target, params, start)

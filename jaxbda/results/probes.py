@@ -10,12 +10,13 @@ from jaxtyping import Array
 
 from jaxbda._backend.arrays import fresh
 from jaxbda.process.families import Custom
-from jaxbda.spec.formula import Formula, value_of
+from jaxbda.spec.formula import Formula, value_of, with_constants
+from jaxbda.spec.links import given
 from jaxbda.spec.known import in_periods, periods_of
 from jaxbda.spec.model import Model, free_names, scope_of
-from jaxbda.spec.piecewise import Params
+from jaxbda.spec.piecewise import Params, entry_of
 from jaxbda.spec.prior_tree import PriorTree
-from jaxbda.spec.scope import Scope
+from jaxbda.spec.scope import Scope, with_known
 
 Probes = list[dict[str, Any]]
 
@@ -44,7 +45,8 @@ def probed(function: Any, is_emission: bool, scope: Scope, probes: Probes) -> di
     found: dict[str, Any] = {_AT_PROBES: []}
     for k, probe in enumerate(probes):
         there = scope._replace(priors=scope.priors | probe)
-        own = {name: np.array([k * len(scope.timed[name].breaks) // (len(probes) - 1)]) for name in periods}
+        timed = {name: scope.timed[name] for name in periods}
+        own = {name: entry_of(x, np.array([k * len(x.breaks) // (len(probes) - 1)])) for name, x in timed.items()}
         found[_AT_PROBES].append(in_periods(method, function, there, own)[0].tolist())
         if periods:
             sizes = np.abs(in_periods(method, function, there, periods).ravel())
@@ -56,6 +58,20 @@ def probed(function: Any, is_emission: bool, scope: Scope, probes: Probes) -> di
 def probed_prior(prior: dist.Distribution, values: list[Any]) -> dict[str, Any]:
     tree = fresh(PriorTree({"": prior}))
     return {_AT_PROBES: [np.asarray(_log_prob(tree, np.array(value))).tolist() for value in values]}
+
+
+def probed_link(name: str, scope: Scope, probes: Probes) -> dict[str, Any]:
+    """A prior that a function gives, with its parents at each probe too."""
+
+    def log_prob(probe: dict[str, Any]) -> Any:
+        params = with_constants(with_known(scope.priors, jax.tree.map(np.array, probe, is_leaf=_is_list)), scope.constants)
+        return _log_prob(PriorTree({"": given(None, scope.links[name], fresh(params))}), params[name])
+
+    return {_AT_PROBES: [np.asarray(log_prob(probe)).tolist() for probe in probes]}
+
+
+def _is_list(value: Any) -> bool:
+    return isinstance(value, list)
 
 
 def agree(one: Any, other: Any) -> bool:

@@ -40,6 +40,7 @@ class Kept(NamedTuple):
     paths: Paths
     people: Arrays | None = None  # the fields of `PeopleDraw`
     occupancy: Occupancy | None = None  # averaged over all the steps after warm-up
+    stages: np.ndarray | None = None  # as in a `Draw`
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -95,6 +96,7 @@ def with_draws(record: Record, run: Run) -> Record:
         stats={name: getattr(draws.info, field) for name, field in _STATS.items()},
         curves=curves,
         paths=paths,
+        stages=None if draws.stages is None else np.asarray(draws.stages),
     )
     if draws.people is not None:
         people = {
@@ -124,7 +126,7 @@ def thinned(record: Record, number: int) -> Record:
     fewer = Kept(
         pick(kept.samples), pick(kept.outcomes), pick(kept.stats), curves, paths, pick(kept.people), kept.occupancy
     )
-    return replace(record, kept=fewer)
+    return replace(record, kept=fewer._replace(stages=None if kept.stages is None else kept.stages[:, chosen]))
 
 
 def _following(earlier: Kept, later: Kept) -> Kept:
@@ -141,6 +143,7 @@ def _following(earlier: Kept, later: Kept) -> Kept:
         later.paths,
         earlier.people and later.people and joined(earlier.people, later.people),
         later.occupancy,
+        None if later.stages is None else _end_to_end(earlier.stages, later.stages),
     )
 
 
@@ -155,8 +158,12 @@ def outcomes_of(system: System, curves: Curves, peak: Peak) -> Arrays:
     if not infected_compartments(system.network).any():
         return {}
     start, fired = np.asarray(curves.counts)[:, :, 0], np.asarray(curves.transitions)[:, :, -1]
-    outcomes = {"final_size": ever_infected(system.network, start, fired).sum(2), **dict(zip(PEAKS, peak, strict=True))}
-    return {name: np.asarray(values) for name, values in outcomes.items() if name not in system.priors}
+    outcomes = {
+        "final_size": ever_infected(system.network.declared, start, fired).sum(2),
+        **dict(zip(PEAKS, peak, strict=True)),
+    }
+    taken = {*system.priors, *system.derived.functions}
+    return {name: np.asarray(values) for name, values in outcomes.items() if name not in taken}
 
 
 def _end_to_end(*arrays: Any) -> Any:

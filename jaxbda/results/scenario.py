@@ -11,11 +11,11 @@ import pandas as pd
 from jaxbda.results.record import Arrays
 from jaxbda.spec.data import Data
 from jaxbda.spec.labels import as_dict, in_order
-from jaxbda.spec.model import Model, scope_of, uses
+from jaxbda.spec.model import Model, names_read, scope_of, uses
 from jaxbda.spec.naming import listed, suggestion
 from jaxbda.spec.pairing import placed
-from jaxbda.spec.piecewise import Piecewise, describe_period, with_values
-from jaxbda.spec.scope import P_INIT, Scope, is_free
+from jaxbda.spec.piecewise import Piecewise, describe_period, entry_of, with_values
+from jaxbda.spec.scope import Scope, is_free
 from jaxbda.spec.uses import check_range
 
 
@@ -28,11 +28,16 @@ def checked_changes(model: Model, changes: Any, clock: Data) -> dict[str, Piecew
     """Each as a Piecewise on the clock."""
     if not isinstance(changes := as_dict(changes, "params") if isinstance(changes, pd.Series) else changes, Mapping):
         raise TypeError(f"params is {changes!r}. Give {{parameter: value}}, or {{parameter: function of a draw}}.")
-    names = [name for name in model.priors if name != P_INIT]
+    read = names_read(model, (use.term for use in uses(model) if use.role not in ("start", "prior", "sd", "derived")))
+    names, shapes = [name for name in model.priors if name in read], {t.shape for t in model.transitions}
     for name, change in changes.items():
         if name not in names:
             raise ValueError(
                 f"params has {name!r}, but a forecast can change {listed(names)}.{suggestion(name, names)}"
+            )
+        if name in shapes:
+            raise ValueError(
+                f"params has the shape {name!r}, which cannot change while stays are under way. Leave it out."
             )
         if isinstance(change, Piecewise) and not isinstance(change.values, tuple):
             raise TypeError(f"params[{name!r}] has a distribution. Give a list of numbers, or functions of a draw.")
@@ -68,7 +73,9 @@ class _Moment:
 
     def __init__(self, scope: Scope, fitted: Scenario, changes: dict[str, Piecewise], time: float) -> None:
         self._scope, self._changes, self._time = scope, changes, time
-        periods = {name: (bisect.bisect_right(x.breaks, time), x._axis + 2) for name, x in fitted.timed.items()}
+        periods = {
+            name: (entry_of(x, bisect.bisect_right(x.breaks, time)), x._axis + 2) for name, x in fitted.timed.items()
+        }
         self.fitted = fitted.params | {name: _period(fitted.params[name], *at) for name, at in periods.items()}
         self._done: Arrays = {}
         self._under_way: list[str] = []

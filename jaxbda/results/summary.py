@@ -8,7 +8,7 @@ import pandas as pd
 from jaxbda.results.agreement import HIGHEST_HIDDEN_R_HAT, Disagreement
 from jaxbda.results.declaration import Declaration
 from jaxbda.results.diagnostics import FEWEST_DRAWS, ess, ess_and_r_hat
-from jaxbda.results.labels import entries, transition_labels
+from jaxbda.results.labels import entries, form_of, transition_labels
 from jaxbda.results.record import Kept
 from jaxbda.wording import Wording, option
 
@@ -26,21 +26,21 @@ def quantiles(values: np.ndarray, levels: list[float]) -> np.ndarray:
 
 def summarise(declaration: Declaration, kept: Kept, superchains: int = 0) -> pd.DataFrame:
     parameters, rows = declaration["parameters"], []
-    known = {
-        name: np.array([[declaration["priors"][name]]])
-        for name, form in parameters.items()
-        if not form["free"] and "breaks" not in form
-    }
-    for name, values in {**kept.samples, **kept.outcomes, **known}.items():
+    for name, values in {**kept.samples, **kept.outcomes}.items():
+        if form_of(declaration, name).get("latent"):
+            continue
         if name in kept.outcomes:  # the draws of an earlier release have no peak, once its fit is extended
             values = values[:, ~np.isnan(values).any(0)]
         # A free parameter that never moved is no constant: its chain is stuck.
         stuck = name in parameters and values.shape[1] >= FEWEST_DRAWS and (values == values[0, 0]).all()
         for label, draws in entries(declaration, name, values):
+            if name in kept.samples and name not in parameters and draws.size > 1 and draws.min() == draws.max():
+                continue  # it follows from what is known
             health = (1.0, np.inf) if stuck else ess_and_r_hat(draws, superchains)
             prior = declaration["descriptions"].get(name, "")
             rows.append((label, *quantiles(draws, list(LEVELS.values())), *health, prior))
-    return pd.DataFrame(rows, columns=["name", *LEVELS, "ess", "r_hat", "prior"]).set_index("name")
+    table = pd.DataFrame(rows, columns=["name", *LEVELS, "ess", "r_hat", "prior"]).set_index("name")
+    return table.astype(dict.fromkeys([*LEVELS, "ess", "r_hat"], float))
 
 
 def doubts(

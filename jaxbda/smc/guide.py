@@ -7,22 +7,18 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxbda._backend.arrays import Index, Real, finite, inline_log, matvec, row_of
+from jaxbda.process.latents import Outlook
 from jaxbda.process.paths.dynamics import Dynamics, Vectors
 from jaxbda.process.paths.grid import Grid, most_cells, tapered_grid
 from jaxbda.process.reports import Target
 from jaxbda.process.system import Reactions, System
 from jaxbda.smc.forcing import forcible_kinds
-from jaxbda.smc.linear_noise import Vector, strata_in_a_block
+from jaxbda.smc.linear_noise import strata_in_a_block
+from jaxbda.smc.renewal import Pull, Quadratic, Renewal, Vector
 
 _STRONGEST_TILT = 3.0
 
 Potential = Float[Array, "cells strata size"] | None  # a log weight for each unit of the counts at each cell's end
-
-
-class Quadratic(NamedTuple):
-    centre: Float[Array, "*batch blocks size"]
-    gradient: Float[Array, "*batch blocks size"]
-    curvature: Float[Array, "*batch blocks size size"]
 
 
 class Affine(NamedTuple):
@@ -41,6 +37,11 @@ class Guide(NamedTuple):
 
     tilt: Affine  # in each cell, the gain in log likelihood from one more event of each reaction
     ahead: Quadratic  # just after each report
+    pulls: tuple[Pull, ...] = ()  # on each latent value, as each cell opens
+
+    def outlook(self, dynamics: Dynamics, cell: Index, x: Vectors, number: int, renewal: Renewal) -> Outlook:
+        pull = row_of(self.pulls[number], cell)
+        return renewal.outlook(pull, x, _offset(dynamics, x, pull.centre))
 
     def log_tilt(self, dynamics: Dynamics, cell: Index, x: Vectors) -> Reactions:
         centre, value, slope = row_of(self.tilt, cell)
@@ -51,9 +52,11 @@ class Guide(NamedTuple):
         """With heavy tails where few are infectious. There a Gaussian all but rules out counts that the posterior
         holds, and a chain that reaches one of them sticks."""
         centre, gradient, curvature = row_of(self.ahead, report)
-        offset, is_contact = _offset(dynamics, x, centre), np.resize(dynamics.contacts.any(0), centre.shape[-1])
+        offset, is_contact = _offset(dynamics, x, centre), dynamics.contacts.any(0)
         bend = jnp.maximum(jnp.sum(offset * matvec(curvature, offset), axis=1) / 2, 0.0)
-        freedom = 1 + jnp.sum(centre * (is_contact if is_contact.any() else 1.0), axis=1)
+        freedom = 1 + jnp.sum(
+            centre * np.resize(is_contact if is_contact.any() else dynamics.is_compartment, centre.shape[-1]), axis=1
+        )
         linear = jnp.sum((x.reshape(centre.shape) - centre) * gradient)
         return linear - jnp.sum(freedom * inline_log(1 + bend / freedom))
 
@@ -66,8 +69,8 @@ def log_factor(share: Array) -> Array:
 def _offset(dynamics: Dynamics, x: Vectors, centre: Vector) -> Vector:
     """x less the centre, measured along the square root of each compartment's count. A small count's noise goes with
     its root, so on that scale a Gaussian holds much further."""
-    x, lasting = x.reshape(centre.shape), np.resize(dynamics.lasting > 0, centre.shape[-1])
-    return (x - centre) * jnp.where(lasting, 2 / (1 + jnp.sqrt((x + 1) / (centre + 1))), 1.0)
+    x, is_compartment = x.reshape(centre.shape), np.resize(dynamics.is_compartment, centre.shape[-1])
+    return (x - centre) * jnp.where(is_compartment, 2 / (1 + jnp.sqrt((x + 1) / (centre + 1))), 1.0)
 
 
 def guided_grid(
@@ -94,4 +97,5 @@ def blank_guide(system: System, grid: Grid) -> Guide:
 
     reactions = members * system.network.transitions
     tilt = Affine(*zeros(grid.capacity, (size,), (reactions,), (reactions, size)))
-    return Guide(tilt, Quadratic(*zeros(len(grid.ends), (size,), (size,), (size, size))))
+    pulls = tuple(Pull(tilt.centre, jnp.zeros(grid.capacity), tilt.centre) for _ in system.latents)
+    return Guide(tilt, Quadratic(*zeros(len(grid.ends), (size,), (size,), (size, size))), pulls)

@@ -1,7 +1,7 @@
 """The likelihood of the reports alone, with the hidden epidemic summed out by the particle filter."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -25,10 +25,11 @@ from jaxbda.smc.linear_noise import LinearNoise, cells_needed
 from jaxbda.smc.particle_filter import MOST_PARTICLES, Estimated, ParticleFilter, StateSpaceModel
 from jaxbda.smc.saddle_point import build_guide
 from jaxbda.spec.data import Data
-from jaxbda.spec.model import Model, whole_number
+from jaxbda.spec.model import Model
 from jaxbda.spec.pairing import paired
 from jaxbda.spec.piecewise import Params
 from jaxbda.spec.values import checked_params
+from jaxbda.spec.whole import whole_number
 
 MOST_PEOPLE = 30  # whose results a filter with no guide can follow
 
@@ -45,7 +46,7 @@ def log_likelihood(
     works in float64. Under `jit` or `vmap` it has the caller's precision, and gives NaN if that cannot count so far.
 
     Args:
-        params: A value for every parameter that has a prior, `p_init` included.
+        params: A value for every parameter that has a prior, `p_init` included. Walks and noise are summed out, unless they are given.
         particles: More of them give less noise. By default 500, or fewer for a large outbreak.
     """
     key, is_direct = check_key(key), not is_transformed()
@@ -60,7 +61,9 @@ def log_likelihood(
             "households never meet, add up their likelihoods a few at a time. Or give particles=, and check the noise."
         )
     with jax.enable_x64(is_direct or jax.enable_x64.value):
-        terms = _terms(key, target, checked_params(model, params), _Particles(particles and int(particles)))
+        values = checked_params(model, params)
+        system = replace(target.system, latents=tuple(name for name in target.system.latents if name not in values))
+        terms = _terms(key, target._replace(system=system), values, _Particles(particles and int(particles)))
     return (np.asarray(terms) if is_direct else terms)[: len(data.times)]  # type: ignore[return-value]
 
 
@@ -98,7 +101,7 @@ class Filtering:
                 )
             return ParticleFilter(target, grid, particles, self.capacity).run(rng, model, founders=founders)[1]
 
-        numbers = self.particles * values.in_range, self.cells, self.foresight
+        numbers = self.particles * values.may_be_in_range, self.cells, self.foresight
         return run(rng, target, StateSpaceModel(values, start, None), founders, numbers)
 
 
@@ -128,5 +131,5 @@ def _terms(key: PRNGKeyArray, target: Target, params: Params, wanted: _Particles
     noise = is_report * jnp.where(has_lived, jnp.maximum(1 / myopic.ess - 1 / particles, 0.0) + 1e-12, 1.0)
     terms += (best.log_likelihood - terms.sum()) * noise / noise.sum()
     until_death = jnp.where(jnp.isfinite(best.increments), finite(myopic.increments, -jnp.inf), -jnp.inf)
-    terms = jnp.where(values.in_range, jnp.where(best.log_likelihood > -jnp.inf, terms, until_death), -jnp.inf)
+    terms = jnp.where(values.may_be_in_range, jnp.where(best.log_likelihood > -jnp.inf, terms, until_death), -jnp.inf)
     return jnp.where(system.population < 2 / epsilon(), terms, jnp.nan)

@@ -5,6 +5,8 @@ only each other's means. That serves a guide, but gives far too narrow a likelih
 likelihood, which needs only the forward filter, shares a covariance among more.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -21,11 +23,10 @@ from jaxbda.process.paths.dynamics import Dynamics, Vectors
 from jaxbda.process.paths.grid import Grid
 from jaxbda.process.pools import Everyone
 from jaxbda.process.reports import Reports, Target
-from jaxbda.process.streams import Streams, at_report, emission_moments
+from jaxbda.process.streams import Emitters, Kind, Streams, emission_moments
 from jaxbda.process.system import Counts, Reactions, System, Values
+from jaxbda.smc.renewal import Matrix, Renewal, Vector, renewals
 
-Vector = Float[Array, "blocks size"]
-Matrix = Float[Array, "blocks size size"]
 ByReaction = Float[Array, "blocks reactions"]
 
 LARGEST_BLOCK = 16  # entries of a vector
@@ -66,7 +67,7 @@ class LinearReport(NamedTuple):
 class Observation(NamedTuple):
     """One kind's reports at one time, each as [blocks, rows], or as [1, 1] if it is of all strata together."""
 
-    rows: np.ndarray  # [rows, size]: what each counts of a block's vector
+    rows: Any  # [rows, size], or that for each block: what each counts of a block's vector
     report: Any  # a `LinearReport`, or an `Expansion`
     is_total: bool
 
@@ -126,15 +127,26 @@ class LinearNoise(NamedTuple):
         return self.dynamics.hidden(self.system, self.by_stratum(x))
 
     def within_bounds(self, x: Vector) -> Vector:
-        most = jnp.where(self.dynamics.lasting > 0, self.system.ceiling, jnp.inf)
-        return jnp.clip(x, 0.0, self.in_blocks(most))
+        most = jnp.where(self.dynamics.is_compartment, self.system.ceiling, jnp.inf)
+        bounded = jnp.clip(x, 0.0, self.in_blocks(most))
+        for step, entry in zip(self.values.steps, self.dynamics.of_latents, strict=False):
+            bounded = jnp.where(np.tile(entry > 0, self.members), step.bounded(x), bounded)
+        return bounded
+
+    def renewals(self, cell: Index) -> list[Renewal]:
+        return renewals(self.system, self.values, self.grid, cell)
+
+    def emitters(self, report: Index, x: Vector) -> Emitters:
+        return self.system.emitters_given(self.values, report, self.dynamics.latent(self.by_stratum(x)))
 
     def cell(self, cell: Index, x: Vector, log_tilt: ByReaction | None = None) -> LinearCell:
         """A tilt is cut short where it would make the cell too stiff."""
         system, dynamics, members, (begin, end) = self.system, self.dynamics, self.members, self.grid.bounds(cell)
         x, sizes, each = self.by_stratum(x), system.ceiling, np.eye(members)
-        centre = jnp.where(dynamics.lasting > 0, jnp.clip(x, _FEWEST, sizes), x)
-        rates = pick(self.values.rates, pick(self.grid.period, cell))
+        centre = jnp.where(dynamics.is_compartment, jnp.clip(x, _FEWEST, sizes), x)
+        rates, sensitivities = self._rates(cell, x)
+        if system.latents:
+            centre = centre.at[:, -dynamics.latents :].set(dynamics.latent(x))
         stiffest = jnp.where(system.network.arrivals, jnp.inf, _STIFFEST / dynamics.contact(system, centre))
         scaled = jnp.minimum(rates * (end - begin), stiffest)
         factor = jnp.ones_like(scaled) if log_tilt is None else jnp.exp(self.by_stratum(log_tilt))
@@ -159,6 +171,8 @@ class LinearNoise(NamedTuple):
         gradients = spread(dynamics.contact(system, middle)) * sources
         gradients += spread(dynamics.at_risk(middle)) * self.coupling[..., None] * dynamics.contacts[:, None]
 
+        for sensitivity, entry in zip(sensitivities, dynamics.of_latents, strict=True):
+            gradients += (flows * sensitivity).reshape(*self.coupling.shape[:3], 1, 1) * each[:, None, :, None] * entry
         jumps, identity = np.kron(each, dynamics.jumps[:-1]), np.eye(members * dynamics.size)
         gradients, flows = gradients.reshape(-1, *jumps.shape), self.in_blocks(flows)
         drift, halfway = matmul(jumps.T, gradients), identity
@@ -171,22 +185,58 @@ class LinearNoise(NamedTuple):
         centre, after, log_tilt = map(self.in_blocks, (centre, after, inline_log(factor)))
         return LinearCell(centre, after, slope, noise, effects, flows, gradients, log_tilt)
 
-    def linear_reports(self, report: Index, hidden: Streams) -> LinearReport:
-        y, centre = pick(self.reports.counts, report), jnp.maximum(hidden, 1.0)
+    def linear_reports(self, report: Index, x: Vector) -> LinearReport:
+        y, centre = pick(self.reports.counts, report), jnp.maximum(self.hidden(x), 1.0)
         step = 1 + centre / 100
-        emitters = at_report(self.values.emitters, report)
-        (mean, further), (variance, _) = emission_moments(emitters, jnp.stack([centre, centre + step]))
+        (mean, further), (variance, _) = emission_moments(self.emitters(report, x), jnp.stack([centre, centre + step]))
         linear = LinearReport(centre, jnp.where(jnp.isnan(y), 0.0, y) - mean, (further - mean) / step, variance)
         return linear._replace(precision=jnp.where(jnp.isnan(y), 0.0, 1 / (variance + linear.rounding + 1e-6)))
 
-    def observations(self, linear: LinearReport | Expansion) -> list[Observation]:
-        found = []
-        for kind, row in zip(self.system.kinds, self.dynamics.observe(self.system), strict=True):
-            parts, is_total = (part[kind.columns] for part in linear), kind.strata is None
-            parts = (part[None] if is_total else self.in_blocks(kind.by_stratum(part, 0.0)) for part in parts)
-            rows = np.kron(np.ones((1, self.members)) if is_total else np.eye(self.members), row)
-            found.append(Observation(rows, type(linear)(*parts), is_total))
+    def observations(self, report: Index, x: Vector, linear: LinearReport | Expansion) -> list[Observation]:
+        """`x` has the latent values about which the reports are expanded."""
+        found, dynamics = [], self.dynamics
+        for kind, row in zip(self.system.kinds, dynamics.observe(self.system), strict=True):
+            is_total = kind.strata is None
+
+            def laid_out(streams: Streams, kind: Kind = kind) -> Array:
+                own = streams[kind.columns]
+                return own[None] if kind.strata is None else self.in_blocks(kind.by_stratum(own, 0.0))
+
+            counted = np.ones((1, self.members)) if is_total else np.eye(self.members)
+            rows: Any = np.kron(counted, row)
+            parts = type(linear)(*map(laid_out, linear))
+            if self.system.reads_latents(kind):
+                levers = zip(self._levers(report, x, linear.centre), dynamics.of_latents, strict=True)
+                for lever, entry in ((laid_out(lever), entry) for lever, entry in levers):
+                    rows += lever[..., None] * np.kron(counted, entry) / (self.system.strata if is_total else 1)
+                    parts = parts._replace(centre=parts.centre + lever * matvec(entry[None], self.by_stratum(x)).mean())
+            found.append(Observation(rows, parts, is_total))
         return found
+
+    def _rates(self, cell: Index, x: Vectors) -> tuple[Reactions, list[Reactions]]:
+        """And the slopes of their logarithms in each latent value."""
+        given = functools.partial(self.system.rates_given, self.values, pick(self.grid.period, cell))
+        rates, slopes = _with_slopes(given, self.dynamics.latent(x))
+        if not slopes:
+            return rates, []
+        return jnp.maximum(rates, 0.0), [jnp.where(rates > 0, finite(slope / rates), 0.0) for slope in slopes]
+
+    def _levers(self, report: Index, x: Vector, hidden: Streams) -> list[Streams]:
+        """The change in each hidden count that would move its report as much as one unit of each latent value."""
+
+        def mean(entries: Array) -> Streams:
+            emitters = self.system.emitters_given(self.values, report, entries[:-1])
+            return emission_moments(emitters, jnp.maximum(hidden, 1.0) + entries[-1])[0]
+
+        *slopes, by_count = _with_slopes(mean, jnp.append(self.dynamics.latent(self.by_stratum(x)), 0.0))[1]
+        return [finite(slope / by_count) for slope in slopes]
+
+
+def _with_slopes(function: Callable[[Array], Array], point: Array) -> tuple[Array, list[Array]]:
+    if not len(point):
+        return function(point), []
+    value, linear = jax.linearize(function, point)
+    return value, [linear(unit) for unit in jnp.eye(len(point))]
 
 
 class Predicted(NamedTuple):
@@ -220,6 +270,8 @@ def kalman_filter(model: LinearNoise, start: Counts) -> Filtered:
 
     def predict(c: Index, carry: tuple[_Gaussian, Array]) -> tuple[_Gaussian, Array]:
         (x, covariance), path = carry
+        for renewal in model.renewals(c):
+            x, covariance = renewal.forward(x, covariance)
         cell = model.cell(c, x)
         mean = model.within_bounds(cell.after + matvec(cell.slope, x - cell.centre))
         covariance = matmul(matmul(cell.slope, covariance), transposed(cell.slope)) + cell.noise
@@ -228,8 +280,10 @@ def kalman_filter(model: LinearNoise, start: Counts) -> Filtered:
     def follow(interval: Index, carry: tuple[_Gaussian, Filtered]) -> tuple[_Gaussian, Filtered]:
         belief, ((path, hidden), predicted) = carry
         belief, path = lax.fori_loop(*interval_bounds(grid.ends, interval), predict, (belief, path))
-        linear, predictions = model.linear_reports(interval, model.hidden(belief.mean)), []
-        for kind, observation in zip(model.system.kinds, model.observations(linear), strict=True):
+        linear, predictions = model.linear_reports(interval, belief.mean), []
+        for kind, observation in zip(
+            model.system.kinds, model.observations(interval, belief.mean, linear), strict=True
+        ):
             belief, prediction = _update(belief, observation)
             predictions.append(prediction if kind.strata is None else tuple(map(kind.by_stream, prediction)))
         error, variance = (jnp.concatenate(parts) for parts in zip(*predictions, strict=True))
@@ -268,5 +322,6 @@ def _update(belief: _Gaussian, observation: Observation) -> tuple[_Gaussian, tup
         gain = pull / variance[:, None]
         return _Gaussian(x + gain * error[:, None], covariance - gain[:, :, None] * pull[:, None]), (error, variance)
 
-    belief, predictions = lax.scan(absorb, belief, (observation.rows, jax.tree.map(jnp.transpose, observation.report)))
+    rows = observation.rows if observation.rows.ndim == 2 else observation.rows.swapaxes(0, 1)
+    belief, predictions = lax.scan(absorb, belief, (rows, jax.tree.map(jnp.transpose, observation.report)))
     return belief, jax.tree.map(jnp.ravel, predictions)

@@ -5,7 +5,7 @@
     log likelihood += log mean w
     a = resample(w)
 
-A guided filter also forces the events that a low or precise report counts. Given a reference trajectory it is
+Each particle has its own values of any walks and noise, which it draws as their periods open. A guided filter also forces the events that a low or precise report counts. Given a reference trajectory it is
 conditional SMC. It stores no events: each particle's random numbers follow from its interval and its slot, so the slots
 of one particle's ancestors are enough to replay its path.
 """
@@ -20,20 +20,22 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxbda._backend import rng as random
 from jaxbda._backend.arrays import Flag, Index, Real, Tree, matvec, pick, put, row_of, select, zeros_like
-from jaxbda._backend.device import map_first
+from jaxbda._backend.device import map_first, only_if
 from jaxbda._backend.native import native
 from jaxbda._backend.rng import Rng
 from jaxbda.process.ctmc.skeleton import interval_bounds
+from jaxbda.process.latents import Outlook, draw_guided, log_guided_weight
 from jaxbda.process.paths.dynamics import Dynamics, Vectors
 from jaxbda.process.paths.events import Events, Path, appending, cleared_after
 from jaxbda.process.paths.gillespie import Cell, Particle, Simulator, gillespie, most_events_in_a_cell
 from jaxbda.process.paths.grid import Grid
 from jaxbda.process.paths.tally import Tally
 from jaxbda.process.reports import Target
-from jaxbda.process.streams import at_report, log_emission
-from jaxbda.process.system import Counts, Reactions, Values
+from jaxbda.process.streams import emitters_in_range, log_emission
+from jaxbda.process.system import Counts, Reactions, Values, rates_in_range
 from jaxbda.smc.forcing import Forcing, Quota, forcible_kinds
 from jaxbda.smc.guide import Guide, Potential
+from jaxbda.smc.renewal import Renewal, renewals
 from jaxbda.smc.resampling import resample
 from jaxbda.smc.width import USUAL_WIDTH, Width
 
@@ -80,6 +82,15 @@ class Reference(NamedTuple):
 
     active: Flag
     intervals: Walked
+
+
+Latents = dict[str, Float[Array, " periods"]]
+
+
+class _Walking(NamedTuple):
+    particle: Particle
+    quota: Quota | None
+    latents: Latents  # none, unless it keeps a record
 
 
 class _Parent(NamedTuple):
@@ -189,31 +200,43 @@ class ParticleFilter(NamedTuple):
 
     def replay(self, model: StateSpaceModel, ancestry: Ancestry, old: Path, is_wanted: ArrayLike = True) -> Path:
         """The particle's path, written over the old one. If it is not wanted, the old one at no cost."""
+        return self.replay_with_latents(model, ancestry, old, {}, is_wanted)[0]
+
+    def replay_with_latents(
+        self, model: StateSpaceModel, ancestry: Ancestry, old: Path, latents: Latents, is_wanted: ArrayLike
+    ) -> tuple[Path, Latents]:
+        """And its latent values, likewise."""
         (system, reports), kept = self.target, old.events._replace(size=jnp.where(is_wanted, 0, old.events.size))
         first = Particle(ancestry.rng, Dynamics.of(system).start(model.start), jnp.zeros(()), kept)
-        events = self._rewrite(model, ancestry, first, jnp.where(is_wanted, 0, reports.size))
-        return Path(jnp.where(is_wanted, model.start, old.start), cleared_after(system, events, old.events.size))
+        events, latents = self._rewrite(model, ancestry, first, jnp.where(is_wanted, 0, reports.size), latents)
+        start = jnp.where(is_wanted, model.start, old.start)
+        return Path(start, cleared_after(system, events, old.events.size)), latents
 
     def branch(self, model: StateSpaceModel, ancestry: Ancestry, reference: Path, tallied: Tally) -> Path:
         """The path of a particle of a conditional filter: the reference's for as long as it descends from that."""
         system, knot = self.target.system, interval_bounds(self.grid.ends, ancestry.inherited)[0]
         kept = reference.events._replace(size=pick(tallied.so_far, knot).sum().astype(int))
         first = Particle(ancestry.rng, Dynamics.of(system).start(pick(tallied.counts, knot)), jnp.zeros(()), kept)
-        events = self._rewrite(model, ancestry, first, ancestry.inherited)
+        events, _ = self._rewrite(model, ancestry, first, ancestry.inherited, {})
         return reference._replace(events=cleared_after(system, events, reference.events.size))
 
-    def _rewrite(self, model: StateSpaceModel, ancestry: Ancestry, particle: Particle, first_interval: Index) -> Events:
-        def follow(interval: Index, particle: Particle) -> Particle:
+    def _rewrite(
+        self, model: StateSpaceModel, ancestry: Ancestry, particle: Particle, first_interval: Index, latents: Latents
+    ) -> tuple[Events, Latents]:
+        def follow(interval: Index, carry: tuple[Particle, Latents]) -> tuple[Particle, Latents]:
             rng = _slot_rng(ancestry.rng, interval, pick(ancestry.slots, interval))
-            particle = particle._replace(rng=rng, x=particle.x * Dynamics.of(self.target.system).lasting)
-            return self._walk(model, particle, interval, self._forcing(model, interval))[0]
+            particle = carry[0]._replace(rng=rng, x=carry[0].x * Dynamics.of(self.target.system).lasting)
+            walked = self._walk(model, particle, interval, self._forcing(model, interval), latents=carry[1])
+            return walked.particle, walked.latents
 
-        events = appending(first_interval, self.target.reports.size, follow, particle).events
-        assert events is not None
-        return events
+        particle, latents = appending(first_interval, self.target.reports.size, follow, (particle, latents))
+        assert particle.events is not None
+        return particle.events, latents
 
-    def as_reference(self, rng: Rng, model: StateSpaceModel, events: Events, tallied: Tally) -> Walked:
-        """A path's intervals, from its tally on this filter's grid."""
+    def as_reference(
+        self, rng: Rng, model: StateSpaceModel, events: Events, tallied: Tally, latents: Latents | None = None
+    ) -> Walked:
+        """A path's intervals, from its tally on this filter's grid and its latent values."""
         (system, reports), dynamics = self.target, Dynamics.of(self.target.system)
 
         def fired_in(c: Index) -> Reactions:
@@ -223,7 +246,9 @@ class ParticleFilter(NamedTuple):
             (first, end), forcing = interval_bounds(self.grid.ends, interval), self._forcing(model, interval)
 
             def cross(c: Index, now: Walked) -> Walked:
-                cell, free, log_weight, quota = self._cell(model, c, now.x), fired_in(c), now.log_weight, None
+                opened = self._renewed(model, c, Particle(rng, now.x, now.log_weight), latents)
+                now, cell = now._replace(x=opened.x), self._cell(model, c, opened.x)
+                free, log_weight, quota = fired_in(c), opened.log_weight, None
                 x = now.x + matvec(dynamics.jumps[:-1].T, free)
                 log_weight = jnp.where(free.sum() <= most_events_in_a_cell(system), log_weight, -jnp.inf)
                 if forcing is not None:
@@ -253,7 +278,7 @@ class ParticleFilter(NamedTuple):
         parent = row_of(now.parents, slot)
         is_reference = _is_active(reference) & (slot == pick(now.reference_slots, interval))
         particle = Particle(_slot_rng(now.base, interval, slot), parent.x, jnp.zeros(()))
-        particle, quota = self._walk(
+        particle, quota, _ = self._walk(
             model, particle, interval, forcing, is_reference | (slot >= pick(self._sizes, interval))
         )
         walked = Walked(particle.x, particle.log_weight, quota)
@@ -262,11 +287,10 @@ class ParticleFilter(NamedTuple):
 
         log_twist = jnp.zeros(()) if model.guide is None else model.guide.log_twist(dynamics, interval, walked.x)
         log_weight = walked.log_weight + log_twist - parent.log_twist
-        seen = (
-            at_report(model.values.emitters, interval),
-            pick(reports.counts, interval),
-            dynamics.hidden(system, walked.x),
-        )
+        emitters = system.emitters_given(model.values, interval, dynamics.latent(walked.x))
+        if system.latents:
+            log_weight = jnp.where(emitters_in_range(emitters), log_weight, -jnp.inf)
+        seen = emitters, pick(reports.counts, interval), dynamics.hidden(system, walked.x)
         if forcing is None or walked.quota is None:
             log_weight += log_emission(*seen, self.relaxation).sum()
         else:
@@ -281,14 +305,41 @@ class ParticleFilter(NamedTuple):
     def _no_quota(self, forcing: Forcing | None) -> Quota | None:
         return None if forcing is None else Quota(*zeros_like((forcing.detection, forcing.detection)))
 
+    def _rates(self, model: StateSpaceModel, cell: Index, x: Vectors) -> Reactions:
+        system = self.target.system
+        return system.rates_given(model.values, pick(self.grid.period, cell), Dynamics.of(system).latent(x))
+
     def _cell(self, model: StateSpaceModel, cell: Index, x: Vectors) -> Cell:
-        rates = pick(model.values.rates, pick(self.grid.period, cell))
-        log_tilt = (
-            jnp.zeros_like(rates)
-            if model.guide is None
-            else model.guide.log_tilt(Dynamics.of(self.target.system), cell, x)
-        )
+        system, rates = self.target.system, self._rates(model, cell, x)
+        if system.latents:
+            rates = jnp.where(rates_in_range(rates), rates, 0.0)
+        log_tilt = jnp.zeros_like(rates) if model.guide is None else model.guide.log_tilt(Dynamics.of(system), cell, x)
         return Cell(*self.grid.bounds(cell), rates, log_tilt)
+
+    def _renewed(
+        self, model: StateSpaceModel, cell: Index, particle: Particle, given: Latents | None = None
+    ) -> Particle:
+        """With a new value of each walk or noise whose period opens with the cell: a draw, or the given one."""
+        system = self.target.system
+
+        def renew(number: int, renewal: Renewal, rng: Rng, x: Vectors) -> tuple[Rng, Vectors, Real]:
+            outlook = Outlook(renewal.value(x))
+            if model.guide is not None:
+                outlook = model.guide.outlook(Dynamics.of(system), cell, x, number, renewal)
+            if given is None:
+                rng, new = draw_guided(rng, renewal.step, outlook)
+            else:
+                new = pick(given[system.latents[number]], renewal.period)
+            return rng, renewal.renewed(x, new), log_guided_weight(renewal.step, outlook, new)
+
+        rng, x, log_weight = particle[:3]
+        for number, renewal in enumerate(renewals(system, model.values, self.grid, cell)):
+            renewing, unchanged = functools.partial(renew, number, renewal, rng, x), (rng, x, jnp.zeros(()))
+            rng, x, gain = only_if(renewal.is_due, renewing, unchanged)
+            log_weight += gain
+        if system.latents:
+            log_weight = jnp.where(rates_in_range(self._rates(model, cell, x)), log_weight, -jnp.inf)
+        return particle._replace(rng=rng, x=x, log_weight=log_weight)
 
     def _walk(
         self,
@@ -297,19 +348,26 @@ class ParticleFilter(NamedTuple):
         interval: Index,
         forcing: Forcing | None,
         is_idle: ArrayLike = False,
-    ) -> tuple[Particle, Quota | None]:
+        latents: Latents | None = None,
+    ) -> _Walking:
         system, (first, end) = self.target.system, interval_bounds(self.grid.ends, interval)
 
-        def cross(c: Index, carry: tuple[Particle, Quota | None]) -> tuple[Particle, Quota | None]:
-            particle, cell = carry[0]._replace(fired=0), self._cell(model, c, carry[0].x)
+        def cross(c: Index, now: _Walking) -> _Walking:
+            particle = self._renewed(model, c, now.particle._replace(fired=0))
+            cell, record = self._cell(model, c, particle.x), dict(now.latents)
+            for name, renewal in zip(system.latents, renewals(system, model.values, self.grid, c), strict=True):
+                if name in record:
+                    record[name] = put(record[name], renewal.period, particle.x[0, renewal.entry])
             if forcing is None:
                 particle, quota = simulate(system, Dynamics.of(system), particle, cell), None
             else:
                 particle, quota = forcing.cross(simulate, particle, cell, c == end - 1, self.relaxation)
-            return particle._replace(log_weight=particle.log_weight + model.log_potential(c, particle.x)), quota
+            particle = particle._replace(log_weight=particle.log_weight + model.log_potential(c, particle.x))
+            return _Walking(particle, quota, record)
 
         simulate = self.simulator or functools.partial(gillespie, window=self.width.window)
-        return appending(first, jnp.where(is_idle, first, end), cross, (particle, self._no_quota(forcing)))
+        opening = _Walking(particle, self._no_quota(forcing), latents or {})
+        return appending(first, jnp.where(is_idle, first, end), cross, opening)
 
 
 def _is_active(reference: Reference | None) -> Flag:

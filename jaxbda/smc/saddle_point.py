@@ -37,11 +37,12 @@ from jaxbda._backend.native import native
 from jaxbda.process.ctmc.skeleton import interval_bounds
 from jaxbda.process.families import Expansion
 from jaxbda.process.reports import Target
-from jaxbda.process.streams import Streams, at_report, expand_emission
+from jaxbda.process.streams import Streams, expand_emission
 from jaxbda.process.system import Counts
 from jaxbda.smc.forcing import Forcing, forcible_kinds
-from jaxbda.smc.guide import Affine, Guide, Potential, Quadratic, blank_guide, log_factor
-from jaxbda.smc.linear_noise import LinearNoise, Observation, Vector, kalman_filter
+from jaxbda.smc.guide import Affine, Guide, Potential, blank_guide, log_factor
+from jaxbda.smc.linear_noise import LinearNoise, Observation, kalman_filter
+from jaxbda.smc.renewal import Quadratic, Vector
 
 MOST_PASSES = 8
 USUAL_PASSES = 3  # and the most where they are dear beside the particles
@@ -139,8 +140,15 @@ def _filter_backward(
         guiding = _sane(Affine(cell.centre, own, -matmul(effects - unseen, bend)))
         onward = Affine(cell.centre, after + matvec(cell.noise, gradient), cell.slope - matmul(cell.noise, bend))
         gradient = matvec(transposed(cell.slope), gradient) + at_each_end
-        return Quadratic(cell.centre, gradient, (curvature + transposed(curvature)) / 2), now._replace(
-            guide=now.guide._replace(tilt=put_row(now.guide.tilt, c, guiding)),
+        opening, pulls = (
+            Quadratic(cell.centre, gradient, (curvature + transposed(curvature)) / 2),
+            list(now.guide.pulls),
+        )
+        for number, renewal in reversed(list(enumerate(model.renewals(c)))):
+            opening, pull = renewal.backward(opening)
+            pulls[number] = put_row(pulls[number], c, _sane(pull))
+        return opening, now._replace(
+            guide=now.guide._replace(tilt=put_row(now.guide.tilt, c, guiding), pulls=tuple(pulls)),
             onward=put_row(now.onward, c, onward),
             steering=put_row(now.steering, c, Affine(cell.centre, steering, -matmul(effects, bend))),
             flows=put(now.flows, c, cell.flows),
@@ -151,9 +159,10 @@ def _filter_backward(
         before = ahead = Quadratic(
             centre * lasting, gradient * lasting * foresight, curvature * np.outer(lasting, lasting) * foresight
         )
-        emitters = at_report(model.values.emitters, interval)
+        closing = pick(path.counts, pick(model.grid.ends, interval) - 1)
+        emitters = model.emitters(interval, closing)
         reports = expand_emission(emitters, *row_of((model.reports.counts, path.hidden, path.scores), interval))
-        for observation in model.observations(reports):
+        for observation in model.observations(interval, closing, reports):
             before = _with_report(before, observation)
         guide = now.guide._replace(ahead=put_row(now.guide.ahead, interval, _sane(ahead)))
         carry = before, now._replace(guide=guide, reports=put_row(now.reports, interval, reports))
@@ -184,8 +193,8 @@ def _with_report(ahead: Quadratic, observation: Observation) -> Quadratic:
     stiffness = information * (len(ahead.centre) if is_total else 1)
     return Quadratic(
         ahead.centre,
-        ahead.gradient + matvec(rows.T, score),
-        ahead.curvature + matmul(rows.T, stiffness[..., None] * rows),
+        ahead.gradient + matvec(transposed(rows), score),
+        ahead.curvature + matmul(transposed(rows), stiffness[..., None] * rows),
     )
 
 
@@ -198,10 +207,16 @@ def _follow(model: LinearNoise, solution: _Solution, start: Counts, old: _Path, 
 
     def cross(c: Index, carry: tuple[Vector, _Path, Real]) -> tuple[Vector, _Path, Real]:
         x, path, change = carry
+        for pulls, renewal in zip(solution.guide.pulls, model.renewals(c), strict=True):
+            pull = row_of(pulls, c)
+            outlook = renewal.outlook(pull, x, x - pull.centre)
+            x = renewal.renewed(x, renewal.step.proposal(outlook).mean)
+            change += renewal.is_due * outlook.stiffness * (renewal.value(x) - renewal.value(pull.centre)) ** 2
         tilt = _stepped(pick(old.tilts, c), row_of(solution.steering, c).at(x))
         change += jnp.sum(pick(solution.flows, c) * (tilt - pick(old.tilts, c)) ** 2)
         path = path._replace(counts=put(path.counts, c, x), tilts=put(path.tilts, c, tilt))
-        return jnp.maximum(row_of(solution.onward, c).at(x), 0.0), path, change
+        is_latent = np.tile(model.dynamics.of_latents.any(0), model.members)
+        return jnp.where(is_latent, x, jnp.maximum(row_of(solution.onward, c).at(x), 0.0)), path, change
 
     def follow(interval: Index, carry: tuple[Vector, _Path, Real]) -> tuple[Vector, _Path, Real]:
         x, path, change = lax.fori_loop(*interval_bounds(model.grid.ends, interval), cross, carry)

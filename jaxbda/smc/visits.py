@@ -39,9 +39,9 @@ def _implied(system: System) -> tuple[np.ndarray, np.ndarray]:
     for k, kind in enumerate(system.kinds):
         adds[:, :, k], counted = kind.prevalence, np.array(kind.incidence)
         if counted.any():
-            (source, target), avoidable = network.arrows[counted.argmax()], network.leads(~counted)
+            avoidable = network.leads(~counted)
             adds[:, :, k] = leads & ~avoidable
-            ambiguous[k] = (avoidable & np.outer(leads[:, source], leads[target])).any()
+            ambiguous[k] = (avoidable & (leads[:, network.source[counted]] @ leads[network.target[counted]])).any()
     return adds, ambiguous
 
 

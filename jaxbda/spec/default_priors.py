@@ -9,11 +9,11 @@ import numpyro.distributions as dist
 from jaxbda.spec.data import Data, gaps_in
 from jaxbda.spec.emissions import Binomial, Prevalence, Reporting
 from jaxbda.spec.labels import as_dict
-from jaxbda.spec.model import whole_number
 from jaxbda.spec.naming import listed, position
 from jaxbda.spec.piecewise import Piecewise
 from jaxbda.spec.presets import PREVALENCE, Initial, Population
 from jaxbda.spec.scope import P_INIT
+from jaxbda.spec.whole import whole_number
 
 _PRESETS = ("sir", "seir", "sirs")
 _HANDFUL = 3.0

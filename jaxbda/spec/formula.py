@@ -66,6 +66,10 @@ class Formula:
     def __repr__(self) -> str:
         return repr(self.function)
 
+    def failure(self, key: str) -> Failure | None:
+        computation = dict(self.computations)[key]
+        return computation if isinstance(computation, Failure) else None
+
     def evaluate(self, method: str, params: Params, *args: Any) -> Any:
         key = _key(method)
         if isinstance(computation := dict(self.computations)[key], Failure):

@@ -10,7 +10,7 @@ import numpy as np
 from jaxbda._backend.arrays import fresh, is_traced, padded
 from jaxbda._backend.programs import numpy_rules
 from jaxbda.spec.formula import Formula, Reading, value_of, with_constants
-from jaxbda.spec.piecewise import Params, Term, describe_period, times_of
+from jaxbda.spec.piecewise import Params, Term, describe_period, entry_of, times_of
 from jaxbda.spec.scope import Scope, is_free
 
 _FEWEST_ROWS = 64  # so that other numbers of periods seldom compile anything
@@ -43,9 +43,10 @@ def openings(names: Iterable[str], scope: Scope) -> np.ndarray:
 
 
 def periods_of(names: Iterable[str], scope: Scope) -> dict[str, np.ndarray]:
-    """For each of them that changes, its own period at each of their `openings`."""
+    """For each of them that changes, its own entry at each of their `openings`."""
     times = openings(names, scope)
-    return {name: np.searchsorted(times_of(scope.timed[name]), times, "right") for name in scope.timed.keys() & names}
+    timed = {name: scope.timed[name] for name in sorted(scope.timed.keys() & names)}
+    return {name: entry_of(x, np.searchsorted(times_of(x), times, "right")) for name, x in timed.items()}
 
 
 def describe_opening(names: Iterable[str], scope: Scope, period: int) -> str:

@@ -1,31 +1,39 @@
 """The model."""
 
 import copy
-import numbers
+import graphlib
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 
+from jaxbda._backend.arrays import fresh, is_traced
+from jaxbda.spec.distributions.sets import bounds_of
 from jaxbda.spec.emissions import Emission, Reporting
 from jaxbda.spec.formula import AllConstants, Formula, Reading
+from jaxbda.spec.hierarchy import model_priors
 from jaxbda.spec.known import known_value
 from jaxbda.spec.labels import Named, as_dict
-from jaxbda.spec.naming import Frozen, listed, position
+from jaxbda.spec.links import Dependent, Link, parents_of, typical_of
+from jaxbda.spec.naming import Frozen
+from jaxbda.spec.ongoing import is_latent
 from jaxbda.spec.people import People
-from jaxbda.spec.piecewise import Piecewise, Term, times_of
-from jaxbda.spec.prior_forms import as_prior
+from jaxbda.spec.piecewise import Params, Piecewise, Term, times_of
 from jaxbda.spec.prior_tree import PriorTree
 from jaxbda.spec.priors import check_priors
 from jaxbda.spec.references import check_references
 from jaxbda.spec.scope import P_INIT, Scope, is_free
+from jaxbda.spec.start import Place, Start, as_declared, checked_start
 from jaxbda.spec.tracing import formula_of
 from jaxbda.spec.transitions import Transition, breaks_of, in_order_of_strata, terms_at, with_terms
 from jaxbda.spec.uses import Use, emission_uses
+from jaxbda.spec.whole import whole_number
 
 
 class Model(eqx.Module):
@@ -37,10 +45,13 @@ class Model(eqx.Module):
         emissions: `{stream: emission}`, such as `{"cases": bda.Binomial(bda.Prevalence("I"), "rho")}`.
         population: The number of subjects at the start; `{stratum: number}`; or a DataFrame with a row for each
             person, whose numeric columns can be read as if they were known parameters.
-        priors: A NumPyro distribution or a known number, or a `Piecewise` of either, for every parameter. Unless
-            `initial` places everyone, that includes `"p_init"`, the probabilities of starting in each compartment.
-        initial: The known counts at the start, as `{compartment: count}` or `{stratum: {compartment: count}}`. With a
-            table of people, the column that has each one's compartment.
+        priors: For every parameter: a NumPyro distribution, a function of other parameters that returns one, a known
+            number, or a `Piecewise` or `Cycle` of those; or a `RandomWalk` or `GammaNoise`. Unless `initial` settles
+            the start, that includes `"p_init"`, the probabilities of starting in each compartment.
+        initial: The counts at the start, as `{compartment: count}` or `{stratum: {compartment: count}}`. A count may
+            be a NumPyro distribution, and the first compartment then has the rest. With a table of people, the column
+            that has each one's compartment.
+        derived: `{name: function of the parameters}`, for quantities to be drawn and summarised beside them.
 
     A function is kept as it is when the model is declared, with the values that its globals have then. Those constants
     and the priors' hyperparameters are the pytree's leaves. Other compartments, transitions, kinds of stream or
@@ -51,8 +62,12 @@ class Model(eqx.Module):
     transitions: tuple[Transition, ...] = eqx.field(static=True)
     emissions: Mapping[str, Reporting] = eqx.field(static=True)
     population: int | Mapping[str, int] | People = eqx.field(static=True)
-    initial: Any = eqx.field(static=True)
+    derived: Mapping[str, Any] = eqx.field(static=True)
     priors: dict[str, Any]
+    _known_start: Any = eqx.field(static=True)
+    _start_priors: dict[Any, Any]
+    _log_fit: Any = eqx.field(repr=False)  # as in `Start`
+    _stages: Mapping[str, int] = eqx.field(static=True, repr=False)  # the most that each named shape can need
     _constants: AllConstants = eqx.field(repr=False)
     _conjugate: Mapping[str, type] = eqx.field(static=True, repr=False)
     _readings: Mapping[Term, Reading] = eqx.field(static=True, repr=False)
@@ -68,6 +83,8 @@ class Model(eqx.Module):
         population: int | Mapping[str, int] | pd.DataFrame | People,
         priors: Mapping[str, Any],
         initial: Mapping[str, Any] | str | None = None,
+        *,
+        derived: Mapping[str, Callable[[Params], Any]] | None = None,
     ) -> None:
         priors = as_dict(priors, "priors") if isinstance(priors, pd.Series) else priors
         _check_parts(compartments, transitions, emissions, priors)
@@ -76,11 +93,19 @@ class Model(eqx.Module):
         strata = _strata_axis(self)
         self.transitions = tuple(in_order_of_strata(transition, strata) for transition in transitions)
         check_references(self.compartments, self.population, self.transitions, self.emissions)
-        self.initial = None if initial is None else _checked_initial(self, initial, P_INIT in priors)
-        self.priors = PriorTree({name: as_prior(name, x, strata, self.compartments) for name, x in priors.items()})
-        self._constants = ()
+        self._known_start, self._start_priors, self._log_fit = _checked_initial(self, initial, P_INIT in priors)
+        columns = self.population.attributes() if isinstance(self.population, People) else {}
+        self.priors, self._constants = model_priors(priors, columns, strata, self.compartments)
+        self.derived = _checked_derived({} if derived is None else derived, [*priors, *columns])
+        self._stages = _most_stages(self)
         _convert_terms(self, lambda term: term.function if isinstance(term, Formula) else term)
         _complete(self)
+
+    @property
+    def initial(self) -> Any:
+        if not self._start_priors:
+            return self._known_start
+        return as_declared(Start(self._known_start, self._start_priors, None), self.compartments, self.strata)  # type: ignore[arg-type]
 
     @property
     def strata(self) -> tuple[str, ...]:
@@ -88,11 +113,14 @@ class Model(eqx.Module):
         return tuple(self.population) if isinstance(self.population, Mapping) else ()
 
 
-def rewritten(model: Model, convert: Callable[[Any], Any]) -> Model:
-    """With its priors, and each rate and term of a stream, converted. Its functions stay as they were declared."""
+def rewritten(model: Model, convert: Callable[[Any], Any], replaced: Mapping[str, Any]) -> Model:
+    """With some priors replaced, and the others, each rate and each term of a stream converted. Its functions stay as
+    they were declared."""
     model = copy.copy(model)
     _convert_parts(model, convert)
-    vars(model).update(priors=PriorTree({name: convert(prior) for name, prior in model.priors.items()}))
+    vars(model).update(
+        priors=PriorTree({name: convert(prior) for name, prior in model.priors.items()} | dict(replaced))
+    )
     _complete(model)
     return model
 
@@ -120,6 +148,7 @@ def _complete(model: Model) -> None:
 
 def _convert_terms(model: Model, convert: Callable[[Term], Term]) -> None:
     _convert_parts(model, lambda part: with_terms(part, convert))
+    vars(model).update(derived=with_terms(model.derived, convert))
 
 
 def _convert_parts(model: Model, convert: Callable[[Any], Any]) -> None:
@@ -165,9 +194,20 @@ def _scope(model: Model, columns: Iterable[str] | None) -> Scope:
         raise ValueError(f"{name!r} is both an entry of priors and a column of population. Rename one of them.")
     if P_INIT in timed:
         raise ValueError("The prior of 'p_init' is a Piecewise, but the start has no periods. Give a dist.Dirichlet.")
-    priors = PriorTree({name: timed[name].values if name in timed else x for name, x in model.priors.items()})
+    priors = PriorTree({name: typical_of(_over_all_periods(x)) for name, x in model.priors.items()})
     priors.update({name: x for name, x in attributes.items() if columns is None or name in columns})
-    return Scope(priors, timed, model._constants, model.compartments, _strata_axis(model), people)
+    return Scope(priors, timed, model._constants, model.compartments, _strata_axis(model), people, links_of(model))
+
+
+def _over_all_periods(prior: Any) -> Any:
+    return prior.values if isinstance(prior, Piecewise) else prior
+
+
+def links_of(model: Model) -> dict[str, Link]:
+    """Parents come before their children."""
+    links = {name: x.link for name in model.priors if isinstance(x := _over_all_periods(model.priors[name]), Dependent)}
+    order = graphlib.TopologicalSorter({name: parents_of(link) for name, link in links.items()}).static_order()
+    return {name: links[name] for name in order if name in links}
 
 
 def _strata_axis(model: Model) -> Named:
@@ -185,13 +225,18 @@ def names_read_by(model: Model, stream: str) -> tuple[str, ...]:
 
 
 def free_names(model: Model) -> list[str]:
-    return [name for name, prior in model.priors.items() if is_free(getattr(prior, "values", prior))]
+    return [name for name, prior in model.priors.items() if is_free(_over_all_periods(prior))]
 
 
 def all_breaks(model: Model, timed: Mapping[str, Piecewise] | None = None) -> list[float]:
-    """When any rate changes. `timed` stands in for the priors that do."""
-    timed, read = scope_of(model).timed if timed is None else timed, names_read(model, set(_own_rate_terms(model).flat))
+    """When any rate, walk or noise changes. `timed` stands in for the priors that do."""
+    timed = scope_of(model).timed if timed is None else timed
+    read = names_in_rates(model) | {name for name, prior in model.priors.items() if is_latent(prior)}
     return sorted({*_own_breaks(model), *(time for name in read & timed.keys() for time in times_of(timed[name]))})
+
+
+def names_in_rates(model: Model) -> set[str]:
+    return names_read(model, set(_own_rate_terms(model).flat))
 
 
 def rate_terms(model: Model, breaks: Sequence[float]) -> np.ndarray:
@@ -212,16 +257,42 @@ def _own_rate_terms(model: Model) -> np.ndarray:
 
 def known_start(model: Model) -> np.ndarray:
     """[strata, compartments]: those whom `initial` places."""
-    if model.initial is None:
+    if (known := model._known_start) is None:
         return np.zeros((len(sizes_of(model)), len(model.compartments)))
     if isinstance(model.population, People):
-        return model.population.start(model.initial, model.compartments, is_partial=True)
-    by_stratum = [model.initial[stratum] for stratum in model.strata] or [model.initial]
+        return model.population.start(known, model.compartments, is_partial=True)
+    by_stratum = [known[stratum] for stratum in model.strata] or [known]
     return np.array([[counts.get(name, 0) for name in model.compartments] for counts in by_stratum], float)
 
 
 def draws_start(model: Model) -> bool:
-    return bool(known_start(model).sum() < sum(sizes_of(model)))
+    return bool(model._start_priors or known_start(model).sum() < sum(sizes_of(model)))
+
+
+def start_priors(model: Model) -> dict[Place, Any]:
+    return dict(model._start_priors)
+
+
+def stages_for(model: Model, shape: float | str) -> int:
+    """The most that a stay of this shape passes through."""
+    return model._stages[shape] if isinstance(shape, str) else math.ceil(shape)
+
+
+def _most_stages(model: Model) -> Frozen:
+    """Any fault in a shape's prior is left for `check_priors` to name."""
+
+    def most(name: str) -> int:
+        prior = typical_of(_over_all_periods(model.priors.get(name, 1.0)))
+        with jax.ensure_compile_time_eval():
+            highest = bounds_of(fresh(prior).support)[1] if is_free(prior) else prior
+        if is_traced(highest):
+            raise ValueError(
+                f"The highest value of the shape {name!r} is traced, but it sets the number of stages. Give that one as "
+                "a plain number."
+            )
+        return max(math.ceil(np.nan_to_num(np.max(highest), posinf=1.0)), 1)
+
+    return Frozen({t.shape: most(t.shape) for t in model.transitions if isinstance(t.shape, str)})
 
 
 def uses(model: Model) -> list[Use]:
@@ -233,7 +304,18 @@ def uses(model: Model) -> list[Use]:
     ]
     for name, emission in model.emissions.items():
         found += emission_uses(name, emission)
-    found += [Use(P_INIT, "start", "the start", dist.Dirichlet, True)] * draws_start(model)
+    found += [Use(P_INIT, "start", "the start", dist.Dirichlet, True)] * (
+        draws_start(model) and not model._start_priors
+    )
+    for t in (t for t in model.transitions if isinstance(t.shape, str)):
+        found.append(Use(t.shape, "shape", f"the shape of {t.label}", most=stages_for(model, t.shape)))
+    for name, link in links_of(model).items():
+        found.append(
+            Use(
+                link, *(("sd", f"the sd of {name!r}") if isinstance(link, str) else ("prior", f"the prior of {name!r}"))
+            )
+        )
+    found += [Use(function, "derived", f"derived[{name!r}]") for name, function in model.derived.items()]
     first: dict[Use, Use] = {}
     for use in found:
         first.setdefault(replace(use, where=""), use)
@@ -263,11 +345,16 @@ def _check_parts(compartments: Any, transitions: Any, emissions: Any, priors: An
             raise TypeError(f"priors has the key {name!r}. Give each parameter's name as text.")
 
 
-def whole_number(value: Any, what: str, least: int) -> int:
-    number = value.item() if getattr(value, "shape", None) == () else value
-    if not isinstance(number, numbers.Real) or isinstance(number, bool) or number % 1 != 0 or number < least:
-        raise ValueError(f"{what} is {value!r}. Give a whole number, {least} or more.")
-    return int(float(number))
+def _checked_derived(derived: Any, taken: list[str]) -> Frozen:
+    if not isinstance(derived, Mapping) or not all(
+        isinstance(name, str) and callable(x) for name, x in derived.items()
+    ):
+        raise TypeError(
+            f"derived is {derived!r:.80}. Give {{name: function}}, such as {{'R': lambda p: p['a'] / p['b']}}."
+        )
+    for name in derived.keys() & taken:
+        raise ValueError(f"{name!r} is both derived and a parameter. Rename one of them.")
+    return Frozen(derived)
 
 
 def _checked_population(population: Any) -> int | Frozen | People:
@@ -278,29 +365,10 @@ def _checked_population(population: Any) -> int | Frozen | People:
     return whole_number(population, "population", 1)
 
 
-def _checked_initial(model: Model, initial: Any, is_partial: bool) -> Any:
-    def checked(counts: Any, size: int, where: str) -> Frozen:
-        if not isinstance(counts := as_dict(counts, where), Mapping):
-            raise TypeError(f"{where} is {counts!r}. Give {{compartment: count}}.")
-        for name in counts:
-            position(name, model.compartments, "compartment", where)
-        whole = Frozen({name: whole_number(n, f"{where}[{name!r}]", 0) for name, n in counts.items()})
-        if (total := sum(whole.values())) > size or (total < size and not is_partial):
-            rest = ", or give a prior for 'p_init', from which the rest are drawn" * (total < size)
-            raise ValueError(f"{where} adds up to {total} but the population is {size}. Make them agree{rest}.")
-        return whole
-
-    strata, sizes = model.strata, sizes_of(model)
-    if isinstance(model.population, People):
-        model.population.start(initial, model.compartments, is_partial)
-        return initial
-    if not strata:
-        return checked(initial, sizes[0], "initial")
-    if not isinstance(initial := as_dict(initial, "initial"), Mapping) or not (
-        set(initial) <= set(strata) if is_partial else set(initial) == set(strata)
-    ):
-        raise ValueError(
-            f"initial is {initial!r}. Give {{stratum: {{compartment: count}}}} for each of {listed(strata)}."
-        )
-    pairs = zip(strata, sizes, strict=True)
-    return Frozen({name: checked(initial.get(name, {}), n, f"initial[{name!r}]") for name, n in pairs})
+def _checked_initial(model: Model, initial: Any, has_p_init: bool) -> Start:
+    if isinstance(model.population, People) and initial is not None:
+        model.population.start(initial, model.compartments, has_p_init)
+    if isinstance(model.population, People) or initial is None:
+        return Start(initial, PriorTree(), None)
+    start = checked_start(initial, model.compartments, model.strata, sizes_of(model), has_p_init)
+    return start if start.priors else start._replace(log_fit=None)

@@ -1,4 +1,4 @@
-"""A model and its data on common ground: dated breaks on the data's clock, and results in the table's order."""
+"""A model and its data on common ground: breaks on the data's clock, and results in the table's order."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,6 +6,7 @@ from typing import Any
 from jaxbda.spec.data import Data, amended, of_people
 from jaxbda.spec.model import Model, check_model, people_of, rewritten
 from jaxbda.spec.naming import Frozen
+from jaxbda.spec.ongoing import laid_over
 from jaxbda.spec.piecewise import Piecewise, is_dated, with_breaks, with_values
 from jaxbda.spec.results import in_order_of
 from jaxbda.spec.transitions import piecewise_in
@@ -22,11 +23,14 @@ def paired(model: Model, data: Data) -> tuple[Model, Data]:
 
 
 def on_clock(model: Model, data: Data) -> Model:
+    """Its dates are numbers, and what goes on for ever has the periods of these data."""
     terms = [t.rate for t in model.transitions] + [x for e in model.emissions.values() for x in e._terms().values()]
-    timed = [prior for prior in model.priors.values() if isinstance(prior, Piecewise)]
-    if not any(map(is_dated, timed + [piecewise for term in terms for piecewise in piecewise_in(term)])):
+    timed = {name: prior for name, prior in model.priors.items() if isinstance(prior, Piecewise)}
+    ongoing = {name: laid_over(name, prior, data) for name, prior in timed.items() if prior._rule}
+    is_laid = all((x.breaks, x._rule) == (timed[name].breaks, timed[name]._rule) for name, x in ongoing.items())
+    if is_laid and not any(map(is_dated, [*timed.values(), *(x for term in terms for x in piecewise_in(term))])):
         return model
-    return rewritten(model, lambda part: placed(part, data))
+    return rewritten(model, lambda part: placed(part, data), ongoing)
 
 
 def placed(value: Any, data: Data) -> Any:

@@ -33,6 +33,16 @@ def as_term(value: Any, what: str) -> Term:
     )
 
 
+@dataclass(frozen=True)
+class Rule:
+    """Of a value that goes on for ever, whose breaks are made from it."""
+
+    every: float
+    cycle: int = 0  # the number of values that go round and round, if any do
+    since: Any = None  # the time or date from which the first of those holds
+    first: int = 0  # the one that holds before the first break
+
+
 @jax.tree_util.register_pytree_node_class
 @dataclass(frozen=True, init=False)
 class Piecewise:
@@ -42,17 +52,18 @@ class Piecewise:
 
     Args:
         breaks: Increasing times, or dates if the data have them.
-        values: In `priors`, one distribution with an entry for each period, or known numbers. As a rate, a detection
-            or a dispersion, a list of parameters' names, numbers or functions.
+        values: In `priors`, one distribution with an entry for each period, a function that returns one, or known
+            numbers. As a rate, a detection or a dispersion, a list of parameters' names, numbers or functions.
     """
 
     breaks: tuple[Any, ...]
     values: Any
     _axis: Any  # of the periods, in a prior's values; None for a distribution, until a model has seen its shape
+    _rule: Rule | None
 
     def __init__(self, breaks: Any, values: Any) -> None:
-        self._set(_checked_breaks(breaks), values, None if hasattr(values, "log_prob") else 0)
-        if hasattr(values, "log_prob") or isinstance(values, Mapping):
+        self._set(_checked_breaks(breaks), values, None if callable(values) else 0)  # as a distribution is
+        if callable(values) or isinstance(values, Mapping):
             return
         periods = len(self.breaks) + 1
         is_list = isinstance(values, Sized) and not isinstance(values, str | set) and getattr(values, "ndim", 1) > 0
@@ -72,27 +83,42 @@ class Piecewise:
         local = np.array([np.datetime64(x.tz_localize(None), "us") for x in self.breaks])
         return tuple(((local - np.datetime64(0, "us")) / DAY).tolist())
 
-    def _set(self, breaks: tuple[Any, ...], values: Any, axis: int | None) -> "Piecewise":
-        vars(self).update(breaks=breaks, values=values, _axis=axis)
+    def _set(self, breaks: tuple[Any, ...], values: Any, axis: int | None, rule: Rule | None = None) -> "Piecewise":
+        vars(self).update(breaks=breaks, values=values, _axis=axis, _rule=rule)
         return self
 
     def __repr__(self) -> str:
         return f"Piecewise(breaks={self.breaks!r}, values={self.values!r})"
 
-    def tree_flatten(self) -> tuple[tuple[Any], tuple[Any, int]]:
-        return (self.values,), (self.breaks, self._axis)
+    def tree_flatten(self) -> tuple[tuple[Any], tuple[Any, ...]]:
+        return (self.values,), (self.breaks, self._axis, self._rule)
 
     @classmethod
-    def tree_unflatten(cls, static: tuple[Any, int], children: tuple[Any]) -> "Piecewise":
-        return object.__new__(cls)._set(static[0], children[0], static[1])
+    def tree_unflatten(cls, static: tuple[Any, ...], children: tuple[Any]) -> "Piecewise":
+        return object.__new__(cls)._set(static[0], children[0], *static[1:])
 
 
-def with_values(piecewise: Piecewise, values: Any, axis: int = 0) -> Piecewise:
-    return Piecewise.tree_unflatten((piecewise.breaks, axis), (values,))
+def with_values(piecewise: Piecewise, values: Any, axis: int | None = 0) -> Piecewise:
+    return Piecewise.tree_unflatten((piecewise.breaks, axis, piecewise._rule), (values,))
 
 
 def with_breaks(piecewise: Piecewise, breaks: Any) -> Piecewise:
-    return Piecewise.tree_unflatten((_checked_breaks(breaks), piecewise._axis), (piecewise.values,))
+    return Piecewise.tree_unflatten((_checked_breaks(breaks), piecewise._axis, piecewise._rule), (piecewise.values,))
+
+
+def with_rule(rule: Rule, values: Any, breaks: Any = ()) -> Piecewise:
+    return Piecewise.tree_unflatten((tuple(map(float, breaks)), 0, rule), (values,))
+
+
+def cycle_of(piecewise: Piecewise) -> int:
+    """How many values go round, or 0."""
+    return piecewise._rule.cycle if piecewise._rule else 0
+
+
+def entry_of(piecewise: Piecewise, period: Any) -> Any:
+    """Which of its values holds in a period."""
+    rule = piecewise._rule
+    return (period + rule.first) % rule.cycle if rule and rule.cycle else period
 
 
 def is_dated(piecewise: Piecewise) -> bool:

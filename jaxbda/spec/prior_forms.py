@@ -15,6 +15,7 @@ from jaxbda.spec.distributions.parts import RESHAPED, ByStratum, all_parts, argu
 from jaxbda.spec.distributions.sets import library
 from jaxbda.spec.distributions.vetting import vetted
 from jaxbda.spec.labels import PANDAS, Axis, Named, Periods, in_order, is_unlabelled
+from jaxbda.spec.ongoing import Cycle, GammaNoise, RandomWalk, as_piecewise, cycling, is_latent
 from jaxbda.spec.piecewise import Piecewise, describe_period, with_values
 from jaxbda.spec.scope import P_INIT, is_free, shape_of, start_axes
 
@@ -28,6 +29,15 @@ def as_prior(name: str, prior: Any, strata: Named, compartments: tuple[str, ...]
     Its leaves are of one type, so that new hyperparameters compile nothing.
     """
     with usual_promotion():
+        if isinstance(prior, RandomWalk | GammaNoise):
+            return as_piecewise(prior)
+        if is_latent(prior):  # from another model
+            return prior
+        if isinstance(prior, Cycle) or (isinstance(prior, Piecewise) and prior._rule):
+            values = _unlabelled(
+                name, prior.values, lambda x: [None, *(_strata_if_meant(i, strata) for i in x.axes[1:])]
+            )
+            return cycling(name, getattr(prior, "_rule", prior), _plain(name, values))
         if isinstance(prior, Piecewise):
             return _timed(name, prior, strata)
         if name == P_INIT and isinstance(prior, Mapping) and set(prior) == set(compartments) != set(strata.labels):
@@ -158,6 +168,11 @@ def _stack_strata(name: str, priors: Mapping[str, Any], strata: Named, compartme
     parts = [as_prior(name, priors[label], Named(strata.kind, pd.Index([])), compartments) for label in labels]
     if not any(isinstance(part, Piecewise) for part in parts):
         return _stack(name, parts, "strata")
+    if any(isinstance(part, Piecewise) and part._rule for part in parts):
+        raise ValueError(
+            f"The prior of {name!r} has a RandomWalk, a GammaNoise or a Cycle for a stratum. Give each its own name in "
+            "priors, and the rate as {stratum: a function that reads it}."
+        )
     if len({isinstance(part, Piecewise) and (part.breaks, part._axis) for part in parts}) > 1:
         raise ValueError(f"The priors of {name!r} change at different times. Give each stratum the same breaks.")
     return with_values(parts[0], _stack(name, [part.values for part in parts], "strata"), parts[0]._axis + 1)

@@ -12,7 +12,7 @@ from numpyro.distributions import Distribution
 
 
 @jax.tree_util.register_pytree_node_class
-class PriorTree(dict[str, Any]):
+class PriorTree(dict[Any, Any]):
     """`{parameter: prior}`. Unlike a plain dict, it also keeps its order through JAX's transformations."""
 
     def tree_flatten(self) -> tuple[list[Any], tuple[str, ...]]:

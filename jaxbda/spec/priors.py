@@ -6,6 +6,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 from jaxbda._backend.arrays import fresh, is_traced
+from jaxbda.spec.distributions.latent import Walk
 from jaxbda.spec.distributions.mending import as_given
 from jaxbda.spec.distributions.sets import bounds_of, innermost
 from jaxbda.spec.formula import Formula, Reading
@@ -29,6 +30,8 @@ def check_priors(scope: Scope, uses: list[Use]) -> tuple[dict[str, type], dict[T
             families[name].add(None if callable(use.term) else use.conjugate)
             if name in columns and scope.people is not None:
                 scope.people.column(name, use.where)
+        if use.role in ("sd", "shape") and use.term in scope.timed:
+            raise ValueError(f"{use.term!r} changes with time, but {use.where} must be one number. Give it one prior.")
         what = f"The {'column' if use.term in columns else 'prior of'} {use.term!r}"
         if isinstance(use.term, str) and is_free(priors[use.term]):
             _check_support(what, priors[use.term], use)
@@ -44,12 +47,15 @@ def check_priors(scope: Scope, uses: list[Use]) -> tuple[dict[str, type], dict[T
         unused = f"The prior of {name!r} is not used: the model's parameters are {listed(used)}. "
         raise ValueError(unused + (start if name == P_INIT else "Remove it."))
     as_family = {name: dist.Gamma if type(prior) is dist.Exponential else type(prior) for name, prior in priors.items()}
-    return {name: family for name, family in as_family.items() if families[name] == {family}}, readings
+    conjugate = {name: family for name, family in as_family.items() if families[name] == {family}}
+    if P_INIT in scope.links:  # it could not be integrated out
+        conjugate.pop(P_INIT, None)
+    return conjugate, readings
 
 
 def check_known(what: str, use: Use, reading: Reading, scope: Scope) -> None:
     """Refuse a known value that is out of range, in any period and for any person."""
-    values = None if use.role == "distribution" else known_values(use.term, reading, scope)
+    values = None if use.is_free_form else known_values(use.term, reading, scope)
     if values is None:
         return
     for period in np.flatnonzero(~are_in_range(values, use))[:1].tolist():
@@ -64,7 +70,8 @@ def _reading(use: Use, scope: Scope) -> Reading:
     term = use.term
     if isinstance(term, Formula):
         column = "".join(f", from the column {name!r}," for name in term.personal[:1])
-        _check_shape(f"The function's result{column}", term.shape, use, scope)
+        if use.role != "derived":
+            _check_shape(f"The function's result{column}", term.shape, use, scope)
         return Reading(term.names, bool(term.shape))
     if not isinstance(term, str):
         return Reading((), False)
@@ -84,19 +91,22 @@ def _check_shape(what: str, shape: tuple[int, ...], use: Use, scope: Scope) -> N
 
 
 def _check_support(what: str, prior: dist.Distribution, use: Use) -> None:
-    highest, allowed, example = RANGES[use.role]
+    (lowest, highest), (_, allowed, example) = use.limits, RANGES[use.role]
     in_double = not is_traced(prior) or jnp.result_type(float) == np.float64  # a tracer's precision is fixed
     # New arrays, since JAX would remember converting the model's own in double precision.
     with jax.enable_x64(in_double), jax.ensure_compile_time_eval():
         support = fresh(prior).support
         ends = bounds_of(support)
     # An end that is traced is taken on trust, and one that a transform works out may be a rounding error off.
-    low, high = (np.asarray(0.0 if is_traced(end) else end) for end in ends)
+    low, high = (np.asarray(lowest if is_traced(end) else end) for end in ends)
     slack = 1e-15 * np.where(np.isfinite(high), np.abs(high), 0.0)
-    fits = np.all(low >= -slack) and np.all(high <= highest + slack)
+    fits = np.all(low >= lowest - slack) and np.all(high <= highest + slack)
+    fits &= use.role != "shape" or np.all(high < np.inf)
     if not (innermost(support) is dist.constraints.simplex if use.role == "start" else fits):
         reach = "" if is_traced(ends) else f", with draws from {low.min():.7g} to {high.max():.7g}"
+        mend = "Use a prior such as " + example + "."
+        if isinstance(prior, Walk):
+            mend = f"Give a function of it there, such as lambda p: jnp.exp(p[{use.term!r}])."
         raise ValueError(
-            f"{what} is {type(as_given(prior)).__name__}{reach}, but {use.where} must be {allowed}. "
-            "Use a prior such as " + example + "."
+            f"{what} is {type(as_given(prior)).__name__}{reach}, but {use.where} must be {allowed}. " + mend
         )

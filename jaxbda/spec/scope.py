@@ -11,14 +11,15 @@ from jaxtyping import Array
 
 from jaxbda.spec.formula import AllConstants
 from jaxbda.spec.labels import Axis, Named, Periods
+from jaxbda.spec.links import Dependent, Link
 from jaxbda.spec.people import People
-from jaxbda.spec.piecewise import Params, Piecewise
+from jaxbda.spec.piecewise import Params, Piecewise, cycle_of
 
 P_INIT = "p_init"
 
 
 def is_free(prior: Any) -> bool:
-    return isinstance(prior, dist.Distribution)
+    return isinstance(prior, dist.Distribution | Dependent)
 
 
 def shape_of(prior: Any) -> tuple[int, ...]:
@@ -43,6 +44,7 @@ class Scope(NamedTuple):
     compartments: tuple[str, ...]
     strata_axis: Named
     people: People | None
+    links: Mapping[str, Link]  # of the priors that depend on others, of which `priors` has the typical ones
 
     @property
     def strata(self) -> int:
@@ -61,7 +63,7 @@ class Scope(NamedTuple):
     def axes(self, name: str) -> list[Axis]:
         axes = self.axes_in_force(name)
         if (timed := self.timed.get(name)) is not None:
-            axes.insert(timed._axis, Periods(timed.breaks))
+            axes.insert(timed._axis, None if cycle_of(timed) else Periods(timed.breaks))
         return axes
 
     def is_personal(self, name: str) -> bool:

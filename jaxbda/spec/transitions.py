@@ -1,6 +1,7 @@
 """Transitions and their rates, as the user writes them."""
 
 import bisect
+import numbers
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxbda._backend.arrays import is_traced
 from jaxbda.spec.labels import Named, as_dict, in_order, is_unlabelled
 from jaxbda.spec.naming import Frozen, arrow_name, check_ends
 from jaxbda.spec.piecewise import Piecewise, Term, as_term, as_terms, times_of, with_values
@@ -25,6 +27,9 @@ class Transition:
         mixing: Row g weighs each stratum's contacts for a subject of stratum g. By default, all ones. A DataFrame
             is matched to the strata by its labels.
         within: A column of the table of people. Only those with the same value in it are each other's contacts.
+        shape: Of the stay before it, whose mean is then still 1 / rate, and whose variance is mean² / shape. A number
+            that is 1 or more, or the name of a parameter with a bounded prior. Exits from a compartment that have the
+            same shape share one stay, and branch at its end.
     """
 
     source: str | None
@@ -33,6 +38,7 @@ class Transition:
     contacts: Mapping[str, float] | None
     mixing: Any  # a tuple of rows, or a frame until a model has put it in the order of its strata
     within: str | None
+    shape: float | str
 
     def __init__(
         self,
@@ -42,6 +48,7 @@ class Transition:
         contacts: Any = None,
         mixing: Any = None,
         within: str | None = None,
+        shape: float | str = 1.0,
     ) -> None:
         vars(self).update(source=source, target=target, within=within)
         check_ends("Transition", source, target)
@@ -54,6 +61,7 @@ class Transition:
                 )
         if within is not None and (mixing is not None or not isinstance(within, str)):
             raise ValueError(f"{self.label} has within={within!r}. Give the name of one column, and no mixing.")
+        object.__setattr__(self, "shape", self._checked_shape(shape, contacts))
         object.__setattr__(self, "rate", _as_rate(rate, f"The rate of {self.label}"))
         object.__setattr__(self, "contacts", None if contacts is None else self._contact_weights(contacts))
         rows = None if mixing is None else tuple(map(tuple, self._weights(mixing, 2, "mixing").tolist()))
@@ -62,6 +70,20 @@ class Transition:
     @property
     def label(self) -> str:
         return f"the transition {arrow_name(self.source, self.target)}"
+
+    def _checked_shape(self, shape: Any, contacts: Any) -> float | str:
+        number = shape.item() if getattr(shape, "shape", None) == () and not is_traced(shape) else shape
+        if not isinstance(shape, str) and not (isinstance(number, numbers.Real) and 1 <= float(number) < np.inf):
+            raise ValueError(
+                f"{self.label} has shape={shape!r:.80}. Give a number that is 1 or more, or a parameter's name. "
+                "For a stay that varies more than an exponential one, branch into two compartments with different rates."
+            )
+        if number != 1 and (contacts is not None or self.source is None):
+            raise ValueError(
+                f"{self.label} has a shape, which only the end of a stay can have, and not an infection or an "
+                "arrival. Give the shape to the transition that follows it."
+            )
+        return shape if isinstance(shape, str) else float(number)
 
     def _contact_weights(self, contacts: Any) -> Frozen:
         contacts = as_dict(contacts, f"The contacts of {self.label}")

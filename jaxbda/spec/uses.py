@@ -19,16 +19,32 @@ _TIME = {"t", "time", "date", "day", "week"}
 @dataclass(frozen=True)
 class Use:
     term: Term
-    role: str  # a key of RANGES
+    role: str  # a key of RANGES; or "distribution", "prior" or "derived"
     where: str
     conjugate: type | None = None  # the family of priors that this use leaves in closed form
     by_stratum: bool = False  # whether the value may have an entry for each stratum
+    most: float = np.inf  # if the model's structure sets a limit
+
+    @property
+    def is_free_form(self) -> bool:
+        """Whether it is a function whose result may be anything."""
+        return self.role not in RANGES
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        return float(self.role == "shape"), min(RANGES[self.role][0], self.most)
+
+    @property
+    def allowed(self) -> str:
+        return RANGES[self.role][1] if self.most == np.inf else f"between 1 and {self.most:g}, as it was declared"
 
 
 RANGES = {  # the highest value, the range in words, and priors that suit it
     "rate": (np.inf, "zero or more", Wording("dist.Gamma or dist.LogNormal", "Gamma or LogNormal")),
     "probability": (1.0, "between 0 and 1", Wording("dist.Beta", "Beta")),
     "dispersion": (np.inf, "above zero", Wording("dist.Gamma", "Gamma")),
+    "sd": (np.inf, "above zero", Wording("dist.Gamma or dist.HalfNormal", "Gamma or HalfNormal")),
+    "shape": (np.inf, "1 or more, and bounded", Wording("dist.Uniform(1.0, 6.0)", "Uniform(1,6)")),
     "start": (1.0, "probabilities that sum to 1", Wording("dist.Dirichlet", "Dirichlet")),
 }
 
@@ -49,8 +65,8 @@ def emission_uses(name: str, emission: Reporting) -> list[Use]:
 
 def are_in_range(values: np.ndarray, use: Use) -> np.ndarray:
     """For each entry of the first axis."""
-    fits = np.isfinite(values) & (values >= 0) & (values <= RANGES[use.role][0])
-    if use.role == "dispersion":
+    fits = np.isfinite(values) & (values >= use.limits[0]) & (values <= use.limits[1])
+    if use.role in ("dispersion", "sd"):
         fits &= values > 0
     if use.role == "start":
         fits &= np.isclose(values.sum(-1, keepdims=True), 1)
@@ -60,7 +76,7 @@ def are_in_range(values: np.ndarray, use: Use) -> np.ndarray:
 def check_range(what: str, value: Any, use: Use) -> None:
     """Refuse a known value that is outside what its use allows."""
     if not are_in_range(np.asarray(value)[None], use).all():
-        raise ValueError(f"{what} is {value}, but {use.where} must be {RANGES[use.role][1]}.")
+        raise ValueError(f"{what} is {value}, but {use.where} must be {use.allowed}.")
 
 
 def unknown_name(name: Any, use: Use, scope: Scope) -> ValueError:

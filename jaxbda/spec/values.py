@@ -12,22 +12,24 @@ from jaxbda.spec.distributions.packing import as_floats
 from jaxbda.spec.labels import as_dict, in_order
 from jaxbda.spec.model import Model, free_names, scope_of, uses
 from jaxbda.spec.naming import listed, suggestion
+from jaxbda.spec.ongoing import is_latent
 from jaxbda.spec.priors import check_known
 from jaxbda.spec.scope import Scope, shape_of
 
 
 def checked_params(model: Model, params: Mapping[str, Any]) -> dict[str, Array]:
-    """A value for every free parameter, and for any known one that the caller replaces."""
+    """A value for every free parameter but the walks and noise, and for any other that the caller gives."""
+    needed = [name for name in free_names(model) if not is_latent(model.priors[name])]
     if not isinstance(params := as_dict(params, "params") if isinstance(params, pd.Series) else params, Mapping):
-        raise TypeError(f"params is {params!r}. Give {{parameter: value}} for {listed(free_names(model))}.")
+        raise TypeError(f"params is {params!r}. Give {{parameter: value}} for {listed(needed)}.")
     for name in params.keys() - model.priors.keys():
         raise ValueError(
             f"params has {name!r}, but the model's parameters are {listed(model.priors)}."
             f"{suggestion(name, model.priors)}"
         )
-    for name in free_names(model):
+    for name in needed:
         if name not in params:
-            raise ValueError(f"params has no value for {name!r}. Give one for each of {listed(free_names(model))}.")
+            raise ValueError(f"params has no value for {name!r}. Give one for each of {listed(needed)}.")
     scope = scope_of(model)
     values = {name: _as_value(name, value, scope) for name, value in params.items()}
     if not is_traced((values, model)):

@@ -70,6 +70,10 @@ def encoded(record: Record, snapshot: Snapshot) -> bytes:
         groups["curves"] = groups["curves"].astype(np.int64)
         columns = {_PATHS[field]: values for field, values in kept.paths._asdict().items() if values is not None}
         groups["paths"] = xarray.Dataset({name: (dimensions, values) for (name, dimensions), values in columns.items()})
+        if kept.stages is not None:
+            groups["stages"] = xarray.Dataset(
+                {"last": (("chain", "draw", "stratum", "stage")[: kept.stages.ndim], kept.stages)}
+            )
     groups["sampler"] = xarray.Dataset(_sampler_variables(snapshot), attrs={"facts": json.dumps(snapshot.facts)})
     for group in groups.values():
         for variable in group.variables.values():
@@ -159,6 +163,7 @@ def _kept(file: Any, declaration: dict[str, Any]) -> Kept:
         paths=Paths(**{field: paths[name][...] for field, (name, _) in _PATHS.items() if name in paths}),
         people=of_people(PeopleDraw._fields),
         occupancy=occupancy and Occupancy(**occupancy),
+        stages=file["stages/last"][...] if "stages" in file.groups else None,
     )
 
 

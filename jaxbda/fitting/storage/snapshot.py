@@ -1,5 +1,6 @@
 """The sampler's own state, as arrays by key path."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ def snapshot_of(run: Run) -> Snapshot:
     facts = {
         "layout": LAYOUT,
         "capacity": run.problem.settings.capacity,
+        "latents": run.problem.target.system.latents,
         "dormant": run.problem.settings.dormant,
         "progress": {"num_warmup": run.num_warmup, "thin": run.thin, "steps": run.steps, "dropped": run.dropped},
     }
@@ -36,6 +38,8 @@ def restore(snapshot: Snapshot, target: Target, request: dict[str, Any]) -> Run:
     readers = {1: from_first_layout, 5: from_fifth_layout, LAYOUT: filled}
     if layout not in readers:
         raise ValueError(OTHER_SAMPLER)
+    # A chain that was tuned with a walk among its parameters goes on so.
+    target = target._replace(system=replace(target.system, latents=tuple(facts.get("latents", ()))))
     problem = problem_of(target, request["moves"], None, request["keep_paths"], **options_in(request))
     problem = sized(problem, facts.get("settings", facts)["capacity"])
     problem = with_dormant(problem, *facts.get("dormant", ()))

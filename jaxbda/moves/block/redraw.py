@@ -86,6 +86,7 @@ def redraw_block(
         log_ratio -= miscount(system, values.emitters, reports.counts, current.totals.hidden, implied, size.relaxation)
     mended = faults(values, reports, current.totals) - faults(values, reports, proposed.totals)
     log_ratio = jnp.where(mended == 0, log_ratio, mended * jnp.inf)
+    log_ratio += values.log_start_excess(proposed.totals.drawn) - values.log_start_excess(current.totals.drawn)
 
     overflow = taken.events.overflowed | redrawn.events.overflowed | path.events.overflowed
     rng, accepted, acceptance = random.metropolis(rng, jnp.where(possible & ~overflow, log_ratio, -jnp.inf))

@@ -22,7 +22,7 @@ from jaxbda.process.paths.tally import Tally, tally_if
 from jaxbda.process.reports import Target
 from jaxbda.smc.guide import blank_guide
 from jaxbda.smc.linear_noise import LinearNoise
-from jaxbda.smc.particle_filter import Ancestry, Estimated, ParticleFilter, Reference, StateSpaceModel
+from jaxbda.smc.particle_filter import Ancestry, Estimated, Latents, ParticleFilter, Reference, StateSpaceModel
 from jaxbda.smc.saddle_point import build_guide
 
 
@@ -70,6 +70,7 @@ class _Held(NamedTuple):
 
     events: Events
     tally: Tally
+    latents: Latents
 
 
 class _Progress(NamedTuple):
@@ -91,7 +92,8 @@ def attempt_jointly(
     system, grid, path = particle_filter.target.system, particle_filter.grid, state.path
     is_guided, turns = surrogate.grid is not None, attempts.redraws + attempts.proposals
     is_stale = jnp.isnan(state.log_likelihood) & (turns > 0)
-    held = _Held(path.events, tally_if(is_stale, system, grid, path)) if is_guided else None
+    params, latents = system.without_latents(state.params), {name: state.params[name] for name in system.latents}
+    held = _Held(path.events, tally_if(is_stale, system, grid, path), latents) if is_guided else None
 
     def attempt(now: _Progress) -> _Progress:
         turn, rng, (here, _, old, _), holding, passed, seen = now
@@ -132,7 +134,7 @@ def attempt_jointly(
         kept = either(accepted | weighing, candidate, now.current)
         return _Progress(turn + ~holding.is_underway, rng, kept, holding, there, seen)
 
-    point = unevaluated(surrogate.target, to_position(system, state.params, path.start), state.params, path.start)
+    point = unevaluated(surrogate.target, to_position(system, params, path.start), params, path.start)
     model = StateSpaceModel(point.values, path.start, blank_guide(system, grid) if is_guided else None)
     none = Measured.none(surrogate.target)
     estimated = Estimated(
@@ -149,11 +151,12 @@ def attempt_jointly(
     first = _Progress(turn, rng, _Candidate(point, model, estimated, jnp.array(False)), holding, point, none)
     _, rng, kept, holding, _, seen = lax.while_loop(lambda now: now.turn < turns, attempt, first)
 
-    path = particle_filter.natively(ParticleFilter.replay, kept.model, kept.estimated.ancestry, path, kept.is_new)
+    chosen = kept.model, kept.estimated.ancestry
+    path, latents = particle_filter.natively(ParticleFilter.replay_with_latents, *chosen, path, latents, kept.is_new)
     # A Dirichlet `p_init` was integrated out, so it must be drawn before anything reads it.
     rng, drawn = gibbs_for_start(rng, system, kept.point.params, path.start)
     params = select(surrogate.fixed | (turns == 0), kept.point.params, drawn)
-    state = State(params, path, kept.estimated.log_likelihood, holding.left, has_same_path=~kept.is_new)
+    state = State(params | latents, path, kept.estimated.log_likelihood, holding.left, has_same_path=~kept.is_new)
     if held is not None:
         seen = seen._replace(events=jnp.diff(held.tally.so_far[grid.ends].sum((1, 2)), prepend=0.0))
     acceptance = (seen.plain.acceptance + seen.via_surrogate.acceptance) / jnp.maximum(attempts.proposals, 1)

@@ -22,10 +22,12 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxbda._backend import rng as random
 from jaxbda._backend.arrays import Index, Real, add_at, cholesky, inverse, matvec, pick, put
 from jaxbda._backend.rng import Rng
-from jaxbda.process.coordinates import Position
+from jaxbda.process.coordinates import Position, centred, joint_names, parent_axes, uncentred
+from jaxbda.process.system import System
 
 _FREEDOM = 4.0
 _SHORT = 0.2  # the share of the steps that are short, by which a chain leaves a tail that the fit has missed
+_LONGEST_WITH_CHILDREN = 3.0  # standard deviations; the shortest is a tenth of that
 _UNIT_VARIANCE = 3**0.5 / np.pi
 
 
@@ -81,6 +83,21 @@ def along_an_axis(rng: Rng, proposal: Proposal, position: Position, axes: int) -
     old = scale * jnp.sum(column * matvec(proposal.inverse_root, position - proposal.mean))
     new = jnp.tan(np.pi * (u - 0.5))
     return rng, add_at(position, axis, scale * (new - old)), jnp.log((1 + new**2) / (1 + old**2))
+
+
+def with_children(rng: Rng, system: System, proposal: Proposal, position: Position) -> tuple[Rng, Position, Real]:
+    """A step in a parameter on which priors depend, in which those who have them keep their standardised values. Where
+    the data say little of each of those, they would otherwise hold their spread still."""
+    names = joint_names(system)
+    axes = parent_axes(system, names)
+    rng, chosen = random.below(rng, len(axes))
+    rng, z = random.normal(rng)
+    rng, u = random.uniform(rng)
+    axis = pick(axes, chosen)
+    step = z * jnp.sqrt(jnp.sum(pick(proposal.root, axis) ** 2)) * _LONGEST_WITH_CHILDREN * 0.1**u
+    standardised, before = uncentred(system, position, names)
+    moved, after = centred(system, add_at(standardised, axis, step), names)
+    return rng, moved, after - before
 
 
 class _Autoregression(NamedTuple):

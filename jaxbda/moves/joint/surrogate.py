@@ -19,19 +19,20 @@ from jaxbda._backend.arrays import Flag, Index, Real, finite, select, smallest, 
 from jaxbda._backend.device import only_if
 from jaxbda._backend.rng import Rng
 from jaxbda.moves.joint.bias import Bias
-from jaxbda.moves.joint.proposal import Proposal, along_an_axis
-from jaxbda.process.coordinates import Position, from_position, is_count
+from jaxbda.moves.joint.proposal import Proposal, along_an_axis, with_children
+from jaxbda.process.coordinates import Position, from_position, is_count, joint_names, parent_axes
 from jaxbda.process.paths.grid import Grid
 from jaxbda.process.reports import Target
 from jaxbda.process.system import Counts, Values
 from jaxbda.smc.linear_noise import LinearNoise, kalman_filter
 
 _ALONG_AN_AXIS = 0.2  # the share of the steps on the approximation
+_WITH_CHILDREN = 0.2  # and of all steps, where priors depend on other parameters
 
 
 class Point(NamedTuple):
     position: Position
-    params: dict[str, Array]
+    params: dict[str, Array]  # but for the latent values, which the filter sums out
     start: Counts
     values: Values
 
@@ -108,12 +109,17 @@ class Surrogate(NamedTuple):
             if axes := int(np.sum(~counts[0])):
                 rng, *aside = along_an_axis(rng, self.proposal, old.point.position, axes)
                 position, log_ratio = select(uses_surrogate & (u < _ALONG_AN_AXIS), aside, [position, log_ratio])
+            if len(parent_axes(system, joint_names(system))):
+                rng, *carried = with_children(rng, system, self.proposal, old.point.position)
+                position, log_ratio = select(
+                    jnp.logical_not(self.fixed) & (u > 1 - _WITH_CHILDREN), carried, [position, log_ratio]
+                )
             position = jnp.where(is_first, here.position, position)
             params, start, log_prior = from_position(system, here.params, position, self.fixed)
             params = select(is_first, here.params, params)
             there = Point(position, params, start, system.evaluate(params))
             log_ratio = jnp.where(is_first, 0.0, log_ratio + log_prior - old.log_prior)
-            is_valid = jnp.isfinite(log_ratio) & there.values.in_range
+            is_valid = jnp.isfinite(log_ratio) & there.values.may_be_in_range
             approximate = self._approximate(there, uses_surrogate & is_valid)
             log_likelihood = jnp.where(uses_surrogate, self.bias.corrected(position, approximate), 0.0)
             change = jnp.where(is_valid, log_ratio + log_likelihood - old.log_likelihood, -jnp.inf)

@@ -44,6 +44,7 @@ def system_alone(system: System, stratum: Index) -> System:
         sizes=pick(system.sizes, stratum)[None],
         pools=tuple(None if pool is None else Everyone() for pool in system.pools) + (None,) * len(twins),
         kinds=kinds,
+        latents=(),
     )
 
 

@@ -108,6 +108,7 @@ def redraw_stratum(
     starts = put(now.path.start, stratum, start[0])
     log_ratio = exchange(scene._replace(start=starts), redrawn).log_density - before
     log_ratio -= log_frozen(new, new_tally) - log_frozen(old, old_tally)
+    log_ratio += values.log_start_excess(system.drawn(starts)) - values.log_start_excess(system.drawn(now.path.start))
     hidden = now.hidden
     if (is_total := of_all_strata(system)).any():
         after, earlier = (hidden_counts(alone.system, x.counts, x.so_far, grid.ends) for x in (new_tally, old_tally))

@@ -21,7 +21,7 @@ class Curves(NamedTuple):
 
 def curves_of(system: System, grid: Grid, counts: Counts, so_far: Reactions) -> Curves:
     hidden = system.by_users_stream(hidden_counts(system, counts, so_far, grid.ends))
-    return Curves(grid.knots, counts[..., : system.network.inside], so_far, hidden)
+    return Curves(grid.knots, system.network.declared_counts(counts), system.network.declared_events(so_far), hidden)
 
 
 def condensed(system: System, curves: Curves) -> Curves:

@@ -21,7 +21,7 @@ def log_likelihood(values: Values, reports: Reports | None, totals: Totals) -> R
     if reports is not None:
         density += log_emission(values.emitters, reports.counts, totals.hidden).sum()
     if values.start is not None:
-        density += times_log(totals.drawn, values.start).sum()
+        density += times_log(totals.drawn, values.start).sum() + values.log_start_excess(totals.drawn)
     return jnp.where(values.in_range & (totals.sourceless == 0) & ~jnp.isnan(density), density, -jnp.inf)
 
 

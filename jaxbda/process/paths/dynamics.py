@@ -1,7 +1,7 @@
 """The epidemic as a Markov process on counts, cut down to what the hazards and the reports depend on.
 
-Each stratum has a vector `x`: the compartments that someone leaves, contacts or reports, and then, for each kind of
-incidence, the count since the last report.
+Each stratum has a vector `x`: the compartments that someone leaves, contacts or reports, then, for each kind of
+incidence, the count since the last report; and then each latent value, of which every stratum has a copy.
 """
 
 from dataclasses import dataclass
@@ -25,6 +25,7 @@ class Dynamics:
     network: Network
     kept: tuple[int, ...]  # compartments
     counters: tuple[tuple[bool, ...], ...]  # the transitions that each counts
+    latents: int = 0
 
     @classmethod
     def of(cls, system: System) -> "Dynamics":
@@ -33,27 +34,37 @@ class Dynamics:
         matters = network.contacts.any(0) | np.any([kind.prevalence for kind in system.kinds], 0)
         matters[network.source[~network.arrivals]] = True
         counters = dict.fromkeys(kind.incidence for kind in system.kinds if any(kind.incidence))
-        return cls(network, tuple(np.flatnonzero(matters).tolist()), tuple(counters))
+        return cls(network, tuple(np.flatnonzero(matters).tolist()), tuple(counters), len(system.latents))
 
     @classmethod
     def counting(cls, network: Network) -> "Dynamics":
         """Every compartment, and a counter for every transition."""
         counters = np.eye(network.transitions, dtype=bool).tolist()
-        return cls(network, tuple(range(network.inside)), tuple(map(tuple, counters)))
+        return cls(network, tuple(range(network.living)), tuple(map(tuple, counters)))
 
     @property
     def size(self) -> int:
-        return len(self.kept) + len(self.counters)
+        return len(self.kept) + len(self.counters) + self.latents
 
     @property
     def project(self) -> np.ndarray:
         """[size, compartments]."""
-        return np.pad(np.eye(self.network.compartments)[list(self.kept)], ((0, len(self.counters)), (0, 0)))
+        return np.pad(np.eye(self.network.compartments)[list(self.kept)], ((0, self.size - len(self.kept)), (0, 0)))
 
     @property
     def lasting(self) -> np.ndarray:
         """[size]: 0 for what a report resets."""
-        return self.project.sum(1)
+        return self.is_compartment + self.of_latents.sum(0)
+
+    @property
+    def is_compartment(self) -> np.ndarray:
+        """[size]."""
+        return np.arange(self.size) < len(self.kept)
+
+    @property
+    def of_latents(self) -> np.ndarray:
+        """[latents, size]: 1 at each one's entry."""
+        return np.eye(self.size)[self.size - self.latents :]
 
     @property
     def leaving(self) -> np.ndarray:
@@ -68,16 +79,23 @@ class Dynamics:
     @property
     def jumps(self) -> np.ndarray:
         """[transitions + 1, size]."""
-        counted = np.pad(np.reshape(self.counters, (-1, self.network.transitions)).T, ((0, 1), (len(self.kept), 0)))
+        counted = np.pad(
+            np.reshape(self.counters, (-1, self.network.transitions)).T, ((0, 1), (len(self.kept), self.latents))
+        )
         return self.network.jumps @ self.project.T + counted
 
     def observe(self, system: System) -> np.ndarray:
         """[kinds, size]: what each kind of stream counts."""
-        counters = [[False] * len(self.kept) + [kind.incidence == c for c in self.counters] for kind in system.kinds]
+        counted = [[kind.incidence == counter for counter in self.counters] for kind in system.kinds]
+        counters = np.pad(np.array(counted, float), ((0, 0), (len(self.kept), self.latents)))
         return np.array([kind.prevalence for kind in system.kinds]) @ self.project.T + counters
 
     def start(self, counts: Counts) -> Vectors:
         return matvec(self.project, counts)
+
+    def latent(self, x: Vectors) -> Float[Array, " latents"]:
+        """The copies differ only in an approximation that keeps strata apart."""
+        return x[:, self.size - self.latents :].mean(0) if self.latents else jnp.zeros(0)
 
     def at_risk(self, x: Float[Array, "... size"]) -> Float[Array, "... transitions"]:
         return jnp.stack(self.each_at_risk(jnp.moveaxis(x, -1, 0)), axis=-1)

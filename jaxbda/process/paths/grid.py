@@ -75,7 +75,8 @@ def _share_out(reports: Reports, cells: Real, density: ArrayLike, besides: int =
     lengths = corner_grid(reports).durations
     weights = jnp.where(lengths > 0, lengths * density, 0.0)
     share = finite(cells * weights / weights.sum())
-    return jnp.where(lengths > 0, jnp.maximum(jnp.round(share) + besides, 1), 0).astype(int)
+    has_cells = (lengths > 0) | (jnp.arange(len(lengths)) + reports.spans.first == 0)
+    return jnp.where(has_cells, jnp.maximum(jnp.round(share) + besides, 1), 0).astype(int)
 
 
 def most_cells(target: Target) -> int:

@@ -13,6 +13,8 @@ def history_table(target: Target, model: Model, path: Path) -> pd.DataFrame:
     network, sizes, people = target.system.network, np.asarray(target.system.sizes, int), people_of(model)
     first = np.asarray(path.first)[: sizes.sum()]
     time, reaction, subject = (np.asarray(column)[: int(path.events.size)] for column in path.events.rows)
+    is_seen = network.is_exit[reaction % network.transitions]
+    time, reaction, subject = time[is_seen], reaction[is_seen], subject[is_seen]
     subject = pd.factorize(np.concatenate([np.arange(len(first)), subject]))[0]  # arrivals in order of time
     order = np.argsort(subject, kind="stable")
     subject = subject[order]

@@ -1,10 +1,12 @@
 """The largest models and simulations that are taken on."""
 
+import math
+
 from jaxbda._backend.machine import machine_memory
 from jaxbda.process.paths.grid import curve_cells
 from jaxbda.process.system import System
 from jaxbda.spec.data import Data
-from jaxbda.spec.model import Model, people_of, sizes_of
+from jaxbda.spec.model import Model, people_of, sizes_of, stages_for
 
 COPIES = 3  # of the draws, at the moment when they are joined or saved
 
@@ -20,6 +22,7 @@ def check_size(model: Model, data: Data) -> None:
             "Take a shorter period, or add up incidence over longer intervals.",
         ),
         ("compartments", len(model.compartments), 32, "Merge some of them."),
+        ("compartments and stages", _stages(model), 64, "Give lower shapes, or a lower bound to their priors."),
         ("people", len(people_of(model) or ()), 20_000, "Take a part of the table, or use strata."),
         ("strata", strata, 10_000, merge),
         (
@@ -33,6 +36,11 @@ def check_size(model: Model, data: Data) -> None:
     for what, size, limit, mend in sizes:
         if size > limit:
             raise ValueError(f"This job has {size:,} {what}, and the limit is {limit:,}. {mend}")
+
+
+def _stages(model: Model) -> int:
+    stays = ({t.shape for t in model.transitions if t.source == name} for name in model.compartments)
+    return sum(math.prod(stages_for(model, shape) for shape in shapes) for shapes in stays)
 
 
 def check_simulations(system: System, reports: int, number: int) -> None:

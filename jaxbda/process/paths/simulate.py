@@ -1,6 +1,6 @@
 """Exact simulation of an outbreak and its reports."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -25,6 +25,7 @@ from jaxbda.process.streams import Streams, sample_reports
 from jaxbda.process.system import Counts, Reactions, System, Values
 from jaxbda.spec.data import Data, of_people
 from jaxbda.spec.model import Model, check_model, people_of
+from jaxbda.spec.pairing import on_clock
 from jaxbda.spec.piecewise import Params
 from jaxbda.spec.values import checked_params
 
@@ -48,13 +49,14 @@ def simulate(key: PRNGKeyArray, model: Model, params: Mapping[str, Any], times: 
     so check `complete`.
 
     Args:
-        params: A value for every parameter that has a prior, `p_init` included.
+        params: A value for every parameter that has a prior, `p_init` included. Walks and noise are drawn, unless they are given.
         times: When to report: numbers or dates, as for `Data`.
         start: When the outbreak starts and the first interval of incidence opens. By default, the first time.
     """
     check_model(model, "key, model, params, times")
     key, clock, direct = check_key(key), Data(times, np.zeros(np.shape(times)), start), not is_transformed()
     check_outbreak(model, clock)
+    model = on_clock(model, clock)
     target = unobserved(model, clock)
     with jax.enable_x64(direct or jax.enable_x64.value):
         results = simulate_from(key, target, checked_params(model, params), None)
@@ -81,8 +83,9 @@ def simulate_from(
 
     Reports are infinite from the time when there were too many events to go on.
     """
-    system, network, values = target.system, target.system.network, target.system.evaluate(params)
-    start_rng, path_rng, report_rng = (random.fork(random.seed(key), label) for label in range(3))
+    system, network = target.system, target.system.network
+    start_rng, path_rng, report_rng, latent_rng = (random.fork(random.seed(key), label) for label in range(4))
+    values = system.evaluate(draw_params(random.as_key(latent_rng), system, params, system.latents))
     start = draw_start(random.as_key(start_rng), system, values) if start is None else network.with_outside(start)
     grid = curve_grid(target)
     so_far, is_reached = _count_events(path_rng, system, grid, values.rates, start)
@@ -93,9 +96,19 @@ def simulate_from(
     return jnp.where(is_reached[grid.ends, None], reports, jnp.inf), curves_of(system, grid, counts, so_far), complete
 
 
+def draw_params(key: PRNGKeyArray, system: System, given: Params, names: Sequence[str]) -> dict[str, Array]:
+    """With a draw from its prior for each of the names that is not given."""
+    params = dict(given)
+    for name in system.parents_first(name for name in names if name not in given):
+        params[name] = system.prior(name, params).sample(jax.random.fold_in(key, names.index(name)))
+    return params
+
+
 def draw_start(key: PRNGKeyArray, system: System, values: Values) -> Counts:
     if values.start is None:
         return jnp.asarray(system.start)
+    if system.start_priors is not None:
+        return system.start_from(system.start_priors.sample(key, system.to_draw, system.network.inside))
     return system.start_from(jax.random.multinomial(key, system.to_draw, values.start))
 
 
