@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxbda.fitting.result import Fit
-from jaxbda.results.labels import form_of, ends_of, entries
+from jaxbda.results.labels import ends_of, entries, form_of
 from jaxbda.results.per_draw import draw_from_prior
 from jaxbda.results.prediction import Prediction, rerun
 from jaxbda.results.record import positives
@@ -92,7 +92,10 @@ def predictive(fit: Fit | Prediction, data: Data | None = None) -> "Figure":
         clock, checks = fit._clock, {"": fit.counts}
     else:
         clock, data = _checked(fit).data, fit.data if data is None else data
-        checks = {": the same outbreak": fit._replicates, ": new outbreaks": rerun(fit.model, clock, fit._kept).counts}
+        checks = {
+            ": the same outbreak": fit._replicates,
+            ": new outbreaks": rerun(fit.model, clock, fit._kept, fit._leaping).counts,
+        }
     streams = list(next(iter(checks.values())))
     pairs = list(itertools.product(streams, checks))
     figure, panels = _panels([stream + check for stream, check in pairs], "reports")

@@ -8,18 +8,26 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from numpyro.distributions.discrete import ZeroInflatedProbs
 
+from jaxbda._backend import rng as random
+from jaxbda._backend.arrays import Flag, Real, inline_log
+from jaxbda._backend.rng import Rng
+
 Counts = Float[Array, "*shape"]
 
-_LARGE = 1000.0  # the mean up to which JAX's own draws are sound
+_LARGE = 20.0  # the mean from which rejection is quicker than inversion
+_FARTHEST = 100  # count that inversion looks at
 
 
 @jax.jit
 def poisson(key: PRNGKeyArray, mean: Float[ArrayLike, "*shape"]) -> Counts:
-    mean = jnp.asarray(mean, float)
-    is_large = (mean > _LARGE) & (mean < jnp.inf)
-    small = jax.random.poisson(key, jnp.where(mean <= _LARGE, mean, 0.0)).astype(float)
-    large = _by_transformed_rejection(jax.random.fold_in(key, 1), jnp.where(is_large, mean, _LARGE), ~is_large)
-    return jnp.where(is_large, large, jnp.where(mean <= _LARGE, small, mean))
+    mean, rng = jnp.asarray(mean, float), random.seed(key)
+    counts = jax.vmap(lambda k, own: draw_poisson(random.fork(rng, k), own)[1])(jnp.arange(mean.size), mean.ravel())
+    return counts.reshape(mean.shape)
+
+
+def draw_poisson(rng: Rng, mean: Real) -> tuple[Rng, Real]:
+    """A mean that is not finite is returned as it is."""
+    return lax.cond(mean < _LARGE, _by_inversion, _by_transformed_rejection, rng, mean)
 
 
 def sample_counts(key: PRNGKeyArray, distribution: dist.Distribution) -> Counts:
@@ -35,25 +43,43 @@ def sample_counts(key: PRNGKeyArray, distribution: dist.Distribution) -> Counts:
     return jnp.asarray(given.sample(key), float)
 
 
-def _by_transformed_rejection(key: PRNGKeyArray, mean: Counts, is_done: Array) -> Counts:
-    """Hörmann's (1993) method, whose constants these are."""
-    b = 0.931 + 2.53 * jnp.sqrt(mean)
-    a, hat = -0.059 + 0.02483 * b, 1.1239 + 1.1328 / (b - 3.4)
-    whole = jnp.floor(mean)
+def _by_inversion(rng: Rng, mean: Real) -> tuple[Rng, Real]:
+    def next_count(carry: tuple[Real, Real, Real]) -> tuple[Real, Real, Real]:
+        count, mass, left = carry
+        return count + 1, mass * (mean / (count + 1)), left - mass
 
-    def attempt(carry: tuple[PRNGKeyArray, Counts, Array]) -> tuple[PRNGKeyArray, Counts, Array]:
-        (key, own), counts, is_done = jax.random.split(carry[0]), carry[1], carry[2]
-        u, v = jax.random.uniform(own, (2, *mean.shape), mean.dtype)
+    def is_beyond(carry: tuple[Real, Real, Real]) -> Flag:
+        return (carry[2] > carry[1]) & (carry[0] < _FARTHEST) & (mean < _LARGE)
+
+    rng, u = random.uniform(rng)
+    return rng, lax.while_loop(is_beyond, next_count, (jnp.zeros(()), jnp.exp(-mean), u))[0]
+
+
+def _by_transformed_rejection(rng: Rng, mean: Real) -> tuple[Rng, Real]:
+    """Hörmann's (1993) method, whose constants these are."""
+    b, whole = 0.931 + 2.53 * jnp.sqrt(mean), jnp.floor(mean)
+    a = -0.059 + 0.02483 * b
+
+    def attempt(carry: tuple[Rng, Real, Flag]) -> tuple[Rng, Real, Flag]:
+        rng, u = random.uniform(carry[0])
+        rng, v = random.uniform(rng)
         u, edge = u - 0.5, 0.5 - jnp.abs(u - 0.5)
         offset = jnp.floor((2 * a / edge + b) * u + (mean - whole) + 0.43)
-        is_accepted = jnp.log(v * hat / (a / edge**2 + b)) <= _log_probability(offset - (mean - whole), mean)
-        return key, jnp.where(is_done, counts, whole + offset), is_done | is_accepted
 
-    return lax.while_loop(lambda carry: ~carry[2].all(), attempt, (key, mean, is_done))[1]
+        def is_under_the_curve() -> Flag:
+            hat = (1.1239 + 1.1328 / (b - 3.4)) / (a / edge**2 + b)
+            return inline_log(v * hat) <= _log_probability(offset - (mean - whole), mean)
+
+        is_squeezed = (edge >= 0.07) & (v * (b - 2) <= 0.9277 * (b - 2) - 3.6224)
+        return rng, whole + offset, lax.cond(is_squeezed, lambda: is_squeezed, is_under_the_curve)
+
+    is_settled = ~((mean >= _LARGE) & (mean < jnp.inf))
+    return lax.while_loop(lambda carry: ~carry[2], attempt, (rng, mean, is_settled))[:2]
 
 
-def _log_probability(excess: Counts, mean: Counts) -> Counts:
-    """Of a count that far above a large mean, by Stirling's series, in a form with no large terms that cancel. NaN at
-    a count of 0 or less, which is then never accepted."""
+def _log_probability(excess: Real, mean: Real) -> Real:
+    """Of a count that far above the mean, by Stirling's series, in a form with no large terms that cancel."""
     count = mean + excess
-    return excess - count * jnp.log1p(excess / mean) - jnp.log(2 * np.pi * count) / 2 - 1 / (12 * count)
+    correction = (1 / 12 - 1 / (360 * count**2)) / count
+    stirling = excess - count * jnp.log1p(excess / mean) - inline_log(2 * np.pi * count) / 2 - correction
+    return jnp.where(count > 0.5, stirling, jnp.where(count > -0.5, -mean, -jnp.inf))

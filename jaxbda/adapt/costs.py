@@ -25,6 +25,7 @@ STEP = 60_000.0  # what a step does besides its moves
 
 _SETTLED = 0.4  # of a window in a turn, where a cell has many events
 _TURNS_IN_A_CELL = 6  # where it has few
+_LEAP, _LEAPING_REACTION = 6, 4  # in events
 _TRADE = 2.0  # in visits to a person
 
 
@@ -53,6 +54,12 @@ def particles_cost(target: Target, cells: Real, events: Real, particles: ArrayLi
     settled = _SETTLED * width.window if system.strata <= system.patch else 0.25
     turns = events / settled + _TURNS_IN_A_CELL * (cells + forced) + reports.size * (2 + 8 * is_forcing * system.strata)
     return cost_of(particles * work, jnp.ceil(particles / width.lanes) * turns)
+
+
+def events_as_dear_as_leaps(target: Target, events: Real, leap: Real, cells: ArrayLike) -> Real:
+    """A particle that leaps costs as much as one with so many."""
+    leaps = jnp.maximum((target.reports.end - target.reports.begin) / leap, cells) + target.reports.size
+    return jnp.minimum(events, leaps * (_LEAP + _LEAPING_REACTION * target.system.reactions))
 
 
 def update_cost(target: Target) -> float:

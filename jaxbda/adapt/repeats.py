@@ -118,4 +118,4 @@ def _with_repeats(rivals: list[Tuner], tuning: Tunings, repeats: ByMove) -> Tuni
 
 
 def _with_updates(tuning: Tunings, repeats: Real) -> Tunings:
-    return tuning | {Parameters.name: tuning[Parameters.name]._replace(repeats=repeats)}
+    return {name: own._replace(repeats=repeats) if name == Parameters.name else own for name, own in tuning.items()}

@@ -5,13 +5,14 @@ from collections.abc import Iterable
 from jaxbda.adapt.base import Tuner
 from jaxbda.adapt.block import BlockTuner
 from jaxbda.adapt.joint import JointTuner, PMMHTuner
+from jaxbda.adapt.leaping import LeapingTuner
 from jaxbda.adapt.paper import SubjectTuner, TradeTuner
 from jaxbda.adapt.parameters import ParametersTuner
 from jaxbda.adapt.people import PeopleAndRoutesTuner, PeopleTuner
 from jaxbda.adapt.stratum import StratumTuner
 from jaxbda.moves.base import Move
 from jaxbda.moves.block.move import Block, Trade
-from jaxbda.moves.joint.move import PMMH, Joint
+from jaxbda.moves.joint.move import PMMH, Joint, LeapingJoint
 from jaxbda.moves.paired import Paired
 from jaxbda.moves.parameters import Parameters
 from jaxbda.moves.people.move import People
@@ -22,6 +23,7 @@ from jaxbda.process.reports import Target
 _TUNERS: dict[type[Move], type[Tuner]] = {
     Block: BlockTuner,
     Joint: JointTuner,
+    LeapingJoint: LeapingTuner,
     Paired: PeopleAndRoutesTuner,
     Parameters: ParametersTuner,
     People: PeopleTuner,

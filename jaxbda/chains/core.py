@@ -17,7 +17,7 @@ from jaxbda._backend.programs import numpy_rules, per_chain, program
 from jaxbda._backend.rng import Rng, check_key
 from jaxbda.adapt.repeats import AMPLE, Stage
 from jaxbda.adapt.warmup import SHORTEST_WINDOW, Adaptation, adapt, window_ends
-from jaxbda.chains.loop import Chunk, Plan, blank_draws, run_steps
+from jaxbda.chains.loop import Chunk, Plan, blank_draws, first_leaps, run_steps
 from jaxbda.chains.mode import find_mode
 from jaxbda.chains.problem import pose, warn_of_doubts
 from jaxbda.chains.start import find_start, no_start_error, state_at
@@ -81,23 +81,33 @@ class Kernel(eqx.Module):
 
     def update_path(self, key: PRNGKeyArray, state: State, params: Mapping[str, Any]) -> tuple[State, StepInfo]:
         """Move the path alone, at parameters that come from a sampler of your own. The priors play no part."""
+        self._check_events("update_path")
         if "pmmh" in state.tuning:
             raise ValueError("moves='pmmh' cannot move the path apart from the parameters. Use 'auto' or 'paper'.")
         return _update_path(check_key(key), self._problem, state._replace(params=self._free(state, params)))
 
     def log_likelihood(self, state: State, params: Mapping[str, Any] | None = None) -> Real:
         """The complete-data log density of every subject's history and the reports, differentiable in `params`."""
+        self._check_events("log_likelihood")
         return _log_densities(self._problem.target, lax.stop_gradient(state.path), self._free(state, params))[0]
 
     def log_density(self, state: State, params: Mapping[str, Any] | None = None) -> Real:
         """`log_likelihood` plus the priors."""
+        self._check_events("log_density")
         return _log_densities(self._problem.target, lax.stop_gradient(state.path), self._free(state, params))[1]
 
     def histories(self, state: State) -> pd.DataFrame:
         """Every subject's history, with a row for each stay in a compartment. Not for use under `jit`."""
+        self._check_events("histories")
         if jnp.ndim(state.status):
             raise ValueError("This state holds several chains. Pick one first: jax.tree.map(lambda x: x[0], state).")
         return history_table(self._problem.target, self._model, _labelled(self._problem, state))
+
+    def _check_events(self, method: str) -> None:
+        if self._problem.settings.leaps:
+            raise ValueError(
+                f"{method} needs the time of every event, which a kernel that leaps does not draw. Leave leaps out."
+            )
 
     @numpy_rules()
     def _free(self, state: State, params: Mapping[str, Any] | None) -> dict[str, Array]:
@@ -134,9 +144,10 @@ def kernel(
     subjects_per_step: int | None = None,
     bridge: str | None = None,
     particles: int | None = None,
-    leaps: int | None = None,
+    leaps: bool | int | None = None,
 ) -> Kernel:
-    """The sampler as pure functions, in the caller's precision. The options are those of `bda.fit`.
+    """The sampler as pure functions, in the caller's precision. The options are those of `bda.fit`, but it leaps
+    only if it is asked to.
 
     `capacity` is the number of rows in the event table. The default holds every possible path unless the model
     has a cycle or arrivals; a table that fills stops its chain with `Status.TABLE_FULL`.
@@ -192,6 +203,8 @@ class _Lengths:
 def _started(rng: Rng, problem: Problem) -> tuple[ChainState, Adaptation]:
     mode = find_mode(random.fork(rng, -4), problem.target)
     chain, adaptation = state_at(problem, mode)
+    if problem.settings.leaps:
+        return first_leaps(random.fork(rng, -3), problem, chain), adaptation
     return find_start(random.fork(rng, -3), problem, mode, chain), adaptation
 
 

@@ -26,7 +26,8 @@ _ROOM = 3  # rows for each event expected
 def check_table(capacity: int, chains_at_once: int = 1) -> None:
     mend = (
         "If the model has a cycle or arrivals, check that the priors keep its rates within reason, and that the "
-        "population cannot grow without bound; otherwise model a part of the population."
+        "population cannot grow without bound; otherwise let the fit leap, which takes moves='auto', no keep_paths "
+        "and no leaps=False."
     )
     if capacity > MOST_EVENTS:
         raise ValueError(

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxbda._backend import rng as random
-from jaxbda._backend.arrays import Index, put_row, zeros_like
+from jaxbda._backend.arrays import Flag, Index, put_row, zeros_like
 from jaxbda._backend.rng import Rng
 from jaxbda.adapt.warmup import rival_refinement
-from jaxbda.chains.state import ChainState, Draw, Problem
+from jaxbda.chains.state import SEARCHING, ChainState, Draw, Problem, Status
 from jaxbda.chains.steps import Occasion, Survey, advance, describe, labelled
 from jaxbda.chains.sums import Sums, with_step
 from jaxbda.process.coordinates import Position
@@ -19,6 +19,7 @@ from jaxbda.process.coordinates import Position
 STARTING_STEPS = 8  # before step 0, for a chain that has no path yet
 
 _MORE_PARTICLES = 1.5  # in each of those
+_LEAPING_TRIES = 4 * STARTING_STEPS
 _GOLDEN = (5**0.5 - 1) / 2  # whose multiples spread a fraction of a repeat evenly over the steps
 
 
@@ -49,6 +50,21 @@ def run_steps(rng: Rng, problem: Problem, first: Chunk, plan: Plan) -> Chunk:
         return Chunk(taken.chain, with_step(problem, now.sums, taken, occasion, plan.mean), draws), taken.survey
 
     return lax.fori_loop(0, plan.draws * plan.thin, step, (first, Survey.blank(problem, first.state)))[0]
+
+
+def first_leaps(rng: Rng, problem: Problem, chain: ChainState) -> ChainState:
+    """A start under leaps, where only the joint move can find one."""
+
+    def step(carry: tuple[Index, ChainState]) -> tuple[Index, ChainState]:
+        turn, chain = carry
+        occasion = occasion_of(turn % STARTING_STEPS - STARTING_STEPS, jnp.array(-1))
+        return turn + 1, advance(random.fork(rng, turn), problem, chain, Survey.blank(problem, chain), occasion).chain
+
+    def is_searching(carry: tuple[Index, ChainState]) -> Flag:
+        return (carry[0] < _LEAPING_TRIES) & (carry[1].status == SEARCHING)
+
+    _, chain = lax.while_loop(is_searching, step, (jnp.zeros((), int), chain))
+    return chain._replace(status=jnp.where(chain.status == SEARCHING, Status.NO_START.value, chain.status))
 
 
 def occasion_of(step: Index, window: Index) -> Occasion:

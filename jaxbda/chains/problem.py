@@ -1,5 +1,6 @@
 """From a caller's arguments to a checked problem, before anything compiles."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from jaxbda.process.coordinates import is_count
 from jaxbda.process.ctmc.bridges import BRIDGES
 from jaxbda.process.feasibility import check_feasible
 from jaxbda.process.paths.limits import check_size
+from jaxbda.process.paths.simulate import checked_leaps
 from jaxbda.process.reports import Target, line_up
 from jaxbda.process.system import System
 from jaxbda.process.unread import warn_of_unread
@@ -24,12 +26,14 @@ from jaxbda.spec.model import Model
 from jaxbda.spec.naming import listed, suggestion
 from jaxbda.spec.pairing import paired
 from jaxbda.spec.whole import whole_number
+from jaxbda.wording import option
 
 FLOAT32_POPULATION = 2_000
 
 _OPTIONS = {"subjects_per_step": "paper", "bridge": "paper", "particles": "pmmh", "leaps": "pmmh"}
 _EVENTS_ON_A_CYCLE = 8  # for each subject, at first
 _CHEAP_ROOM = 4096
+NO_TABLE = 2  # rows, under leaps
 
 
 def pose(
@@ -39,7 +43,9 @@ def pose(
     check_size(model, data)
     target = line_up(model, data)
     one_of(moves, tuple(SAMPLERS), "moves")
-    options = {name: checked_option(name, value, moves) for name, value in options.items() if value is not None}
+    options = checked_options(options, moves, target.system)
+    if options.get("leaps") is True:
+        _check_leaping(target.system, keep_paths)
     _check_precision(target)
     if moves == "pmmh" and target.system.has_people and len(is_count(target.system)) > MOST_DIMENSIONS:
         raise ValueError("moves='pmmh' cannot propose the unknown starts of so many people. Use moves='auto'.")
@@ -56,8 +62,10 @@ def warn_of_doubts(model: Model, data: Data) -> None:
 
 def problem_of(target: Target, moves: str, capacity: int | None, keep_paths: bool, **options: Any) -> Problem:
     room = room_for(target.system, tight=moves == "paper")
+    options = {name: value for name, value in options.items() if value is not False}
     chosen = tuple(move for move in SAMPLERS[moves](target, room, **options) if isinstance(move, Move))
-    return Problem(target, Settings(chosen, capacity or default_capacity(target.system, room), room, keep_paths))
+    settings = Settings(chosen, capacity or default_capacity(target.system, room), room, keep_paths)
+    return Problem(target, replace(settings, capacity=NO_TABLE, subjects=0) if settings.leaps else settings)
 
 
 def room_for(system: System, tight: bool = False) -> int:
@@ -78,7 +86,29 @@ def one_of(value: Any, choices: tuple[str, ...], name: str) -> str:
     return value
 
 
-def checked_option(name: str, value: Any, moves: str) -> Any:
+def checked_options(options: dict[str, Any], moves: str, system: System) -> dict[str, Any]:
+    """Those that are given."""
+    given = {name: value for name, value in options.items() if value is not None}
+    if "leaps" not in given or (moves == "pmmh" and not isinstance(given["leaps"], bool | np.bool_)):
+        return {name: _checked_option(name, value, moves) for name, value in given.items()}
+    leaps = checked_leaps(given.pop("leaps"), system)
+    if leaps and moves != "auto":
+        number = ", or give the number of leaps between two reports" * (moves == "pmmh")
+        raise ValueError(f"leaps=True has no effect under moves={moves!r}. Remove it, or use moves='auto'{number}.")
+    return checked_options(given, moves, system) | {"leaps": leaps}
+
+
+def _check_leaping(system: System, keep_paths: bool) -> None:
+    if keep_paths:
+        raise ValueError("A fit that leaps has no events for keep_paths to keep. Leave it out, or give leaps=False.")
+    if (size := len(is_count(system))) > MOST_DIMENSIONS:
+        raise ValueError(
+            f"This model has {size:,} parameters and starting counts, and a fit that leaps can have {MOST_DIMENSIONS}. "
+            "Let strata share some of them, or give " + option("leaps", False) + "."
+        )
+
+
+def _checked_option(name: str, value: Any, moves: str) -> Any:
     if _OPTIONS[name] != moves:
         raise ValueError(
             f"{name}={value!r} has no effect under moves={moves!r}. Remove it, or use moves={_OPTIONS[name]!r}."

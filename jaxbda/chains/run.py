@@ -18,11 +18,12 @@ from jaxbda._backend.programs import light_program, per_chain
 from jaxbda.adapt.repeats import THRIFTY, Stage, competing
 from jaxbda.adapt.warmup import Adaptation, adapt, window_ends
 from jaxbda.chains.dormancy import wants_blocks, with_dormant, without_blocks_for_now
+from jaxbda.chains.exactness import should_leap
 from jaxbda.chains.limits import check_table
-from jaxbda.chains.loop import STARTING_STEPS, Chunk, Plan, blank_draws, run_steps
+from jaxbda.chains.loop import STARTING_STEPS, Chunk, Plan, blank_draws, first_leaps, run_steps
 from jaxbda.chains.mapping import is_one_by_one, map_chains, number_of, running_at_once, taken
 from jaxbda.chains.mode import Mode, blank_mode, find_mode
-from jaxbda.chains.problem import default_capacity, room_for
+from jaxbda.chains.problem import default_capacity, problem_of, room_for
 from jaxbda.chains.start import find_start, state_at
 from jaxbda.chains.state import SEARCHING, ChainState, Draw, Problem, Status
 from jaxbda.chains.steps import as_carried
@@ -31,6 +32,7 @@ from jaxbda.moves.base import Tunings
 from jaxbda.process.coordinates import Position
 from jaxbda.process.paths.curves import unpadded
 from jaxbda.process.paths.events import Rows
+from jaxbda.process.reports import Target
 
 _CHUNK_COST = 4e8  # nominal nanoseconds: how often progress shows and an interruption takes effect
 _HANDOVER = 600  # or this for each row of a table, which every chunk copies and tallies
@@ -86,17 +88,28 @@ def superchains(num_chains: int) -> int:
     return _SUPERCHAINS if num_chains >= _MANY_CHAINS else 0
 
 
-def start_run(key: PRNGKeyArray, problem: Problem, num_chains: int, num_warmup: int, thin: int, method: str) -> Run:
+def start_run(
+    key: PRNGKeyArray,
+    problem: Problem,
+    num_chains: int,
+    num_warmup: int,
+    thin: int,
+    method: str,
+    may_leap: bool = False,
+) -> Run:
     """Chains for which no start was found have that status."""
-    problem = without_blocks_for_now(problem, num_warmup)
     entropy = np.asarray(jax.random.key_data(key)).tolist()
     keys = np.random.SeedSequence(entropy).generate_state(6 * num_chains).reshape(num_chains, 3, 2)
-    is_small, running = problem.settings.capacity <= _SMALL_TABLE, running_at_once(method, num_chains)
     founders = np.arange(num_chains) % (superchains(num_chains) or num_chains)
     # Under `vmap` every chain finds its group's start, since fewer would need a program of their own.
     own = keys[np.unique(founders) if is_one_by_one(method) else founders]
-    modes, chains, tuned = map_chains(method, _approximate, sized(problem, 1), own[:, :2])
+    modes = map_chains(method, _find_mode, problem.target, own[:, 0])
+    if may_leap and should_leap(problem, taken(modes, np.argmin(modes.loss))):
+        problem = problem_of(problem.target, "auto", None, False, leaps=True)
+    problem, running = without_blocks_for_now(problem, num_warmup), running_at_once(method, num_chains)
+    chains, tuned = map_chains(method, _at_mode, sized(problem, 1), (own[:, 1], modes))
     tuning, adaptation = taken(tuned, np.argmin(modes.loss))
+    is_small = problem.settings.capacity <= _SMALL_TABLE
     roomy = problem if is_small else _with_room(problem, 3 * float(modes.events.max()), running)
     while True:
         started = _with_paths((roomy, tuning), _widened(roomy, chains), modes, own[:, 2], method)
@@ -120,7 +133,7 @@ def _with_paths(sampler: tuple[Problem, Tunings], chains: Chain, modes: Mode, ke
             plan = _plan(turn - STARTING_STEPS, 1, 1, -1, chains.sums.position[0])
             chains = where_searching(map_chains(method, _run_chunk, (*sampler, plan), chains)[0])
     if np.any(chains.state.status == SEARCHING):
-        chains = where_searching(map_chains(method, _find_start, sampler[0], (keys, modes, chains)))
+        chains = where_searching(map_chains(method, _find_start, sampler, (keys, modes, chains)))
     return chains
 
 
@@ -253,17 +266,22 @@ def _adapt(
 
 
 @per_chain
-def _approximate(problem: Problem, keys: KeyData) -> tuple[Mode, Chain, tuple[Tunings, Adaptation]]:
-    mode = find_mode(random.seed(keys[0]), problem.target)
-    state, adaptation = state_at(problem, mode)
-    chain = Chain(keys[1], state._replace(tuning={}), no_sums(problem, adaptation.estimate))
-    return mode, chain, (state.tuning, adaptation)
+def _find_mode(target: Target, key: KeyData) -> Mode:
+    return find_mode(random.seed(key), target)
 
 
 @per_chain
-def _find_start(problem: Problem, own: tuple[KeyData, Mode, Chain]) -> Chain:
-    key, mode, chain = own
+def _at_mode(problem: Problem, own: tuple[KeyData, Mode]) -> tuple[Chain, tuple[Tunings, Adaptation]]:
+    state, adaptation = state_at(problem, own[1])
+    return Chain(own[0], state._replace(tuning={}), no_sums(problem, adaptation.estimate)), (state.tuning, adaptation)
+
+
+@per_chain
+def _find_start(sampler: tuple[Problem, Tunings], own: tuple[KeyData, Mode, Chain]) -> Chain:
+    (problem, tuning), (key, mode, chain) = sampler, own
     rng = random.seed(key)
+    if problem.settings.leaps:
+        return chain._replace(state=first_leaps(rng, problem, chain.state._replace(tuning=tuning))._replace(tuning={}))
     return chain._replace(state=as_carried(rng, problem, find_start(rng, problem, mode, chain.state)))
 
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from jaxbda._backend.device import vectorised
 from jaxbda.moves.base import Move
 from jaxbda.moves.block.move import MOST_MEMBERS, Block, Trade, may_be_exact
-from jaxbda.moves.joint.move import MOST_DIMENSIONS, PMMH, Joint
+from jaxbda.moves.joint.move import MOST_DIMENSIONS, PMMH, Joint, LeapingJoint
 from jaxbda.moves.paired import Paired
 from jaxbda.moves.parameters import Parameters
 from jaxbda.moves.people.move import People
@@ -19,8 +19,10 @@ from jaxbda.smc.width import Width
 _SUBJECTS_PER_ROUND = 25  # a detection near 1 moves only a little at each update, so it needs many
 
 
-def auto(target: Target, room: int) -> list[Move | bool]:
+def auto(target: Target, room: int, leaps: bool = False) -> list[Move | bool]:
     system = target.system
+    if leaps:
+        return [LeapingJoint(_most_particles(target), Width.of(target))]
     blocks = Block(min(room // 2, MOST_MEMBERS))
     if system.has_people:
         people = Paired(People(), Routes()) if system.network.has_routes else People()

@@ -39,7 +39,8 @@ from jaxbda.process.infection import infected_compartments
 from jaxbda.process.latents import neutral_value
 from jaxbda.process.paths.density import faults
 from jaxbda.process.paths.events import Path, empty, without_labels
-from jaxbda.process.paths.grid import Grid, corner_grid, scaled_grid
+from jaxbda.process.paths.grid import Grid, corner_grid, most_cells, scaled_grid
+from jaxbda.process.paths.leaps import no_leaps
 from jaxbda.process.paths.tally import Tallied
 from jaxbda.process.reports import Target
 from jaxbda.process.streams import Streams, violations
@@ -50,7 +51,7 @@ from jaxbda.smc.saddle_point import build_guide
 from jaxbda.smc.visits import Relaxation
 from jaxbda.spec.data import Data
 from jaxbda.spec.model import Model, people_of
-from jaxbda.wording import Wording
+from jaxbda.wording import Wording, option
 
 # For each attempt: how widely to draw the parameters, and the slow rates' events for each subject, or 0 for the true.
 # The last is at the mode, which stands in for any draw that is out of range.
@@ -85,6 +86,10 @@ def state_at(problem: Problem, mode: Mode) -> tuple[ChainState, Adaptation]:
     tuning, adaptation = first_tuning(tuners, _estimate(problem, mode, root, candidates.position))
     params, start, *_ = row_of(candidates, 0)
     path = Path(start, empty(system, problem.settings.capacity))
+    if problem.settings.leaps:
+        path = path._replace(
+            leaps=no_leaps(system, most_cells(problem.target) + len(problem.target.reports.spans.period))
+        )
     estimate, holding = jnp.array(-jnp.inf, float), jnp.array(jnp.nan, float)
     return ChainState(params, path, jnp.array(SEARCHING, int), tuning, estimate, holding), adaptation
 
@@ -145,6 +150,13 @@ def no_start_error(problem: Problem, model: Model, data: Data, state: ChainState
             "The search for a start found no values of the parameters at which every rate and detection is in range. "
             "Check that the model's functions give no negative rate, and no binomial detection above 1, where the "
             "priors put their weight."
+        )
+    if problem.settings.leaps:
+        return ValueError(
+            "No simulation by leaps could have given the data, so the chains have no start. Allowing for error makes "
+            "one easier to find: a negative binomial emission, noise in transmission, or infection from outside. Or give "
+            + option("leaps", False)
+            + "."
         )
     cause = "has infections with no possible source"
     (system, reports), people = problem.target, people_of(model)

@@ -12,6 +12,7 @@ from jaxbda.adapt.base import Tuner
 from jaxbda.adapt.tuners import tuners_of
 from jaxbda.chains.per_person import PeopleDraw
 from jaxbda.moves.base import Move, Tuning
+from jaxbda.moves.joint.move import LeapingJoint
 from jaxbda.process.paths.curves import Curves
 from jaxbda.process.paths.events import Path
 from jaxbda.process.paths.outcomes import Peak
@@ -32,6 +33,10 @@ class Settings:
     @property
     def awake(self) -> list[Move]:
         return [move for move in self.moves if move.name not in self.dormant]
+
+    @property
+    def leaps(self) -> bool:
+        return isinstance(self.moves[0], LeapingJoint)
 
     @property
     def needs_identities(self) -> bool:
@@ -75,7 +80,7 @@ class StepInfo(NamedTuple):
 
     path_acceptance: Real  # of the subject moves or the block moves
     joint_acceptance: Real
-    log_density: Real  # of the parameters, every subject's history and the reports
+    log_density: Real  # of the parameters, every subject's history and the reports; under leaps, without the histories
     num_events: Index
     overflow: Flag
 

@@ -15,11 +15,12 @@ from jaxbda.chains.per_person import PeopleDraw
 from jaxbda.chains.state import SEARCHING, ChainState, Draw, Problem, Status, StepInfo
 from jaxbda.moves.base import Context, Info, Move, State, Tuning
 from jaxbda.moves.parameters import Parameters
-from jaxbda.process.coordinates import Position, to_position
+from jaxbda.process.coordinates import Position, joint_names, to_position
 from jaxbda.process.paths.curves import condensed, curves_of
 from jaxbda.process.paths.density import log_likelihood
 from jaxbda.process.paths.events import Path, without_labels
 from jaxbda.process.paths.grid import curve_grid
+from jaxbda.process.paths.leaps import peak_of_leaps, tally_of_leaps
 from jaxbda.process.paths.outcomes import Peak, peak_of
 from jaxbda.process.paths.subjects import relabel
 from jaxbda.process.paths.tally import Tally, tally, totals
@@ -28,6 +29,7 @@ from jaxbda.process.reproduction import derived
 from jaxbda.process.system import Counts, System
 
 _STARTING_REPEATS = 2
+_FORGETTING = 0.04  # the share of the steps
 
 
 class Occasion(NamedTuple):
@@ -114,6 +116,9 @@ def advance(rng: Rng, problem: Problem, chain: ChainState, survey: Survey, occas
     status, state = jnp.where(overflow, Status.TABLE_FULL.value, status), surveyed(state, is_current)
     chain = ChainState(state.params, state.path, status, chain.tuning, state.log_likelihood, state.holding)
     chain = select(occasion.warming, out_of_date(problem, chain), chain)  # the filter's grid is about to change
+    if settings.leaps:  # warm-up now and then forgets an estimate, which may be a lucky one from too few particles
+        is_forgotten = occasion.warming & (occasion.phase < _FORGETTING) & (status == Status.OK)
+        chain = chain._replace(log_likelihood=jnp.where(is_forgotten, jnp.nan, chain.log_likelihood))
     peak = only_if(~is_current, lambda: _peak(target, state.path), survey.peak)
     draw = _draw(rng, problem, state._replace(params=shown.params), peak, status, trace.infos)
     return Step(chain, Survey(state.survey, peak, jnp.array(True)), draw, trace)  # type: ignore[arg-type]
@@ -141,10 +146,12 @@ def describe(rng: Rng, problem: Problem, chain: ChainState) -> Draw:
 
 
 def _tally(target: Target, path: Path) -> Tally:
-    return tally(target.system, curve_grid(target), without_labels(path))
+    return (tally_of_leaps if path.leaps else tally)(target.system, curve_grid(target), without_labels(path))
 
 
 def _peak(target: Target, path: Path) -> Peak:
+    if path.leaps:
+        return peak_of_leaps(target.system, path)
     return peak_of(target.system, without_labels(path), target.reports.begin)
 
 
@@ -153,10 +160,13 @@ def _draw(rng: Rng, problem: Problem, state: State, peak: Peak, status: ArrayLik
     assert survey is not None
     grid = curve_grid(target)
     values, summed = system.evaluate(state.params), totals(system, grid, survey)
-    density = log_likelihood(values, reports, summed) + system.log_prior(state.params, system.free)
+    if settings.leaps:
+        density = state.log_likelihood + system.log_prior(state.params, joint_names(system))
+    else:
+        density = log_likelihood(values, reports, summed) + system.log_prior(state.params, system.free)
     reported = {move.reported_as: infos[move.name].acceptance for move in settings.moves if move.name in infos}
     acceptances = (reported.get(role, jnp.zeros(())) for role in ("path", "joint"))
-    info = StepInfo(*acceptances, density, state.path.events.size, status == Status.TABLE_FULL)  # type: ignore[call-arg, arg-type]
+    info = StepInfo(*acceptances, density, state.path.num_events, status == Status.TABLE_FULL)  # type: ignore[call-arg, arg-type]
     samples = {**state.params, **derived(system, state.params, state.path.start)}
     people = PeopleDraw.of(rng, target, values, survey, summed.hidden) if system.has_people else None
     curves = condensed(system, curves_of(system, grid, survey.counts, survey.so_far))

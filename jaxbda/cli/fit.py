@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxbda.chains.core import DEFAULT_WARMUP
 from jaxbda.chains.limits import check_run
-from jaxbda.chains.problem import pose
+from jaxbda.chains.problem import NO_TABLE, pose
 from jaxbda.cli.folder import CHECKPOINT, open_folder, write_results
 from jaxbda.cli.messages import say
 from jaxbda.cli.options import POSITIVE, emission_of, model_options
@@ -53,6 +53,9 @@ NOT_CONVERGED = 3
 @click.option("--samples", type=POSITIVE, default=1000, metavar="N", help="Draws kept for each chain.")
 @click.option("--warmup", type=click.IntRange(min=0), default=DEFAULT_WARMUP, metavar="N", help="Steps of tuning.")
 @click.option("--thin", type=POSITIVE, default=1, metavar="N", help="Keep one step in this many.")
+@click.option(
+    "--leaps/--no-leaps", default=None, help="Leap over events. By default, if all would take over a few minutes."
+)
 @click.option("--forecast", type=click.IntRange(0, 20_000), default=0, metavar="N", help="Further reports to predict.")
 @click.option("--progress/--no-progress", default=None, help="Show a bar. By default, in a terminal.")
 def fit(file: Path, out: Path, preset: str, **options: Any) -> int:
@@ -81,8 +84,15 @@ def fit(file: Path, out: Path, preset: str, **options: Any) -> int:
     )
     model = with_weekly_r(model, data, weekly_step) if weekly_step else model
     settings = {"num_chains": options["chains"], "num_warmup": options["warmup"], "thin": options["thin"]}
+    settings |= {} if options["leaps"] is None else {"leaps": options["leaps"]}
     with jax.enable_x64(True):  # what is refused should leave no folder behind
-        check_run(pose(model, data, "auto"), options["chains"], options["samples"], "auto")
+        check_run(
+            pose(model, data, "auto"),
+            options["chains"],
+            options["samples"],
+            "auto",
+            None if options["leaps"] is False else NO_TABLE,
+        )
         key = jax.random.key(options["seed"])
         job = fitting.blank_record(key, model, data, **settings)
     if options["forecast"]:

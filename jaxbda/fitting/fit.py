@@ -11,10 +11,11 @@ from jaxtyping import PRNGKeyArray
 from jaxbda._backend.programs import numpy_rules
 from jaxbda._backend.rng import check_key
 from jaxbda.chains.core import DEFAULT_WARMUP
+from jaxbda.chains.exactness import can_leap
 from jaxbda.chains.limits import check_run
 from jaxbda.chains.mapping import CHAIN_METHODS, taken
 from jaxbda.chains.placement import placed
-from jaxbda.chains.problem import checked_option, one_of, pose, problem_of, warn_of_doubts
+from jaxbda.chains.problem import NO_TABLE, checked_options, one_of, pose, problem_of, warn_of_doubts
 from jaxbda.chains.run import start_run, superchains
 from jaxbda.chains.start import no_start_error
 from jaxbda.chains.state import Status
@@ -49,9 +50,9 @@ def fit(
     subjects_per_step: int | None = None,
     bridge: str | None = None,
     particles: int | None = None,
-    leaps: int | None = None,
+    leaps: bool | int | None = None,
 ) -> Fit:
-    """Sample the exact posterior of the parameters and the hidden epidemic, in float64.
+    """Sample the posterior of the parameters and the hidden epidemic, in float64.
 
     Under moves="auto", and with 2,000 draws or more in all, it works on until the ESS is 400 and R-hat 1.01, if that
     should take under about an hour of CPU time. It warns if they fall short, or if the model is far from the
@@ -72,7 +73,9 @@ def fit(
         subjects_per_step: Under "paper", the subject updates between two updates of the parameters.
         bridge: Under "paper", how to fill in event times: "uniformization", the default, or "rejection".
         particles: Under "pmmh", their number. By default warm-up chooses it.
-        leaps: Under "pmmh", simulate by this many tau-leaps between reports. That is approximate.
+        leaps: False draws every event. True leaps over them where they are many, in steps so short that no posterior
+            mean moves by 0.05 standard deviations. By default it leaps only if every event would take over a few
+            minutes. Under "pmmh", a number: simulate by that many plain tau-leaps between reports.
     """
     key = check_key(key)
     num_chains, thin = whole_number(num_chains, "num_chains", 1), whole_number(thin, "thin", 1)
@@ -87,17 +90,18 @@ def fit(
     with jax.enable_x64(True), contextlib.ExitStack() as stack:
         model, data = paired(model, data)
         problem = pose(model, data, moves, keep_paths=keep_paths, **options)
-        given = {name: checked_option(name, value, moves) for name, value in options.items() if value is not None}
+        given = checked_options(options, moves, problem.target.system)
         stack.enter_context(placed(problem, num_chains, chain_method))
         problem = problem_of(problem.target, moves, None, bool(keep_paths), **given)  # as wide as suits that device
-        check_run(problem, num_chains, num_samples, chain_method)
+        may_leap = leaps is None and can_leap(problem)
+        check_run(problem, num_chains, num_samples, chain_method, NO_TABLE if may_leap else None)
         warn_of_doubts(model, data)
         record, run = blank_record(key, model, data, num_chains, num_warmup, thin, moves, keep_paths, **given), None
         file = None if checkpoint is None else stack.enter_context(open_checkpoint(checkpoint))
         if file:
             record, run = file.resume(record, model, num_samples)
         with open_bar(progress, num_warmup + num_samples * thin) as bar:
-            run = run or start_run(key, problem, num_chains, num_warmup, thin, chain_method)
+            run = run or start_run(key, problem, num_chains, num_warmup, thin, chain_method, may_leap)
             for chain in np.flatnonzero(run.chains.state.status == Status.NO_START):
                 raise no_start_error(run.problem, model, data, taken(run.chains.state, chain))
             check_run(run.problem, num_chains, num_samples, chain_method, run.problem.settings.capacity)

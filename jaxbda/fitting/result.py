@@ -23,6 +23,7 @@ from jaxbda.chains.problem import one_of
 from jaxbda.chains.run import Run
 from jaxbda.fitting.driver import Job, drive
 from jaxbda.fitting.effort import FEWEST_DRAWS, Effort, Policy, next_round, while_it_gains
+from jaxbda.fitting.leaping import leap_warning, with_leap_error, with_shorter_leaps
 from jaxbda.fitting.progress import open_bar
 from jaxbda.fitting.storage import netcdf
 from jaxbda.fitting.storage.files import as_path
@@ -32,6 +33,7 @@ from jaxbda.process.paths.curves import Curves
 from jaxbda.process.paths.histories import history_table
 from jaxbda.process.paths.outcomes import new_infections
 from jaxbda.process.reports import Target, line_up
+from jaxbda.process.system import Leaping
 from jaxbda.results.agreement import Disagreement, disagreement
 from jaxbda.results.declaration import difference, people_index, rebuild
 from jaxbda.results.diagnostics import FEWEST_DRAWS as FEWEST_TO_JUDGE
@@ -97,13 +99,27 @@ class Fit:
         """Where the last draws were made: "cpu", "gpu" or "tpu". None for a file that does not say."""
         return self._record.device
 
+    @property
+    def exact(self) -> bool:
+        """Whether every event was drawn. If not, the fit leaped."""
+        return self._record.leap is None and not self._record.request.get("leaps")
+
+    @property
+    def leap_error(self) -> float:
+        """The most by which leaps should move a posterior mean, in posterior standard deviations. It is 0 for an exact
+        fit, and NaN where it was not measured, as under "pmmh"."""
+        error = self._record.leap_error
+        return 0.0 if self.exact else math.nan if error is None else error
+
     def summary(self) -> pd.DataFrame:
         """The median, 95% interval, bulk ESS, R-hat and prior of each parameter, the final size and the peak.
 
         The final size counts infections up to the last report. Known constants, walks and noise are left out. From 32 chains on,
         R-hat is the nested one, which holds however short they are.
         """
-        return self._summary.copy()
+        table = self._summary.copy()
+        table.attrs.update(exact=self.exact, leap_error=self.leap_error)
+        return table
 
     def reproduction_number(self, *, by_period: bool = False) -> np.ndarray:
         """The effective R as [chain, draw, time], at `curves.times`: from the counts and the rates in force then.
@@ -158,6 +174,11 @@ class Fit:
 
     def histories(self, chain: int = 0, draw: int = -1) -> pd.DataFrame:
         """Every subject's history, with a row for each stay. Any draw but the last needs `keep_paths=True`."""
+        if self._record.leap is not None:
+            raise ValueError(
+                "This fit leaped, so it has the number of events in each step, but not their times or whose they were. "
+                "See fit.curves, or fit with leaps=False."
+            )
         (chains, draws), paths = self._kept.shape, self._kept.paths
         chain, draw = _index(chain, chains, "chain"), _index(draw, draws, "draw")
         if (among_kept := draw - draws + paths.size.shape[1]) < 0:
@@ -175,7 +196,9 @@ class Fit:
                 parameters, as in `{"beta": lambda p: p["beta"] / 2}`, or a `Piecewise` of those. A function sees its
                 own parameter as it was fitted, and the others as they are changed here.
         """
-        return forecast_from(key, self.model, self.data, self._kept, times, {} if params is None else params)
+        return forecast_from(
+            key, self.model, self.data, self._kept, times, {} if params is None else params, self._leaping
+        )
 
     @numpy_rules()
     def extend(
@@ -195,7 +218,7 @@ class Fit:
         with jax.enable_x64(True):
             run = self._sampler
             if not isinstance(run, Run):
-                run = restore(run, self._target, self._record.request)
+                run = restore(run, self._target.leaping(None), self._record.request)
             with placed(run.problem, run.num_chains, chain_method), open_bar(progress, run.last_step(total)) as bar:
                 check_run(run.problem, run.num_chains, total, chain_method, run.problem.settings.capacity)
                 goes_on = while_it_gains() if num_samples is None else None
@@ -216,6 +239,11 @@ class Fit:
         formats = {"ess": "{:.0f}".format, "r_hat": "{:.3f}".format}
         table = self._summary.rename_axis(None).to_string(float_format=_short, formatters=formats, na_rep="")
         lines = [heading, *(line.rstrip() for line in table.splitlines())]
+        if self._record.leap is not None:
+            error = (
+                "" if math.isnan(self.leap_error) else f", which should move no mean by over {self.leap_error:.2g} sd"
+            )
+            lines.append(f"It leaped over events, in steps of up to {self._record.leap:.2g}{error}.")
         if self.data.epoch is not None:
             lines.append(f"Times are in days from {self.data.describe_time(0)}, and rates are per day.")
         if not self._record.exact_peaks and self._kept.outcomes.keys() & set(PEAKS):
@@ -231,7 +259,12 @@ class Fit:
 
     @cached_property
     def _target(self) -> Target:
-        return line_up(self.model, self.data)
+        return line_up(self.model, self.data).leaping(self._leaping)
+
+    @property
+    def _leaping(self) -> Leaping | None:
+        leap = self._record.leap
+        return None if leap is None else Leaping(np.array(leap), np.array(Leaping().most_change))
 
     @cached_property
     def _summary(self) -> pd.DataFrame:
@@ -263,7 +296,8 @@ class Fit:
 
     @cached_property
     def _checks(self) -> Checks:
-        prior = prior_beside(self.model, self.data, float(self._kept.stats.get("num_events", np.zeros(1)).mean()))
+        events = float(self._kept.stats.get("num_events", np.zeros(1)).mean())
+        prior = prior_beside(self.model, self.data, events, self._leaping is not None)
         return Checks(self._replicates, *prior)
 
     @property
@@ -310,6 +344,10 @@ def carried_on(record: Record, model: Model | None, run: Run, job: Job, goes_on:
         record, run = drive(record, run, job)
         fit = Fit(record, model, run)
         try:
+            fit = Fit(record := with_leap_error(record, run), model, run)
+            if run.num_samples == job.num_samples and (shorter := with_shorter_leaps(record, run)):
+                record, run = shorter
+                continue
             if goes_on is None or run.num_samples < job.num_samples or not goes_on(record, run, fit._effort):
                 return fit
             record, run = next_round(record, run, fit._effort)
@@ -325,7 +363,7 @@ def checked(fit: Fit, wanted: int) -> Fit:
         rest = Wording(f"Draw the rest with fit.extend({wanted - drawn}).", "Run the same command to draw the rest.")
         messages: list[str | None] = [f"Interrupted with {drawn} of {wanted} draws for each chain. " + rest]
     else:
-        messages = [misfit(fit._record, fit._sampler), fit._doubts]
+        messages = [misfit(fit._record, fit._sampler), leap_warning(fit._record), fit._doubts]
     for message in filter(None, messages):
         warnings.warn(message, stacklevel=4)
     return fit

@@ -117,11 +117,14 @@ def to_position(system: System, params: Params, start: Counts) -> Position:
 
 
 def from_position(
-    system: System, params: Params, position: Position, fixed: ArrayLike
+    system: System, params: Params, position: Position, fixed: ArrayLike | None
 ) -> tuple[dict[str, Array], Counts, Real]:
     """Parameters, starting counts and their prior density; or, if `fixed`, the given parameters and the counts'."""
     moved, density = constrain(system, position, joint_names(system))
-    params, density = select(fixed, (dict(params), jnp.zeros(())), ({**params, **moved}, density))
+    if fixed is None:
+        params, fixed = {**params, **moved}, False
+    else:
+        params, density = select(fixed, (dict(params), jnp.zeros(())), ({**params, **moved}, density))
     if system.start is not None:
         return dict(params), jnp.asarray(system.start), density
     counts = jnp.floor(jnp.exp(position[dimensions(system, joint_names(system)) :]))

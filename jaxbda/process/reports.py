@@ -1,6 +1,7 @@
 """Data lined up with a model's streams, and padded so that one more report seldom changes a shape."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from jaxtyping import Array, Float, Int
 from jaxbda._backend.arrays import Index, Real, is_traced, padded
 from jaxbda.process.compile import compile_model
 from jaxbda.process.rounding import namespace
-from jaxbda.process.system import System
+from jaxbda.process.system import Leaping, System
 from jaxbda.spec.data import DEFAULT_STREAM, Data
 from jaxbda.spec.emissions import Bernoulli, Emission, Incidence
 from jaxbda.spec.model import Model, sizes_of
@@ -55,6 +56,9 @@ class Target(NamedTuple):
 
     system: System
     reports: Reports
+
+    def leaping(self, limits: Leaping | None) -> "Target":
+        return self._replace(system=replace(self.system, leaping=limits))
 
 
 def line_up(model: Model, data: Data) -> Target:

@@ -73,6 +73,13 @@ def rates_in_range(rates: Reactions) -> Flag:
     return jnp.all((rates >= 0) & (rates < jnp.inf))
 
 
+class Leaping(NamedTuple):
+    """The limits on a leap."""
+
+    longest: ArrayLike = np.inf
+    most_change: ArrayLike = 0.25  # its length, times the fastest that any subject moves or makes others move
+
+
 class System(eqx.Module):
     network: Network = eqx.field(static=True)
     conjugate: Mapping[str, type] = eqx.field(static=True)  # the parameters that have a Gibbs step, and their family
@@ -100,6 +107,7 @@ class System(eqx.Module):
     endless: Bool[Array, " periods"]  # whether some subjects would stay infectious for good
     kinds: tuple[Kind, ...]
     columns: Int[Array, " streams"]  # where each of the user's streams lies, or begins
+    leaping: Leaping | None = None  # None for every event
 
     @property
     def strata(self) -> int:

@@ -15,10 +15,8 @@ import pandas as pd
 
 from jaxbda.process.families import family_of
 from jaxbda.results.probes import PROBED, Probes, agree, draw_probes, probed, probed_link, probed_prior
-from jaxbda.spec.distributions.latent import Walk
-from jaxbda.spec.known import openings
-from jaxbda.spec.ongoing import Cycle, GammaNoise, RandomWalk, is_latent
 from jaxbda.spec.describing import describe_prior
+from jaxbda.spec.distributions.latent import Walk
 from jaxbda.spec.distributions.mending import as_given, usual_promotion
 from jaxbda.spec.distributions.parts import arguments_of
 from jaxbda.spec.emissions import (
@@ -31,7 +29,9 @@ from jaxbda.spec.emissions import (
     Prevalence,
     Reporting,
 )
+from jaxbda.spec.known import openings
 from jaxbda.spec.model import Model, known_start, people_of, scope_of, sizes_of, start_priors
+from jaxbda.spec.ongoing import Cycle, GammaNoise, RandomWalk, is_latent
 from jaxbda.spec.piecewise import Piecewise, with_values
 from jaxbda.spec.scope import is_free, shape_of
 from jaxbda.spec.transitions import Transition

@@ -16,6 +16,7 @@ from scipy import special
 
 from jaxbda._backend import rng as random
 from jaxbda._backend.arrays import Real, finite
+from jaxbda.adapt.costs import events_as_dear_as_leaps
 from jaxbda.process.coordinates import (
     Position,
     constrain,
@@ -24,14 +25,12 @@ from jaxbda.process.coordinates import (
     is_count,
     joint_names,
     log_start_constant,
-    unconstrain,
 )
 from jaxbda.process.reports import Target
 from jaxbda.process.system import System
-from jaxbda.results.per_draw import free_params, map_draws
+from jaxbda.results.per_draw import has_counts, map_draws, positions_of
 from jaxbda.results.record import Kept
 from jaxbda.smc.likelihood import MOST_PEOPLE, Filtering, usual_cells
-from jaxbda.spec.piecewise import Params
 from jaxbda.spec.scope import P_INIT
 
 _MOST_DIMENSIONS, _MOST_EVENTS = 80, 10_000_000
@@ -73,9 +72,11 @@ def weights_by_round(key: PRNGKeyArray, targets: Sequence[Target], kept: Kept) -
     """The log weights so far, as [targets, draws], until the work is spent. The fit is of the first target, and all
     share their random numbers."""
     system, events = targets[0].system, float(kept.stats["num_events"].mean())
+    if system.leaping is not None:
+        events = min(events, float(events_as_dear_as_leaps(targets[0], np.array(events), system.leaping.longest, 0)))  # type: ignore[arg-type]
     _check_size(system, events, kept)
     rng = np.random.default_rng(np.asarray(jax.random.key_data(key)).tolist())
-    posterior, each = _positions(rng, system, kept), events + 8 * targets[0].reports.counts.size  # a particle's work
+    posterior, each = positions_of(rng, system, kept), events + 8 * targets[0].reports.counts.size  # a particle's work
 
     def weigh(targets: Sequence[Target], positions: np.ndarray, particles: int, refinement: Any) -> np.ndarray:
         key, shape = jax.random.key(rng.integers(2**31)), (1, len(positions))
@@ -123,27 +124,8 @@ def _check_size(system: System, events: float, kept: Kept) -> None:
         )
 
 
-def _has_counts(system: System) -> bool:
-    """Whether a position holds the start. People's is too large for that, and comes from its prior."""
-    return system.start is None and not system.has_people
-
-
 def _dimensions(system: System) -> int:
-    return len(is_count(system)) if _has_counts(system) else dimensions(system, joint_names(system))
-
-
-def _positions(rng: np.random.Generator, system: System, kept: Kept) -> np.ndarray:
-    """[draws, dimensions]."""
-    parts = [map_draws(_unconstrained, jax.random.key(0), system, free_params(system, kept.samples), kept.shape)]
-    if _has_counts(system):
-        seeded = 0.0 if system.seeded is None else np.asarray(system.seeded)[:, : system.network.inside]
-        counts = (np.asarray(kept.curves.counts)[:, :, 0] - seeded).reshape(*kept.shape, -1)[..., system.drawn_places]
-        parts.append(np.log(counts + rng.random(counts.shape)))
-    return np.concatenate(parts, axis=-1).reshape(int(np.prod(kept.shape)), -1)
-
-
-def _unconstrained(_: PRNGKeyArray, system: System, params: Params) -> Position:
-    return unconstrain(system, params, joint_names(system))
+    return len(is_count(system)) if has_counts(system) else dimensions(system, joint_names(system))
 
 
 def _propose(rng: np.random.Generator, posterior: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -169,7 +151,7 @@ def _log_joint(key: PRNGKeyArray, shared: tuple[Target, Array, Real], draw: tupl
     params = {P_INIT: system.priors[P_INIT].sample(prior_key)} if P_INIT in system.conjugate else {}
     moved, density = constrain(system, position, joint_names(system))
     params |= moved
-    if _has_counts(system):
+    if has_counts(system):
         _, start, density = from_position(system, params, position, False)
         density += log_start_constant(system) + jnp.sum(position * is_count(system))
     values = system.evaluate(params)

@@ -13,6 +13,7 @@ from jaxbda.process.compile import compile_model, with_room
 from jaxbda.process.paths.limits import check_simulations, check_size
 from jaxbda.process.reports import unobserved
 from jaxbda.process.rounding import slack_of
+from jaxbda.process.system import Leaping
 from jaxbda.results.continuation import continued
 from jaxbda.results.prediction import Prediction, as_times, predict, state_at
 from jaxbda.results.record import Kept
@@ -24,7 +25,9 @@ from jaxbda.spec.pairing import on_clock
 
 
 @numpy_rules()
-def forecast_from(key: PRNGKeyArray, model: Model, data: Data, kept: Kept, times: Any, changes: Any) -> Prediction:
+def forecast_from(
+    key: PRNGKeyArray, model: Model, data: Data, kept: Kept, times: Any, changes: Any, leaping: Leaping | None
+) -> Prediction:
     key, wanted = check_key(key), _clock_of(data, times)
     clock, closing = _at_spacing_of(data, wanted, model)
     check_size(model, clock)
@@ -35,7 +38,7 @@ def forecast_from(key: PRNGKeyArray, model: Model, data: Data, kept: Kept, times
     scenario = scenario_of(model, Scenario(kept.samples | free, timed), kept.shape, clock, changes)
     samples = {name: free[name] for name in free_names(model)} | scenario.params
     params = samples | {name: with_room(samples[name], x, 2) for name, x in scenario.timed.items() if name in samples}
-    target = unobserved(model, clock, scenario.timed)
+    target = unobserved(model, clock, scenario.timed).leaping(leaping)
     prediction = predict(key, model, clock, target, kept.shape, params, state_at(kept, -1), samples)
     return _added_up(prediction, model, wanted, closing)
 

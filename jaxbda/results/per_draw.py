@@ -15,6 +15,7 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxbda._backend import rng as random
 from jaxbda._backend.programs import per_chain
 from jaxbda._backend.signature import named_after
+from jaxbda.process.coordinates import Position, joint_names, unconstrain
 from jaxbda.process.infection import infections
 from jaxbda.process.paths.simulate import draw_params, draw_start
 from jaxbda.process.reports import Target
@@ -106,6 +107,25 @@ class _Name:
 def _scale(_: PRNGKeyArray, shared: tuple[System, _Name], params: Params) -> Array:
     prior = as_given(shared[0].prior(shared[1].text, params))
     return jnp.broadcast_to(list(all_parts(prior))[-1].scale, prior.shape()[:-1])
+
+
+def has_counts(system: System) -> bool:
+    """Whether a position holds the start. People's is too large for that, and comes from its prior."""
+    return system.start is None and not system.has_people
+
+
+def positions_of(rng: np.random.Generator, system: System, kept: Kept) -> np.ndarray:
+    """[draws, dimensions]. A starting count n is spread between log n and log(n + 1)."""
+    parts = [map_draws(_unconstrained, jax.random.key(0), system, free_params(system, kept.samples), kept.shape)]
+    if has_counts(system):
+        seeded = 0.0 if system.seeded is None else np.asarray(system.seeded)[:, : system.network.inside]
+        counts = (np.asarray(kept.curves.counts)[:, :, 0] - seeded).reshape(*kept.shape, -1)[..., system.drawn_places]
+        parts.append(np.log(counts + rng.random(counts.shape)))
+    return np.concatenate(parts, axis=-1).reshape(int(np.prod(kept.shape)), -1)
+
+
+def _unconstrained(_: PRNGKeyArray, system: System, params: Params) -> Position:
+    return unconstrain(system, params, joint_names(system))
 
 
 def free_params(system: System, samples: Arrays) -> Arrays:

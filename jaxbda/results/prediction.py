@@ -15,8 +15,9 @@ from jaxbda._backend.rng import check_key
 from jaxbda.process.paths.curves import Curves, condensed, unpadded
 from jaxbda.process.paths.grid import curve_grid
 from jaxbda.process.paths.limits import check_simulations, check_size
-from jaxbda.process.paths.simulate import GROWTH, simulate_from
+from jaxbda.process.paths.simulate import GROWTH, as_asked, simulate_from
 from jaxbda.process.reports import Target, line_up, unobserved
+from jaxbda.process.system import Leaping
 from jaxbda.results.per_draw import draw_from_prior, map_draws
 from jaxbda.results.record import Arrays, Kept, on_one_grid
 from jaxbda.results.summary import LEVELS, quantiles
@@ -25,6 +26,8 @@ from jaxbda.spec.model import Model, check_model, free_names, sizes_of
 from jaxbda.spec.pairing import on_clock
 from jaxbda.spec.piecewise import Params
 from jaxbda.spec.whole import whole_number
+
+_MOST_IF_EXACT = 1e9  # subjects in all the outbreaks, by default
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -65,17 +68,20 @@ class Prediction:
 
 
 @numpy_rules()
-def prior_predictive(key: PRNGKeyArray, model: Model, times: Any, num_samples: int = 1000) -> Prediction:
+def prior_predictive(
+    key: PRNGKeyArray, model: Model, times: Any, num_samples: int = 1000, *, leaps: bool | None = None
+) -> Prediction:
     """Outbreaks simulated from the priors alone, as one chain, to see whether the priors say what you mean.
 
     Args:
         times: When to report: numbers, dates, or a `Data`, of which only the times and the start are used.
+        leaps: As for `simulate`. By default it leaps only where the outbreaks have over a billion subjects between them.
     """
     key, num_samples = check_key(key), whole_number(num_samples, "num_samples", 1)
     check_model(model, "key, model, times")
     clock = times if isinstance(times, Data) else Data(as_times(times), np.zeros(np.shape(as_times(times))))
     check_size(model := on_clock(model, clock), clock)
-    target = _tested_as(model, clock)
+    target = as_asked(_tested_as(model, clock), leaps, num_samples * sum(sizes_of(model)) > _MOST_IF_EXACT)
     check_simulations(target.system, len(clock.times), num_samples)
     prior_key, outbreak_key = jax.random.split(key)
     samples = draw_from_prior(prior_key, target, num_samples)
@@ -96,20 +102,27 @@ def _start_in(target: Target, samples: Arrays) -> np.ndarray | None:
     return start
 
 
-def rerun(model: Model, data: Data, kept: Kept) -> Prediction:
+def rerun(model: Model, data: Data, kept: Kept, leaping: Leaping | None) -> Prediction:
     """A new outbreak over the data's period from each draw's parameters and starting counts."""
     params = {name: kept.samples[name] for name in free_names(model)}
     return predict(
-        jax.random.key(1), model, data, _tested_as(model, data), kept.shape, params, state_at(kept, 0), params
+        jax.random.key(1),
+        model,
+        data,
+        _tested_as(model, data).leaping(leaping),
+        kept.shape,
+        params,
+        state_at(kept, 0),
+        params,
     )
 
 
-def prior_beside(model: Model, data: Data, events: float) -> tuple[Arrays, Arrays | None]:
+def prior_beside(model: Model, data: Data, events: float, leaps: bool) -> tuple[Arrays, Arrays | None]:
     """Draws from the prior, fewer where outbreaks are large; and their reports, if those can be simulated."""
-    number = int(np.clip(1e8 / (events + np.sum(sizes_of(model))), 20, 500))
+    number = 500 if leaps else int(np.clip(1e8 / (events + np.sum(sizes_of(model))), 20, 500))
     try:
         with warnings.catch_warnings(action="ignore"):
-            prediction = prior_predictive(jax.random.key(0), model, data, number)
+            prediction = prior_predictive(jax.random.key(0), model, data, number, leaps=leaps)
     except ValueError:
         return draw_from_prior(jax.random.key(0), unobserved(model, data), number), None
     return prediction.samples, prediction.counts

@@ -11,8 +11,8 @@ from jaxtyping import Array
 from jaxbda._backend.arrays import fresh
 from jaxbda.process.families import Custom
 from jaxbda.spec.formula import Formula, value_of, with_constants
-from jaxbda.spec.links import given
 from jaxbda.spec.known import in_periods, periods_of
+from jaxbda.spec.links import given
 from jaxbda.spec.model import Model, free_names, scope_of
 from jaxbda.spec.piecewise import Params, entry_of
 from jaxbda.spec.prior_tree import PriorTree
@@ -64,7 +64,9 @@ def probed_link(name: str, scope: Scope, probes: Probes) -> dict[str, Any]:
     """A prior that a function gives, with its parents at each probe too."""
 
     def log_prob(probe: dict[str, Any]) -> Any:
-        params = with_constants(with_known(scope.priors, jax.tree.map(np.array, probe, is_leaf=_is_list)), scope.constants)
+        params = with_constants(
+            with_known(scope.priors, jax.tree.map(np.array, probe, is_leaf=_is_list)), scope.constants
+        )
         return _log_prob(PriorTree({"": given(None, scope.links[name], fresh(params))}), params[name])
 
     return {_AT_PROBES: [np.asarray(log_prob(probe)).tolist() for probe in probes]}

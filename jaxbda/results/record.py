@@ -11,6 +11,7 @@ from jaxbda.chains.per_person import Occupancy
 from jaxbda.chains.run import Run
 from jaxbda.chains.state import Draw
 from jaxbda.moves.base import merged
+from jaxbda.moves.joint.move import Joint
 from jaxbda.process.infection import infected_compartments
 from jaxbda.process.paths.curves import Curves
 from jaxbda.process.paths.outcomes import Peak, ever_infected
@@ -57,6 +58,8 @@ class Record:
     superchains: int = 0  # the number of starts that the chains shared, if they did
     device: str | None = None  # the platform that made the last draws
     exact_peaks: bool = False  # from the events. Files of earlier releases have the highest point of the curves' grid.
+    leap: float | None = None  # the longest, if the fit leaps
+    leap_error: float | None = None  # once it is measured
 
     @property
     def observed(self) -> Arrays:
@@ -77,7 +80,8 @@ def positives(y: Any) -> np.ndarray:
 
 def with_draws(record: Record, run: Run) -> Record:
     """The record, followed by the run's chunks."""
-    record = replace(record, moves=_moves(run), device=platform())
+    leap = float(run.tuning[Joint.name].leap) if run.problem.settings.leaps else None
+    record = replace(record, moves=_moves(run), device=platform(), leap=leap)
     if not run.chunks:
         return record
     system, earlier = run.problem.target.system, record.kept

@@ -28,8 +28,8 @@ from jaxbda.process import families
 from jaxbda.process.ctmc.skeleton import interval_bounds
 from jaxbda.process.network import Network
 from jaxbda.process.paths.dynamics import Dynamics, Vectors
-from jaxbda.process.paths.events import Events, Rows, append, appending, event_at
-from jaxbda.process.paths.gillespie import Cell, Particle, Simulator
+from jaxbda.process.paths.events import Events, Rows, appending, event_at
+from jaxbda.process.paths.gillespie import Cell, Particle, Simulator, recorded
 from jaxbda.process.paths.grid import Grid
 from jaxbda.process.reports import Target
 from jaxbda.process.streams import Emitters, Kind, Streams, at_report, log_emission
@@ -38,6 +38,7 @@ from jaxbda.smc.quota import Report, draw_forced
 
 _FEW_MISSED = 10  # with many more undetected than this, a report is a smooth target, and tilting alone hits it better
 _FEW_EVENTS = 25  # likewise, behind a report that is not binomial
+_FEW_IF_LEAPING = 100  # forced events in a cell, each of which costs as much as a leap
 _STEADY = 0.3  # the turnover in a cell, above which events that are all forced would ignore too much change in hazard
 
 
@@ -88,6 +89,8 @@ class Forcing(NamedTuple):
             y, detection = pick(reports.counts, interval)[kind.columns], emitter.terms.get("detection", 0.0)
             if _is_binomial(kind):
                 pays = ((1 - detection) * y < _FEW_MISSED + in_last_cell * y) | (insists & (y >= 0))
+                if system.leaping is not None:
+                    pays &= (detection == 1) | (in_last_cell * y < _FEW_IF_LEAPING)
             else:
                 feeds = _feeding(network, kind)
                 turnover = jnp.sum(rates * (feeds[network.source] & network.spontaneous & ~network.arrivals)) * (
@@ -136,9 +139,7 @@ class Forcing(NamedTuple):
                 fired.rng,
                 add_at(particle.x, stratum, pick(dynamics.jumps, transition)),
                 particle.log_weight + fired.log_weight,
-                None
-                if events is None
-                else append(events, Rows(end, fired.reaction), fired.reaction < self.system.reactions),
+                recorded(events, Rows(end, fired.reaction), fired.reaction < self.system.reactions),
                 particle.fired + (due > 0),
             )
             return _Crossing(particle, end, add_at(now.left, fired.stream, -1.0))

@@ -11,19 +11,21 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxbda._backend import rng as random
-from jaxbda._backend.arrays import Index, Real, epsilon, finite, row_of
+from jaxbda._backend.arrays import Index, Real, epsilon, finite, is_traced, row_of
 from jaxbda._backend.native import native
 from jaxbda._backend.programs import is_transformed, numpy_rules, per_chain
 from jaxbda._backend.rng import Rng, check_key
 from jaxbda.process.paths.grid import corner_grid, most_cells
+from jaxbda.process.paths.leaps import events_in_a_leap
 from jaxbda.process.paths.limits import check_size
-from jaxbda.process.paths.simulate import draw_start
+from jaxbda.process.paths.simulate import as_asked, draw_start
 from jaxbda.process.reports import Target, line_up
 from jaxbda.process.system import Counts, Values
 from jaxbda.smc.guide import guided_grid, reported_events
 from jaxbda.smc.linear_noise import LinearNoise, cells_needed
 from jaxbda.smc.particle_filter import MOST_PARTICLES, Estimated, ParticleFilter, StateSpaceModel
 from jaxbda.smc.saddle_point import build_guide
+from jaxbda.smc.width import rough_events
 from jaxbda.spec.data import Data
 from jaxbda.spec.model import Model
 from jaxbda.spec.pairing import paired
@@ -34,11 +36,18 @@ from jaxbda.spec.whole import whole_number
 MOST_PEOPLE = 30  # whose results a filter with no guide can follow
 
 _PARTICLES = (16, 500)  # by default: fewer where the outbreak is large, since the guide is then good
+_MOST_IF_EXACT = 1e9  # events, by default
 
 
 @numpy_rules()
 def log_likelihood(
-    key: PRNGKeyArray, model: Model, params: Mapping[str, Any], data: Data, *, particles: int | None = None
+    key: PRNGKeyArray,
+    model: Model,
+    params: Mapping[str, Any],
+    data: Data,
+    *,
+    particles: int | None = None,
+    leaps: bool | None = None,
 ) -> Float[Array, " reports"]:
     """The log probability of what is reported at each time, given all that was reported before.
 
@@ -48,6 +57,8 @@ def log_likelihood(
     Args:
         params: A value for every parameter that has a prior, `p_init` included. Walks and noise are summed out, unless they are given.
         particles: More of them give less noise. By default 500, or fewer for a large outbreak.
+        leaps: True for leaps where events are many, which is approximate and far quicker. False for every event. By
+            default it leaps only where the particles would have over a billion events between them.
     """
     key, is_direct = check_key(key), not is_transformed()
     model, data = paired(model, data)
@@ -60,6 +71,8 @@ def log_likelihood(
             f"This table has {target.system.strata:,} people, and the filter can follow about {MOST_PEOPLE}. Where "
             "households never meet, add up their likelihoods a few at a time. Or give particles=, and check the noise."
         )
+    is_dear = not is_traced(target.reports) and (particles or _PARTICLES[0]) * rough_events(target) > _MOST_IF_EXACT
+    target = as_asked(target, leaps, is_dear)
     with jax.enable_x64(is_direct or jax.enable_x64.value):
         values = checked_params(model, params)
         system = replace(target.system, latents=tuple(name for name in target.system.latents if name not in values))
@@ -107,6 +120,8 @@ class Filtering:
 
 def usual_cells(target: Target, values: Values, events: Real) -> Real:
     needed = cells_needed(target, values, target.system.mean_start(values))
+    if target.system.leaping is not None:
+        return jnp.clip(2 * jnp.maximum(needed, target.reports.size), 16.0, most_cells(target))
     return jnp.clip(jnp.maximum(jnp.sqrt(events), needed / 2), 16.0, most_cells(target))
 
 
@@ -116,6 +131,8 @@ def _terms(key: PRNGKeyArray, target: Target, params: Params, wanted: _Particles
     a second filter that does not, and the difference in the sums goes to those of them that are noisy."""
     (system, reports), values = target, target.system.evaluate(params)
     events = 2 * jnp.minimum(system.population, 20 * finite(reports.counts).sum()) + 1
+    if system.leaping is not None:
+        events = jnp.minimum(events, events_in_a_leap(system) * usual_cells(target, values, events))
     particles = jnp.clip(1e7 / events, *_PARTICLES).astype(int) if wanted.number is None else jnp.array(wanted.number)
 
     def run(turn: Index) -> Estimated:

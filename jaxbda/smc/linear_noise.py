@@ -154,14 +154,8 @@ class LinearNoise(NamedTuple):
             factor = jnp.where(scaled * factor > stiffest, stiffest / scaled, factor)
             scaled *= factor
 
-        def flows_after(flows: Reactions) -> tuple[Vectors, Reactions]:
-            moved = jnp.clip(centre + matvec(dynamics.jumps[:-1].T, flows), 0.0, sizes)
-            return moved, scaled * dynamics.pressure(system, moved)
-
-        # Kutta's third-order rule: at a million people a second-order drift is no longer small against the noise.
-        opening = scaled * dynamics.pressure(system, centre)
-        middle, central = flows_after(opening / 2)
-        flows = (opening + 4 * central + flows_after(2 * central - opening)[1]) / 6
+        exposure, _, middle = dynamics.flows(system, centre, scaled)
+        flows = scaled * exposure
 
         # Each reaction's gradient, as [blocks, members, transitions, members, size].
         def spread(by_reaction: Reactions) -> Array:

@@ -26,9 +26,10 @@ from jaxbda._backend.rng import Rng
 from jaxbda.process.ctmc.skeleton import interval_bounds
 from jaxbda.process.latents import Outlook, draw_guided, log_guided_weight
 from jaxbda.process.paths.dynamics import Dynamics, Vectors
-from jaxbda.process.paths.events import Events, Path, appending, cleared_after
-from jaxbda.process.paths.gillespie import Cell, Particle, Simulator, gillespie, most_events_in_a_cell
+from jaxbda.process.paths.events import Events, Leaps, Path, appending, cleared_after
+from jaxbda.process.paths.gillespie import Cell, Particle, Simulator, most_events_in_a_cell
 from jaxbda.process.paths.grid import Grid
+from jaxbda.process.paths.leaps import cross_cell, no_leaps
 from jaxbda.process.paths.tally import Tally
 from jaxbda.process.reports import Target
 from jaxbda.process.streams import emitters_in_range, log_emission
@@ -91,6 +92,7 @@ class _Walking(NamedTuple):
     particle: Particle
     quota: Quota | None
     latents: Latents  # none, unless it keeps a record
+    leaps: Leaps | None = None  # likewise
 
 
 class _Parent(NamedTuple):
@@ -207,31 +209,32 @@ class ParticleFilter(NamedTuple):
     ) -> tuple[Path, Latents]:
         """And its latent values, likewise."""
         (system, reports), kept = self.target, old.events._replace(size=jnp.where(is_wanted, 0, old.events.size))
-        first = Particle(ancestry.rng, Dynamics.of(system).start(model.start), jnp.zeros(()), kept)
-        events, latents = self._rewrite(model, ancestry, first, jnp.where(is_wanted, 0, reports.size), latents)
-        start = jnp.where(is_wanted, model.start, old.start)
-        return Path(start, cleared_after(system, events, old.events.size)), latents
+        particle = Particle(ancestry.rng, Dynamics.of(system).start(model.start), jnp.zeros(()), kept)
+        first, start = _Walking(particle, None, latents), jnp.where(is_wanted, model.start, old.start)
+        if old.leaps is not None:
+            leaps = select(is_wanted, no_leaps(system, self.grid.capacity)._replace(knots=self.grid.knots), old.leaps)
+            first = _Walking(particle._replace(events=jnp.zeros(system.reactions)), None, latents, leaps)
+        last = self._rewrite(model, ancestry, first, jnp.where(is_wanted, 0, reports.size))
+        if old.leaps is not None:
+            return old._replace(start=start, leaps=last.leaps), last.latents
+        return Path(start, cleared_after(system, last.particle.events, old.events.size)), last.latents
 
     def branch(self, model: StateSpaceModel, ancestry: Ancestry, reference: Path, tallied: Tally) -> Path:
         """The path of a particle of a conditional filter: the reference's for as long as it descends from that."""
         system, knot = self.target.system, interval_bounds(self.grid.ends, ancestry.inherited)[0]
         kept = reference.events._replace(size=pick(tallied.so_far, knot).sum().astype(int))
         first = Particle(ancestry.rng, Dynamics.of(system).start(pick(tallied.counts, knot)), jnp.zeros(()), kept)
-        events, _ = self._rewrite(model, ancestry, first, ancestry.inherited, {})
+        events = self._rewrite(model, ancestry, _Walking(first, None, {}), ancestry.inherited).particle.events
         return reference._replace(events=cleared_after(system, events, reference.events.size))
 
-    def _rewrite(
-        self, model: StateSpaceModel, ancestry: Ancestry, particle: Particle, first_interval: Index, latents: Latents
-    ) -> tuple[Events, Latents]:
-        def follow(interval: Index, carry: tuple[Particle, Latents]) -> tuple[Particle, Latents]:
+    def _rewrite(self, model: StateSpaceModel, ancestry: Ancestry, first: _Walking, first_interval: Index) -> _Walking:
+        def follow(interval: Index, now: _Walking) -> _Walking:
             rng = _slot_rng(ancestry.rng, interval, pick(ancestry.slots, interval))
-            particle = carry[0]._replace(rng=rng, x=carry[0].x * Dynamics.of(self.target.system).lasting)
-            walked = self._walk(model, particle, interval, self._forcing(model, interval), latents=carry[1])
-            return walked.particle, walked.latents
+            particle = now.particle._replace(rng=rng, x=now.particle.x * Dynamics.of(self.target.system).lasting)
+            walked = self._walk(model, now._replace(particle=particle), interval, self._forcing(model, interval))
+            return walked._replace(quota=None)
 
-        particle, latents = appending(first_interval, self.target.reports.size, follow, (particle, latents))
-        assert particle.events is not None
-        return particle.events, latents
+        return appending(first_interval, self.target.reports.size, follow, first)
 
     def as_reference(
         self, rng: Rng, model: StateSpaceModel, events: Events, tallied: Tally, latents: Latents | None = None
@@ -278,9 +281,8 @@ class ParticleFilter(NamedTuple):
         parent = row_of(now.parents, slot)
         is_reference = _is_active(reference) & (slot == pick(now.reference_slots, interval))
         particle = Particle(_slot_rng(now.base, interval, slot), parent.x, jnp.zeros(()))
-        particle, quota, _ = self._walk(
-            model, particle, interval, forcing, is_reference | (slot >= pick(self._sizes, interval))
-        )
+        is_idle = is_reference | (slot >= pick(self._sizes, interval))
+        particle, quota, *_ = self._walk(model, _Walking(particle, None, {}), interval, forcing, is_idle)
         walked = Walked(particle.x, particle.log_weight, quota)
         if reference is not None:
             walked = select(is_reference, row_of(reference.intervals, interval), walked)
@@ -344,30 +346,39 @@ class ParticleFilter(NamedTuple):
     def _walk(
         self,
         model: StateSpaceModel,
-        particle: Particle,
+        opening: _Walking,
         interval: Index,
         forcing: Forcing | None,
         is_idle: ArrayLike = False,
-        latents: Latents | None = None,
     ) -> _Walking:
         system, (first, end) = self.target.system, interval_bounds(self.grid.ends, interval)
+        simulate = self.simulator or functools.partial(cross_cell, window=self.width.window)
 
         def cross(c: Index, now: _Walking) -> _Walking:
-            particle = self._renewed(model, c, now.particle._replace(fired=0))
-            cell, record = self._cell(model, c, particle.x), dict(now.latents)
-            for name, renewal in zip(system.latents, renewals(system, model.values, self.grid, c), strict=True):
-                if name in record:
-                    record[name] = put(record[name], renewal.period, particle.x[0, renewal.entry])
+            opened = self._renewed(model, c, now.particle._replace(fired=0))
+            cell = self._cell(model, c, opened.x)
             if forcing is None:
-                particle, quota = simulate(system, Dynamics.of(system), particle, cell), None
+                particle, quota = simulate(system, Dynamics.of(system), opened, cell), None
             else:
-                particle, quota = forcing.cross(simulate, particle, cell, c == end - 1, self.relaxation)
+                particle, quota = forcing.cross(simulate, opened, cell, c == end - 1, self.relaxation)
             particle = particle._replace(log_weight=particle.log_weight + model.log_potential(c, particle.x))
-            return _Walking(particle, quota, record)
+            return self._noted(model, now._replace(particle=particle, quota=quota), c, cell, opened.x)
 
-        simulate = self.simulator or functools.partial(gillespie, window=self.width.window)
-        opening = _Walking(particle, self._no_quota(forcing), latents or {})
-        return appending(first, jnp.where(is_idle, first, end), cross, opening)
+        return appending(first, jnp.where(is_idle, first, end), cross, opening._replace(quota=self._no_quota(forcing)))
+
+    def _noted(self, model: StateSpaceModel, now: _Walking, c: Index, cell: Cell, x: Vectors) -> _Walking:
+        """With what it keeps of a cell, which opened at `x`."""
+        system, latents = self.target.system, dict(now.latents)
+        for name, renewal in zip(
+            system.latents if latents else (), renewals(system, model.values, self.grid, c), strict=False
+        ):
+            latents[name] = put(latents[name], renewal.period, x[0, renewal.entry])
+        if now.leaps is None:
+            return now._replace(latents=latents)
+        duration, fired = cell.end - cell.begin, now.particle.events.reshape(cell.rates.shape)
+        exposure = duration * Dynamics.of(system).flows(system, x, cell.rates * duration).exposure
+        leaps = Leaps(now.leaps.knots, put(now.leaps.fired, c, fired), put(now.leaps.exposure, c, exposure))
+        return _Walking(now.particle._replace(events=jnp.zeros(system.reactions)), now.quota, latents, leaps)
 
 
 def _is_active(reference: Reference | None) -> Flag:

@@ -46,6 +46,9 @@ USUAL_WIDTH = Width(lanes=256, window=32)  # a small outbreak's filter is the no
 
 
 def rough_events(target: Target) -> float:
-    """Before anything is fitted: two for each subject, unless the reports show far fewer."""
+    """Before anything is fitted: two for each subject, unless the reports show far fewer, or more where that can be."""
     most = 2 * float(np.sum(target.system.sizes))
-    return most if is_traced(target.reports.counts) else min(most, 1 + 40 * float(np.nansum(target.reports.counts)))
+    if is_traced(target.reports.counts):
+        return most
+    reported = float(np.nansum(target.reports.counts))
+    return min(most if target.system.network.is_bounded else max(most, 4 * reported), 1 + 40 * reported)

@@ -59,7 +59,8 @@ def encoded(record: Record, snapshot: Snapshot) -> bytes:
         "model": record.declaration,
         "request": record.request,
         "moves": record.moves,
-        "chains": {"superchains": record.superchains, "device": record.device, "exact_peaks": record.exact_peaks},
+        "chains": {"superchains": record.superchains, "device": record.device, "exact_peaks": record.exact_peaks}
+        | ({} if record.leap is None else {"leap": record.leap, "leap_error": record.leap_error}),
         "clock": _clock(data),
         "streams": {name: streams.get(name, next(iter(streams.values()))) for name in data.counts},
     }

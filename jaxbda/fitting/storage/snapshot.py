@@ -25,6 +25,7 @@ def snapshot_of(run: Run) -> Snapshot:
         "layout": LAYOUT,
         "capacity": run.problem.settings.capacity,
         "latents": run.problem.target.system.latents,
+        "leaps": run.problem.settings.leaps,
         "dormant": run.problem.settings.dormant,
         "progress": {"num_warmup": run.num_warmup, "thin": run.thin, "steps": run.steps, "dropped": run.dropped},
     }
@@ -40,7 +41,8 @@ def restore(snapshot: Snapshot, target: Target, request: dict[str, Any]) -> Run:
         raise ValueError(OTHER_SAMPLER)
     # A chain that was tuned with a walk among its parameters goes on so.
     target = target._replace(system=replace(target.system, latents=tuple(facts.get("latents", ()))))
-    problem = problem_of(target, request["moves"], None, request["keep_paths"], **options_in(request))
+    options = options_in(request) | ({"leaps": True} if facts.get("leaps") else {})
+    problem = problem_of(target, request["moves"], None, request["keep_paths"], **options)
     problem = sized(problem, facts.get("settings", facts)["capacity"])
     problem = with_dormant(problem, *facts.get("dormant", ()))
     chains, tuning, adaptation = readers[layout](problem, arrays)

@@ -1,7 +1,7 @@
 """New parameters, starting counts and path together, as in particle MCMC."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxbda._backend import rng as random
 from jaxbda._backend.arrays import Flag, Index, Real, select
-from jaxbda._backend.device import either, only_if
+from jaxbda._backend.device import either, only_if, place_among, running_sum
 from jaxbda._backend.rng import Rng
 from jaxbda.moves.base import Info, State
 from jaxbda.moves.joint.bias import Products, no_products
@@ -18,6 +18,7 @@ from jaxbda.moves.joint.surrogate import Point, Surrogate, Travel, Walk, unevalu
 from jaxbda.moves.parameters import gibbs_for_start
 from jaxbda.process.coordinates import is_count, to_position
 from jaxbda.process.paths.events import Events
+from jaxbda.process.paths.leaps import events_in_a_leap
 from jaxbda.process.paths.tally import Tally, tally_if
 from jaxbda.process.reports import Target
 from jaxbda.smc.guide import blank_guide
@@ -87,13 +88,15 @@ def attempt_jointly(
 ) -> tuple[Rng, State, Info]:
     """Where the state's estimate of the likelihood is out of date, a first pass takes its path as the reference.
 
+    A path that leaps cannot be one, so that pass replaces it, which only warm-up may ask for.
+
     Without a surrogate this is plain PMMH, whose filter has no guide, and whose estimate is never out of date.
     """
     system, grid, path = particle_filter.target.system, particle_filter.grid, state.path
     is_guided, turns = surrogate.grid is not None, attempts.redraws + attempts.proposals
     is_stale = jnp.isnan(state.log_likelihood) & (turns > 0)
     params, latents = system.without_latents(state.params), {name: state.params[name] for name in system.latents}
-    held = _Held(path.events, tally_if(is_stale, system, grid, path), latents) if is_guided else None
+    held = _Held(path.events, tally_if(is_stale, system, grid, path), latents) if is_guided and not path.leaps else None
 
     def attempt(now: _Progress) -> _Progress:
         turn, rng, (here, _, old, _), holding, passed, seen = now
@@ -111,7 +114,9 @@ def attempt_jointly(
         there, lasts = suggested.point, suggested.corrected[0] < walk.floor
 
         allowed = jnp.where(is_timed, ~lasts, suggested.log_ratio > -jnp.inf)
-        weigh = functools.partial(particle_filter.natively, _weigh, rng, there, weighing, held)
+        weigh = functools.partial(
+            particle_filter.natively, _weigh if is_guided else _weigh_blindly, rng, there, weighing, held
+        )
         rng, candidate = only_if(allowed, weigh, (rng, now.current))
         before, after = both = jnp.stack([old.log_likelihood, candidate.estimated.log_likelihood])
         rng, *decided = random.metropolis(rng, jnp.where(allowed, suggested.log_ratio + after - before, -jnp.inf))
@@ -159,6 +164,10 @@ def attempt_jointly(
     state = State(params | latents, path, kept.estimated.log_likelihood, holding.left, has_same_path=~kept.is_new)
     if held is not None:
         seen = seen._replace(events=jnp.diff(held.tally.so_far[grid.ends].sum((1, 2)), prepend=0.0))
+    if path.leaps is not None:  # as many as would cost the same
+        costs = jnp.minimum(path.leaps.fired.sum((1, 2)), events_in_a_leap(system))
+        so_far = running_sum(costs)[place_among(path.leaps.knots, particle_filter.target.reports.times)]
+        seen = seen._replace(events=jnp.diff(so_far, prepend=0.0))
     acceptance = (seen.plain.acceptance + seen.via_surrogate.acceptance) / jnp.maximum(attempts.proposals, 1)
     return rng, state, Info(acceptance, path.events.overflowed, seen)
 
@@ -166,19 +175,28 @@ def attempt_jointly(
 def _weigh(
     particle_filter: ParticleFilter, rng: Rng, point: Point, conditional: Flag, held: _Held | None
 ) -> tuple[Rng, _Candidate]:
-    """One pass of the filter, which is guided if it could hold a path."""
-    model, grid, reference = StateSpaceModel(point.values, point.start, None), particle_filter.grid, None
+    """One pass of the guided filter."""
+    grid, reference = particle_filter.grid, None
+    linear = LinearNoise.of(*particle_filter.target, grid, point.values)
+    guide = build_guide(linear, point.start, 1.0, None, particle_filter.width.guide_passes)
+    model = StateSpaceModel(point.values, point.start, guide)
     if held is not None:
-        linear = LinearNoise.of(*particle_filter.target, grid, model.values)
-        model = model._replace(guide=build_guide(linear, model.start, 1.0, None, particle_filter.width.guide_passes))
         rng, labels = random.split(rng)
         following = particle_filter._replace(grid=grid._replace(ends=grid.ends * conditional))
         reference = Reference(conditional, following.as_reference(labels, model, *held))
     rng, estimated = particle_filter.run(rng, model, reference)
-    if reference is not None:  # a path that the filter could not have made must not be left by this move either
-        is_reachable = jnp.isfinite(reference.intervals.log_weight.sum())
-        estimated = estimated._replace(log_likelihood=jnp.where(is_reachable, estimated.log_likelihood, jnp.nan))
+    if reference is None:
+        return rng, _Candidate(point, model, estimated, jnp.isfinite(estimated.log_likelihood))
+    # A path that the filter could not have made must not be left by this move either.
+    is_reachable = jnp.isfinite(reference.intervals.log_weight.sum())
+    estimated = estimated._replace(log_likelihood=jnp.where(is_reachable, estimated.log_likelihood, jnp.nan))
     return rng, _Candidate(point, model, estimated, ~conditional)
+
+
+def _weigh_blindly(particle_filter: ParticleFilter, rng: Rng, point: Point, *_: Any) -> tuple[Rng, _Candidate]:
+    model = StateSpaceModel(point.values, point.start, None)
+    rng, estimated = particle_filter.run(rng, model)
+    return rng, _Candidate(point, model, estimated, jnp.array(True))
 
 
 def _weight_variance(ess: Float[Array, " reports"], particles: Index) -> Float[Array, " reports"]:

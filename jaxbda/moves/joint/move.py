@@ -1,4 +1,4 @@
-"""The joint move, whose filter is guided, and plain particle-marginal Metropolis-Hastings."""
+"""The joint move, whose filter is guided; the same under leaps; and plain particle-marginal Metropolis-Hastings."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -22,11 +22,13 @@ from jaxbda.moves.joint.surrogate import Surrogate
 from jaxbda.process.paths.gillespie import tau_leap
 from jaxbda.process.paths.grid import even_grid, most_cells, scaled_grid
 from jaxbda.process.reports import Target
+from jaxbda.process.system import Leaping
 from jaxbda.smc.guide import guided_grid
 from jaxbda.smc.particle_filter import ParticleFilter
 from jaxbda.smc.width import USUAL_WIDTH, Width
 
 MOST_DIMENSIONS = 512  # past which no proposal of all at once is ever accepted
+_STABLE = 1.0  # the most change in a leap, for rates far above those that its length was chosen for
 
 
 class JointTuning(NamedTuple):
@@ -46,6 +48,7 @@ class JointTuning(NamedTuple):
     moved: Float[Array, " 2"]  # by one of each
     bias: Bias
     log_mean_weight: Real  # of the surrogate's points; NaN where they are too uneven to be given holding times
+    leap: Real | None = None  # the longest, if it leaps
 
 
 @dataclass(frozen=True)
@@ -90,6 +93,17 @@ class Joint(Move):
     def _surrogate(self, target: Target, tuning: JointTuning, context: Context) -> Surrogate:
         grid = scaled_grid(target.reports, tuning.surrogate_cells, most_cells(target))
         return Surrogate(target, tuning.proposal, crank_nicolson, grid, tuning.bias, context.fixed)
+
+
+@dataclass(frozen=True)
+class LeapingJoint(Joint):
+    """Its paths have no events that another move could redraw, so it runs alone."""
+
+    def describe(self, tuning: JointTuning) -> dict[str, dict[str, Any]]:
+        return {self.name: super().describe(tuning)[self.name] | {"leap": tuning.leap}}
+
+    def _filter(self, target: Target, tuning: JointTuning, context: Context) -> ParticleFilter:
+        return super()._filter(target.leaping(Leaping(tuning.leap, _STABLE)), tuning, context)  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ incidence, the count since the last report; and then each latent value, of which
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +18,14 @@ from jaxbda.process.streams import Streams
 from jaxbda.process.system import Counts, Reactions, System
 
 Vectors = Float[Array, "strata size"]
+
+
+class Flows(NamedTuple):
+    """Of the deterministic epidemic, over a step. Pressures are hazards over their rates."""
+
+    exposure: Reactions  # the mean pressure
+    midway: Reactions  # the pressure where half the opening flows lead
+    middle: Vectors
 
 
 @jax.tree_util.register_static
@@ -112,6 +121,18 @@ class Dynamics:
     def pressure(self, system: System, x: Vectors) -> Reactions:
         """Each reaction's total hazard, over its rate."""
         return self.at_risk(x) * self.contact(system, x)
+
+    def flows(self, system: System, x: Vectors, scaled: Reactions) -> Flows:
+        """By the classical Runge-Kutta rule, where `scaled` is the rates times the step. At a million people a drift of
+        second order is no longer small against the noise."""
+
+        def after(pressure: Reactions) -> Vectors:
+            return jnp.clip(x + matvec(self.jumps[:-1].T, scaled * pressure), 0.0, system.ceiling)
+
+        opening = self.pressure(system, x)
+        midway = self.pressure(system, after(opening / 2))
+        central = self.pressure(system, middle := after(midway / 2))
+        return Flows((opening + 2 * (midway + central) + self.pressure(system, after(central))) / 6, midway, middle)
 
     def hidden(self, system: System, x: Vectors) -> Streams:
         counted = matvec(self.observe(system), x)

@@ -35,6 +35,14 @@ class Events(NamedTuple):
         return self.size >= self.capacity
 
 
+class Leaps(NamedTuple):
+    """In place of the events, where a path leaps: how many each reaction has in each of some cells."""
+
+    knots: Float[Array, " cells+1"]
+    fired: Float[Array, "cells strata transitions"]
+    exposure: Float[Array, "cells strata transitions"]  # roughly, as in a `Tally`
+
+
 class Path(NamedTuple):
     """A whole epidemic: the counts at the start, the events, and each subject's first compartment.
 
@@ -44,6 +52,11 @@ class Path(NamedTuple):
     start: Counts
     events: Events
     first: Int[Array, " subjects"] | None = None
+    leaps: Leaps | None = None  # and then the table is empty
+
+    @property
+    def num_events(self) -> Index:
+        return self.events.size if self.leaps is None else self.leaps.fired.sum().astype(int)
 
 
 class Event(NamedTuple):
@@ -138,7 +151,7 @@ def cleared_after(system: System, events: Events, old_size: Index) -> Events:
 
 
 def without_labels(path: Path) -> Path:
-    return Path(path.start, Events(path.events.rows._replace(subject=None), path.events.size))
+    return path._replace(events=Events(path.events.rows._replace(subject=None), path.events.size), first=None)
 
 
 def resized(system: System, events: Events, capacity: int) -> Events:

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxbda._backend import rng as random
-from jaxbda._backend.arrays import Index, Real, add_at, just_after, matvec, one_hot, pick, smallest
+from jaxbda._backend.arrays import Flag, Index, Real, add_at, just_after, matvec, one_hot, pick, smallest
 from jaxbda._backend.device import anyone, running_sum, vectorised
 from jaxbda._backend.rng import Rng
 from jaxbda._backend.speculation import Chooser, speculate, state_after
@@ -27,7 +27,7 @@ class Particle(NamedTuple):
     rng: Rng
     x: Vectors
     log_weight: Real
-    events: Events | None = None
+    events: Any = None  # a table of them; or under leaps, the number of each reaction
     fired: Any = 0  # events in the present cell
 
 
@@ -41,6 +41,13 @@ class Cell(NamedTuple):
 
 
 Simulator = Callable[[System, Dynamics, Particle, Cell], Particle]
+
+
+def recorded(record: Any, event: Rows, is_real: Flag) -> Any:
+    """A particle's `events`, with one more."""
+    if isinstance(record, Events):
+        return append(record, event, is_real)
+    return None if record is None else add_at(record, event.reaction, is_real)
 
 
 def most_events_in_a_cell(system: System) -> Index:
@@ -77,8 +84,7 @@ def gillespie(system: System, dynamics: Dynamics, particle: Particle, cell: Cell
         state: Any = hazards.fire(now.state, now.reaction)
         is_real, events, reaction = now.turns > 0, now.events, now.reaction.number(system)
         log_weight = now.log_weight - jnp.where(is_real, pick(cell.log_tilt.ravel(), reaction), 0.0)
-        if events is not None:
-            events = append(events, Rows(jnp.clip(cell.begin + now.elapsed, earliest, cell.end), reaction), is_real)
+        events = recorded(events, Rows(jnp.clip(cell.begin + now.elapsed, earliest, cell.end), reaction), is_real)
         rng, wait = random.exponential(now.rng)
         rng, choice = hazards.choose(rng, state)
         wait /= choice.total

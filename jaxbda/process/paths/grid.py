@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxbda._backend.arrays import Index, Real, finite, pick, smallest
 from jaxbda._backend.device import place_among, running_sum, vectorised
@@ -56,6 +56,12 @@ def scaled_grid(reports: Reports, wanted: ArrayLike, most: int) -> Grid:
     return _subdivide(reports, _share_out(reports, jnp.minimum(wanted, most), 1.0), most + len(reports.spans.period))
 
 
+def leap_grid(reports: Reports, longest: ArrayLike, most: int) -> Grid:
+    """Each span in as few cells as are no longer than that."""
+    cells = jnp.maximum(jnp.ceil(corner_grid(reports).durations / longest - 1e-6), _has_cells(reports))
+    return _subdivide(reports, cells.astype(int), most + len(reports.spans.period))
+
+
 def tapered_grid(
     reports: Reports, wanted: ArrayLike, most: int, interval_events: Float[Array, " reports"], untapered: int
 ) -> Grid:
@@ -75,8 +81,12 @@ def _share_out(reports: Reports, cells: Real, density: ArrayLike, besides: int =
     lengths = corner_grid(reports).durations
     weights = jnp.where(lengths > 0, lengths * density, 0.0)
     share = finite(cells * weights / weights.sum())
-    has_cells = (lengths > 0) | (jnp.arange(len(lengths)) + reports.spans.first == 0)
-    return jnp.where(has_cells, jnp.maximum(jnp.round(share) + besides, 1), 0).astype(int)
+    return jnp.where(_has_cells(reports), jnp.maximum(jnp.round(share) + besides, 1), 0).astype(int)
+
+
+def _has_cells(reports: Reports) -> Bool[Array, " spans"]:
+    lengths = corner_grid(reports).durations
+    return (lengths > 0) | (jnp.arange(len(lengths)) + reports.spans.first == 0)
 
 
 def most_cells(target: Target) -> int:

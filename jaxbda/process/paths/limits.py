@@ -14,7 +14,7 @@ COPIES = 3  # of the draws, at the moment when they are joined or saved
 def check_size(model: Model, data: Data) -> None:
     strata, merge = len(model.strata), "Merge some strata."
     sizes = [
-        ("subjects", sum(sizes_of(model)), 100_000_000, "Model a part of the population."),
+        ("subjects", sum(sizes_of(model)), 10_000_000_000, "Check the population."),
         (
             "reports",
             len(data.times),

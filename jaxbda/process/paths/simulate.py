@@ -16,15 +16,16 @@ from jaxbda._backend.programs import is_transformed, numpy_rules, per_chain
 from jaxbda._backend.rng import Rng, check_key
 from jaxbda.process.paths.curves import Curves, curves_of, unpadded
 from jaxbda.process.paths.dynamics import Dynamics
-from jaxbda.process.paths.gillespie import Cell, Particle, gillespie
+from jaxbda.process.paths.gillespie import Cell, Particle
 from jaxbda.process.paths.grid import Grid, curve_grid
+from jaxbda.process.paths.leaps import cross_cell
 from jaxbda.process.paths.limits import check_outbreak
 from jaxbda.process.paths.tally import hidden_counts
 from jaxbda.process.reports import Target, unobserved
 from jaxbda.process.streams import Streams, sample_reports
-from jaxbda.process.system import Counts, Reactions, System, Values
+from jaxbda.process.system import Counts, Leaping, Reactions, System, Values
 from jaxbda.spec.data import Data, of_people
-from jaxbda.spec.model import Model, check_model, people_of
+from jaxbda.spec.model import Model, check_model, people_of, sizes_of
 from jaxbda.spec.pairing import on_clock
 from jaxbda.spec.piecewise import Params
 from jaxbda.spec.values import checked_params
@@ -35,6 +36,9 @@ GROWTH = (
 )
 
 
+_MOST_IF_EXACT = 100_000_000  # subjects, by default
+
+
 class Outbreak(NamedTuple):
     data: Data
     curves: Curves
@@ -42,7 +46,15 @@ class Outbreak(NamedTuple):
 
 
 @numpy_rules()
-def simulate(key: PRNGKeyArray, model: Model, params: Mapping[str, Any], times: Any, start: Any = None) -> Outbreak:
+def simulate(
+    key: PRNGKeyArray,
+    model: Model,
+    params: Mapping[str, Any],
+    times: Any,
+    start: Any = None,
+    *,
+    leaps: bool | None = None,
+) -> Outbreak:
     """Simulate an outbreak by Gillespie's method, and report on every stream at the given times.
 
     Called directly it works in float64. Under `jit` or `vmap` it has the caller's precision and cannot raise,
@@ -52,12 +64,14 @@ def simulate(key: PRNGKeyArray, model: Model, params: Mapping[str, Any], times: 
         params: A value for every parameter that has a prior, `p_init` included. Walks and noise are drawn, unless they are given.
         times: When to report: numbers or dates, as for `Data`.
         start: When the outbreak starts and the first interval of incidence opens. By default, the first time.
+        leaps: True for leaps where events are many, which is approximate and far quicker. False for every event. By
+            default it leaps only among over 100 million.
     """
     check_model(model, "key, model, params, times")
     key, clock, direct = check_key(key), Data(times, np.zeros(np.shape(times)), start), not is_transformed()
     check_outbreak(model, clock)
     model = on_clock(model, clock)
-    target = unobserved(model, clock)
+    target = as_asked(unobserved(model, clock), leaps, sum(sizes_of(model)) > _MOST_IF_EXACT)
     with jax.enable_x64(direct or jax.enable_x64.value):
         results = simulate_from(key, target, checked_params(model, params), None)
     counts, curves, complete = jax.device_get(results) if direct else results
@@ -96,6 +110,24 @@ def simulate_from(
     return jnp.where(is_reached[grid.ends, None], reports, jnp.inf), curves_of(system, grid, counts, so_far), complete
 
 
+def checked_leaps(leaps: Any, system: System) -> bool | None:
+    if not isinstance(leaps, bool | np.bool_ | None):
+        raise ValueError(
+            f"leaps is {leaps!r:.80}. Give True for leaps, False for every event, or leave it out. Only moves='pmmh' "
+            "takes a number."
+        )
+    if leaps and system.has_people:
+        raise ValueError("A table of people cannot leap, since each person's events are their own. Leave leaps out.")
+    return None if leaps is None else bool(leaps)
+
+
+def as_asked(target: Target, leaps: Any, is_dear: bool) -> Target:
+    """Unless the caller says, it leaps where every event would be dear."""
+    leaps = checked_leaps(leaps, target.system)
+    is_leaping = is_dear and not target.system.has_people if leaps is None else leaps
+    return target.leaping(Leaping(*map(np.array, Leaping())) if is_leaping else None)
+
+
 def draw_params(key: PRNGKeyArray, system: System, given: Params, names: Sequence[str]) -> dict[str, Array]:
     """With a draw from its prior for each of the names that is not given."""
     params = dict(given)
@@ -131,7 +163,7 @@ def _count_events(
     def cross(particle: Particle, cell: Index) -> tuple[Particle, Any]:
         (begin, end), own = grid.bounds(cell), pick(rates, pick(grid.period, cell))
         end = jnp.where(particle.log_weight == 0, end, begin)
-        particle = gillespie(system, dynamics, particle._replace(fired=0), Cell(begin, end, own, jnp.zeros_like(own)))
+        particle = cross_cell(system, dynamics, particle._replace(fired=0), Cell(begin, end, own, jnp.zeros_like(own)))
         return particle, (particle.x[:, -transitions:], particle.log_weight == 0)
 
     first = Particle(rng, dynamics.start(start), jnp.zeros(()))
