@@ -93,7 +93,7 @@ class Chain:
         ]
 
     def _starts(self):
-        if "p_init" not in self.study.priors:
+        if "p_init" not in self.study.priors and not self.study.drawn:
             return [tuple(self._seeded.ravel().tolist())]
         splits = [
             [s for s in itertools.product(range(n + 1), repeat=len(self.study.compartments)) if sum(s) == n]
@@ -137,6 +137,11 @@ class Chain:
         return counts if isinstance(self.study.priors["p_init"], dict) else counts.sum(1, keepdims=True)
 
     def start_probabilities(self, p):
+        if self.study.drawn:
+            first = self.counts[: self.starts].reshape(self.starts, -1) - self._seeded.ravel()
+            laws = [self.study.drawn.get(c, stats.randint(0, 1)) for _, c in self._cells]
+            chances = np.prod([law.pmf(n) for law, n in zip(laws[1:], first.T[1:], strict=True)], axis=0)
+            return chances / chances.sum()
         if "p_init" not in self.study.priors:
             return np.ones(1)
         counts = self.counts[: self.starts] - self._seeded

@@ -48,6 +48,12 @@ class Example:
             initial=study.initial,
         )
 
+    def prior_draws(self, rng, size):
+        return oracle.draw_from_prior(self.study, rng, size)
+
+    def also_compared(self, params):
+        return {}
+
     def data(self):
         return bda.Data(self.study.times, self.reports, start=self.study.start)
 

@@ -1,6 +1,7 @@
 """Each move alone, applied to many independent chains, with one compilation for each model and move."""
 
 import functools
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -26,6 +27,7 @@ from jaxbda.moves.joint.move import Joint
 from jaxbda.moves.parameters import Parameters, WalkTuning, walked_names
 from jaxbda.moves.people.move import People
 from jaxbda.moves.routes import Routes
+from jaxbda.moves.shapes import Shapes
 from jaxbda.moves.stratum.move import Stratum
 from jaxbda.moves.subject import Subject
 from jaxbda.process.coordinates import dimensions, to_position
@@ -109,6 +111,13 @@ def _routes(rng, target, state, setting):
     return Routes().step(rng, target, state, Repeats(jnp.array(3)), setting.context)[1]
 
 
+def _shapes(rng, target, state, setting):
+    """With blocks, since it never changes a stay."""
+    rng, other = random.split(rng)
+    state = _blocks(other, target, state, setting)
+    return Shapes.of(target.system, ROOM).step(rng, target, state, Repeats(jnp.array(1)), setting.context)[1]
+
+
 def _mix(rng, target, state, setting):
     """Whole steps of `moves="auto"`: one with every move in it, and then some in which the joint move runs alone, on
     the estimate of the likelihood that it has kept."""
@@ -145,6 +154,7 @@ MOVES = {
     "mix": _mix,
     "people": _people,
     "routes": _routes,
+    "shapes": _shapes,
     "stratum": _strata,
 }
 
@@ -153,7 +163,8 @@ MOVES = {
 @native
 def filtered_path(key, target, params, particles):
     """A path from the bootstrap filter, and the log of its estimate of the likelihood."""
-    (start_key, filter_key), system = jax.random.split(key), target.system
+    (start_key, filter_key), system = jax.random.split(key), replace(target.system, latents=())
+    target = target._replace(system=system)
     values = system.evaluate(params)
     model = StateSpaceModel(values, draw_start(start_key, system, values), None)
     particle_filter = ParticleFilter(target, corner_grid(target.reports), particles, 48)
@@ -190,7 +201,7 @@ def _new_reports(keys, target, params, hidden):
 
 
 def _prior_draws(example, batch):
-    return oracle.draw_from_prior(example.study, np.random.default_rng(batch), CHAINS)
+    return example.prior_draws(np.random.default_rng(batch), CHAINS)
 
 
 def _with_counts(target, counts):
@@ -238,7 +249,8 @@ class Bench:
 
     def _summary(self, params, paths):
         assert not paths.events.overflowed.any()
-        return jax.device_get(self._describe(params, paths) | {name: np.log(x + 1e-6) for name, x in params.items()})
+        params = params | self.example.also_compared(params)
+        return jax.device_get(self._describe(params, paths) | {name: np.arcsinh(1e6 * x) for name, x in params.items()})
 
     def geweke(self, batches=6, rounds=5):
         """Summaries of independent draws from the prior, and of the same after rounds of new reports and the move.

@@ -67,6 +67,7 @@ class Study:
     initial: dict | None = None
     start: float | None = None
     ceiling: int | None = None  # at which arrivals stop. It must be all but out of reach.
+    drawn: dict | None = None  # without strata: SciPy distributions of counts at the start. The first has the rest.
 
     @property
     def strata(self):

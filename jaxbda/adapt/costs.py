@@ -121,3 +121,7 @@ def trade_cost(events: Real) -> Array:
 
 def routes_cost(events: Real) -> Array:
     return cost_of(40 * events, events)
+
+
+def shapes_cost(target: Target, events: Real) -> Array:
+    return cost_of(500 * (events + target.system.population), 10 * (events + target.system.population))

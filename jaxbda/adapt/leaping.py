@@ -54,4 +54,4 @@ def short_enough(target: Target, tuning: JointTuning, is_due: Flag) -> Real:
 
         return lax.cond(is_due & (_SHORTER * leap >= shortest_leap(target)), measured, lambda: jnp.array(False))
 
-    return lax.while_loop(errs, lambda leap: _SHORTER * leap, tuning.leap)  # type: ignore[arg-type, return-value]
+    return lax.while_loop(errs, lambda leap: _SHORTER * leap, jnp.asarray(tuning.leap))

@@ -1,4 +1,4 @@
-"""The step sizes of the parameters' random walks."""
+"""The step sizes of the parameters' random walks, and the move for their shapes, which has nothing to tune."""
 
 import math
 
@@ -8,7 +8,8 @@ from jaxtyping import Array
 
 from jaxbda._backend.arrays import Real
 from jaxbda.adapt.base import Estimate, Tuner, Window
-from jaxbda.adapt.costs import update_cost
+from jaxbda.adapt.costs import shapes_cost, update_cost
+from jaxbda.moves.base import Repeats
 from jaxbda.moves.parameters import WalkTuning, walked_names
 from jaxbda.process.coordinates import dimensions
 
@@ -30,3 +31,11 @@ class ParametersTuner(Tuner):
 
     def cost(self, tuning: WalkTuning, events: Real) -> Array:
         return jnp.array(update_cost(self.target), float)
+
+
+class ShapesTuner(Tuner):
+    def init(self, estimate: Estimate) -> Repeats:
+        return Repeats(jnp.ones(()))
+
+    def cost(self, tuning: Repeats, events: Real) -> Array:
+        return shapes_cost(self.target, events)

@@ -22,6 +22,7 @@ ByReport = Float[Array, " reports"]
 _MEASURABLE = 0.02, 0.97  # acceptances of a redraw
 _SLOWING = 1.2  # of the mixing, in its logarithm, for each unit of that variance
 _TELLING_SHARE = 0.8  # of the intervals, whose weights must have been seen
+_USUAL_EXCESS, _FEW_REDRAWS = 1.3, 15  # of the noise over what those show, and the redraws that this guess counts for
 _MARGIN_IF_TELLING, _MARGIN = 1.02, 1.15  # by which a rival grid must win
 _SETTLED_ACCEPTANCE = 0.1  # below which the noise of earlier windows is forgotten
 # What a window's figures count for against the earlier ones: up to a window, and after it.
@@ -74,7 +75,9 @@ def _noise_by_grid(target: Target, tuning: JointTuning, window: Window) -> tuple
     is_seen = jnp.all(by_grid.interval_passes > 0, axis=0)
     spread = jnp.sum(by_grid.interval_noise / by_grid.interval_passes / tuning.shares, axis=1, where=is_seen)
     is_telling = (is_seen.sum() > _TELLING_SHARE * target.reports.size) & (spread.min() > 0)
-    noise = jnp.where(is_telling, spread * jnp.sqrt(jnp.prod(noise / spread)), noise)
+    redraws = by_grid.redraws.number.mean() * window.runs
+    excess = _USUAL_EXCESS * (jnp.sqrt(jnp.prod(noise / spread)) / _USUAL_EXCESS) ** (redraws / (redraws + _FEW_REDRAWS))
+    noise = jnp.where(is_telling, spread * excess, noise)
 
     is_settled = (window.number > 1) & (tuning.noise > 0) & (acceptance[0] > _SETTLED_ACCEPTANCE)
     noise *= jnp.where(is_settled, (tuning.noise / noise[0]) ** _in_window(window, *_NOISE_KEPT), 1.0)

@@ -100,7 +100,7 @@ def _work(per_decay: Real, aim: ArrayLike) -> Real:
     """For a step. When vectorised, it aims high, since what a step does besides its moves is dear."""
     wanted = jnp.clip(jnp.inf if vectorised() else _CHEAP_WORK, aim * per_decay, _UTMOST * per_decay)
     needed = AMPLE * per_decay
-    most = jnp.where(needed < 2 * _MOST_WORK, jnp.clip(needed, _USUAL_WORK, _MOST_WORK), _USUAL_WORK)
+    most = jnp.where(aim * per_decay < 2 * _MOST_WORK, jnp.clip(needed, _USUAL_WORK, _MOST_WORK), _USUAL_WORK)
     return jnp.clip(wanted, _LEAST_WORK, most)
 
 

@@ -7,7 +7,7 @@ from jaxbda.adapt.block import BlockTuner
 from jaxbda.adapt.joint import JointTuner, PMMHTuner
 from jaxbda.adapt.leaping import LeapingTuner
 from jaxbda.adapt.paper import SubjectTuner, TradeTuner
-from jaxbda.adapt.parameters import ParametersTuner
+from jaxbda.adapt.parameters import ParametersTuner, ShapesTuner
 from jaxbda.adapt.people import PeopleAndRoutesTuner, PeopleTuner
 from jaxbda.adapt.stratum import StratumTuner
 from jaxbda.moves.base import Move
@@ -16,6 +16,7 @@ from jaxbda.moves.joint.move import PMMH, Joint, LeapingJoint
 from jaxbda.moves.paired import Paired
 from jaxbda.moves.parameters import Parameters
 from jaxbda.moves.people.move import People
+from jaxbda.moves.shapes import Shapes
 from jaxbda.moves.stratum.move import Stratum
 from jaxbda.moves.subject import Subject
 from jaxbda.process.reports import Target
@@ -28,6 +29,7 @@ _TUNERS: dict[type[Move], type[Tuner]] = {
     Parameters: ParametersTuner,
     People: PeopleTuner,
     PMMH: PMMHTuner,
+    Shapes: ShapesTuner,
     Stratum: StratumTuner,
     Subject: SubjectTuner,
     Trade: TradeTuner,

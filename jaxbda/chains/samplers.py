@@ -10,13 +10,16 @@ from jaxbda.moves.paired import Paired
 from jaxbda.moves.parameters import Parameters
 from jaxbda.moves.people.move import People
 from jaxbda.moves.routes import Routes
+from jaxbda.moves.shapes import Shapes, unknown_shapes
 from jaxbda.moves.stratum import move as stratum
 from jaxbda.moves.subject import Subject
 from jaxbda.process.coordinates import is_count
 from jaxbda.process.reports import Target
+from jaxbda.process.system import System
 from jaxbda.smc.width import Width
 
 _SUBJECTS_PER_ROUND = 25  # a detection near 1 moves only a little at each update, so it needs many
+_MOST_DEALT = 2**18  # subjects, who can be given identities now and then
 
 
 def auto(target: Target, room: int, leaps: bool = False) -> list[Move | bool]:
@@ -26,13 +29,18 @@ def auto(target: Target, room: int, leaps: bool = False) -> list[Move | bool]:
     blocks = Block(min(room // 2, MOST_MEMBERS))
     if system.has_people:
         people = Paired(People(), Routes()) if system.network.has_routes else People()
-        return [people, may_be_exact(system) and blocks, Parameters()]
+        return [people, may_be_exact(system) and blocks, _shapes(system, room), Parameters()]
     return [
         blocks,
         stratum.applies_to(system) and stratum.Stratum(),
         len(is_count(system)) <= MOST_DIMENSIONS and Joint(_most_particles(target), Width.of(target)),
+        stratum.applies_to(system) and room <= _MOST_DEALT and _shapes(system, room),  # the joint move may be dropped
         Parameters(),
     ]
+
+
+def _shapes(system: System, room: int) -> Move | bool:
+    return bool(unknown_shapes(system)) and Shapes.of(system, room)
 
 
 def _most_particles(target: Target) -> int:
@@ -51,6 +59,7 @@ def paper(
     return [
         Subject(subjects, rounds, bridge),
         may_be_exact(system) and Trade(subjects),
+        _shapes(system, room),
         Parameters(),
     ]
 

@@ -13,7 +13,7 @@ from jaxbda.chains.limits import check_run
 from jaxbda.chains.problem import NO_TABLE, pose
 from jaxbda.cli.folder import CHECKPOINT, open_folder, write_results
 from jaxbda.cli.messages import say
-from jaxbda.cli.options import POSITIVE, emission_of, model_options
+from jaxbda.cli.options import POSITIVE, emission_of, model_options, shapes_of
 from jaxbda.cli.parsing import assignments, parse_prior
 from jaxbda.cli.reading import read_file, reading_options
 from jaxbda.cli.strata import initial_of, model_of, pooled, population_of
@@ -79,8 +79,13 @@ def fit(file: Path, out: Path, preset: str, **options: Any) -> int:
     priors = weekly_priors(priors) if weekly_step else priors
     given = assignments(options["priors"], "--prior", priors, "'mu=Gamma(1,2)'")
     priors |= {name: parse_prior(given[name], name) for name in given}
+    shapes = shapes_of(options["shapes"], preset)
     model = model_of(
-        preset, population, {"beta" if name == "R_start" else name: x for name, x in priors.items()}, **form
+        preset,
+        population,
+        {"beta" if name == "R_start" else name: x for name, x in priors.items()},
+        **form,
+        shapes=shapes,
     )
     model = with_weekly_r(model, data, weekly_step) if weekly_step else model
     settings = {"num_chains": options["chains"], "num_warmup": options["warmup"], "thin": options["thin"]}
@@ -103,7 +108,10 @@ def fit(file: Path, out: Path, preset: str, **options: Any) -> int:
     if len(model.strata) > 1:
         say(f"The {len(model.strata)} strata share their parameters, and everyone mixes with everyone alike.")
     for name, prior in model.priors.items():
-        say(f"Prior of {name}: {describe_prior(prior)}" + " (default)" * (name not in given))
+        say(
+            f"Prior of {name}: {describe_prior(prior)}"
+            + " (default)" * (name not in given and not name.startswith("shape_"))
+        )
 
     with open_folder(out, job, model, options):
         result = fitting.fit(

@@ -1,11 +1,12 @@
 """The options that declare a model, which both commands take."""
 
+import re
 from collections.abc import Callable
 from typing import Any
 
 import click
 
-from jaxbda.cli.parsing import assignments
+from jaxbda.cli.parsing import assignments, parse_prior
 from jaxbda.spec.emissions import Binomial, Incidence, NegativeBinomial, Poisson, Prevalence, Reporting
 from jaxbda.spec.presets import seir, sir, sirs
 
@@ -13,6 +14,7 @@ PRESETS = {"sir": sir, "seir": seir, "sirs": sirs}
 POSITIVE = click.IntRange(min=1)
 
 _COMPARTMENTS = {"sir": "SIR", "seir": "SEIR", "sirs": "SIR"}
+_STAYS = {"sir": "I", "seir": "EI", "sirs": "IR"}
 _EMISSIONS: dict[str, Callable[[Any], Reporting]] = {
     "binomial": lambda of: Binomial(of, "rho"),
     "poisson": lambda of: Poisson(of, "rho"),
@@ -31,6 +33,13 @@ def model_options(command: Callable) -> Callable:
             help="How reports come from the true count, with detection rho and, for the last, dispersion phi.",
         ),
         click.option("--initial", multiple=True, metavar="I=3,R=10", help="Known counts at the start; the rest are S."),
+        click.option(
+            "--shape",
+            "shapes",
+            multiple=True,
+            metavar="E=3,I=2.5",
+            help="Of a stay, whose variance is then mean² / shape.",
+        ),
         click.option("--seed", type=click.IntRange(0, 2**32 - 1), default=0, metavar="N", help="For random numbers."),
         click.option("--overwrite", is_flag=True, help="Replace earlier results."),
     ]
@@ -51,3 +60,10 @@ def initial_counts(texts: tuple[str, ...], preset: str, population: int) -> dict
             raise ValueError(f"--initial has {name}={value}. Give a whole number, 0 or more.")
     counts = {name: int(value) for name, value in pairs.items()}
     return {"S": max(population - sum(counts.values()), 0), **counts} if counts else None
+
+
+def shapes_of(texts: tuple[str, ...], preset: str) -> dict[str, Any]:
+    """Each is a number, or a prior. Commas within its brackets do not part them."""
+    parts = (part for text in texts for part in re.split(r",(?![^(]*\))", text))
+    pairs = assignments(parts, "--shape", _STAYS[preset], "I=3")
+    return {name: parse_prior(text, f"shape_{name}") for name, text in pairs.items()}

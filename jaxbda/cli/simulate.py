@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxbda.cli.messages import say
-from jaxbda.cli.options import POSITIVE, PRESETS, emission_of, initial_counts, model_options
+from jaxbda.cli.options import POSITIVE, PRESETS, emission_of, initial_counts, model_options, shapes_of
 from jaxbda.cli.parsing import assignments, parse_value
 from jaxbda.fitting.storage.files import check_writable, write_whole
 from jaxbda.io.write import csv_bytes
@@ -48,7 +48,9 @@ def simulate(out: Path | None, preset: str, population: int, start: datetime.dat
         raise ValueError(f"There is no value for {listed(missing)}. Give each as in --param {missing[0]}=0.5.")
     values = {name: parse_value(given[name], f"--param {name}") for name in names}
     initial = initial_counts(options["initial"] or ("I=1",), preset, population)
-    model = PRESETS[preset](population, values, initial=initial, emission=emission)
+    model = PRESETS[preset](
+        population, values, initial=initial, emission=emission, shapes=shapes_of(options["shapes"], preset)
+    )
     times = options["every"] * (np.arange(options["reports"]) + options["incidence"])
     clock = Data(times, np.zeros(len(times)), 0.0, epoch=start)
 

@@ -15,6 +15,7 @@ from jaxbda.spec.data import Data
 from jaxbda.spec.emissions import Reporting
 from jaxbda.spec.model import Model
 from jaxbda.spec.presets import Initial, Population
+from jaxbda.spec.scope import is_free
 from jaxbda.wording import quoted
 
 
@@ -76,9 +77,17 @@ def pooled(data: Data) -> Data:
 
 
 def model_of(
-    preset: str, population: Population, priors: dict[str, Any], initial: Initial, emission: Reporting
+    preset: str,
+    population: Population,
+    priors: dict[str, Any],
+    initial: Initial,
+    emission: Reporting,
+    shapes: dict[str, Any],
 ) -> Model:
-    model = PRESETS[preset](population, priors, initial=initial, emission=emission)
+    """A shape that has a prior is the parameter `shape_<compartment>`."""
+    priors = priors | {f"shape_{name}": shape for name, shape in shapes.items() if is_free(shape)}
+    shapes = {name: f"shape_{name}" if is_free(shape) else shape for name, shape in shapes.items()}
+    model = PRESETS[preset](population, priors, initial=initial, emission=emission, shapes=shapes)
     if not model.strata:
         return model
     emissions = {name: replace(emission, of=replace(emission.of, stratum=name)) for name in model.strata}

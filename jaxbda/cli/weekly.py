@@ -3,7 +3,6 @@
 from dataclasses import replace
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
@@ -12,11 +11,11 @@ from jaxbda.fitting.result import Fit
 from jaxbda.results.summary import LEVELS, quantiles
 from jaxbda.spec.data import Data
 from jaxbda.spec.model import Model, sizes_of
-from jaxbda.spec.piecewise import Params, Piecewise
+from jaxbda.spec.ongoing import RandomWalk, as_piecewise, laid_over
+from jaxbda.spec.product import Product
 
 USUAL_STEP = 0.15  # of log R in a week
 _WEEK = 7.0
-_MOST_WEEKS = 260
 
 
 def weekly_priors(priors: dict[str, Any]) -> dict[str, Any]:
@@ -26,18 +25,14 @@ def weekly_priors(priors: dict[str, Any]) -> dict[str, Any]:
 
 def with_weekly_r(model: Model, data: Data, step: float) -> Model:
     """From the preset with `R_start` under the name of `beta`. R is `R_start` times exp(`drift`)."""
-    openings, population = _openings(data), sum(sizes_of(model))
-    if not 2 <= len(openings) <= _MOST_WEEKS:
+    if len(_openings(data)) < 2:
         raise ValueError(
-            f"--weekly-r needs 2 to {_MOST_WEEKS} weeks of 7 units of time, and the data have {len(openings):,}. "
-            "Give the times as dates or days, or fit another period."
+            "--weekly-r needs data that span more than a week, which is 7 units of time. "
+            "Give the times as dates or days, or leave it out."
         )
-
-    def beta(p: Params) -> Any:
-        return p["R_start"] * jnp.exp(p["drift"]) * p["mu"] / population
-
     priors = {"R_start" if name == "beta" else name: prior for name, prior in model.priors.items()}
-    priors["drift"] = Piecewise(openings[1:], dist.GaussianRandomWalk(step, len(openings)))
+    priors["drift"] = RandomWalk(step, _WEEK)
+    beta = Product(1 / sum(sizes_of(model)), ("R_start", "mu"), ("drift",))
     transitions = [replace(model.transitions[0], rate=beta), *model.transitions[1:]]
     return Model(model.compartments, transitions, model.emissions, model.population, priors, model.initial)
 
@@ -54,4 +49,5 @@ def weekly_table(fit: Fit) -> pd.DataFrame:
 
 
 def _openings(data: Data) -> np.ndarray:
-    return np.arange(float(data.times[0] if data.start is None else data.start), float(data.times[-1]), _WEEK)
+    begin = float(data.times[0] if data.start is None else data.start)
+    return np.array([begin, *laid_over("drift", as_piecewise(RandomWalk(1.0, _WEEK)), data).breaks])

@@ -114,8 +114,8 @@ class Fit:
     def summary(self) -> pd.DataFrame:
         """The median, 95% interval, bulk ESS, R-hat and prior of each parameter, the final size and the peak.
 
-        The final size counts infections up to the last report. Known constants, walks and noise are left out. From 32 chains on,
-        R-hat is the nested one, which holds however short they are.
+        The final size counts infections up to the last report. Known constants, walks and noise are left out. From 32
+        chains on, R-hat is the nested one, which holds however short they are.
         """
         table = self._summary.copy()
         table.attrs.update(exact=self.exact, leap_error=self.leap_error)

@@ -189,10 +189,8 @@ def random_walk(
     def step(turn: Index, now: _Walk) -> _Walk:
         rng, z = random.normal(now.rng)
         along = jnp.where(turn < 0, 0.0, one_hot(turn % each, size))  # turn -1 only finds the present density
-        position, log_jacobian = (
-            now.position + z * pick(step_sizes, turn % each) * jnp.pad(along, (0, dimension - size)),
-            0.0,
-        )
+        position = now.position + z * pick(step_sizes, turn % each) * jnp.pad(along, (0, dimension - size))
+        log_jacobian: Any = 0.0
         if len(parents):
             rng, u = random.uniform(rng)
             axis, (standardised, before) = pick(parents, turn % each - size), uncentred(system, now.position, names)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 from jax.tree_util import register_static
-from jaxtyping import Array, ArrayLike, Int
+from jaxtyping import Array, Int
 
 from jaxbda._backend import rng as random
 from jaxbda._backend.arrays import Flag, Index, Real, add_at, matvec, one_hot, pick, put, row_sums, select
@@ -132,7 +132,7 @@ def _put_back(system: System, others: Path, history: History) -> Path:
     )
 
 
-def _log_start_excess(system: System, values: Values, others: Path, history: History) -> ArrayLike:
+def _log_start_excess(system: System, values: Values, others: Path, history: History) -> Real | float:
     return values.log_start_excess(system.drawn(add_at(others.start, (history.stratum, history.first), 1.0)))
 
 

@@ -112,8 +112,8 @@ def with_room(values: Any, timed: Piecewise, first: int = 0) -> Any:
 
 
 def _is_carried(model: Model, scope: Scope, name: str, begin: Any, times: Any, slack: Any) -> bool:
-    """Whether particles carry it. A `Piecewise` of one Gaussian walk is as good as a `RandomWalk`, if its periods all lie
-    within the data."""
+    """Whether particles carry it. A `Piecewise` of one Gaussian walk is as good as a `RandomWalk`, if its periods all
+    lie within the data."""
     piecewise, prior = scope.timed[name], scope.priors[name]
     if piecewise._rule or not is_free(prior) or is_traced((begin, times)):
         return is_latent(piecewise)

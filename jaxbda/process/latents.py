@@ -65,7 +65,9 @@ class WalkStep(NamedTuple):
     variance: Real
     opening: Real  # the share of that which the first period has
 
-    neutral = 0.0  # type: ignore[misc]
+    @property
+    def neutral(self) -> float:
+        return 0.0
 
     def at(self, is_first: Flag) -> "WalkStep":
         return self._replace(variance=self.variance * jnp.where(is_first, self.opening, 1.0))
@@ -86,7 +88,9 @@ class WalkStep(NamedTuple):
 class NoiseStep(NamedTuple):
     shape: Real
 
-    neutral = 1.0  # type: ignore[misc]
+    @property
+    def neutral(self) -> float:
+        return 1.0
 
     def at(self, is_first: Flag) -> "NoiseStep":
         return self
@@ -117,7 +121,7 @@ def step_of(prior: dist.Distribution) -> Step:
 
 
 def neutral_value(prior: dist.Distribution) -> Array:
-    return jnp.full(prior.shape(), NoiseStep.neutral if isinstance(prior, Noise) else WalkStep.neutral, float)
+    return jnp.full(prior.shape(), float(isinstance(prior, Noise)), float)
 
 
 def draw_guided(rng: Rng, step: Step, outlook: Outlook) -> tuple[Rng, Real]:

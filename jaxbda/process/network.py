@@ -1,7 +1,8 @@
 """The compartments and transitions that every stratum shares. They are few, so they are static, and unrolled.
 
-A compartment that users declare is the first stage of its stay. Any later stages follow all of those. The outside of an open population is two more compartments, which come last and which users never see. Those who leave
-stay in one. Arrivals come from the other, whose count starts at 0 and goes below it, and plays no part in their hazard.
+A compartment that users declare is the first stage of its stay. Any later stages follow all of those. The outside of an
+open population is two more compartments, which come last and which users never see. Those who leave stay in one.
+Arrivals come from the other, whose count starts at 0 and goes below it, and plays no part in their hazard.
 """
 
 from collections.abc import Sequence

@@ -1,8 +1,8 @@
 """Stays that are not exponential, as a network of exponential stages.
 
 A stay of shape s, whose ceiling is k, ends after stage k - 1 with a chance q, and otherwise after stage k. Every stage
-is left at k - q times the stay's rate, which gives it the stated mean and variance. Where exits share a stay, each takes
-the subject through the stages at its own rate. So every reaction's rate is one declared rate, times a factor.
+is left at k - q times the stay's rate, which gives it the stated mean and variance. Where exits share a stay, each
+takes the subject through the stages at its own rate. So every reaction's rate is one declared rate, times a factor.
 """
 
 import itertools

@@ -64,7 +64,7 @@ class Values(NamedTuple):
         """For a filter. Its particles have their own latent values, and each is checked for itself."""
         return jnp.array(True) if self.steps else self.in_range
 
-    def log_start_excess(self, drawn: Float[Array, "strata inside"]) -> ArrayLike:
+    def log_start_excess(self, drawn: Float[Array, "strata inside"]) -> Real | float:
         """The start's log probability, less what `start` gives it."""
         return 0.0 if self.start_priors is None else self.start_priors.log_excess(drawn, self.start)  # type: ignore[arg-type]
 
@@ -163,11 +163,14 @@ class System(eqx.Module):
     def evaluate(self, params: Params) -> Values:
         """A latent value that is not given is taken at its mean."""
         params = self.completed(params)
-        rates = self._rates(self.rates, self.by_period, params, len(self.breaks) + 1)
+        rates = self._in_stages(self.declared_rates(params), params)
         emitters = tuple(self._emitter(kind, self.by_report, params) for kind in self.kinds)
         start = self.start_probabilities(params) if self.start is None else None
         steps = tuple(step_of(self.prior(name, params)) for name in self.latents)
         return Values(rates, emitters, start, self.start_priors, steps, params if steps else None)
+
+    def declared_rates(self, params: Params) -> Float[Array, "periods strata declared"]:
+        return self._rates(self.rates, self.by_period, self.completed(params), len(self.breaks) + 1)
 
     def completed(self, params: Params) -> Params:
         """With all else that a function may read."""
@@ -182,7 +185,9 @@ class System(eqx.Module):
         if not self.latents:
             return pick(values.rates, period)
         params = self.by_period.in_row(values.params, period) | dict(zip(self.latents, latent, strict=True))  # type: ignore[arg-type]
-        return self._rates([terms.in_row(period) for terms in self.rates], TIMELESS, params, 1)[0]
+        return self._in_stages(
+            self._rates([terms.in_row(period) for terms in self.rates], TIMELESS, params, 1)[0], params
+        )
 
     def emitters_given(self, values: Values, report: Index, latent: Float[Array, " latents"]) -> Emitters:
         """At one report, likewise."""
@@ -310,11 +315,12 @@ class System(eqx.Module):
 
     def _rates(
         self, table: Sequence[Terms], schedule: Schedule, params: Params, rows: int
-    ) -> Float[Array, "rows strata transitions"]:
+    ) -> Float[Array, "rows strata declared"]:
         values = schedule.values((x for terms in table for x in terms.symbols), self.readings, params)
-        declared = [jnp.broadcast_to(terms.evaluate(values), (rows, self.strata)) for terms in table]
-        rates = jnp.stack([declared[origin] for origin in self.network.origins], axis=-1)
-        return rates if self.shapes is None else rates * self.stage_factors(params)
+        return jnp.stack([jnp.broadcast_to(terms.evaluate(values), (rows, self.strata)) for terms in table], axis=-1)
+
+    def _in_stages(self, rates: Float[Array, "*batch declared"], params: Params) -> Reactions:
+        return rates if self.shapes is None else rates[..., self.network.origins] * self.stage_factors(params)
 
     def _emitter(self, kind: Kind, schedule: Schedule, params: Params) -> Emitter:
         if isinstance(kind.family, families.Custom):

@@ -1,7 +1,8 @@
 """What becomes of a value that changes with time, once a forecast has passed its last break.
 
-A random walk takes further steps, noise is drawn anew, and a cycle goes round. A last period that is plainly open, such as after a lockdown, holds. But where values
-came at regular times and simply ran out, holding the last would make every day ahead a Sunday, so that is refused.
+A random walk takes further steps, noise is drawn anew, and a cycle goes round. A last period that is plainly open, such
+as after a lockdown, holds. But where values came at regular times and simply ran out, holding the last would make every
+day ahead a Sunday, so that is refused.
 """
 
 from collections.abc import Collection

@@ -33,6 +33,7 @@ from jaxbda.spec.known import openings
 from jaxbda.spec.model import Model, known_start, people_of, scope_of, sizes_of, start_priors
 from jaxbda.spec.ongoing import Cycle, GammaNoise, RandomWalk, is_latent
 from jaxbda.spec.piecewise import Piecewise, with_values
+from jaxbda.spec.product import Product
 from jaxbda.spec.scope import is_free, shape_of
 from jaxbda.spec.transitions import Transition
 
@@ -43,7 +44,8 @@ FAMILIES: dict[str, Any] = {
     for name in """Beta Cauchy Chi2 Dirichlet Exponential Gamma HalfCauchy HalfNormal InverseGamma Kumaraswamy Laplace
     LogNormal LogUniform Logistic Normal Pareto StudentT Uniform Weibull ExpandedDistribution Independent
     LeftTruncatedDistribution RightTruncatedDistribution TwoSidedTruncatedDistribution
-    BetaBinomial BinomialProbs CategoricalProbs DiscreteUniform GammaPoisson GeometricProbs NegativeBinomial2 Poisson""".split()  # noqa: SIM905
+    BetaBinomial BinomialProbs CategoricalProbs DiscreteUniform GammaPoisson GeometricProbs NegativeBinomial2
+    Poisson""".split()  # noqa: SIM905
 }
 _EMISSIONS = {family.__name__: family for family in (Binomial, Poisson, NegativeBinomial, Bernoulli)}
 _SHAPES = ("batch_shape", "reinterpreted_batch_ndims", "is_sparse")  # the arguments that are not arrays of floats
@@ -61,6 +63,8 @@ def declare(model: Model, probes: Probes | None = None) -> Declaration:
             return {"breaks": list(value.breaks), "values": [rate(part) for part in value.values]}
         if isinstance(value, Mapping):
             return {"strata": {str(stratum): rate(value[stratum]) for stratum in model.strata}}
+        if isinstance(function := getattr(value, "function", None), Product):
+            return {"product": [function.number, list(function.factors), list(function.exponents)]}
         return code(value) if callable(value) else value
 
     def transition(t: Transition) -> Declaration:
@@ -260,6 +264,9 @@ def _prior(plain: Any) -> Any:
 def _rate(plain: Any) -> Any:
     if not isinstance(plain, dict):
         return plain
+    if "product" in plain:
+        number, factors, exponents = plain["product"]
+        return Product(number, tuple(factors), tuple(exponents))
     if "breaks" in plain:
         return Piecewise(plain["breaks"], [_rate(value) for value in plain["values"]])
     return {stratum: _rate(value) for stratum, value in plain["strata"].items()}

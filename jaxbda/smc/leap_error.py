@@ -7,7 +7,7 @@ moves the posterior mean by the posterior covariance times its gradient.
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxbda._backend.arrays import Real, finite, matvec, smallest
 from jaxbda._backend.native import native
@@ -29,7 +29,7 @@ def shortest_leap(target: Target) -> Real:
 
 
 @native
-def leap_error(target: Target, mean: Position, root: Float[Array, "dimensions dimensions"], longest: Real) -> Real:
+def leap_error(target: Target, mean: Position, root: Float[Array, "dimensions dimensions"], longest: ArrayLike) -> Real:
     """The largest shift of a posterior mean, in its standard deviations. `root` is that of the posterior covariance."""
     (system, reports), size = target, len(mean)
     if not size:
@@ -43,7 +43,7 @@ def leap_error(target: Target, mean: Position, root: Float[Array, "dimensions di
         return kalman_filter(model, start).predicted.log_likelihood(reports.counts)
 
     positions = jnp.tile(jnp.concatenate([mean + root.T, mean - root.T]), (2, 1))
-    steps = jnp.repeat(jnp.stack([longest, longest / 2]), 2 * size)
+    steps = jnp.repeat(longest * jnp.array([1.0, 0.5]), 2 * size)
     coarse, fine = lax.map(log_likelihood, (positions, steps)).reshape(2, 2, size)
     above, below = _REST * (fine - coarse)
     shifts = matvec(root, finite(above - below) / 2)

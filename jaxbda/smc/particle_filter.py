@@ -5,9 +5,10 @@
     log likelihood += log mean w
     a = resample(w)
 
-Each particle has its own values of any walks and noise, which it draws as their periods open. A guided filter also forces the events that a low or precise report counts. Given a reference trajectory it is
-conditional SMC. It stores no events: each particle's random numbers follow from its interval and its slot, so the slots
-of one particle's ancestors are enough to replay its path.
+Each particle has its own values of any walks and noise, which it draws as their periods open. A guided filter also
+forces the events that a low or precise report counts. Given a reference trajectory it is conditional SMC. It stores no
+events: each particle's random numbers follow from its interval and its slot, so the slots of one particle's ancestors
+are enough to replay its path.
 """
 
 import functools

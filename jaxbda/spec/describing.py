@@ -20,7 +20,8 @@ def describe_prior(prior: Any) -> str:
     """Such as "Gamma(1, 2)", with the arguments in the constructor's order, or "fixed at 1"."""
     if is_latent(prior):
         sd = prior.values.link if isinstance(prior.values, Dependent) else _text(prior.values.scale)
-        return f"{'RandomWalk' if isinstance(typical_of(prior.values), Walk) else 'GammaNoise'}({sd}, {prior._rule.every:g})"
+        kind = "RandomWalk" if isinstance(typical_of(prior.values), Walk) else "GammaNoise"
+        return f"{kind}({sd}, {prior._rule.every:g})"
     if isinstance(prior, Dependent):
         return f"{_family(as_given(prior.typical))} given {', '.join(prior.link.names)}"
     if isinstance(prior, Piecewise):

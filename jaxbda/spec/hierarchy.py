@@ -131,7 +131,7 @@ class _Resolver:
             ) from error
 
     def _formula(self, name: str, function: Method, values: dict[str, Any]) -> Formula:
-        parents = {
+        parents: dict[str, tuple[tuple[int, ...], type]] = {
             parent: (jnp.shape(x), int if jnp.issubdtype(x.dtype, jnp.integer) else float)
             for parent, x in sorted(values.items())
         }

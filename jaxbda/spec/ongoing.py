@@ -1,4 +1,4 @@
-"""Values that go on for ever. A model holds each as a `Piecewise` whose breaks follow from a rule, and from the data."""
+"""Values that go on for ever. A model holds each as a `Piecewise` whose breaks follow from a rule and the data."""
 
 import datetime as dt
 import math
@@ -82,8 +82,8 @@ def as_piecewise(prior: RandomWalk | GammaNoise) -> Piecewise:
     return with_rule(Rule(prior.every), Dependent(values, prior.sd) if is_named else values)
 
 
-def cycling(name: str, cycle: Cycle | Rule, values: Any) -> Piecewise:
-    """From its values as a model keeps them."""
+def cycling(name: str, cycle: Any, values: Any) -> Piecewise:
+    """From a `Cycle` or its `Rule`, and its values as a model keeps them."""
     shape = values.shape() if hasattr(values, "log_prob") else np.shape(values)
     if not shape or not shape[0]:
         raise ValueError(

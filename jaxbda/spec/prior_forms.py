@@ -37,7 +37,7 @@ def as_prior(name: str, prior: Any, strata: Named, compartments: tuple[str, ...]
             values = _unlabelled(
                 name, prior.values, lambda x: [None, *(_strata_if_meant(i, strata) for i in x.axes[1:])]
             )
-            return cycling(name, getattr(prior, "_rule", prior), _plain(name, values))
+            return cycling(name, prior if isinstance(prior, Cycle) else prior._rule, _plain(name, values))
         if isinstance(prior, Piecewise):
             return _timed(name, prior, strata)
         if name == P_INIT and isinstance(prior, Mapping) and set(prior) == set(compartments) != set(strata.labels):

@@ -104,7 +104,7 @@ def _check_support(what: str, prior: dist.Distribution, use: Use) -> None:
     fits &= use.role != "shape" or np.all(high < np.inf)
     if not (innermost(support) is dist.constraints.simplex if use.role == "start" else fits):
         reach = "" if is_traced(ends) else f", with draws from {low.min():.7g} to {high.max():.7g}"
-        mend = "Use a prior such as " + example + "."
+        mend: str = "Use a prior such as " + example + "."
         if isinstance(prior, Walk):
             mend = f"Give a function of it there, such as lambda p: jnp.exp(p[{use.term!r}])."
         raise ValueError(

@@ -68,7 +68,7 @@ def test_chains_start_apart_on_possible_paths(steps, monkeypatch):
     example = EXAMPLES["sir"]
     chains = run.start_run(KEY, pose(example.model(), example.data(), "auto"), 4, 0, 1, "auto").chains
     assert len(set(chains.state.params["beta"])) == 4
-    for _, (_, (first, ((time, reaction, _), size), _), status, *_), _ in (taken(chains, k) for k in range(4)):
+    for _, (_, (first, ((time, reaction, _), size), *_), status, *_), _ in (taken(chains, k) for k in range(4)):
         change = np.where(reaction[:size] == 0, 1, -1) * (time[:size] <= example.data().times[:, None])
         assert status == bda.Status.OK and (first[0, 1] + change.sum(1) >= example.reports["cases"]).all()
 

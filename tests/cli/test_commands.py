@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -176,7 +177,7 @@ def test_running_totals_are_incidence_and_warnings_take_one_line(shell, posed):
         (FIT.replace("cases", "absent"), None, "does not exist"),
         (FIT.replace("sir", "sier"), None, "'seir'"),
         (FIT.replace("--model sir", ""), None, "Missing option '--model'"),
-        (FIT.replace("10", "1000000000"), None, "the limit is 100,000,000"),
+        (FIT.replace("10", "100000000000"), None, "the limit is 10,000,000,000"),
         (FIT.replace("10", "2"), None, "only 2 subjects"),
         (FIT.replace("results", "cases.csv/results"), None, "cases.csv"),
         (f"{FIT} --prior 'muu=Gamma(1,2)'", None, "Did you mean 'mu'"),
@@ -261,7 +262,13 @@ def test_a_weekly_r_takes_the_place_of_beta(shell, posed):
     shell(f"{FIT} --weekly-step 0.3 --prior 'R_start=Gamma(4,2)'")
     priors = posed[0].priors
     assert "beta" not in priors and describe_prior(priors["R_start"]) == "Gamma(4, 2)"
-    assert priors["drift"].breaks == (7, 14, 21) and priors["drift"].values.scale == 0.3
+    assert describe_prior(priors["drift"]) == "RandomWalk(0.3, 7)"
+
+
+def test_each_stay_takes_a_shape_or_a_prior_for_one(shell, posed):
+    shell(f"{FIT.replace('sir', 'seir')} --shape 'E=2.5,I=Uniform(1, 4)'")
+    assert [transition.shape for transition in posed[0].transitions] == [1, 2.5, "shape_I"]
+    assert describe_prior(posed[0].priors["shape_I"]) == "Uniform(1, 4)"
 
 
 @pytest.mark.slow
@@ -273,3 +280,6 @@ def test_a_weekly_r_is_written(shell):
     )[0] in (0, 3)
     table = pd.read_csv("results/weekly_r.csv")
     assert len(table) == 3 and (table.effective_R_median <= table.R_median).all() and table.R_median[0] > 1
+    fit = bda.load("results/fit.nc")
+    assert fit.forecast(jax.random.key(0), ["2021-04-05"]).samples["drift"].shape[2] == 5
+    assert fit.extend(5).reproduction_number(by_period=True).shape[1:] == (len(fit.samples["mu"][0]) + 5, 3)

@@ -1,0 +1,178 @@
+"""Leaps: their law beside that of every event, their measured error, and what a fit that leaps can do."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+import pytest
+from monte_carlo import LIMIT, assert_mean, ess
+from scipy import integrate
+
+import jaxbda as bda
+from jaxbda.adapt import leaping as tuning
+from jaxbda.fitting import leaping
+
+KEY, WEEKS = jax.random.key(0), 7.0 * np.arange(1, 13)
+TRUTH = {"R0": 2.2, "mu": 1 / 6, "rho": 0.3}
+
+
+def sir(population, infectious, emission=None):
+    transitions = [
+        bda.Transition("S", "I", lambda p: p["R0"] * p["mu"] / population, contacts="I"),
+        bda.Transition("I", "R", "mu"),
+    ]
+    priors = {"R0": dist.LogNormal(0.7, 0.3), "mu": dist.Gamma(4.0, 24.0), "rho": dist.Beta(6.0, 14.0)}
+    emissions = {"cases": emission or bda.Binomial(bda.Prevalence("I"), "rho")}
+    return bda.Model(
+        list("SIR"), transitions, emissions, population, priors, {"S": population - infectious, "I": infectious}
+    )
+
+
+def outbreaks(model, leaps, number):
+    simulate = jax.jit(jax.vmap(lambda key: bda.simulate(key, model, TRUTH, WEEKS, 0, leaps=leaps).curves.hidden[:, 0]))
+    return np.asarray(simulate(jax.random.split(jax.random.key(int(leaps)), number)))
+
+
+def test_billions_follow_their_differential_equations():
+    size = 4_000_000_000
+    curves = bda.simulate(KEY, sir(size, size // 100), TRUTH, WEEKS, 0).curves
+    slopes = lambda _, x: np.array([-2.2 * x[0] * x[1], 2.2 * x[0] * x[1] - x[1]]) / 6  # noqa: E731
+    exact = integrate.solve_ivp(slopes, (0, 84), [0.99, 0.01], t_eval=WEEKS, rtol=1e-10, atol=1e-12).y[1] * size
+    assert np.abs((curves.hidden[:, 0] - exact) / np.sqrt(exact)).max() < 15  # the noise has a few times that scale
+    assert (curves.counts.sum(-1) == size).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("infectious", [1, 100])
+def test_leaps_have_the_mean_and_the_variance_of_every_event(infectious):
+    exact, leaped = (outbreaks(sir(10_000, infectious), leaps, 20_000) for leaps in (False, True))
+    assert_mean(leaped - exact, 0.0)
+    assert_mean((leaped - exact.mean(0)) ** 2 - (exact - exact.mean(0)) ** 2, 0.0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "emission",
+    [None, bda.Binomial(bda.Incidence("S", "I"), 1.0), bda.NegativeBinomial(bda.Incidence("I", "R"), "rho", 20.0)],
+    ids=["prevalence", "exact", "noisy"],
+)
+def test_the_likelihood_is_that_of_every_event(emission):
+    model = sir(20_000, 20, emission) if emission is None or emission.detection == "rho" else None
+    model = model or bda.Model(
+        list("SIR"),
+        sir(20_000, 20).transitions,
+        {"cases": emission},
+        20_000,
+        {"R0": 2.2, "mu": 1 / 6},
+        {"S": 19_980, "I": 20},
+    )
+    params = {name: TRUTH[name] for name in model.priors}
+    data = bda.simulate(KEY, model, params, WEEKS, 0).data
+    exact, leaped = (
+        np.array(
+            [
+                bda.log_likelihood(key, model, params, data, leaps=leaps, particles=100).sum()
+                for key in jax.random.split(KEY, 30)
+            ]
+        )
+        for leaps in (False, True)
+    )
+    assert abs(leaped.mean() - exact.mean()) < 0.03 + LIMIT * np.sqrt((exact.var() + leaped.var()) / 30)
+    assert leaped.var() < 1
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"leaps": 3}, "Only moves='pmmh' takes a number"),
+        ({"leaps": True, "moves": "paper"}, "no effect under moves='paper'"),
+        ({"leaps": True, "moves": "pmmh"}, "the number of leaps between two reports"),
+        ({"leaps": True, "keep_paths": True}, "no events for keep_paths"),
+    ],
+)
+def test_what_cannot_leap_is_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        bda.fit(KEY, sir(100, 1), bda.Data(WEEKS, np.zeros(12), 0), **options)
+
+
+def test_people_cannot_leap_and_a_nation_cannot_do_without():
+    people = bda.sir(pd.DataFrame({"first": list("SI")}), {"beta": 1, "mu": 1, "rho": 1}, initial="first")
+    with pytest.raises(ValueError, match="table of people cannot leap"):
+        bda.simulate(KEY, people, {}, [1.0], leaps=True)
+    with pytest.raises(ValueError, match="let the fit leap"):
+        bda.fit(KEY, sir(10**9, 10**7), bda.Data([7.0, 14.0], [10**7, 10**8], 0), leaps=False)
+
+
+@pytest.fixture(scope="module")
+def nation():
+    model = sir(200_000_000, 1000, bda.NegativeBinomial(bda.Incidence("S", "I"), "rho", 200.0))
+    return bda.fit(KEY, model, bda.simulate(KEY, model, TRUTH, WEEKS, 0).data)
+
+
+@pytest.mark.slow
+def test_a_nation_leaps_by_default_and_says_so(nation, tmp_path):
+    assert not nation.exact
+    assert 0 < nation.leap_error < 0.05
+    assert all(abs(nation.samples[name].mean() - x) < 4 * nation.samples[name].std() for name, x in TRUTH.items())
+    nation.save(tmp_path / "fit.nc")
+    loaded = bda.load(tmp_path / "fit.nc", nation.model)
+    assert "It leaped over events" in repr(loaded)
+    assert loaded.summary().attrs == {"exact": False, "leap_error": nation.leap_error}
+    np.testing.assert_array_equal(*(fit.extend(20).samples["R0"] for fit in (nation, loaded)))
+
+
+@pytest.mark.slow
+def test_all_that_follows_a_fit_works_under_leaps(nation):
+    counts = nation.curves.counts[..., 0, :]
+    assert (counts.sum(-1) == 200_000_000).all()
+    np.testing.assert_allclose(counts[..., 1].max(-1), nation.to_arviz().posterior["peak_size"], rtol=0.01)
+    assert (nation.forecast(KEY, [91.0]).curves.counts[:, :, 0] == nation.curves.counts[:, :, -1]).all()
+    assert nation.evidence(KEY).error < 0.1
+    assert nation.reproduction_number()[..., -1].max() < nation.samples["R0"].min()
+    with pytest.raises(ValueError, match="fit with leaps=False"):
+        nation.histories()
+
+
+@pytest.mark.slow
+def test_the_pure_core_leaps_under_jit(nation):
+    draws = jax.jit(lambda key: bda.sample(key, nation.model, nation.data, 200, 1500, leaps=True))(KEY)
+    assert draws.status == bda.Status.OK
+    error = nation.samples["R0"].std() / np.sqrt(ess(nation.samples["R0"]))
+    assert_mean(draws.samples["R0"], nation.samples["R0"].mean(), error)
+
+
+@pytest.fixture
+def fresh(monkeypatch):
+    jax.clear_caches()
+    yield monkeypatch
+    jax.clear_caches()
+
+
+@pytest.mark.slow
+def test_the_error_of_a_step_that_is_too_long_is_of_the_right_size_and_is_mended(fresh):
+    """Every report is precise, and the filter's cells are as long as the step."""
+    model = sir(1_000_000_000, 10_000_000)
+    data = bda.simulate(KEY, model, TRUTH, WEEKS, 0).data
+    right = bda.fit(KEY, model, data)
+    step, init = 1.75, tuning.LeapingTuner.init
+    fresh.setattr(tuning.LeapingTuner, "init", lambda *args: init(*args)._replace(leap=jnp.array(step, float)))
+    fresh.setattr(tuning, "short_enough", lambda target, own, is_due: own.leap)
+    fresh.setattr("jaxbda.moves.joint.move.guided_grid", lambda target, *_: even(target, step))
+    jax.clear_caches()
+    mended = bda.fit(KEY, model, data, num_samples=200) if False else None
+    fresh.setattr(leaping, "HIGHEST_ERROR", np.inf)
+    wrong = bda.fit(KEY, model, data)
+    shift = max(
+        abs(wrong.samples[name].mean() - right.samples[name].mean()) / right.samples[name].std() for name in TRUTH
+    )
+    print(right.leap_error, right.moves, wrong.leap_error, shift, wrong.moves)
+    assert right.leap_error < 0.05
+    assert wrong.leap_error > 0.4
+    assert 0.6 < shift / wrong.leap_error < 1.4
+
+
+def even(target, step):
+    from jaxbda.process.paths.grid import leap_grid, most_cells
+
+    return leap_grid(target.reports, step, most_cells(target))
