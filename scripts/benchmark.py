@@ -4,7 +4,9 @@ Each population has one simulated SIR outbreak: R0 2.2, a mean infectious period
 infectious, and 17 weekly reports that detect 30% of the infectious. Every method fits beta, mu and rho to it, with
 the same priors and four chains. One more outbreak is reported as weekly new infections, of which 90% are detected.
 
-The cost is the CPU time of tuning, warm-up and sampling, over the smallest bulk ESS of the three. Compilation is
+"exact" and "leaps" are the default sampler with `leaps=False` and `leaps=True`.
+
+The cost is the CPU time of warm-up and sampling, over the smallest bulk ESS of the three. Compilation is
 timed apart. A method is skipped where its budget buys too few steps. A run with an ESS under 50 or an R-hat above 1.1
 has not converged, and gives only a lower bound: its CPU time over 50, or over its ESS if that is more.
 
@@ -32,7 +34,8 @@ from reporting import markdown
 import jaxbda as bda
 from jaxbda.results.diagnostics import ess, r_hat
 
-METHODS = ("auto", "paper", "pmmh", "pypomp")
+METHODS = ("leaps", "exact", "paper", "pmmh", "pypomp")
+DEFAULT = ("leaps", "exact")
 PARAMETERS = ("beta", "mu", "rho")
 CHAINS = 4
 LEAST_ESS, MOST_R_HAT = 50, 1.1
@@ -82,7 +85,8 @@ def timed(function, *args, **kwargs):
 
 
 def fit_case(case, moves, chains, warmup, samples):
-    options = {"moves": moves, "num_chains": chains, "num_warmup": warmup, "num_samples": samples, "progress": False}
+    sampler = {"leaps": moves == "leaps"} if moves in DEFAULT else {"moves": moves}
+    options = sampler | {"num_chains": chains, "num_warmup": warmup, "num_samples": samples, "progress": False}
     options |= {"subjects_per_step": SUBJECTS_PER_STEP} if moves == "paper" else {}
     return bda.fit(jax.random.key(SAMPLER_SEED), case.model, case.data, **options)
 
@@ -106,7 +110,7 @@ def measure_jaxbda(case, moves, budget):
 
     warmup = min(int(budget / step / 2), MOST_WARMUP)
     fit, warming = timed(fit_case, case, moves, CHAINS, warmup, 1)
-    if moves == "auto":  # whose whole warm-up may have compiled other moves than the pilots did
+    if moves in DEFAULT:  # whose whole warm-up may have compiled other moves than the pilots did
         first, (fit, warming) = warming, timed(fit_case, case, moves, CHAINS, warmup, 1)
         compilation += max(first - warming, 0.0)
     sampling, drawn, more = 0.0, 0, FEWEST_STEPS // 4
@@ -121,10 +125,10 @@ def measure_jaxbda(case, moves, budget):
 def measure_pypomp(case, posterior, budget):
     import pypomp_sir
 
-    posterior = posterior or fit_case(case, "auto", 1, 100, 200).samples
+    posterior = posterior or fit_case(case, "leaps", 1, 100, 200).samples
     key = jax.random.key(SAMPLER_SEED)
     draws, clock, settings = pypomp_sir.sample(key, case, posterior, CHAINS, budget, FEWEST_STEPS)
-    return Measurement(draws, clock.running if draws else math.nan, clock.compiling, settings)
+    return Measurement(draws, clock.latest if draws else math.nan, clock.compiling, settings)
 
 
 def judge(measurement):
@@ -157,10 +161,14 @@ def run(populations, reports, methods, budget):
             else:
                 measurement = measure_jaxbda(case, method, budget)
             row = {"population": population, "reports": reports, "method": method, **judge(measurement)}
-            if method in ("paper", "pmmh"):  # their steps pass over every event, so a hopeless one need not compile
+            if method in (
+                "exact",
+                "paper",
+                "pmmh",
+            ):  # their steps pass over every event, so a hopeless one need not compile
                 step_per_subject[method] = measurement.step / population
-            if method == "auto":
-                posterior = measurement.draws
+            if method in DEFAULT:
+                posterior = measurement.draws or posterior
             print(f"{population:,} {method}: {row['status']}", file=sys.stderr)
             yield row
 
@@ -220,7 +228,7 @@ def setting(methods):
 
 def parse_arguments():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--populations", type=int, nargs="+", default=[10**k for k in range(3, 7)], metavar="N")
+    parser.add_argument("--populations", type=int, nargs="+", default=[10**k for k in (3, 4, 5, 6, 8)], metavar="N")
     parser.add_argument("--incidence", type=int, nargs="*", default=[10_000], metavar="N", help="populations for that")
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
     parser.add_argument("--seconds", type=float, default=20.0, help="CPU seconds of sampling in each run (default 20)")

@@ -24,6 +24,7 @@ from reporting import markdown, panels
 from scipy import stats
 
 import jaxbda as bda
+from jaxbda.spec.links import Dependent
 
 DRAWS = 79  # so that ranks 2 to 77 are a 95% interval exactly
 THIN, WARMUP = 8, 200
@@ -53,6 +54,7 @@ def designs():
         "households": (households(), weeks[1:7], 0.0),
         "counted": (bda.sir(300, priors(300, [90, 3, 5], rho=1.0), emission=new_cases), weeks[1:11], 0.0),
         "towns": (towns(), weeks[1:9], 0.0),
+        "noisy": (noisy(), weeks[1:9], 0.0),
     }
 
 
@@ -77,12 +79,26 @@ def towns():
     return bda.Model(["S", "I", "R"], transitions, streams, dict.fromkeys(names, 50), priors(50, [90, 3, 5]))
 
 
+def noisy():
+    """Two villages of 100 with pooled rates, weekly noise of an unknown size, and a stay that has a shape."""
+    names = ["north", "south"]
+    transitions = [
+        bda.Transition("S", "I", lambda p: p["beta"] * p["noise"], contacts="I", mixing=np.eye(2)),
+        bda.Transition("I", "R", "mu", shape=2.5),
+    ]
+    streams = {name: bda.Binomial(bda.Incidence("S", "I", name), "rho") for name in names}
+    pooling = {"centre": dist.Normal(np.log(0.0033), 0.25), "spread": dist.HalfNormal(0.3), "sd": dist.Gamma(6.0, 6.0)}
+    given = pooling | priors(100, [90, 5, 5], noise=bda.GammaNoise("sd", 7))
+    given["beta"] = lambda p: dist.LogNormal(p["centre"], p["spread"]).expand([2])
+    return bda.Model(["S", "I", "R"], transitions, streams, dict.fromkeys(names, 100), given)
+
+
 def quantities(model, data, params, curves):
     """What is ranked, for one draw or for the truth."""
     hidden, y = curves.hidden[:, 0], data.counts[next(iter(model.emissions))]
     is_noisy = y.ndim == 1 and "rho" in params
     fit = {"log likelihood": dist.Binomial(hidden, params["rho"]).log_prob(y).sum()} if is_noisy else {}
-    return {name: params[name] for name in free(model) if name != "p_init"} | {
+    return {name: params[name].ravel()[0] for name in free(model) if name != "p_init"} | {
         "p_init[I]": params["p_init"][model.compartments.index("I")],
         "removals": curves.transitions[-1, :, -1].sum(),
         "infections": curves.transitions[-1, :, 0].sum(),
@@ -92,13 +108,16 @@ def quantities(model, data, params, curves):
 
 
 def free(model):
-    return {name: prior for name, prior in model.priors.items() if isinstance(prior, dist.Distribution)}
+    """But for any noise, which `simulate` draws. Parents come first."""
+    return {name: prior for name, prior in model.priors.items() if isinstance(prior, dist.Distribution | Dependent)}
 
 
 def rank_the_truth(key, model, times, start):
     """For one simulated data set: each quantity's rank, with ties broken at random, and the chain's status."""
     outbreak_key, chain_key, tie_key, *prior_keys = jax.random.split(key, 3 + len(free(model)))
-    truth = {name: prior.sample(k) for (name, prior), k in zip(free(model).items(), prior_keys, strict=True)}
+    truth = {}
+    for (name, prior), own in zip(free(model).items(), prior_keys, strict=True):
+        truth[name] = (prior.link(truth) if isinstance(prior, Dependent) else prior).sample(own)
     outbreak = bda.simulate(outbreak_key, model, truth, times, start)
     draws = bda.sample(chain_key, model, outbreak.data, WARMUP, DRAWS, thin=THIN, capacity=capacity(model))
     true = quantities(model, outbreak.data, truth, outbreak.curves)

@@ -1,7 +1,7 @@
 """The benchmark's SIR model under pypomp's particle MCMC.
 
 The tuning favours pypomp. Its chains start at the truth, and the covariance of its random walk comes free of charge
-from the posterior of the "auto" run. It runs in float32, with its own fast binomial sampler on all particles at once.
+from the posterior of our run. Its pilot runs are not timed. It runs in float32, with its own fast binomial sampler on all particles at once.
 Its filter is sized for a log likelihood with a standard deviation of about 1, where short pilot chains settle.
 
 Its binomial Euler steps are approximate, so its medians drift from the exact ones, and its cost goes as 1 / STEP.
@@ -72,7 +72,7 @@ class Clock:
     """CPU seconds, with compilation apart."""
 
     def __init__(self):
-        self.compiling = self.running = self.latest = 0.0
+        self.compiling = self.latest = 0.0
 
     def run(self, function, *args):
         began = time.process_time()
@@ -81,7 +81,6 @@ class Clock:
         result = jax.device_get(compiled(*args))
         self.latest = time.process_time() - ready
         self.compiling += ready - began
-        self.running += self.latest
         return result
 
 

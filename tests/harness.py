@@ -115,7 +115,7 @@ def _shapes(rng, target, state, setting):
     """With blocks, since it never changes a stay."""
     rng, other = random.split(rng)
     state = _blocks(other, target, state, setting)
-    return Shapes.of(target.system, ROOM).step(rng, target, state, Repeats(jnp.array(1)), setting.context)[1]
+    return Shapes(ROOM).step(rng, target, state, Repeats(jnp.array(1)), setting.context)[1]
 
 
 def _mix(rng, target, state, setting):

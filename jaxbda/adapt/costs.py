@@ -33,6 +33,7 @@ def kalman_cost(target: Target, cells: Real, for_likelihood: bool = False) -> Ar
     (system, reports), members = target, strata_in_a_block(target.system, for_likelihood)
     size, cells = members * Dynamics.of(system).size, jnp.maximum(cells, reports.spans.size)
     products = min(3 * size**3, 12_000 + size**3 / 10)  # large ones go to a library
+    products += 2 * (size + members * Dynamics.of(system).remembered) ** 2 * system.has_delays
     work = 1500 + cells * system.strata / members * (130 + products) + max(150, size**2) * reports.counts.size
     return cost_of(work, cells + reports.size * (1 + members * len(system.kinds)))
 

@@ -16,7 +16,6 @@ from jaxbda.smc.leap_error import HIGHEST_ERROR, leap_error, shortest_leap
 
 _AIM = HIGHEST_ERROR / 2  # since the posterior that warm-up has seen is only an estimate
 _SHORTER = 0.7  # the factor on a step that errs too much
-_CELLS_TO_LEAPS = 2.0  # the leaps for each cell that the approximation needs, at first
 _MEASURED_IN = 3  # every so many windows, which includes the last of ten
 
 
@@ -26,9 +25,7 @@ class LeapingTuner(JointTuner):
 
     def init(self, estimate: Estimate) -> JointTuning:
         reports = self.target.reports
-        leap = jnp.maximum(
-            (reports.end - reports.begin) / (_CELLS_TO_LEAPS * estimate.cells), shortest_leap(self.target)
-        )
+        leap = jnp.maximum((reports.end - reports.begin) / estimate.cells, shortest_leap(self.target))
         events = events_as_dear_as_leaps(self.target, estimate.events, leap, estimate.cells)
         return super().init(estimate._replace(events=events))._replace(leap=leap)
 

@@ -76,7 +76,9 @@ def _noise_by_grid(target: Target, tuning: JointTuning, window: Window) -> tuple
     spread = jnp.sum(by_grid.interval_noise / by_grid.interval_passes / tuning.shares, axis=1, where=is_seen)
     is_telling = (is_seen.sum() > _TELLING_SHARE * target.reports.size) & (spread.min() > 0)
     redraws = by_grid.redraws.number.mean() * window.runs
-    excess = _USUAL_EXCESS * (jnp.sqrt(jnp.prod(noise / spread)) / _USUAL_EXCESS) ** (redraws / (redraws + _FEW_REDRAWS))
+    excess = _USUAL_EXCESS * (jnp.sqrt(jnp.prod(noise / spread)) / _USUAL_EXCESS) ** (
+        redraws / (redraws + _FEW_REDRAWS)
+    )
     noise = jnp.where(is_telling, spread * excess, noise)
 
     is_settled = (window.number > 1) & (tuning.noise > 0) & (acceptance[0] > _SETTLED_ACCEPTANCE)

@@ -222,7 +222,7 @@ def _expander(target: Target, size: int, for_likelihood: bool = False) -> Any:
         nominal, predicted = kalman_filter(model, start)
 
         def expected_events(cell: Index) -> Real:
-            x = model.by_stratum(pick(nominal.cells, cell))
+            x = model.counts(pick(nominal.cells, cell))
             rates = system.rates_given(model.values, pick(grid.period, cell), model.dynamics.latent(x))
             return jnp.sum(rates * model.dynamics.pressure(system, x)) * pick(grid.durations, cell)
 

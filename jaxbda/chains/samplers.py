@@ -40,7 +40,7 @@ def auto(target: Target, room: int, leaps: bool = False) -> list[Move | bool]:
 
 
 def _shapes(system: System, room: int) -> Move | bool:
-    return bool(unknown_shapes(system)) and Shapes.of(system, room)
+    return bool(unknown_shapes(system)) and Shapes(room)
 
 
 def _most_particles(target: Target) -> int:

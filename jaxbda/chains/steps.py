@@ -169,7 +169,7 @@ def _draw(rng: Rng, problem: Problem, state: State, peak: Peak, status: ArrayLik
     info = StepInfo(*acceptances, density, state.path.num_events, status == Status.TABLE_FULL)  # type: ignore[call-arg, arg-type]
     samples = {**state.params, **derived(system, state.params, state.path.start)}
     people = PeopleDraw.of(rng, target, values, survey, summed.hidden) if system.has_people else None
-    curves = condensed(system, curves_of(system, grid, survey.counts, survey.so_far))
+    curves = condensed(system, curves_of(system, values.emitters, grid, survey.counts, survey.so_far))
     return Draw(samples, curves, peak, info, None, people, _stages(system, survey.counts[-1]))
 
 

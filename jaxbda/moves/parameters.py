@@ -21,6 +21,7 @@ from jaxbda.process.paths.density import log_likelihood
 from jaxbda.process.paths.grid import curve_grid
 from jaxbda.process.paths.tally import Totals, totals
 from jaxbda.process.reports import Target
+from jaxbda.process.streams import delayed
 from jaxbda.process.system import Counts, System
 from jaxbda.process.terms import Schedule
 from jaxbda.spec.distributions.scales import location_and_scale
@@ -88,6 +89,8 @@ def update_parameters(
 def gibbs(rng: Rng, target: Target, params: Params, totals: Totals) -> tuple[Rng, dict[str, Array]]:
     """Given the path the conjugate parameters are independent, and each is a function of Gamma draws."""
     system, shapes, rates = target.system, {}, {}
+    if system.has_delays:
+        totals = totals._replace(hidden=delayed(system.evaluate(params).emitters, totals.hidden))
     for name, family in system.conjugate.items():
         prior: Any = system.prior(name, params)
         if family is dist.Dirichlet:

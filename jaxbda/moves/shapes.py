@@ -48,25 +48,16 @@ def unknown_shapes(system: System) -> list[str]:
 @dataclass(frozen=True)
 class Shapes(Move):
     room: int  # for the population
-    origins: tuple[tuple[str, tuple[int, ...]], ...]  # each shape, and the declared transitions that have it
 
     name = "shapes"
-
-    @classmethod
-    def of(cls, system: System, room: int) -> "Shapes":
-        assert system.shapes is not None
-        having = {name: np.flatnonzero(system.shapes.where(name)[0]) for name in unknown_shapes(system)}
-        return cls(room, tuple((name, tuple(origins.tolist())) for name, origins in having.items()))
 
     def step(
         self, rng: Rng, target: Target, state: State, tuning: Repeats, context: Context
     ) -> tuple[Rng, State, Info]:
         def redraw() -> tuple[Rng, State, Info]:
             (later, path), params = self._with_identities(rng, target.system, state.path), dict(state.params)
-            for name, origins in self.origins:
-                later, params[name], path = _redraw(
-                    later, _Stay.of(target, params, origins), params, name, path, context
-                )
+            for name in unknown_shapes(target.system):
+                later, params[name], path = _redraw(later, _Stay.of(target, params, name), params, name, path, context)
             path = tables.without_labels(path) if state.path.first is None else path
             return later, state.moved(params, path), Info(jnp.zeros(()), path.events.overflowed)
 
@@ -102,8 +93,9 @@ class _Stay(NamedTuple):
     rates: Float[Array, "periods strata declared"]  # 0 for the other transitions
 
     @classmethod
-    def of(cls, target: Target, params: Params, origins: tuple[int, ...]) -> "_Stay":
+    def of(cls, target: Target, params: Params, name: str) -> "_Stay":
         system, reports = target
+        origins = [part.origin for part in system.network.parts if part.shape == name]
         has_shape = np.isin(range(system.network.declared.transitions), origins)
         opens = jnp.clip(jnp.append(reports.begin, system.breaks), reports.begin, reports.end)
         return cls(target, has_shape, opens, system.declared_rates(params) * has_shape)

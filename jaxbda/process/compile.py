@@ -9,6 +9,7 @@ import numpyro.distributions as dist
 
 from jaxbda._backend.arrays import fresh, is_traced, padded
 from jaxbda.process import pools
+from jaxbda.process.delays import Delay
 from jaxbda.process.families import family_of
 from jaxbda.process.infection import infections, never_ends
 from jaxbda.process.neighbours import Neighbours
@@ -20,7 +21,7 @@ from jaxbda.process.streams import Kind
 from jaxbda.process.system import Derived, System
 from jaxbda.process.terms import Schedule, Terms
 from jaxbda.spec.distributions.mending import as_given
-from jaxbda.spec.emissions import Bernoulli, Prevalence, Reporting
+from jaxbda.spec.emissions import Bernoulli, Prevalence, Reporting, delay_of
 from jaxbda.spec.known import periods_of
 from jaxbda.spec.links import parents_of
 from jaxbda.spec.model import (
@@ -65,7 +66,7 @@ def compile_model(
     slack = slack_of(begin, times)
     opening, just_before = _periods_at(breaks, begin + slack, "right"), namespace(slack).asarray(times) - slack
     period = 0 if is_traced(begin) else np.searchsorted(breaks, begin + (0 if is_traced(slack) else slack), "right")
-    kinds, columns = _kinds(model, network, just_before)
+    kinds, columns = _kinds(model, scope, network, just_before, _gap(begin, times))
     covariates = {name: with_room(scope.priors[name], x) for name, x in scope.timed.items() if not is_free(x.values)}
     known = np.pad(known_start(model), ((0, 0), (0, network.compartments - network.inside)))
     arrays: dict[str, Any] = {
@@ -192,20 +193,28 @@ def _periods(model: Model, network: Network, terms: np.ndarray, idle: np.ndarray
     ]
 
 
-def _kinds(model: Model, network: Network, times: Any) -> tuple[tuple[Kind, ...], np.ndarray]:
+def _gap(begin: Any, times: Any) -> Any:
+    """Between the first two reports, or before a lone one."""
+    if is_traced((begin, times)):
+        return times[1] - times[0]
+    gaps = np.diff(np.unique(times) if len(np.unique(times)) > 1 else np.unique([begin, *times]))
+    return float(gaps[0]) if len(gaps) and np.isfinite(gaps[0]) else None
+
+
+def _kinds(model: Model, scope: Scope, network: Network, times: Any, gap: Any) -> tuple[tuple[Kind, ...], np.ndarray]:
     """The kinds of stream, and each stream's position among theirs."""
     number = {name: g for g, name in enumerate(model.strata)}
     columns: dict[str, int] = {}
     gathered: dict[tuple, dict[int | None, str]] = {}
     for name, emission in model.emissions.items():
         stratum = number.get(emission.of.stratum) if len(number) > 1 else None  # type: ignore[arg-type]
-        key = family_of(emission), *_counted(model, emission, network), stratum is None, 0
+        key = family_of(emission), *_counted(model, emission, network), stratum is None, delay_of(emission), 0
         while stratum in gathered.setdefault(key, {}):  # a second stream of the same count starts another kind
             key = *key[:-1], key[-1] + 1
         gathered[key][stratum] = name
 
     kinds: list[Kind] = []
-    for (family, prevalence, incidence, is_total, _), streams in gathered.items():
+    for (family, prevalence, incidence, is_total, delay, _), streams in gathered.items():
         members, first = [model.emissions[name] for name in streams.values()], sum(kind.width for kind in kinds)
         terms = {field: _by_report([x._terms()[field] for x in members], times) for field in members[0]._terms()}
         strata: Any = None
@@ -215,7 +224,11 @@ def _kinds(model: Model, network: Network, times: Any) -> tuple[tuple[Kind, ...]
         elif not is_total:
             strata, slots = np.array(list(streams)), np.full(len(number), -1)
             slots[strata] = np.arange(len(strata))
-        kinds.append(Kind(family, prevalence, incidence, first, terms, strata, slots))
+        if delay is not None:  # without times, only what it counts is of any use
+            delay = Delay.of(
+                (1.0,) if gap is None and callable(delay) else delay, gap, scope, next(iter(streams.values()))
+            )
+        kinds.append(Kind(family, prevalence, incidence, first, terms, strata, slots, delay))
         columns |= {name: first + slot for slot, name in enumerate(streams.values())}
     return tuple(kinds), np.array([columns[name] for name in model.emissions])
 

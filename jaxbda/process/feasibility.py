@@ -18,7 +18,7 @@ from jaxbda.process.pools import Groups
 from jaxbda.process.reports import START, stream_counts
 from jaxbda.process.rounding import slack_of
 from jaxbda.spec.data import Data
-from jaxbda.spec.emissions import Bernoulli, Binomial, Emission, Incidence
+from jaxbda.spec.emissions import Bernoulli, Binomial, Emission, Incidence, delay_of
 from jaxbda.spec.known import known_value
 from jaxbda.spec.model import Model, all_breaks, people_of, rate_terms, scope_of
 from jaxbda.spec.naming import arrow_name
@@ -35,6 +35,7 @@ def check_feasible(model: Model, data: Data) -> None:
     evidence = _Evidence(model, data)
     counted = [s for s, person in enumerate(evidence.people) if person is None]
     _check_detection(evidence)
+    _check_delays(evidence)
     for stream in counted:
         _check_population(evidence, stream)
     _check_start(evidence)
@@ -99,7 +100,8 @@ class _Evidence:
             for family in (Binomial, Bernoulli, Emission)
         )
         seen, is_exact = np.nan_to_num(self.counts), (self.detection == 1) & ~np.isnan(self.counts)
-        may_be_false = custom | (tested & (by_report("false_positive") != 0))
+        is_late = np.array([delay_of(emission) is not None for emission in self.emissions])
+        may_be_false = custom | is_late | (tested & (by_report("false_positive") != 0))
         self.least = np.where(thinned, seen, (seen > 0) & ~may_be_false)
         self.most = np.where(is_exact & (thinned | (tested & (seen == 0))), seen, np.inf)
         self.is_start_known, self.most_at_start = system.start is not None, np.asarray(system.start)
@@ -142,6 +144,15 @@ def _levels(pool: Any, mixing: Any) -> Callable[[np.ndarray], np.ndarray]:
 def _check_detection(evidence: _Evidence) -> None:
     for k, s in np.argwhere((evidence.least > 0) & (evidence.detection == 0))[:1]:
         raise evidence.refusal(k, s, "its detection is 0. Give a detection above 0, or a prior for it.")
+
+
+def _check_delays(evidence: _Evidence) -> None:
+    for s, emission in enumerate(evidence.emissions):
+        if isinstance(delay := delay_of(emission), tuple) and not isinstance(emission, Emission):
+            shortest = int(np.flatnonzero(delay)[0])
+            for k in np.flatnonzero(evidence.counts[: shortest + (evidence.begin == evidence.times[0]), s] > 0)[:1]:
+                cause = f"its delay is at least {shortest} reports, and nothing happens before the start. "
+                raise evidence.refusal(k, s, cause + "Start earlier, with NaN for the counts until the first report.")
 
 
 def _check_population(evidence: _Evidence, s: int) -> None:

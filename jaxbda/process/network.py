@@ -23,6 +23,7 @@ class Part(NamedTuple):
     origin: int  # the declared one
     stage: int  # of its stay, which this leaves; 0 if that is exponential
     is_exit: bool  # or else it only leads to the next stage
+    shape: str | None = None  # its name, if it has one
 
 
 @jax.tree_util.register_static

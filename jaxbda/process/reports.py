@@ -12,7 +12,7 @@ from jaxbda.process.compile import compile_model
 from jaxbda.process.rounding import namespace
 from jaxbda.process.system import Leaping, System
 from jaxbda.spec.data import DEFAULT_STREAM, Data
-from jaxbda.spec.emissions import Bernoulli, Emission, Incidence
+from jaxbda.spec.emissions import Bernoulli, Emission, Incidence, delay_of
 from jaxbda.spec.model import Model, sizes_of
 from jaxbda.spec.naming import listed, suggestion
 from jaxbda.spec.pairing import paired
@@ -108,6 +108,7 @@ def _shape_of_a_report(model: Model, stream: str) -> tuple[int, ...]:
 def _target(model: Model, data: Data, columns: list[Any], timed: Mapping[str, Piecewise] | None = None) -> Target:
     xp, size = namespace((data.times, data.start)), len(data.times)
     begin = data.times[0] if data.start is None else data.start
+    _check_spacing(model, data)
     spare = padded(size, _FEWEST_ROWS) - size
     times = xp.pad(xp.asarray(data.times), (0, spare), "edge")
     system = compile_model(model, begin, times, timed)
@@ -127,6 +128,17 @@ def _target(model: Model, data: Data, columns: list[Any], timed: Mapping[str, Pi
         *numbers[1:],
     )
     return Target(system, Reports(times, counts, numbers[0], spans))
+
+
+def _check_spacing(model: Model, data: Data) -> None:
+    for name in (name for name, emission in model.emissions.items() if delay_of(emission) is not None):
+        gaps = np.zeros(0) if is_traced(data.times) else np.diff(data.times)
+        for k in np.flatnonzero(np.abs(gaps - gaps[:1]) > 1e-4 * gaps[:1])[:1]:
+            raise ValueError(
+                f"The stream {name!r} has a delay, which needs evenly spaced times, but the reports are {gaps[0]:g} apart "
+                f"at first, and {gaps[k]:g} before {data.describe_time(data.times[k + 1])}. List every time, with NaN "
+                "where there is no report."
+            )
 
 
 def _check_first_interval(model: Model, data: Data, counts: dict[str, Any]) -> None:

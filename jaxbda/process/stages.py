@@ -39,12 +39,12 @@ def in_stages(declared: Network, shapes: Sequence[Shape], most: Callable[[Shape]
             if shape == 1:
                 found.append(((here, entered(target)), Part(origin, 0, True)))
                 continue
-            stay = stays[source].index(shape)
+            stay, name = stays[source].index(shape), shape if isinstance(shape, str) else None
             if isinstance(shape, str) or stage[stay] > shape - 1:
-                found.append(((here, entered(target)), Part(origin, stage[stay], True)))
+                found.append(((here, entered(target)), Part(origin, stage[stay], True, name)))
             if stage[stay] < most(shape):
                 following = (*stage[:stay], stage[stay] + 1, *stage[stay + 1 :])
-                found.append(((here, number[source, following]), Part(origin, stage[stay], False)))
+                found.append(((here, number[source, following]), Part(origin, stage[stay], False, name)))
 
     arrows, parts = zip(*found, strict=True)
     staged = replace(declared, stages=tuple(c for c, _ in later), parts=parts, unstaged=declared)

@@ -15,6 +15,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from jaxbda._backend.arrays import Flag, Index, matvec, pick, row_of
+from jaxbda.process.delays import Delay, Weights, convolved
 from jaxbda.process.families import Bernoulli, Binomial, Expansion, Family
 from jaxbda.process.terms import Table, Terms
 from jaxbda.spec.piecewise import Params
@@ -30,6 +31,7 @@ class Kind(eqx.Module):
     terms: dict[str, Terms]  # such as the detection, over reports and streams
     strata: Int[Array, " streams"] | None  # None for a lone stream that counts them all
     slots: Int[Array, " strata"] | None  # the inverse: each stratum's stream, or -1
+    delay: Delay | None = None
 
     @property
     def width(self) -> int:
@@ -74,6 +76,7 @@ class Emitter(eqx.Module):
     terms: dict[str, Table]
     params: Params  # all of them, with the constants, for a user's own emission
     timed: dict[str, Float[Array, "reports ..."]]  # and in their place, those that change
+    delay: Weights | None = None  # and then the counts that it is given are those before the delay
 
     def of_stream(self, slot: Index) -> "Emitter":
         terms = {
@@ -90,17 +93,30 @@ def emitters_in_range(emitters: Emitters) -> Flag:
     fits = jnp.array(True)
     for emitter in emitters:
         highest = 1.0 if isinstance(emitter.family, Binomial | Bernoulli) else jnp.inf
-        for value in emitter.terms.values():
+        for value in (*emitter.terms.values(), *([] if emitter.delay is None else [emitter.delay])):
             fits &= jnp.all((value >= 0) & (value <= highest))
     return fits
 
 
 def at_report(emitters: Emitters, report: ArrayLike) -> Emitters:
-    """For arrays that have no axis of reports."""
+    """For arrays that have no axis of reports, and so for the counts after any delay."""
     return tuple(
-        replace(x, terms=row_of(x.terms, report), params={**x.params, **row_of(x.timed, report)}, timed={})
+        replace(x, terms=row_of(x.terms, report), params={**x.params, **row_of(x.timed, report)}, timed={}, delay=None)
         for x in emitters
     )
+
+
+def without_delays(emitters: Emitters) -> Emitters:
+    return tuple(replace(emitter, delay=None) for emitter in emitters)
+
+
+def delayed(emitters: Emitters, n: Streams) -> Streams:
+    """The count behind each report."""
+    if all(emitter.delay is None for emitter in emitters):
+        return n
+    parts = jnp.split(n, np.cumsum([emitter.width for emitter in emitters])[:-1], axis=-1)
+    pairs = zip(emitters, parts, strict=True)
+    return jnp.concatenate([part if x.delay is None else convolved(x.delay, part) for x, part in pairs], axis=-1)
 
 
 def _by_kind(emitters: Emitters, method: Callable[..., Any], *arrays: Streams) -> Any:
@@ -127,11 +143,12 @@ def _reported(emitters: Emitters, method: Callable[..., Any], y: Streams, *rest:
 
 def violations(emitters: Emitters, y: Streams, n: Streams) -> Streams:
     """How far each hidden count `n` is from one that can give its report `y`."""
-    return _reported(emitters, lambda family, *rest: family.violation(*rest), y, n, otherwise=0.0)
+    return _reported(emitters, lambda family, *rest: family.violation(*rest), y, delayed(emitters, n), otherwise=0.0)
 
 
 def log_emission(emitters: Emitters, y: Streams, n: Streams, relaxation: Any = 0.0) -> Streams:
     """Each report's log likelihood. A `relaxation` above 0 makes a violation cost that factor, and not everything."""
+    emitters, n = without_delays(emitters), delayed(emitters, n)
     density = _reported(emitters, lambda family, *rest: family.log_density(*rest), y, n, otherwise=0.0)
     violation = violations(emitters, y, n)
     return density + jnp.where(violation > 0, violation * jnp.log(relaxation), 0.0)
@@ -147,7 +164,7 @@ def emission_odds(emitters: Emitters, y: Streams, n: Streams, relaxation: Float[
 
 
 def emission_moments(emitters: Emitters, n: Streams) -> tuple[Streams, Streams]:
-    return _by_kind(emitters, lambda family, *rest: family.moments(*rest), n)
+    return _by_kind(emitters, lambda family, *rest: family.moments(*rest), delayed(emitters, n))
 
 
 def expand_emission(emitters: Emitters, y: Streams, n: Streams, last_score: Streams) -> Expansion:
@@ -161,4 +178,4 @@ def sample_reports(key: PRNGKeyArray, emitters: Emitters, n: Streams) -> Streams
     def sample(family: Family, labels: Array, n: Streams, values: Params) -> Streams:
         return family.sample(jax.random.fold_in(key, labels.ravel()[0]), n, values)
 
-    return _by_kind(emitters, sample, jnp.arange(n.size).reshape(n.shape), n)
+    return _by_kind(emitters, sample, jnp.arange(n.size).reshape(n.shape), delayed(emitters, n))

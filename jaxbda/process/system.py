@@ -131,6 +131,10 @@ class System(eqx.Module):
         return self.neighbours is not None
 
     @property
+    def has_delays(self) -> bool:
+        return any(kind.delay is not None for kind in self.kinds)
+
+    @property
     def is_personal(self) -> np.ndarray:
         """[streams]: which are one person's results."""
         return np.repeat([kind.is_personal for kind in self.kinds], [kind.width for kind in self.kinds])
@@ -195,15 +199,15 @@ class System(eqx.Module):
         def emitter(kind: Kind) -> Emitter:
             params = self.by_report.in_row(values.params, report) | dict(zip(self.latents, latent, strict=True))  # type: ignore[arg-type]
             terms = {name: terms.in_row(report) for name, terms in kind.terms.items()}
-            return at_report((self._emitter(replace(kind, terms=terms), TIMELESS, params),), 0)[0]
+            return at_report((self._emitter(replace(kind, terms=terms, delay=None), TIMELESS, params),), 0)[0]
 
         pairs = zip(self.kinds, at_report(values.emitters, report), strict=True)
         return tuple(emitter(kind) if self.reads_latents(kind) else fixed for kind, fixed in pairs)
 
     def names_read_by(self, kind: Kind) -> set[str]:
-        if isinstance(kind.family, families.Custom):
-            return set(kind.family.formula.names)
-        return {name for terms in kind.terms.values() for x in terms.symbols for name in self.readings[x].names}
+        symbols = [symbol for terms in kind.terms.values() for symbol in terms.symbols]
+        formulas = getattr(kind.family, "formula", None), getattr(kind.delay, "formula", None)
+        return {name for symbol in (*symbols, *filter(None, formulas)) for name in self.readings[symbol].names}
 
     def reads_latents(self, kind: Kind) -> bool:
         return bool(self.latents) and not self.names_read_by(kind).isdisjoint(self.latents)
@@ -323,12 +327,14 @@ class System(eqx.Module):
         return rates if self.shapes is None else rates[..., self.network.origins] * self.stage_factors(params)
 
     def _emitter(self, kind: Kind, schedule: Schedule, params: Params) -> Emitter:
+        delay = None if kind.delay is None else kind.delay.weights(params)
         if isinstance(kind.family, families.Custom):
-            return Emitter(kind.family, kind.width, {}, params, schedule.in_force(params, kind.family.formula.names))
+            timed = schedule.in_force(params, kind.family.formula.names)
+            return Emitter(kind.family, kind.width, {}, params, timed, delay)
         values = schedule.values((x for terms in kind.terms.values() for x in terms.symbols), self.readings, params)
         strata = None if kind.is_personal else kind.strata
         terms = {name: terms.evaluate(values, strata) for name, terms in kind.terms.items()}
-        return Emitter(kind.family, kind.width, terms, {}, {})
+        return Emitter(kind.family, kind.width, terms, {}, {}, delay)
 
     def _for_pools(self, weight: Any) -> Reactions:
         return jnp.stack([jnp.broadcast_to(weight(pool or Everyone()), self.strata) for pool in self.pools], axis=-1)

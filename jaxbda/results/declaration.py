@@ -14,7 +14,7 @@ import numpyro.distributions as dist
 import pandas as pd
 
 from jaxbda.process.families import family_of
-from jaxbda.results.probes import PROBED, Probes, agree, draw_probes, probed, probed_link, probed_prior
+from jaxbda.results.probes import PROBED, Probes, agree, draw_probes, probed, probed_delay, probed_link, probed_prior
 from jaxbda.spec.describing import describe_prior
 from jaxbda.spec.distributions.latent import Walk
 from jaxbda.spec.distributions.mending import as_given, usual_promotion
@@ -28,7 +28,9 @@ from jaxbda.spec.emissions import (
     Poisson,
     Prevalence,
     Reporting,
+    delay_of,
 )
+from jaxbda.spec.formula import Formula
 from jaxbda.spec.known import openings
 from jaxbda.spec.model import Model, known_start, people_of, scope_of, sizes_of, start_priors
 from jaxbda.spec.ongoing import Cycle, GammaNoise, RandomWalk, is_latent
@@ -73,6 +75,13 @@ def declare(model: Model, probes: Probes | None = None) -> Declaration:
         return plain | ({} if t.within is None else {"within": t.within}) | ({} if t.shape == 1 else {"shape": t.shape})
 
     def emission(e: Reporting) -> Declaration:
+        if (delay := delay_of(e)) is None:
+            return timely(e)
+        if isinstance(delay, Formula):
+            return timely(e) | {"delay": probed_delay(delay, scope, points())}
+        return timely(e) | {"delay": list(delay) if isinstance(delay, tuple) else fixed_distribution(delay)}
+
+    def timely(e: Reporting) -> Declaration:
         if isinstance(e, Emission):
             return {**_counted(e.of), **code(e.distribution, is_emission=True)}
         terms = {field: rate(term) for field, term in e._terms().items()}
@@ -105,7 +114,7 @@ def declare(model: Model, probes: Probes | None = None) -> Declaration:
         latent = any(is_latent(model.priors.get(name)) for name in names)
         return {"breaks": openings(names, scope)[1:].tolist(), "axis": 0, "latent": latent}
 
-    def start_prior(prior: Any) -> Any:
+    def fixed_distribution(prior: Any) -> Any:
         if _is_listed(prior):
             return _plain(prior)
         points()  # so that the model is known to be needed
@@ -114,7 +123,7 @@ def declare(model: Model, probes: Probes | None = None) -> Declaration:
     def additions() -> Declaration:
         """Only those that the model has."""
         found = {
-            "start_priors": [[*place, start_prior(prior)] for place, prior in start_priors(model).items()],
+            "start_priors": [[*place, fixed_distribution(prior)] for place, prior in start_priors(model).items()],
             "derived": {name: code(formula) for name, formula in model.derived.items()},
             "derived_forms": {name: derived_form(formula.names) for name, formula in model.derived.items()},
         }
@@ -277,5 +286,10 @@ def _emission(plain: Declaration) -> Reporting:
     if "prevalence" in plain:
         of = Prevalence(plain["prevalence"], plain["stratum"])
     else:
-        of = Incidence(plain["incidence"][0], plain["incidence"][1], plain["stratum"])
+        of = Incidence(
+            plain["incidence"][0],
+            plain["incidence"][1],
+            plain["stratum"],
+            _prior(plain["delay"]) if "delay" in plain else None,
+        )
     return _EMISSIONS[plain["family"]](of, **{field: _rate(term) for field, term in plain["terms"].items()})

@@ -13,13 +13,13 @@ from jaxbda.process.compile import compile_model, with_room
 from jaxbda.process.paths.limits import check_simulations, check_size
 from jaxbda.process.reports import unobserved
 from jaxbda.process.rounding import slack_of
-from jaxbda.process.system import Leaping
+from jaxbda.process.system import Leaping, System
 from jaxbda.results.continuation import continued
 from jaxbda.results.prediction import Prediction, as_times, predict, state_at
 from jaxbda.results.record import Kept
 from jaxbda.results.scenario import Scenario, checked_changes, scenario_of
 from jaxbda.spec.data import Data, amended, gaps_in
-from jaxbda.spec.emissions import Bernoulli, Incidence
+from jaxbda.spec.emissions import Bernoulli, Incidence, delay_of
 from jaxbda.spec.model import Model, free_names
 from jaxbda.spec.pairing import on_clock
 
@@ -39,8 +39,25 @@ def forecast_from(
     samples = {name: free[name] for name in free_names(model)} | scenario.params
     params = samples | {name: with_room(samples[name], x, 2) for name, x in scenario.timed.items() if name in samples}
     target = unobserved(model, clock, scenario.timed).leaping(leaping)
-    prediction = predict(key, model, clock, target, kept.shape, params, state_at(kept, -1), samples)
+    earlier = _earlier(model, data, kept, target.system) if target.system.has_delays else None
+    prediction = predict(key, model, clock, target, kept.shape, params, state_at(kept, -1), samples, earlier)
     return _added_up(prediction, model, wanted, closing)
+
+
+def _earlier(model: Model, data: Data, kept: Kept, system: System) -> np.ndarray:
+    """[chain, draw, lags, streams]: the incidence at the last reports, of which some is still to be reported."""
+    lags = max(max(kind.delay.lags for kind in system.kinds if kind.delay), 1)
+    knots = np.searchsorted(
+        kept.curves.times, np.asarray(data.times)[-lags - 1 :] - slack_of(data.times[0], data.times)
+    )
+    fired = np.diff(np.asarray(kept.curves.transitions)[:, :, knots], axis=2, prepend=0)[:, :, -lags:]
+    earlier = np.zeros((*kept.shape, lags, len(system.columns)))
+    for column, emission in zip(system.columns, model.emissions.values(), strict=True):
+        if isinstance(of := emission.of, Incidence):
+            is_counted = [(t.source, t.target) == (of.source, of.target) for t in model.transitions]
+            strata = slice(None) if of.stratum is None else [model.strata.index(of.stratum)]
+            earlier[:, :, -fired.shape[2] :, column] = fired[:, :, :, strata].sum(3) @ is_counted
+    return earlier
 
 
 def _clock_of(data: Data, times: Any) -> Data:
@@ -64,6 +81,13 @@ def _at_spacing_of(data: Data, wanted: Data, model: Model) -> tuple[Data, np.nda
     streams = [e for e in model.emissions.values() if is_even or not isinstance(e, Bernoulli)]
     if not any(isinstance(emission.of, Incidence) for emission in streams):
         return wanted, np.arange(len(wanted.times))
+    steps = np.diff(edges) / gaps[-1]
+    has_delays = any(delay_of(emission) is not None for emission in streams)
+    if has_delays and not (np.allclose(steps, np.round(steps), rtol=0, atol=1e-4) and steps.min() > 0.5):
+        raise ValueError(
+            f"A stream with a delay is reported every {gaps[-1]:g}, from {data.describe_time(edges[0] + gaps[-1])} on. "
+            "Give times among those."
+        )
     parts = np.maximum(np.round(np.diff(edges) / np.median(gaps)), 1).astype(int)
     times = np.concatenate([np.linspace(edges[k], edges[k + 1], parts[k] + 1)[1:] for k in range(len(parts))])
     return amended(wanted, times=times, counts={"": np.zeros(len(times))}), np.cumsum(parts) - 1

@@ -20,7 +20,7 @@ from jaxbda.process.infection import infections
 from jaxbda.process.paths.simulate import draw_params, draw_start
 from jaxbda.process.reports import Target
 from jaxbda.process.reproduction import basic_reproduction_number, derived, reproduction_number, without_noise
-from jaxbda.process.streams import sample_reports
+from jaxbda.process.streams import sample_reports, without_delays
 from jaxbda.process.system import System
 from jaxbda.results.record import Arrays, Kept
 from jaxbda.spec.distributions.mending import as_given
@@ -140,7 +140,7 @@ def _from_prior(key: PRNGKeyArray, target: Target, _: None) -> dict[str, Array]:
 
 
 def _replicate(key: PRNGKeyArray, target: Target, draw: tuple[Params, Array]) -> Array:
-    return sample_reports(key, target.system.evaluate(draw[0]).emitters, draw[1])
+    return sample_reports(key, without_delays(target.system.evaluate(draw[0]).emitters), draw[1])
 
 
 def _derived(_: PRNGKeyArray, system: System, params: Params) -> dict[str, Array]:

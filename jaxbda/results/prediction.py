@@ -156,8 +156,9 @@ def predict(
     params: Arrays,
     start: Any,
     samples: Arrays,
+    earlier: np.ndarray | None = None,
 ) -> Prediction:
-    counts, curves, complete = map_draws(_simulate, key, target, (params, start), shape)
+    counts, curves, complete = map_draws(_simulate, key, target, (params, start, earlier), shape)
     counts, curves = counts[:, :, : len(clock.times)], on_one_grid(unpadded(target, curves))
     is_invalid = np.isnan(counts).all((2, 3))
     is_too_large = ~complete & ~is_invalid
@@ -179,13 +180,13 @@ def predict(
     return Prediction(np.asarray(clock.times), streams, curves, samples, clock)
 
 
-def _simulate(key: PRNGKeyArray, target: Target, draw: tuple[Params, Array | None]) -> tuple:
-    (system, reports), (params, start) = target, draw
+def _simulate(key: PRNGKeyArray, target: Target, draw: tuple[Params, Array | None, Array | None]) -> tuple:
+    (system, reports), (params, start, earlier) = target, draw
     if start is not None and system.has_people:
         start = jax.nn.one_hot(start, system.network.living)
 
     def simulate() -> tuple:
-        counts, curves, complete = simulate_from(key, target, params, start)
+        counts, curves, complete = simulate_from(key, target, params, start, earlier)
         is_untested = jnp.isnan(reports.counts) & system.is_personal & ~jnp.isnan(reports.counts).all()
         return system.by_users_stream(jnp.where(is_untested, 0.0, counts)), condensed(system, curves), complete
 

@@ -63,17 +63,22 @@ def probed_prior(prior: dist.Distribution, values: list[Any]) -> dict[str, Any]:
 def probed_link(name: str, scope: Scope, probes: Probes) -> dict[str, Any]:
     """A prior that a function gives, with its parents at each probe too."""
 
-    def log_prob(probe: dict[str, Any]) -> Any:
-        params = with_constants(
-            with_known(scope.priors, jax.tree.map(np.array, probe, is_leaf=_is_list)), scope.constants
-        )
-        return _log_prob(PriorTree({"": given(None, scope.links[name], fresh(params))}), params[name])
+    def log_prob(params: Params) -> Any:
+        return _log_prob(PriorTree({"": given(None, scope.links[name], params)}), params[name])
 
-    return {_AT_PROBES: [np.asarray(log_prob(probe)).tolist() for probe in probes]}
+    return {_AT_PROBES: [np.asarray(log_prob(_completed(scope, probe))).tolist() for probe in probes]}
 
 
-def _is_list(value: Any) -> bool:
-    return isinstance(value, list)
+def probed_delay(formula: Formula, scope: Scope, probes: Probes) -> dict[str, Any]:
+    """Its weights, or the parameters of its distribution."""
+    results = [formula.evaluate("delay", _completed(scope, probe)) for probe in probes]
+    family = {"family": type(results[0][""]).__name__} if isinstance(results[0], PriorTree) else {}
+    return family | {_AT_PROBES: [np.hstack(jax.tree.leaves(result)).tolist() for result in results]}
+
+
+def _completed(scope: Scope, probe: dict[str, Any]) -> Params:
+    params = with_known(scope.priors, {name: jnp.array(value) for name, value in probe.items()})
+    return fresh(with_constants(params, scope.constants))
 
 
 def agree(one: Any, other: Any) -> bool:

@@ -46,7 +46,7 @@ def forcible_kinds(system: System) -> list[int]:
     """The built-in kinds of incidence. Where several count one transition, one alone is forced: a binomial, if any."""
     claimed, found = np.zeros(system.network.transitions, bool), []
     for number, kind in sorted(enumerate(system.kinds), key=lambda item: not _is_binomial(item[1])):
-        is_plain = kind.terms and not kind.is_personal and not system.reads_latents(kind)
+        is_plain = kind.terms and not kind.is_personal and not system.reads_latents(kind) and kind.delay is None
         if is_plain and any(kind.incidence) and not any(claimed & kind.incidence):
             claimed |= kind.incidence
             found.append(number)

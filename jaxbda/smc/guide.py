@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from jaxbda._backend.arrays import Index, Real, finite, inline_log, matvec, row_of
@@ -14,6 +13,7 @@ from jaxbda.process.reports import Target
 from jaxbda.process.system import Reactions, System
 from jaxbda.smc.forcing import forcible_kinds
 from jaxbda.smc.linear_noise import strata_in_a_block
+from jaxbda.smc.memory import Memory
 from jaxbda.smc.renewal import Pull, Quadratic, Renewal, Vector
 
 _STRONGEST_TILT = 3.0
@@ -33,7 +33,10 @@ class Affine(NamedTuple):
 
 
 class Guide(NamedTuple):
-    """Any finite guide leaves the particle filter exact. A good one leaves it little noise."""
+    """Any finite guide leaves the particle filter exact. A good one leaves it little noise.
+
+    Its methods take each stratum's entries followed by what it remembers.
+    """
 
     tilt: Affine  # in each cell, the gain in log likelihood from one more event of each reaction
     ahead: Quadratic  # just after each report
@@ -41,7 +44,8 @@ class Guide(NamedTuple):
 
     def outlook(self, dynamics: Dynamics, cell: Index, x: Vectors, number: int, renewal: Renewal) -> Outlook:
         pull = row_of(self.pulls[number], cell)
-        return renewal.outlook(pull, x, _offset(dynamics, x, pull.centre))
+        memory = _memory(dynamics, x, pull.centre)
+        return renewal._replace(core=memory.core).outlook(pull, memory.in_blocks(x), _offset(dynamics, x, pull.centre))
 
     def log_tilt(self, dynamics: Dynamics, cell: Index, x: Vectors) -> Reactions:
         centre, value, slope = row_of(self.tilt, cell)
@@ -52,12 +56,11 @@ class Guide(NamedTuple):
         """With heavy tails where few are infectious. There a Gaussian all but rules out counts that the posterior
         holds, and a chain that reaches one of them sticks."""
         centre, gradient, curvature = row_of(self.ahead, report)
-        offset, is_contact = _offset(dynamics, x, centre), dynamics.contacts.any(0)
+        offset, memory = _offset(dynamics, x, centre), _memory(dynamics, x, centre)
         bend = jnp.maximum(jnp.sum(offset * matvec(curvature, offset), axis=1) / 2, 0.0)
-        freedom = 1 + jnp.sum(
-            centre * np.resize(is_contact if is_contact.any() else dynamics.is_compartment, centre.shape[-1]), axis=1
-        )
-        linear = jnp.sum((x.reshape(centre.shape) - centre) * gradient)
+        infectious = dynamics.contacts.any(0) if dynamics.contacts.any() else dynamics.is_compartment
+        freedom = 1 + jnp.sum(centre * memory.in_each(infectious), axis=1)
+        linear = jnp.sum((memory.in_blocks(x) - centre) * gradient)
         return linear - jnp.sum(freedom * inline_log(1 + bend / freedom))
 
 
@@ -69,8 +72,13 @@ def log_factor(share: Array) -> Array:
 def _offset(dynamics: Dynamics, x: Vectors, centre: Vector) -> Vector:
     """x less the centre, measured along the square root of each compartment's count. A small count's noise goes with
     its root, so on that scale a Gaussian holds much further."""
-    x, is_compartment = x.reshape(centre.shape), np.resize(dynamics.is_compartment, centre.shape[-1])
+    memory = _memory(dynamics, x, centre)
+    x, is_compartment = memory.in_blocks(x), memory.in_each(dynamics.is_compartment)
     return (x - centre) * jnp.where(is_compartment, 2 / (1 + jnp.sqrt((x + 1) / (centre + 1))), 1.0)
+
+
+def _memory(dynamics: Dynamics, x: Vectors, centre: Vector) -> Memory:
+    return Memory(dynamics, len(x) // len(centre))
 
 
 def guided_grid(
@@ -90,7 +98,7 @@ def reported_events(target: Target, events: Real) -> Float[Array, " reports"]:
 
 def blank_guide(system: System, grid: Grid) -> Guide:
     members = strata_in_a_block(system)
-    blocks, size = system.strata // members, members * Dynamics.of(system).size
+    blocks, size = system.strata // members, Memory(Dynamics.of(system), members).size
 
     def zeros(rows: int, *shapes: tuple[int, ...]) -> list[Array]:
         return [jnp.zeros((rows, blocks, *shape)) for shape in shapes]

@@ -25,6 +25,7 @@ from jaxbda.process.pools import Everyone
 from jaxbda.process.reports import Reports, Target
 from jaxbda.process.streams import Emitters, Kind, Streams, emission_moments
 from jaxbda.process.system import Counts, Reactions, System, Values
+from jaxbda.smc.memory import Memory, joined
 from jaxbda.smc.renewal import Matrix, Renewal, Vector, renewals
 
 ByReaction = Float[Array, "blocks reactions"]
@@ -32,6 +33,7 @@ ByReaction = Float[Array, "blocks reactions"]
 LARGEST_BLOCK = 16  # entries of a vector
 _LARGER_FOR_LIKELIHOOD = 5  # times
 
+_REMEMBERED_FOR_AN_ENTRY = 3  # that cost as much
 _FEWEST = 0.5  # with fewer in a state, the approximation would have no noise left with which to grow
 _STIFFEST = 1.5  # hazard times duration, above which the explicit integrator is unstable
 _ROUNDING = 0.05  # a report's least variance
@@ -82,7 +84,8 @@ class NominalPath(NamedTuple):
 
 def strata_in_a_block(system: System, for_likelihood: bool = False) -> int:
     largest = LARGEST_BLOCK * (_LARGER_FOR_LIKELIHOOD if for_likelihood else 1)
-    return system.strata if system.strata * Dynamics.of(system).size <= largest else 1
+    size = Dynamics.of(system).size + Dynamics.of(system).remembered / _REMEMBERED_FOR_AN_ENTRY
+    return system.strata if system.strata * size <= largest else 1
 
 
 class LinearNoise(NamedTuple):
@@ -114,8 +117,15 @@ class LinearNoise(NamedTuple):
         return self.coupling.shape[1]
 
     @property
-    def lasting(self) -> np.ndarray:
-        return np.tile(self.dynamics.lasting, self.members)
+    def memory(self) -> Memory:
+        return Memory(self.dynamics, self.members)
+
+    def start(self, counts: Counts) -> Vector:
+        return jnp.pad(self.in_blocks(self.dynamics.start(counts)), ((0, 0), (0, self.memory.size - self.memory.core)))
+
+    def counts(self, x: Vector) -> Vectors:
+        """Its core, stratum by stratum."""
+        return self.by_stratum(x[:, : self.memory.core])
 
     def in_blocks(self, by_stratum: Array) -> Vector:
         return by_stratum.reshape(len(self.coupling), -1)
@@ -124,25 +134,26 @@ class LinearNoise(NamedTuple):
         return blocks.reshape(self.system.strata, -1)
 
     def hidden(self, x: Vector) -> Streams:
-        return self.dynamics.hidden(self.system, self.by_stratum(x))
+        return self.dynamics.behind_reports(self.system, self.values.emitters, self.memory.by_stratum(x))
 
     def within_bounds(self, x: Vector) -> Vector:
+        x, recent = x[:, : self.memory.core], x[:, self.memory.core :]
         most = jnp.where(self.dynamics.is_compartment, self.system.ceiling, jnp.inf)
         bounded = jnp.clip(x, 0.0, self.in_blocks(most))
         for step, entry in zip(self.values.steps, self.dynamics.of_latents, strict=False):
             bounded = jnp.where(np.tile(entry > 0, self.members), step.bounded(x), bounded)
-        return bounded
+        return joined(bounded, jnp.maximum(recent, 0.0))
 
     def renewals(self, cell: Index) -> list[Renewal]:
-        return renewals(self.system, self.values, self.grid, cell)
+        return renewals(self.system, self.values, self.grid, cell, self.members)
 
     def emitters(self, report: Index, x: Vector) -> Emitters:
-        return self.system.emitters_given(self.values, report, self.dynamics.latent(self.by_stratum(x)))
+        return self.system.emitters_given(self.values, report, self.dynamics.latent(self.counts(x)))
 
     def cell(self, cell: Index, x: Vector, log_tilt: ByReaction | None = None) -> LinearCell:
         """A tilt is cut short where it would make the cell too stiff."""
         system, dynamics, members, (begin, end) = self.system, self.dynamics, self.members, self.grid.bounds(cell)
-        x, sizes, each = self.by_stratum(x), system.ceiling, np.eye(members)
+        x, sizes, each = self.counts(x), system.ceiling, np.eye(members)
         centre = jnp.where(dynamics.is_compartment, jnp.clip(x, _FEWEST, sizes), x)
         rates, sensitivities = self._rates(cell, x)
         if system.latents:
@@ -169,10 +180,10 @@ class LinearNoise(NamedTuple):
             gradients += (flows * sensitivity).reshape(*self.coupling.shape[:3], 1, 1) * each[:, None, :, None] * entry
         jumps, identity = np.kron(each, dynamics.jumps[:-1]), np.eye(members * dynamics.size)
         gradients, flows = gradients.reshape(-1, *jumps.shape), self.in_blocks(flows)
-        drift, halfway = matmul(jumps.T, gradients), identity
-        if log_tilt is not None:  # a strong tilt is sensitive to the error of fewer terms
-            halfway += matmul(drift / 3, identity + drift / 4)
-        halfway = identity + (drift if log_tilt is None else matmul(drift, halfway)) / 2
+        drift = halfway = matmul(jumps.T, gradients)
+        if len(identity) <= LARGEST_BLOCK or log_tilt is not None:  # strong tilts and noise need the further terms
+            halfway = matmul(drift, identity + matmul(drift / 3, identity + drift / 4))
+        halfway = halfway / 2 + identity
         effects = matmul(jumps, transposed(halfway))
         noise = matmul(transposed(effects), flows[..., None] * effects)
         after, slope = centre + matvec(dynamics.jumps[:-1].T, self.by_stratum(flows)), matmul(drift, halfway) + identity
@@ -189,7 +200,7 @@ class LinearNoise(NamedTuple):
     def observations(self, report: Index, x: Vector, linear: LinearReport | Expansion) -> list[Observation]:
         """`x` has the latent values about which the reports are expanded."""
         found, dynamics = [], self.dynamics
-        for kind, row in zip(self.system.kinds, dynamics.observe(self.system), strict=True):
+        for kind, row in zip(self.system.kinds, dynamics.observe_late(self.system, self.values.emitters), strict=True):
             is_total = kind.strata is None
 
             def laid_out(streams: Streams, kind: Kind = kind) -> Array:
@@ -197,13 +208,17 @@ class LinearNoise(NamedTuple):
                 return own[None] if kind.strata is None else self.in_blocks(kind.by_stratum(own, 0.0))
 
             counted = np.ones((1, self.members)) if is_total else np.eye(self.members)
-            rows: Any = np.kron(counted, row)
+            rows: Any = self.memory.laid_out(counted, row)
             parts = type(linear)(*map(laid_out, linear))
             if self.system.reads_latents(kind):
                 levers = zip(self._levers(report, x, linear.centre), dynamics.of_latents, strict=True)
                 for lever, entry in ((laid_out(lever), entry) for lever, entry in levers):
-                    rows += lever[..., None] * np.kron(counted, entry) / (self.system.strata if is_total else 1)
-                    parts = parts._replace(centre=parts.centre + lever * matvec(entry[None], self.by_stratum(x)).mean())
+                    rows += (
+                        lever[..., None]
+                        * self.memory.laid_out(counted, entry)
+                        / (self.system.strata if is_total else 1)
+                    )
+                    parts = parts._replace(centre=parts.centre + lever * matvec(entry[None], self.counts(x)).mean())
             found.append(Observation(rows, parts, is_total))
         return found
 
@@ -222,7 +237,7 @@ class LinearNoise(NamedTuple):
             emitters = self.system.emitters_given(self.values, report, entries[:-1])
             return emission_moments(emitters, jnp.maximum(hidden, 1.0) + entries[-1])[0]
 
-        *slopes, by_count = _with_slopes(mean, jnp.append(self.dynamics.latent(self.by_stratum(x)), 0.0))[1]
+        *slopes, by_count = _with_slopes(mean, jnp.append(self.dynamics.latent(self.counts(x)), 0.0))[1]
         return [finite(slope / by_count) for slope in slopes]
 
 
@@ -260,16 +275,18 @@ class _Gaussian(NamedTuple):
 @native
 def kalman_filter(model: LinearNoise, start: Counts) -> Filtered:
     """Follow the reports, linearising about the filter's own mean."""
-    grid, lasting = model.grid, model.lasting
+    grid, memory, core = model.grid, model.memory, model.memory.core
 
     def predict(c: Index, carry: tuple[_Gaussian, Array]) -> tuple[_Gaussian, Array]:
         (x, covariance), path = carry
         for renewal in model.renewals(c):
             x, covariance = renewal.forward(x, covariance)
         cell = model.cell(c, x)
-        mean = model.within_bounds(cell.after + matvec(cell.slope, x - cell.centre))
-        covariance = matmul(matmul(cell.slope, covariance), transposed(cell.slope)) + cell.noise
-        return _Gaussian(mean, covariance), put(path, c, x)
+        mean = model.within_bounds(joined(cell.after + matvec(cell.slope, x[:, :core] - cell.centre), x[:, core:]))
+        rows = matmul(cell.slope, covariance[:, :core])
+        own, shared = matmul(rows[..., :core], transposed(cell.slope)) + cell.noise, rows[..., core:]
+        remembered = joined(transposed(shared), covariance[:, core:, core:]) if shared.size else None
+        return _Gaussian(mean, joined(joined(own, shared), remembered, axis=1)), put(path, c, x)
 
     def follow(interval: Index, carry: tuple[_Gaussian, Filtered]) -> tuple[_Gaussian, Filtered]:
         belief, ((path, hidden), predicted) = carry
@@ -286,9 +303,9 @@ def kalman_filter(model: LinearNoise, start: Counts) -> Filtered:
         x = model.within_bounds(belief.mean)
         nominal = NominalPath(path, put(hidden, interval, model.hidden(x)))
         filtered = Filtered(nominal, put_row(predicted, interval, Predicted(error, variance, dispersion)))
-        return _Gaussian(x * lasting, belief.covariance * np.outer(lasting, lasting)), filtered
+        return _Gaussian(memory.after_report(x), memory.covariance_after_report(belief.covariance)), filtered
 
-    x, none = model.in_blocks(model.dynamics.start(start)), jnp.zeros(model.reports.counts.shape)
+    x, none = model.start(start), jnp.zeros(model.reports.counts.shape)
     blank = Filtered(NominalPath(jnp.zeros((grid.capacity, *x.shape)), none), Predicted(none, none + 1, none + 1))
     return lax.fori_loop(0, model.reports.size, follow, (_Gaussian(x, jnp.zeros((*x.shape, x.shape[1]))), blank))[1]
 

@@ -37,6 +37,7 @@ from jaxbda.process.streams import emitters_in_range, log_emission
 from jaxbda.process.system import Counts, Reactions, Values, rates_in_range
 from jaxbda.smc.forcing import Forcing, Quota, forcible_kinds
 from jaxbda.smc.guide import Guide, Potential
+from jaxbda.smc.memory import Memory, joined
 from jaxbda.smc.renewal import Renewal, renewals
 from jaxbda.smc.resampling import resample
 from jaxbda.smc.width import USUAL_WIDTH, Width
@@ -51,6 +52,11 @@ class StateSpaceModel(NamedTuple):
     start: Counts
     guide: Guide | None
     potential: Potential = None  # a factor of the target, beside the reports
+    recent: Array | None = None  # what the particle at hand remembers for delays
+
+    def given(self, dynamics: Dynamics, x: Vectors) -> tuple["StateSpaceModel", Vectors]:
+        """For a particle that has just passed a report; and its entries, without what it remembers."""
+        return self._replace(recent=x[:, dynamics.size :] if dynamics.remembered else None), x[:, : dynamics.size]
 
     def log_potential(self, cell: Index, x: Vectors) -> ArrayLike:
         return 0.0 if self.potential is None else jnp.sum(pick(self.potential, cell) * x)
@@ -97,7 +103,7 @@ class _Walking(NamedTuple):
 
 
 class _Parent(NamedTuple):
-    x: Vectors
+    x: Vectors  # with what it remembers
     log_twist: Real
 
 
@@ -148,14 +154,14 @@ class ParticleFilter(NamedTuple):
 
     def start(self, rng: Rng, model: StateSpaceModel, founders: Counts | None = None) -> Particles:
         """`founders` gives each slot a start of its own. Such a particle cannot be replayed."""
-        dynamics, intervals, zero = Dynamics.of(self.target.system), len(self._sizes), jnp.zeros(())
+        intervals, zero = len(self._sizes), jnp.zeros(())
         rng, base = random.split(rng)
         rng, slot = random.below(rng, self._sizes[0])
-        founder = _Parent(dynamics.start(model.start), zero)
+        founder = _Parent(self._founder(model.start), zero)
         if founders is None:
             parents = map_first(lambda _: founder, self._sizes[0], zeros_like(founder, self.capacity))
         else:
-            parents = _Parent(dynamics.start(founders), jnp.zeros(self.capacity))
+            parents = _Parent(self._founder(founders), jnp.zeros(self.capacity))
         return Particles(
             interval=jnp.zeros((), int),
             rng=rng,
@@ -210,7 +216,7 @@ class ParticleFilter(NamedTuple):
     ) -> tuple[Path, Latents]:
         """And its latent values, likewise."""
         (system, reports), kept = self.target, old.events._replace(size=jnp.where(is_wanted, 0, old.events.size))
-        particle = Particle(ancestry.rng, Dynamics.of(system).start(model.start), jnp.zeros(()), kept)
+        particle = Particle(ancestry.rng, self._founder(model.start), jnp.zeros(()), kept)
         first, start = _Walking(particle, None, latents), jnp.where(is_wanted, model.start, old.start)
         if old.leaps is not None:
             leaps = select(is_wanted, no_leaps(system, self.grid.capacity)._replace(knots=self.grid.knots), old.leaps)
@@ -231,9 +237,12 @@ class ParticleFilter(NamedTuple):
     def _rewrite(self, model: StateSpaceModel, ancestry: Ancestry, first: _Walking, first_interval: Index) -> _Walking:
         def follow(interval: Index, now: _Walking) -> _Walking:
             rng = _slot_rng(ancestry.rng, interval, pick(ancestry.slots, interval))
-            particle = now.particle._replace(rng=rng, x=now.particle.x * Dynamics.of(self.target.system).lasting)
-            walked = self._walk(model, now._replace(particle=particle), interval, self._forcing(model, interval))
-            return walked._replace(quota=None)
+            own, x = model.given(Dynamics.of(self.target.system), now.particle.x)
+            opening = now._replace(particle=now.particle._replace(rng=rng, x=x))
+            walked = self._walk(own, opening, interval, self._forcing(model, interval))
+            return walked._replace(
+                particle=walked.particle._replace(x=self._past_report(own, walked.particle.x)), quota=None
+            )
 
         return appending(first_interval, self.target.reports.size, follow, first)
 
@@ -248,10 +257,11 @@ class ParticleFilter(NamedTuple):
 
         def follow(x: Vectors, interval: Index) -> tuple[Vectors, Walked]:
             (first, end), forcing = interval_bounds(self.grid.ends, interval), self._forcing(model, interval)
+            own, x = model.given(dynamics, x)
 
             def cross(c: Index, now: Walked) -> Walked:
-                opened = self._renewed(model, c, Particle(rng, now.x, now.log_weight), latents)
-                now, cell = now._replace(x=opened.x), self._cell(model, c, opened.x)
+                opened = self._renewed(own, c, Particle(rng, now.x, now.log_weight), latents)
+                now, cell = now._replace(x=opened.x), self._cell(own, c, opened.x)
                 free, log_weight, quota = fired_in(c), opened.log_weight, None
                 x = now.x + matvec(dynamics.jumps[:-1].T, free)
                 log_weight = jnp.where(free.sum() <= most_events_in_a_cell(system), log_weight, -jnp.inf)
@@ -266,13 +276,20 @@ class ParticleFilter(NamedTuple):
                 return Walked(x, log_weight + model.log_potential(c, x), quota)
 
             walked = lax.fori_loop(first, end, cross, Walked(x, jnp.zeros(()), self._no_quota(forcing)))
-            return walked.x * dynamics.lasting, walked
+            return self._past_report(own, walked.x), walked
 
-        return lax.scan(follow, dynamics.start(model.start), jnp.arange(len(reports.times)))[1]
+        return lax.scan(follow, self._founder(model.start), jnp.arange(len(reports.times)))[1]
 
     @property
     def _sizes(self) -> Int[Array, " reports"]:
         return jnp.broadcast_to(self.num_particles, len(self.target.reports.times))
+
+    def _founder(self, start: Counts) -> Vectors:
+        dynamics = Dynamics.of(self.target.system)
+        return jnp.pad(dynamics.start(start), [(0, 0)] * (start.ndim - 1) + [(0, dynamics.remembered)])
+
+    def _past_report(self, model: StateSpaceModel, x: Vectors) -> Vectors:
+        return Memory(Dynamics.of(self.target.system)).after_report(joined(x, model.recent))
 
     def _propagate(
         self, model: StateSpaceModel, now: Particles, reference: Reference | None, forcing: Forcing | None, slot: Index
@@ -281,24 +298,27 @@ class ParticleFilter(NamedTuple):
         (system, reports), dynamics, interval = self.target, Dynamics.of(self.target.system), now.interval
         parent = row_of(now.parents, slot)
         is_reference = _is_active(reference) & (slot == pick(now.reference_slots, interval))
-        particle = Particle(_slot_rng(now.base, interval, slot), parent.x, jnp.zeros(()))
+        model, x = model.given(dynamics, parent.x)
+        particle = Particle(_slot_rng(now.base, interval, slot), x, jnp.zeros(()))
         is_idle = is_reference | (slot >= pick(self._sizes, interval))
         particle, quota, *_ = self._walk(model, _Walking(particle, None, {}), interval, forcing, is_idle)
         walked = Walked(particle.x, particle.log_weight, quota)
         if reference is not None:
             walked = select(is_reference, row_of(reference.intervals, interval), walked)
 
-        log_twist = jnp.zeros(()) if model.guide is None else model.guide.log_twist(dynamics, interval, walked.x)
+        x = self._past_report(model, walked.x)
+        log_twist = jnp.zeros(()) if model.guide is None else model.guide.log_twist(dynamics, interval, x)
         log_weight = walked.log_weight + log_twist - parent.log_twist
         emitters = system.emitters_given(model.values, interval, dynamics.latent(walked.x))
         if system.latents:
             log_weight = jnp.where(emitters_in_range(emitters), log_weight, -jnp.inf)
-        seen = emitters, pick(reports.counts, interval), dynamics.hidden(system, walked.x)
+        hidden = dynamics.behind_reports(system, model.values.emitters, joined(walked.x, model.recent))
+        seen = emitters, pick(reports.counts, interval), hidden
         if forcing is None or walked.quota is None:
             log_weight += log_emission(*seen, self.relaxation).sum()
         else:
             log_weight += forcing.log_emission(*seen, walked.quota, self.relaxation)
-        return _Parent(walked.x * dynamics.lasting, log_twist), jnp.where(jnp.isnan(log_weight), -jnp.inf, log_weight)
+        return _Parent(x, log_twist), jnp.where(jnp.isnan(log_weight), -jnp.inf, log_weight)
 
     def _forcing(self, model: StateSpaceModel, interval: Index) -> Forcing | None:
         if model.guide is None or not forcible_kinds(self.target.system):
@@ -316,6 +336,7 @@ class ParticleFilter(NamedTuple):
         system, rates = self.target.system, self._rates(model, cell, x)
         if system.latents:
             rates = jnp.where(rates_in_range(rates), rates, 0.0)
+        x = joined(x, model.recent)
         log_tilt = jnp.zeros_like(rates) if model.guide is None else model.guide.log_tilt(Dynamics.of(system), cell, x)
         return Cell(*self.grid.bounds(cell), rates, log_tilt)
 
@@ -328,7 +349,7 @@ class ParticleFilter(NamedTuple):
         def renew(number: int, renewal: Renewal, rng: Rng, x: Vectors) -> tuple[Rng, Vectors, Real]:
             outlook = Outlook(renewal.value(x))
             if model.guide is not None:
-                outlook = model.guide.outlook(Dynamics.of(system), cell, x, number, renewal)
+                outlook = model.guide.outlook(Dynamics.of(system), cell, joined(x, model.recent), number, renewal)
             if given is None:
                 rng, new = draw_guided(rng, renewal.step, outlook)
             else:

@@ -43,13 +43,15 @@ class Renewal(NamedTuple):
     is_due: Flag
     entry: int  # among a stratum's
     size: int  # of those
+    core: int  # entries of a block that are laid out so
 
     def copies(self, x: Array) -> np.ndarray:
         """1 at each of its entries, along the last axis."""
-        return 1.0 * (np.arange(x.shape[-1]) % self.size == self.entry)
+        entries = np.arange(x.shape[-1])
+        return 1.0 * (entries % self.size == self.entry) * (entries < self.core)
 
     def value(self, x: Array) -> Array:
-        return x.reshape(-1, self.size)[:, self.entry].mean()
+        return x[:, : self.core].reshape(-1, self.size)[:, self.entry].mean()
 
     def renewed(self, x: Array, new: Array) -> Array:
         return jnp.where(self.is_due & (self.copies(x) > 0), new, x)
@@ -81,10 +83,12 @@ class Renewal(NamedTuple):
         return Quadratic(centre, gradient, curvature), Pull(centre, pull, bend)
 
 
-def renewals(system: System, values: Values, grid: Grid, cell: Index) -> list[Renewal]:
+def renewals(system: System, values: Values, grid: Grid, cell: Index, members: int = 1) -> list[Renewal]:
     size, found = Dynamics.of(system).size, []
     for number, name in enumerate(system.latents):
         own, before = (pick(system.by_period.periods[name], pick(grid.period, c)) for c in (cell, cell - 1))
         step = values.steps[number].at(cell == 0)
-        found.append(Renewal(step, own, (cell == 0) | (own != before), size - len(system.latents) + number, size))
+        found.append(
+            Renewal(step, own, (cell == 0) | (own != before), size - len(system.latents) + number, size, members * size)
+        )
     return found

@@ -42,12 +42,14 @@ from jaxbda.process.system import Counts
 from jaxbda.smc.forcing import Forcing, forcible_kinds
 from jaxbda.smc.guide import Affine, Guide, Potential, blank_guide, log_factor
 from jaxbda.smc.linear_noise import LinearNoise, Observation, kalman_filter
+from jaxbda.smc.memory import joined
 from jaxbda.smc.renewal import Quadratic, Vector
 
 MOST_PASSES = 8
 USUAL_PASSES = 3  # and the most where they are dear beside the particles
 
 _SETTLED = 0.1  # for each block: the variance of the log ratio of two passes' laws, below which the search ends
+_LONG = 50  # reports, past which that grows in proportion, as the noise of the filter does
 _SLOW = 0.5  # that variance over the last pass's, above which the search is not converging
 _UNMET = 0.5  # the change in a report's score in one pass, above which the path has not met it
 _STRONGEST_TILT = 4.0
@@ -106,10 +108,11 @@ def build_guide(
         return _Search(now.passes + 1, path, solution._replace(guide=guide), change, is_stalled)
 
     def is_settling(now: _Search) -> Flag:
-        return (now.change > _SETTLED * counts.shape[1]) & ~now.is_stalled
+        return (now.change > _SETTLED * counts.shape[1] * jnp.maximum(model.reports.size / _LONG, 1)) & ~now.is_stalled
 
     (counts, hidden), guide = kalman_filter(model, start).nominal, blank_guide(model.system, model.grid)
-    none, onward = jnp.zeros_like(hidden), Affine(0 * counts, 0 * counts, jnp.zeros((*counts.shape, counts.shape[-1])))
+    none, core = jnp.zeros_like(hidden), 0 * counts[..., : model.memory.core]
+    onward = Affine(0 * counts, core, jnp.zeros((*core.shape, counts.shape[-1])))
     blank = _Solution(guide, onward, guide.tilt, guide.tilt.value, Expansion(none, none, none))
     path = _Path(counts, guide.tilt.value, hidden, none)
     first = _Search(jnp.zeros((), int), path, blank, jnp.array(jnp.inf, float), jnp.array(False))
@@ -120,7 +123,7 @@ def _filter_backward(
     model: LinearNoise, path: _Path, old: _Solution, foresight: ArrayLike, potential: Potential
 ) -> _Solution:
     """The solution is written over the old one."""
-    lasting, (blocks, size) = model.lasting, path.counts.shape[1:]
+    core, (blocks, size) = model.memory.core, path.counts.shape[1:]
 
     def cross(c: Index, later: Quadratic, now: _Solution, unseen: ArrayLike) -> tuple[Quadratic, _Solution]:
         asked = pick(path.tilts, c)
@@ -128,37 +131,43 @@ def _filter_backward(
         tilt, effects = cell.log_tilt, cell.effects
         after = cell.after - matvec(transposed(effects), tilt * cell.flows)
         at_each_end = matvec(transposed(cell.gradients), 1 - jnp.exp(-tilt) - tilt) / 2
-        gradient = later.gradient + at_each_end + (0.0 if potential is None else model.in_blocks(pick(potential, c)))
-        damping = inverse(jnp.eye(size) + matmul(later.curvature, cell.noise))
+        recent, feels = pick(path.counts, c)[:, core:], later.curvature[..., :core]
+        ahead = later.gradient - matvec(later.curvature, joined(after, recent) - later.centre)
+        gradient = ahead[:, :core] + at_each_end + (0.0 if potential is None else model.in_blocks(pick(potential, c)))
+        damping = inverse(jnp.eye(core) + matmul(feels[:, :core], cell.noise))
         # The expected gradient at the cell's end is `gradient - bend (x - centre)`.
-        gradient = matvec(damping, gradient - matvec(later.curvature, after - later.centre))
-        bend = matmul(damping, matmul(later.curvature, cell.slope))
-        curvature, steering = matmul(transposed(cell.slope), bend), matvec(effects, gradient) - asked
+        centre, gradient = joined(cell.centre, recent), matvec(damping, gradient)
+        carried = joined(matmul(feels, cell.slope), later.curvature[..., core:])
+        bend = matmul(damping, carried[:, :core])
+        steering, spread = matvec(effects, gradient) - asked, matmul(cell.noise, bend)
         own = asked + log_factor(steering)
         if not isinstance(unseen, float):
             own = jnp.where(jnp.any(unseen, axis=-1), matvec(effects - unseen, gradient), own)
-        guiding = _sane(Affine(cell.centre, own, -matmul(effects - unseen, bend)))
-        onward = Affine(cell.centre, after + matvec(cell.noise, gradient), cell.slope - matmul(cell.noise, bend))
-        gradient = matvec(transposed(cell.slope), gradient) + at_each_end
-        opening, pulls = (
-            Quadratic(cell.centre, gradient, (curvature + transposed(curvature)) / 2),
-            list(now.guide.pulls),
+        guiding = _sane(Affine(centre, own, -matmul(effects - unseen, bend)))
+        moved, slope = matvec(cell.noise, gradient), jnp.pad(cell.slope, ((0, 0), (0, 0), (0, size - core)))
+        onward = Affine(centre, after + moved, slope - spread)
+        gradient, curvature = (
+            matvec(transposed(cell.slope), gradient) + at_each_end,
+            matmul(transposed(cell.slope), bend),
         )
+        if size > core:
+            gradient = joined(gradient, ahead[:, core:] - matvec(feels[:, core:], moved))
+            curvature = joined(curvature, carried[:, core:] - matmul(feels[:, core:], spread), axis=1)
+        opening, pulls = Quadratic(centre, gradient, (curvature + transposed(curvature)) / 2), list(now.guide.pulls)
         for number, renewal in reversed(list(enumerate(model.renewals(c)))):
             opening, pull = renewal.backward(opening)
             pulls[number] = put_row(pulls[number], c, _sane(pull))
         return opening, now._replace(
             guide=now.guide._replace(tilt=put_row(now.guide.tilt, c, guiding), pulls=tuple(pulls)),
             onward=put_row(now.onward, c, onward),
-            steering=put_row(now.steering, c, Affine(cell.centre, steering, -matmul(effects, bend))),
+            steering=put_row(now.steering, c, Affine(centre, steering, -matmul(effects, bend))),
             flows=put(now.flows, c, cell.flows),
         )
 
     def interval_back(done: Index, carry: tuple[Quadratic, _Solution]) -> tuple[Quadratic, _Solution]:
         interval, ((centre, gradient, curvature), now) = model.reports.size - 1 - done, carry
-        before = ahead = Quadratic(
-            centre * lasting, gradient * lasting * foresight, curvature * np.outer(lasting, lasting) * foresight
-        )
+        ahead = Quadratic(centre, gradient * foresight, curvature * foresight)
+        before = model.memory.before_report(ahead)
         closing = pick(path.counts, pick(model.grid.ends, interval) - 1)
         emitters = model.emitters(interval, closing)
         reports = expand_emission(emitters, *row_of((model.reports.counts, path.hidden, path.scores), interval))
@@ -204,6 +213,7 @@ def _sane(parts: Tree) -> Tree:
 
 def _follow(model: LinearNoise, solution: _Solution, start: Counts, old: _Path, is_needed: Flag) -> tuple[_Path, Real]:
     """The path that a solution leads to, and how far its law is from the old one's."""
+    core = model.memory.core
 
     def cross(c: Index, carry: tuple[Vector, _Path, Real]) -> tuple[Vector, _Path, Real]:
         x, path, change = carry
@@ -216,7 +226,8 @@ def _follow(model: LinearNoise, solution: _Solution, start: Counts, old: _Path, 
         change += jnp.sum(pick(solution.flows, c) * (tilt - pick(old.tilts, c)) ** 2)
         path = path._replace(counts=put(path.counts, c, x), tilts=put(path.tilts, c, tilt))
         is_latent = np.tile(model.dynamics.of_latents.any(0), model.members)
-        return jnp.where(is_latent, x, jnp.maximum(row_of(solution.onward, c).at(x), 0.0)), path, change
+        after = jnp.where(is_latent, x[:, :core], jnp.maximum(row_of(solution.onward, c).at(x), 0.0))
+        return joined(after, x[:, core:]), path, change
 
     def follow(interval: Index, carry: tuple[Vector, _Path, Real]) -> tuple[Vector, _Path, Real]:
         x, path, change = lax.fori_loop(*interval_bounds(model.grid.ends, interval), cross, carry)
@@ -226,9 +237,9 @@ def _follow(model: LinearNoise, solution: _Solution, start: Counts, old: _Path, 
         )
         scores = _stepped(scores, score - information * (hidden - centre) - scores)
         path = path._replace(hidden=put(path.hidden, interval, hidden), scores=put(path.scores, interval, scores))
-        return x * model.lasting, path, change
+        return model.memory.after_report(x), path, change
 
-    first = model.in_blocks(model.dynamics.start(start)), old, jnp.zeros(())
+    first = model.start(start), old, jnp.zeros(())
     return lax.fori_loop(0, model.reports.size * is_needed, follow, first)[1:]
 
 

@@ -38,7 +38,9 @@ def _implied(system: System) -> tuple[np.ndarray, np.ndarray]:
     adds, ambiguous = np.zeros((*leads.shape, len(system.kinds))), np.zeros(len(system.kinds), bool)
     for k, kind in enumerate(system.kinds):
         adds[:, :, k], counted = kind.prevalence, np.array(kind.incidence)
-        if counted.any():
+        if kind.delay is not None:  # the step is blind to it
+            ambiguous[k] = True
+        elif counted.any():
             avoidable = network.leads(~counted)
             adds[:, :, k] = leads & ~avoidable
             ambiguous[k] = (avoidable & (leads[:, network.source[counted]] @ leads[network.target[counted]])).any()

@@ -4,9 +4,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array
 
+from jaxbda._backend.arrays import is_traced
 from jaxbda.spec.naming import check_ends
 from jaxbda.spec.piecewise import Params, Piecewise, Term, as_term, as_terms
 
@@ -28,14 +30,52 @@ class Prevalence:
 
 @dataclass(frozen=True)
 class Incidence:
-    """The number of transitions from `source` to `target` since the previous listed time. None is outside."""
+    """The number of transitions from `source` to `target` since the previous listed time. None is outside.
+
+    Args:
+        delay: Makes the count behind a report the sum over k of `delay[k]` times that number k reports earlier. Give
+            those weights; or a NumPyro distribution of the delay, in the units of the times; or a function of the
+            parameters that returns either. The times must be evenly spaced.
+    """
 
     source: str | None
     target: str | None
     stratum: str | None = None
+    delay: Any = None
 
     def __post_init__(self) -> None:
         check_ends("Incidence", self.source, self.target)
+        if isinstance(self.delay, dist.Distribution):
+            check_delay_distribution(self.delay)
+        elif self.delay is not None and not callable(self.delay):
+            object.__setattr__(self, "delay", _weights(self.delay))
+
+
+def delay_of(emission: "Reporting") -> Any:
+    return getattr(emission.of, "delay", None)
+
+
+def check_delay_distribution(delay: dist.Distribution) -> None:
+    lowest = getattr(delay.support, "lower_bound", -np.inf)
+    has_cdf = type(delay).cdf is not dist.Distribution.cdf
+    if delay.support.is_discrete or delay.shape() or not has_cdf or (not is_traced(lowest) and lowest < 0):
+        raise ValueError(
+            f"The delay is {type(delay).__name__}. Give one continuous distribution of times that are 0 or more, such as "
+            "dist.Gamma, dist.LogNormal or dist.Weibull, or a list of the probabilities of 0, 1, 2, ... reports."
+        )
+
+
+def _weights(delay: Any) -> tuple[float, ...]:
+    try:
+        weights = np.array(delay, float)
+    except (TypeError, ValueError):
+        weights = np.array(np.nan)
+    if weights.ndim != 1 or not (weights >= 0).all() or not 0 < weights.sum() < 1.02:
+        raise ValueError(
+            f"The delay is {delay!r:.80}. Give a list of the probabilities of 0, 1, 2, ... reports, which add up to at "
+            "most 1; or a NumPyro distribution, or a function of the parameters that returns either."
+        )
+    return tuple(np.trim_zeros(weights, "b").tolist())
 
 
 @dataclass(frozen=True)
@@ -49,6 +89,11 @@ class Reporting:
             raise TypeError(
                 f"{type(self).__name__} is of {self.of!r}. "
                 "Give bda.Prevalence(compartment) or bda.Incidence(source, target)."
+            )
+        if isinstance(self, Binomial | Bernoulli) and delay_of(self) is not None:
+            raise ValueError(
+                f"{type(self).__name__} needs a whole count, and one with a delay is a weighted sum. Use bda.Poisson or "
+                "bda.NegativeBinomial."
             )
         for name, term in self._terms().items():
             object.__setattr__(self, name, _checked(term, f"The {name} of {type(self).__name__}"))

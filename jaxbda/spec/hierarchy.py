@@ -8,10 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 
-from jaxbda._backend.arrays import is_traced
 from jaxbda._backend.computation import Constants
 from jaxbda._backend.programs import numpy_rules
-from jaxbda.spec.distributions.scales import location_and_scale, typical_value
+from jaxbda.spec.distributions.scales import far_values, typical_value
 from jaxbda.spec.formula import Formula, Method, recorded
 from jaxbda.spec.labels import Named
 from jaxbda.spec.links import Dependent, typical_of
@@ -23,7 +22,6 @@ from jaxbda.spec.prior_tree import PriorTree
 from jaxbda.spec.scope import P_INIT, is_free
 
 _EXAMPLE = "lambda p: dist.LogNormal(p['centre'], p['spread']).expand([18])"
-_FAR = 2.5  # scales from a parent's centre, within which the prior that depends on it must be valid
 
 
 class Priors(NamedTuple):
@@ -103,7 +101,7 @@ class _Resolver:
             parents = _Parents(self, name)
             typical = self._called(name, function, parents, "typical values")
             for parent in tuple(parents.read):
-                for value in _far_values(self.parent(parent, name)):
+                for value in far_values(prior) if is_free(prior := self.parent(parent, name)) else ():
                     self._called(name, function, _Parents(self, name, {parent: value}), f"{parent} = {value}")
         link = self._formula(name, function, parents.read)
         if not has_periods:
@@ -177,10 +175,3 @@ def _function_in(prior: Any) -> Method | None:
     if isinstance(prior, Dependent):
         return prior.link.function if isinstance(prior.link, Formula) else None
     return prior if callable(prior) and not hasattr(prior, "log_prob") else None
-
-
-def _far_values(prior: Any) -> list[Any]:
-    if not is_free(prior) or is_traced(prior):
-        return []
-    (location, scale), onto = location_and_scale(prior), dist.biject_to(prior.support)
-    return [onto(location + side * _FAR * scale) for side in (-1, 1)]

@@ -15,7 +15,7 @@ import pandas as pd
 
 from jaxbda._backend.arrays import fresh, is_traced
 from jaxbda.spec.distributions.sets import bounds_of
-from jaxbda.spec.emissions import Emission, Reporting
+from jaxbda.spec.emissions import Emission, Incidence, Reporting
 from jaxbda.spec.formula import AllConstants, Formula, Reading
 from jaxbda.spec.hierarchy import model_priors
 from jaxbda.spec.known import known_value
@@ -149,6 +149,9 @@ def _complete(model: Model) -> None:
 def _convert_terms(model: Model, convert: Callable[[Term], Term]) -> None:
     _convert_parts(model, lambda part: with_terms(part, convert))
     vars(model).update(derived=with_terms(model.derived, convert))
+    for emission in model.emissions.values():  # which are copies by now
+        if isinstance(emission.of, Incidence) and callable(emission.of.delay):
+            vars(emission).update(of=replace(emission.of, delay=convert(emission.of.delay)))
 
 
 def _convert_parts(model: Model, convert: Callable[[Any], Any]) -> None:

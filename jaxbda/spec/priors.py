@@ -32,6 +32,8 @@ def check_priors(scope: Scope, uses: list[Use]) -> tuple[dict[str, type], dict[T
                 scope.people.column(name, use.where)
         if use.role in ("sd", "shape") and use.term in scope.timed:
             raise ValueError(f"{use.term!r} changes with time, but {use.where} must be one number. Give it one prior.")
+        if use.role == "delay" and (timed := scope.timed.keys() & reading.names):
+            raise ValueError(f"{listed(timed)} changes with time, but {use.where} cannot. Give it one prior.")
         what = f"The {'column' if use.term in columns else 'prior of'} {use.term!r}"
         if isinstance(use.term, str) and is_free(priors[use.term]):
             _check_support(what, priors[use.term], use)

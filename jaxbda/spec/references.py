@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from jaxbda.spec.emissions import Bernoulli, Prevalence, Reporting
+from jaxbda.spec.emissions import Bernoulli, Prevalence, Reporting, delay_of
 from jaxbda.spec.naming import arrow_name, position
 from jaxbda.spec.people import People
 from jaxbda.spec.transitions import Transition
@@ -42,6 +42,11 @@ def check_references(
         for name in of.compartments if isinstance(of, Prevalence) else (of.source, of.target):
             if name is not None or isinstance(of, Prevalence):
                 position(name, compartments, "compartment", where)
+        if people and delay_of(emission) is not None:
+            raise ValueError(
+                f"The stream {stream!r} has a delay, which a table of people cannot. Add a compartment in which they wait "
+                "to be reported, and count those who leave it."
+            )
         if isinstance(emission, Bernoulli):
             _needing_people(people, f"The stream {stream!r} is Bernoulli, with a result for each person")
         if not isinstance(of, Prevalence) and (of.source, of.target) not in arrows:

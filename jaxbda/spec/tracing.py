@@ -11,9 +11,11 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxbda._backend.computation import Constants
 from jaxbda._backend.poisson import sample_counts
 from jaxbda._backend.programs import numpy_rules
+from jaxbda.spec.emissions import check_delay_distribution
 from jaxbda.spec.formula import Formula, Method, recorded
 from jaxbda.spec.labels import Named, in_order
 from jaxbda.spec.piecewise import Params
+from jaxbda.spec.prior_tree import PriorTree
 from jaxbda.spec.scope import Scope, is_free
 from jaxbda.spec.uses import Use, unknown_name
 
@@ -39,12 +41,24 @@ class _Function(NamedTuple):
             raise TypeError(f"it returned {type(result).__name__}, not a NumPyro distribution")
         return result
 
+    def delay(self, params: Params) -> Array | PriorTree:
+        if isinstance(result := cast(Method, self.use.term)(params), dist.Distribution):
+            check_delay_distribution(result)
+            return PriorTree({"": result})
+        if (weights := jnp.asarray(result, float)).ndim != 1:
+            raise TypeError("it returned neither a list of weights nor a NumPyro distribution")
+        return weights
+
     def methods(self) -> dict[str, tuple[Method, tuple]]:
         def among_all(params: Params) -> Any:
             return dict.fromkeys(self.names) | dict(params)
 
         if self.use.role == "distribution":
-            return _methods_of_emission(lambda params, n: self.distribution(among_all(params), n), self.shapes())
+            return _methods_of_emission(
+                lambda params, n: self.distribution(among_all(params), n), self.shapes(), self.use.is_whole
+            )
+        if self.use.role == "delay":
+            return {"delay": (lambda params: self.delay(among_all(params)), (self.shapes(),))}
         return {"value": (lambda params: self.value(among_all(params)), (self.shapes(),))}
 
 
@@ -59,6 +73,8 @@ def formula_of(use: Use, scope: Scope, slot: int) -> tuple[Formula, dict[str, Co
 
     def trial(values: Params) -> Any:
         params, one = _Recorder(values, read, use, scope), jnp.ones(())
+        if use.role == "delay":
+            return function.delay(params) is not None
         return function.distribution(params, one).log_prob(one) if is_emission else function.value(params)
 
     with jax.enable_x64(True), numpy_rules():
@@ -88,7 +104,9 @@ def _shape_of_result(trial: Method, shapes: Any, use: Use) -> tuple[int, ...]:
         raise TypeError(f"The function given as {use.where} failed: {error}. Write it like lambda {form}.") from error
 
 
-def _methods_of_emission(of: Callable[[Params, Array], Any], params: Any) -> dict[str, tuple[Method, tuple]]:
+def _methods_of_emission(
+    of: Callable[[Params, Array], Any], params: Any, is_whole: bool
+) -> dict[str, tuple[Method, tuple]]:
     """Each for one report."""
 
     def log_prob(values: Params, y: Array, count: Array) -> tuple[Array, Array]:
@@ -100,7 +118,9 @@ def _methods_of_emission(of: Callable[[Params, Array], Any], params: Any) -> dic
         return jnp.asarray(distribution.mean, float), jnp.asarray(distribution.variance, float)
 
     def sample(values: Params, key: PRNGKeyArray, count: Array) -> Array:
-        return sample_counts(key, of(values, count.astype(int)))  # NumPyro's binomial draws need integers
+        return sample_counts(
+            key, of(values, count.astype(int) if is_whole else count)
+        )  # NumPyro's binomial draws need integers
 
     number = jax.ShapeDtypeStruct((), jnp.result_type(float))
     key = jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import numpyro.distributions as dist
 
-from jaxbda.spec.emissions import Bernoulli, Binomial, Emission, Poisson, Reporting
+from jaxbda.spec.emissions import Bernoulli, Binomial, Emission, Poisson, Reporting, delay_of
 from jaxbda.spec.naming import listed, suggestion
 from jaxbda.spec.piecewise import Term
 from jaxbda.spec.scope import Scope
@@ -19,11 +19,12 @@ _TIME = {"t", "time", "date", "day", "week"}
 @dataclass(frozen=True)
 class Use:
     term: Term
-    role: str  # a key of RANGES; or "distribution", "prior" or "derived"
+    role: str  # a key of RANGES; or "distribution", "delay", "prior" or "derived"
     where: str
     conjugate: type | None = None  # the family of priors that this use leaves in closed form
     by_stratum: bool = False  # whether the value may have an entry for each stratum
     most: float = np.inf  # if the model's structure sets a limit
+    is_whole: bool = True  # the count that a user's own emission is given
 
     @property
     def is_free_form(self) -> bool:
@@ -50,8 +51,15 @@ RANGES = {  # the highest value, the range in words, and priors that suit it
 
 
 def emission_uses(name: str, emission: Reporting) -> list[Use]:
+    delay = delay_of(emission)
+    is_function = callable(delay) and not isinstance(delay, dist.Distribution)
+    return _own_uses(name, emission) + [Use(delay, "delay", f"the delay of {name!r}")] * is_function
+
+
+def _own_uses(name: str, emission: Reporting) -> list[Use]:
     if isinstance(emission, Emission):
-        return [Use(emission.distribution, "distribution", f"the emission of {name!r}")]  # type: ignore[arg-type]
+        is_whole = delay_of(emission) is None
+        return [Use(emission.distribution, "distribution", f"the emission of {name!r}", is_whole=is_whole)]  # type: ignore[arg-type]
     is_chance = isinstance(emission, Binomial | Bernoulli)
     conjugate = dist.Beta if is_chance else dist.Gamma if isinstance(emission, Poisson) else None
     by_stratum = emission.of.stratum is not None or isinstance(emission, Bernoulli)

@@ -27,7 +27,11 @@ def country(peak, population=50_000_000):
         ((SIR.model(), bda.Data(np.arange(20_001), np.zeros(20_001))), {}, "20,001 reports"),
         (country(45_000_000, 10**8), {"leaps": False}, r"events \(27.0 GB for each chain\)"),
         (country(20_000_000), {"leaps": False}, "about 12.0 GB of memory .* has 8.0 GB"),
-        (country(4_000_000), {"num_chains": 8, "chain_method": "vectorized", "leaps": False}, "Lower num_chains, or use"),
+        (
+            country(4_000_000),
+            {"num_chains": 8, "chain_method": "vectorized", "leaps": False},
+            "Lower num_chains, or use",
+        ),
         (country(100), {"num_samples": 10**7}, "GB of draws.*raise thin"),
         (country(100), {"keep_paths": True}, "Leave keep_paths off"),
     ],

@@ -12,6 +12,8 @@ from scipy import integrate
 import jaxbda as bda
 from jaxbda.adapt import leaping as tuning
 from jaxbda.fitting import leaping
+from jaxbda.moves.joint import move as joint
+from jaxbda.process.paths.grid import leap_grid, most_cells
 
 KEY, WEEKS = jax.random.key(0), 7.0 * np.arange(1, 13)
 TRUTH = {"R0": 2.2, "mu": 1 / 6, "rho": 0.3}
@@ -24,6 +26,7 @@ def sir(population, infectious, emission=None):
     ]
     priors = {"R0": dist.LogNormal(0.7, 0.3), "mu": dist.Gamma(4.0, 24.0), "rho": dist.Beta(6.0, 14.0)}
     emissions = {"cases": emission or bda.Binomial(bda.Prevalence("I"), "rho")}
+    priors = priors if emissions["cases"].detection == "rho" else {name: priors[name] for name in ("R0", "mu")}
     return bda.Model(
         list("SIR"), transitions, emissions, population, priors, {"S": population - infectious, "I": infectious}
     )
@@ -58,15 +61,7 @@ def test_leaps_have_the_mean_and_the_variance_of_every_event(infectious):
     ids=["prevalence", "exact", "noisy"],
 )
 def test_the_likelihood_is_that_of_every_event(emission):
-    model = sir(20_000, 20, emission) if emission is None or emission.detection == "rho" else None
-    model = model or bda.Model(
-        list("SIR"),
-        sir(20_000, 20).transitions,
-        {"cases": emission},
-        20_000,
-        {"R0": 2.2, "mu": 1 / 6},
-        {"S": 19_980, "I": 20},
-    )
+    model = sir(20_000, 20, emission)
     params = {name: TRUTH[name] for name in model.priors}
     data = bda.simulate(KEY, model, params, WEEKS, 0).data
     exact, leaped = (
@@ -151,28 +146,25 @@ def fresh(monkeypatch):
 
 @pytest.mark.slow
 def test_the_error_of_a_step_that_is_too_long_is_of_the_right_size_and_is_mended(fresh):
-    """Every report is precise, and the filter's cells are as long as the step."""
-    model = sir(1_000_000_000, 10_000_000)
+    """The reports are precise. Warm-up is made to keep the step, and the filter's cells not to cut it."""
+    model, step, init = sir(1_000_000_000, 10_000_000), 3.5, tuning.LeapingTuner.init
     data = bda.simulate(KEY, model, TRUTH, WEEKS, 0).data
     right = bda.fit(KEY, model, data)
-    step, init = 1.75, tuning.LeapingTuner.init
+
+    def only_leaps(move, target, own, context, made=joint.LeapingJoint._filter):
+        return made(move, target, own, context)._replace(grid=leap_grid(target.reports, own.leap, most_cells(target)))
+
+    def shift(fit):
+        return max(abs(fit.samples[x].mean() - right.samples[x].mean()) / right.samples[x].std() for x in TRUTH)
+
     fresh.setattr(tuning.LeapingTuner, "init", lambda *args: init(*args)._replace(leap=jnp.array(step, float)))
     fresh.setattr(tuning, "short_enough", lambda target, own, is_due: own.leap)
-    fresh.setattr("jaxbda.moves.joint.move.guided_grid", lambda target, *_: even(target, step))
+    fresh.setattr(joint, "_STABLE", 10.0)
+    fresh.setattr(joint.LeapingJoint, "_filter", only_leaps)
     jax.clear_caches()
-    mended = bda.fit(KEY, model, data, num_samples=200) if False else None
+    mended = bda.fit(KEY, model, data)
     fresh.setattr(leaping, "HIGHEST_ERROR", np.inf)
     wrong = bda.fit(KEY, model, data)
-    shift = max(
-        abs(wrong.samples[name].mean() - right.samples[name].mean()) / right.samples[name].std() for name in TRUTH
-    )
-    print(right.leap_error, right.moves, wrong.leap_error, shift, wrong.moves)
-    assert right.leap_error < 0.05
-    assert wrong.leap_error > 0.4
-    assert 0.6 < shift / wrong.leap_error < 1.4
-
-
-def even(target, step):
-    from jaxbda.process.paths.grid import leap_grid, most_cells
-
-    return leap_grid(target.reports, step, most_cells(target))
+    print(right.leap_error, right.moves, wrong.leap_error, shift(wrong), wrong.moves, mended.moves, shift(mended))
+    assert max(right.leap_error, mended.leap_error) < 0.05 and shift(mended) < 0.2
+    assert wrong.leap_error > 0.5 and 0.6 < shift(wrong) / wrong.leap_error < 1.4

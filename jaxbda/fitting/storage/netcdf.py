@@ -68,7 +68,7 @@ def encoded(record: Record, snapshot: Snapshot) -> bytes:
         safe = variable_names([*kept.samples, *kept.outcomes])
         contents["samples"] = {name: safe[name] for name in kept.samples}
         contents["outcomes"] = {name: safe[name] for name in kept.outcomes}
-        groups["curves"] = groups["curves"].astype(np.int64)
+        groups["curves"] = groups["curves"].map(lambda x: x.astype(np.int64) if (x % 1 == 0).all() else x)
         columns = {_PATHS[field]: values for field, values in kept.paths._asdict().items() if values is not None}
         groups["paths"] = xarray.Dataset({name: (dimensions, values) for (name, dimensions), values in columns.items()})
         if kept.stages is not None:

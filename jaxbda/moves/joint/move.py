@@ -28,7 +28,7 @@ from jaxbda.smc.particle_filter import ParticleFilter
 from jaxbda.smc.width import USUAL_WIDTH, Width
 
 MOST_DIMENSIONS = 512  # past which no proposal of all at once is ever accepted
-_STABLE = 1.0  # the most change in a leap, for rates far above those that its length was chosen for
+_STABLE = 0.5  # the most change in a leap, for rates far above those that its length was chosen for
 
 
 class JointTuning(NamedTuple):

@@ -62,7 +62,8 @@ class _Progress(NamedTuple):
 
 
 def applies_to(system: System) -> bool:
-    return FEWEST_STRATA <= system.strata <= MOST_STRATA and bool(len(by_contact(system.network)))
+    has_contacts = bool(len(by_contact(system.network)))
+    return FEWEST_STRATA <= system.strata <= MOST_STRATA and has_contacts and not system.has_delays
 
 
 @dataclass(frozen=True)

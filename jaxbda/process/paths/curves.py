@@ -7,6 +7,7 @@ from jaxtyping import Array, Float
 from jaxbda.process.paths.grid import Grid, curve_knots
 from jaxbda.process.paths.tally import hidden_counts
 from jaxbda.process.reports import Target
+from jaxbda.process.streams import Emitters, delayed
 from jaxbda.process.system import Counts, Reactions, System
 
 
@@ -19,8 +20,8 @@ class Curves(NamedTuple):
     hidden: Float[Array, "reports streams"]  # the count behind each report
 
 
-def curves_of(system: System, grid: Grid, counts: Counts, so_far: Reactions) -> Curves:
-    hidden = system.by_users_stream(hidden_counts(system, counts, so_far, grid.ends))
+def curves_of(system: System, emitters: Emitters, grid: Grid, counts: Counts, so_far: Reactions) -> Curves:
+    hidden = system.by_users_stream(delayed(emitters, hidden_counts(system, counts, so_far, grid.ends)))
     return Curves(grid.knots, system.network.declared_counts(counts), system.network.declared_events(so_far), hidden)
 
 

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from jaxbda._backend.arrays import matvec
 from jaxbda.process.network import Network
-from jaxbda.process.streams import Streams
+from jaxbda.process.streams import Emitters, Kind, Streams
 from jaxbda.process.system import Counts, Reactions, System
 
 Vectors = Float[Array, "strata size"]
@@ -35,6 +35,7 @@ class Dynamics:
     kept: tuple[int, ...]  # compartments
     counters: tuple[tuple[bool, ...], ...]  # the transitions that each counts
     latents: int = 0
+    lags: tuple[int, ...] = ()  # for each counter, how many of its earlier values the delays need
 
     @classmethod
     def of(cls, system: System) -> "Dynamics":
@@ -43,7 +44,8 @@ class Dynamics:
         matters = network.contacts.any(0) | np.any([kind.prevalence for kind in system.kinds], 0)
         matters[network.source[~network.arrivals]] = True
         counters = dict.fromkeys(kind.incidence for kind in system.kinds if any(kind.incidence))
-        return cls(network, tuple(np.flatnonzero(matters).tolist()), tuple(counters), len(system.latents))
+        lags = (max(k.delay.lags if k.delay else 0 for k in system.kinds if k.incidence == c) for c in counters)
+        return cls(network, tuple(np.flatnonzero(matters).tolist()), tuple(counters), len(system.latents), tuple(lags))
 
     @classmethod
     def counting(cls, network: Network) -> "Dynamics":
@@ -54,6 +56,11 @@ class Dynamics:
     @property
     def size(self) -> int:
         return len(self.kept) + len(self.counters) + self.latents
+
+    @property
+    def remembered(self) -> int:
+        """The entries that follow `x` in a filter: each counter's earlier values, the latest first."""
+        return sum(self.lags)
 
     @property
     def project(self) -> np.ndarray:
@@ -99,6 +106,18 @@ class Dynamics:
         counters = np.pad(np.array(counted, float), ((0, 0), (len(self.kept), self.latents)))
         return np.array([kind.prevalence for kind in system.kinds]) @ self.project.T + counters
 
+    def observe_late(self, system: System, emitters: Emitters) -> list[Array | np.ndarray]:
+        """For each kind, [size + remembered]: the weights of the count behind its reports."""
+
+        def weights(row: np.ndarray, kind: Kind, delay: Array | None) -> Array | np.ndarray:
+            if delay is None:
+                return np.pad(row, (0, self.remembered))
+            before = sum(self.lags[: self.counters.index(kind.incidence)])
+            return jnp.append(row * delay[0], jnp.pad(delay[1:], (before, self.remembered - before - len(delay) + 1)))
+
+        triples = zip(self.observe(system), system.kinds, emitters, strict=True)
+        return [weights(row, kind, emitter.delay) for row, kind, emitter in triples]
+
     def start(self, counts: Counts) -> Vectors:
         return matvec(self.project, counts)
 
@@ -137,3 +156,10 @@ class Dynamics:
     def hidden(self, system: System, x: Vectors) -> Streams:
         counted = matvec(self.observe(system), x)
         return jnp.concatenate([kind.by_stream(counted[..., k]) for k, kind in enumerate(system.kinds)], axis=-1)
+
+    def behind_reports(self, system: System, emitters: Emitters, x: Float[Array, "strata size+remembered"]) -> Streams:
+        """As `hidden`, after any delays."""
+        if not system.has_delays:
+            return self.hidden(system, x)
+        pairs = zip(system.kinds, self.observe_late(system, emitters), strict=True)
+        return jnp.concatenate([kind.by_stream(matvec(row[None], x)[:, 0]) for kind, row in pairs])

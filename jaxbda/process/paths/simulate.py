@@ -22,7 +22,7 @@ from jaxbda.process.paths.leaps import cross_cell
 from jaxbda.process.paths.limits import check_outbreak
 from jaxbda.process.paths.tally import hidden_counts
 from jaxbda.process.reports import Target, unobserved
-from jaxbda.process.streams import Streams, sample_reports
+from jaxbda.process.streams import Streams, delayed, sample_reports, without_delays
 from jaxbda.process.system import Counts, Leaping, Reactions, System, Values
 from jaxbda.spec.data import Data, of_people
 from jaxbda.spec.model import Model, check_model, people_of, sizes_of
@@ -91,11 +91,12 @@ def simulate(
 
 @per_chain
 def simulate_from(
-    key: PRNGKeyArray, target: Target, params: Params, start: Counts | None
+    key: PRNGKeyArray, target: Target, params: Params, start: Counts | None, earlier: Streams | None = None
 ) -> tuple[Streams, Curves, Flag]:
     """The reports, the curves and whether they are complete: from given counts, or from the model's start.
 
-    Reports are infinite from the time when there were too many events to go on.
+    Reports are infinite from the time when there were too many events to go on. `earlier` is what the streams
+    counted before the start, for their delays.
     """
     system, network = target.system, target.system.network
     start_rng, path_rng, report_rng, latent_rng = (random.fork(random.seed(key), label) for label in range(4))
@@ -104,10 +105,11 @@ def simulate_from(
     grid = curve_grid(target)
     so_far, is_reached = _count_events(path_rng, system, grid, values.rates, start)
     counts, complete = network.counts_after(start, so_far), is_reached[-1] & _is_countable(system, grid, so_far)
-    reports = sample_reports(
-        random.as_key(report_rng), values.emitters, hidden_counts(system, counts, so_far, grid.ends)
-    )
-    return jnp.where(is_reached[grid.ends, None], reports, jnp.inf), curves_of(system, grid, counts, so_far), complete
+    hidden = hidden_counts(system, counts, so_far, grid.ends)
+    hidden = delayed(values.emitters, hidden if earlier is None else jnp.concatenate([earlier, hidden]))[-len(hidden) :]
+    reports = sample_reports(random.as_key(report_rng), without_delays(values.emitters), hidden)
+    curves = curves_of(system, values.emitters, grid, counts, so_far)._replace(hidden=system.by_users_stream(hidden))
+    return jnp.where(is_reached[grid.ends, None], reports, jnp.inf), curves, complete
 
 
 def checked_leaps(leaps: Any, system: System) -> bool | None:

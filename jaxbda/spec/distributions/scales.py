@@ -6,11 +6,12 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jaxtyping import Array
 
-from jaxbda._backend.arrays import finite
+from jaxbda._backend.arrays import finite, is_traced
 from jaxbda.spec.distributions.latent import Noise, Walk
 from jaxbda.spec.distributions.parts import RESHAPED
 
 _LOCATED = dist.Normal, dist.LogNormal, dist.StudentT, dist.Cauchy, dist.Laplace, dist.Logistic
+_FAR = 2.5  # scales
 
 
 def typical_value(prior: dist.Distribution) -> Array:
@@ -41,6 +42,14 @@ def location_and_scale(prior: dist.Distribution) -> tuple[Array, Array]:
         location, scale = 0.0, 1.0
     scale = jnp.where((scale > 0) & (scale < jnp.inf), scale, 1.0)
     return jnp.broadcast_to(finite(jnp.asarray(location)), shape), jnp.broadcast_to(scale, shape)
+
+
+def far_values(prior: dist.Distribution) -> list[Array]:
+    """One well out on each side, unless it is traced."""
+    if is_traced(prior):
+        return []
+    (location, scale), onto = location_and_scale(prior), dist.biject_to(prior.support)
+    return [onto(location + side * _FAR * scale) for side in (-1, 1)]
 
 
 def _moment(prior: dist.Distribution, name: str) -> Any:
