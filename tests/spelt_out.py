@@ -192,3 +192,27 @@ class Combined:
         return {name: np.abs(values) + 0.3 for name, values in standardised.items()} | {
             "bend": 0.3 + np.abs(params["k"] - 2)
         }
+
+
+class Delayed(Combined):
+    """Two delays of one count, of which one is unknown, beside noise."""
+
+    def model(self):
+        late = bda.Incidence("S", "I", delay=lambda p: dist.LogNormal(jnp.log(p["lag"]), 0.3))
+        emissions = {
+            "cases": bda.Poisson(bda.Incidence("S", "I", "a", delay=[0.2, 0.5, 0.3]), "rho"),
+            "late": bda.NegativeBinomial(late, 0.8, 5.0),
+            "removed": bda.Poisson(bda.Incidence("I", "R", delay=[0.0, 1.0]), 0.9),
+        }
+        priors = _PRIORS | {"rho": dist.Gamma(4.0, 4.0), "lag": dist.Uniform(0.5, 1.5), "noise": bda.GammaNoise(0.5, 1)}
+        transitions = [replace(_INFECTION, rate=lambda p: p["beta"] * p["noise"]), _RECOVERY]
+        initial = {"a": {"S": 4, "I": 1}, "b": {"S": 3, "I": 1}}
+        return bda.Model(list("SIR"), transitions, emissions, {"a": 5, "b": 4}, priors, initial)
+
+    def prior_draws(self, rng, size):
+        rates = {"beta": rng.gamma(4.0, 1 / 16, size), "mu": rng.gamma(4.0, 1 / 8, size)}
+        streams = {"rho": rng.gamma(4.0, 1 / 4, size), "lag": rng.uniform(0.5, 1.5, size)}
+        return rates | streams | {"noise": rng.gamma(4.0, 1 / 4, (size, 3))}
+
+    def also_compared(self, params):
+        return {}

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from harness import Bench
 from monte_carlo import LIMIT, assert_mean, posterior_z_scores, z_score
-from spelt_out import SPELT_OUT, Combined
+from spelt_out import SPELT_OUT, Combined, Delayed
 
 import jaxbda as bda
 from jaxbda.moves import parameters
@@ -16,8 +16,8 @@ from jaxbda.smc import particle_filter
 KEY = jax.random.key(0)
 
 
-def too_far(move):
-    before, after = Bench(Combined(), move).geweke()
+def too_far(move, example=Combined):
+    before, after = Bench(example(), move).geweke()
     assert (before["times"] != after["times"]).any(1).mean() > 0.3, "the move hardly changes a path"
     scores = {name: z_score((after[name] - before[name])[None], 0.0) for name in before}
     return {name: np.round(z, 1) for name, z in scores.items() if not (np.abs(z) < LIMIT).all()}
@@ -27,6 +27,12 @@ def too_far(move):
 @pytest.mark.parametrize("move", ["joint", "subject", "block", "stratum", "shapes"])
 def test_a_move_is_exact_with_all_of_them_at_once(move):
     assert not too_far(move)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("move", ["joint", "subject", "block"])
+def test_a_move_is_exact_with_delays(move):
+    assert not too_far(move, Delayed)
 
 
 @pytest.mark.slow
