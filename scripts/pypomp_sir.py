@@ -1,8 +1,9 @@
 """The benchmark's SIR model under pypomp's particle MCMC.
 
 The tuning favours pypomp. Its chains start at the truth, and the covariance of its random walk comes free of charge
-from the posterior of our run. Its pilot runs are not timed. It runs in float32, with its own fast binomial sampler on all particles at once.
-Its filter is sized for a log likelihood with a standard deviation of about 1, where short pilot chains settle.
+from the posterior of our run. Its pilot runs are not timed. It runs in float32, with its own fast binomial sampler on
+all particles at once. Its filter is sized for a log likelihood with a standard deviation of about 1, where short pilot
+chains settle.
 
 Its binomial Euler steps are approximate, so its medians drift from the exact ones, and its cost goes as 1 / STEP.
 """

@@ -1,4 +1,5 @@
-"""Models with shapes, walks, noise, pooled priors and drawn starts. The oracle gets each spelt out in its plain terms."""
+"""Models with shapes, walks, noise, pooled priors and drawn starts. The oracle gets each spelt out in its plain
+terms."""
 
 from dataclasses import dataclass, replace
 from typing import Any

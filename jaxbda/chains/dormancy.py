@@ -14,11 +14,12 @@ from jaxbda.adapt.tuners import tuner_of
 from jaxbda.adapt.warmup import WINDOWS, Adaptation, window_ends
 from jaxbda.chains.state import Problem
 from jaxbda.moves.base import Tunings
-from jaxbda.moves.block.move import Block
+from jaxbda.moves.block.move import MOST_MEMBERS, Block
 from jaxbda.moves.joint.move import Joint
 from jaxbda.moves.parameters import Parameters
 
 _DEAR = 2e8  # nominal nanoseconds for a unit of decay, from which the draws take far longer than compiling again
+_MOST_EVENTS = 256 * MOST_MEMBERS  # past which a block is too small a part of the path, all of which it must pass
 _JUDGED = 3, 6  # the first and last window after which the joint move is tuned well enough, and blocks still can be
 
 
@@ -35,7 +36,8 @@ def wants_blocks(problem: Problem, tuning: Tunings, adaptation: Adaptation, wind
         return jnp.array(False)
     (joint,) = competing(problem.tuners)
     cost = joint.cost(tuning[joint.name], adaptation.estimate.events)
-    return (_JUDGED[0] <= window) & (window <= _JUDGED[1]) & (cost > _DEAR * adaptation.gains[joint.name])
+    is_dear, could_help = cost > _DEAR * adaptation.gains[joint.name], adaptation.estimate.events < _MOST_EVENTS
+    return (_JUDGED[0] <= window) & (window <= _JUDGED[1]) & is_dear & could_help
 
 
 def with_dormant(problem: Problem, *names: str) -> Problem:

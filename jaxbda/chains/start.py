@@ -154,7 +154,8 @@ def no_start_error(problem: Problem, model: Model, data: Data, state: ChainState
     if problem.settings.leaps:
         return ValueError(
             "No simulation by leaps could have given the data, so the chains have no start. Allowing for error makes "
-            "one easier to find: a negative binomial emission, noise in transmission, or infection from outside. Or give "
+            "one easier to find: a negative binomial emission, noise in transmission, or infection from outside. Or "
+            "give "
             + option("leaps", False)
             + "."
         )

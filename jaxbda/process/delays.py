@@ -77,8 +77,8 @@ def _lags_of(cases: list[PriorTree], gap: float, stream: str) -> int:
     reported = [np.cumsum(_weights(case, np.array(gap), MOST_LAGS + 1))[:-1] for case in cases]
     if not reported[0][-1] > 1 - 10 * _NEGLIGIBLE:
         raise ValueError(
-            f"Only {reported[0][-1]:.0%} of the delay of {stream!r} is within {MOST_LAGS} reports of {gap:g}, which is the "
-            "limit. Check its units against the times, or add the counts up over longer intervals."
+            f"Only {reported[0][-1]:.0%} of the delay of {stream!r} is within {MOST_LAGS} reports of {gap:g}, which is "
+            "the limit. Check its units against the times, or add the counts up over longer intervals."
         )
     return int(np.clip(max(np.sum(share < 1 - _NEGLIGIBLE) for share in reported), 1, MOST_LAGS))
 

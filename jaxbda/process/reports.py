@@ -135,9 +135,9 @@ def _check_spacing(model: Model, data: Data) -> None:
         gaps = np.zeros(0) if is_traced(data.times) else np.diff(data.times)
         for k in np.flatnonzero(np.abs(gaps - gaps[:1]) > 1e-4 * gaps[:1])[:1]:
             raise ValueError(
-                f"The stream {name!r} has a delay, which needs evenly spaced times, but the reports are {gaps[0]:g} apart "
-                f"at first, and {gaps[k]:g} before {data.describe_time(data.times[k + 1])}. List every time, with NaN "
-                "where there is no report."
+                f"The stream {name!r} has a delay, which needs evenly spaced times, but the reports are {gaps[0]:g} "
+                f"apart at first, and {gaps[k]:g} before {data.describe_time(data.times[k + 1])}. List every time, "
+                "with NaN where there is no report."
             )
 
 

@@ -75,7 +75,8 @@ def prior_predictive(
 
     Args:
         times: When to report: numbers, dates, or a `Data`, of which only the times and the start are used.
-        leaps: As for `simulate`. By default it leaps only where the outbreaks have over a billion subjects between them.
+        leaps: As for `simulate`. By default it leaps only where the outbreaks have over a billion subjects between
+            them.
     """
     key, num_samples = check_key(key), whole_number(num_samples, "num_samples", 1)
     check_model(model, "key, model, times")

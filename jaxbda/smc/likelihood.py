@@ -55,7 +55,8 @@ def log_likelihood(
     works in float64. Under `jit` or `vmap` it has the caller's precision, and gives NaN if that cannot count so far.
 
     Args:
-        params: A value for every parameter that has a prior, `p_init` included. Walks and noise are summed out, unless they are given.
+        params: A value for every parameter that has a prior, `p_init` included. Walks and noise are summed out, unless
+            they are given.
         particles: More of them give less noise. By default 500, or fewer for a large outbreak.
         leaps: True for leaps where events are many, which is approximate and far quicker. False for every event. By
             default it leaps only where the particles would have over a billion events between them.

@@ -52,6 +52,7 @@ _SETTLED = 0.1  # for each block: the variance of the log ratio of two passes' l
 _LONG = 50  # reports, past which that grows in proportion, as the noise of the filter does
 _SLOW = 0.5  # that variance over the last pass's, above which the search is not converging
 _UNMET = 0.5  # the change in a report's score in one pass, above which the path has not met it
+_MOST_FALL = 0.5  # of a count in one pass. A full step can overshoot to extinction, about which nothing is linear.
 _STRONGEST_TILT = 4.0
 _ABSURD = 1e12
 
@@ -213,7 +214,7 @@ def _sane(parts: Tree) -> Tree:
 
 def _follow(model: LinearNoise, solution: _Solution, start: Counts, old: _Path, is_needed: Flag) -> tuple[_Path, Real]:
     """The path that a solution leads to, and how far its law is from the old one's."""
-    core = model.memory.core
+    core, is_compartment = model.memory.core, model.memory.in_each(model.dynamics.is_compartment)
 
     def cross(c: Index, carry: tuple[Vector, _Path, Real]) -> tuple[Vector, _Path, Real]:
         x, path, change = carry
@@ -224,7 +225,8 @@ def _follow(model: LinearNoise, solution: _Solution, start: Counts, old: _Path, 
             change += renewal.is_due * outlook.stiffness * (renewal.value(x) - renewal.value(pull.centre)) ** 2
         tilt = _stepped(pick(old.tilts, c), row_of(solution.steering, c).at(x))
         change += jnp.sum(pick(solution.flows, c) * (tilt - pick(old.tilts, c)) ** 2)
-        path = path._replace(counts=put(path.counts, c, x), tilts=put(path.tilts, c, tilt))
+        kept = jnp.where(is_compartment, jnp.maximum(x, _MOST_FALL * pick(old.counts, c)), x)
+        path = path._replace(counts=put(path.counts, c, kept), tilts=put(path.tilts, c, tilt))
         is_latent = np.tile(model.dynamics.of_latents.any(0), model.members)
         after = jnp.where(is_latent, x[:, :core], jnp.maximum(row_of(solution.onward, c).at(x), 0.0))
         return joined(after, x[:, core:]), path, change

@@ -60,8 +60,8 @@ def check_delay_distribution(delay: dist.Distribution) -> None:
     has_cdf = type(delay).cdf is not dist.Distribution.cdf
     if delay.support.is_discrete or delay.shape() or not has_cdf or (not is_traced(lowest) and lowest < 0):
         raise ValueError(
-            f"The delay is {type(delay).__name__}. Give one continuous distribution of times that are 0 or more, such as "
-            "dist.Gamma, dist.LogNormal or dist.Weibull, or a list of the probabilities of 0, 1, 2, ... reports."
+            f"The delay is {type(delay).__name__}. Give one continuous distribution of times that are 0 or more, such "
+            "as dist.Gamma, dist.LogNormal or dist.Weibull, or a list of the probabilities of 0, 1, 2, ... reports."
         )
 
 
@@ -92,8 +92,8 @@ class Reporting:
             )
         if isinstance(self, Binomial | Bernoulli) and delay_of(self) is not None:
             raise ValueError(
-                f"{type(self).__name__} needs a whole count, and one with a delay is a weighted sum. Use bda.Poisson or "
-                "bda.NegativeBinomial."
+                f"{type(self).__name__} needs a whole count, and one with a delay is a weighted sum. Use bda.Poisson "
+                "or bda.NegativeBinomial."
             )
         for name, term in self._terms().items():
             object.__setattr__(self, name, _checked(term, f"The {name} of {type(self).__name__}"))

@@ -119,8 +119,8 @@ class _Resolver:
             raise
         except ValueError as error:
             raise _Refusal(
-                f"The function in priors[{name!r}] gives no valid prior at {where:.80}: {error} Its parents' priors must "
-                "keep to what it can take, as dist.HalfNormal does for a scale."
+                f"The function in priors[{name!r}] gives no valid prior at {where:.80}: {error} Its parents' priors "
+                "must keep to what it can take, as dist.HalfNormal does for a scale."
             ) from error
         except (TypeError, AttributeError) as error:
             raise TypeError(

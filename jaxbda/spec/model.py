@@ -290,8 +290,8 @@ def _most_stages(model: Model) -> Frozen:
             highest = bounds_of(fresh(prior).support)[1] if is_free(prior) else prior
         if is_traced(highest):
             raise ValueError(
-                f"The highest value of the shape {name!r} is traced, but it sets the number of stages. Give that one as "
-                "a plain number."
+                f"The highest value of the shape {name!r} is traced, but it sets the number of stages. Give that one "
+                "as a plain number."
             )
         return max(math.ceil(np.nan_to_num(np.max(highest), posinf=1.0)), 1)
 

@@ -44,8 +44,8 @@ def check_references(
                 position(name, compartments, "compartment", where)
         if people and delay_of(emission) is not None:
             raise ValueError(
-                f"The stream {stream!r} has a delay, which a table of people cannot. Add a compartment in which they wait "
-                "to be reported, and count those who leave it."
+                f"The stream {stream!r} has a delay, which a table of people cannot. Add a compartment in which they "
+                "wait to be reported, and count those who leave it."
             )
         if isinstance(emission, Bernoulli):
             _needing_people(people, f"The stream {stream!r} is Bernoulli, with a result for each person")

@@ -76,7 +76,7 @@ class Transition:
         if not isinstance(shape, str) and not (isinstance(number, numbers.Real) and 1 <= float(number) < np.inf):
             raise ValueError(
                 f"{self.label} has shape={shape!r:.80}. Give a number that is 1 or more, or a parameter's name. "
-                "For a stay that varies more than an exponential one, branch into two compartments with different rates."
+                "For a stay that varies more than an exponential one, branch into two compartments with unequal rates."
             )
         if number != 1 and (contacts is not None or self.source is None):
             raise ValueError(

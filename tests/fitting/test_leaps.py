@@ -1,5 +1,7 @@
 """Leaps: their law beside that of every event, their measured error, and what a fit that leaps can do."""
 
+import collections
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +12,7 @@ from monte_carlo import LIMIT, assert_mean, ess
 from scipy import integrate
 
 import jaxbda as bda
+from jaxbda._backend import programs
 from jaxbda.adapt import leaping as tuning
 from jaxbda.fitting import leaping
 from jaxbda.moves.joint import move as joint
@@ -121,7 +124,8 @@ def test_a_nation_leaps_by_default_and_says_so(nation, tmp_path):
 def test_all_that_follows_a_fit_works_under_leaps(nation):
     counts = nation.curves.counts[..., 0, :]
     assert (counts.sum(-1) == 200_000_000).all()
-    np.testing.assert_allclose(counts[..., 1].max(-1), nation.to_arviz().posterior["peak_size"], rtol=0.01)
+    peak = 200_000_000 * (1 - (1 + np.log(nation.samples["R0"])) / nation.samples["R0"])  # Kermack and McKendrick's
+    np.testing.assert_allclose(nation.to_arviz().posterior["peak_size"], peak, rtol=0.002)
     assert (nation.forecast(KEY, [91.0]).curves.counts[:, :, 0] == nation.curves.counts[:, :, -1]).all()
     assert nation.evidence(KEY).error < 0.1
     assert nation.reproduction_number()[..., -1].max() < nation.samples["R0"].min()
@@ -161,6 +165,7 @@ def test_the_error_of_a_step_that_is_too_long_is_of_the_right_size_and_is_mended
     fresh.setattr(tuning, "short_enough", lambda target, own, is_due: own.leap)
     fresh.setattr(joint, "_STABLE", 10.0)
     fresh.setattr(joint.LeapingJoint, "_filter", only_leaps)
+    fresh.setattr(programs, "_programs", collections.OrderedDict())
     jax.clear_caches()
     mended = bda.fit(KEY, model, data)
     fresh.setattr(leaping, "HIGHEST_ERROR", np.inf)

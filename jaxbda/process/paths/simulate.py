@@ -61,7 +61,8 @@ def simulate(
     so check `complete`.
 
     Args:
-        params: A value for every parameter that has a prior, `p_init` included. Walks and noise are drawn, unless they are given.
+        params: A value for every parameter that has a prior, `p_init` included. Walks and noise are drawn, unless they
+            are given.
         times: When to report: numbers or dates, as for `Data`.
         start: When the outbreak starts and the first interval of incidence opens. By default, the first time.
         leaps: True for leaps where events are many, which is approximate and far quicker. False for every event. By
