@@ -3,6 +3,7 @@
 from jaxbda import datasets, plots
 from jaxbda.chains.core import kernel, sample
 from jaxbda.chains.state import Status
+from jaxbda.fitting.backtest import backtest
 from jaxbda.fitting.fit import fit
 from jaxbda.fitting.result import Fit, load
 from jaxbda.io.read import read_data
@@ -44,6 +45,7 @@ __all__ = [
     "RandomWalk",
     "Status",
     "Transition",
+    "backtest",
     "datasets",
     "default_priors",
     "fit",

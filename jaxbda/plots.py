@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
+import pandas as pd
 
 from jaxbda.fitting.result import Fit
 from jaxbda.results.labels import ends_of, entries, form_of
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-__all__ = ["compartments", "forecast", "people", "predictive", "prior_posterior", "reproduction_number"]
+__all__ = ["backtest", "compartments", "forecast", "people", "predictive", "prior_posterior", "reproduction_number"]
 
 _PRIOR_DRAWS = 20_000
 _BINS = 30
@@ -119,6 +120,23 @@ def forecast(fit: Fit, prediction: Prediction) -> "Figure":
     return _with_legend(figure)
 
 
+def backtest(table: pd.DataFrame) -> "Figure":
+    """Each origin's forecast in a result of `bda.backtest`, and the reports that it was scored against."""
+    if not isinstance(table, pd.DataFrame) or list(table.index.names[:2]) != ["origin", "stream"]:
+        raise TypeError("table is not a backtest. Give the result of bda.backtest.")
+    streams = table.groupby("stream", sort=False)
+    figure, panels = _panels(list(table.index.unique("stream")), "reports")
+    for panel, (_, rows) in zip(panels, streams, strict=True):
+        for number, (_, own) in enumerate(rows.groupby("origin")):
+            times, color = own.index.get_level_values(-1), f"C{number}"
+            panel.vlines(times, own.lower_95, own.upper_95, color=color, alpha=0.3, linewidth=4)
+            panel.plot(times, own["median"], "_-", color=color, label="_nolegend_" if number else "forecasts")
+        panel.plot(rows.index.get_level_values(-1), rows.observed, "ko", markersize=3, label="reported")
+        _time_axis(panel, table.index.names[-1] == "date")
+    _with_legend(figure).legends[0].set_title("median, with 95% intervals")
+    return figure
+
+
 def reproduction_number(fit: Fit) -> "Figure":
     """R(t), against the threshold of 1."""
     values = _checked(fit).reproduction_number()
@@ -154,7 +172,7 @@ def people(fit: Fit, who: Any = None) -> "Figure":
                 panel.plot(when, row, "os^vD"[s % 5], color=color, markersize=size, label=label, clip_on=False)
         panel.set_yticks(range(len(who)), [_literal(str(label)) for label in who], fontsize=7)
         panel.set_ylim(len(who) - 0.5, -0.5)
-        _time_axis(panel, data)
+        _time_axis(panel, data.epoch is not None)
     _with_legend(figure).legends[0].set_title("")
     figure.colorbar(mesh, ax=panels, shrink=0.5)
     return figure
@@ -193,7 +211,7 @@ def _band(panel: "Axes", clock: Data, times: Any, values: Any, label: str, color
         else:
             panel.vlines(x, bottom, top, color=color, alpha=0.22, linewidth=10)
     panel.plot(x, median, color=color, label=_literal(label), marker="_" if len(x) == 1 else None)
-    _time_axis(panel, clock)
+    _time_axis(panel, clock.epoch is not None)
 
 
 def _points(panel: "Axes", data: Data, counts: Any, label: str, marker: str = "o") -> None:
@@ -203,10 +221,10 @@ def _points(panel: "Axes", data: Data, counts: Any, label: str, marker: str = "o
     )
 
 
-def _time_axis(panel: "Axes", clock: Data) -> None:
+def _time_axis(panel: "Axes", has_dates: bool) -> None:
     from matplotlib import dates
 
-    if clock.epoch is None:
+    if not has_dates:
         panel.set_xlabel("time")
     else:
         locator = dates.AutoDateLocator(minticks=3, maxticks=6)

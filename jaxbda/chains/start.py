@@ -155,9 +155,7 @@ def no_start_error(problem: Problem, model: Model, data: Data, state: ChainState
         return ValueError(
             "No simulation by leaps could have given the data, so the chains have no start. Allowing for error makes "
             "one easier to find: a negative binomial emission, noise in transmission, or infection from outside. Or "
-            "give "
-            + option("leaps", False)
-            + "."
+            "give " + option("leaps", False) + "."
         )
     cause = "has infections with no possible source"
     (system, reports), people = problem.target, people_of(model)

@@ -45,6 +45,11 @@ class Bar:
 
 @contextlib.contextmanager
 def open_bar(progress: bool | None, steps: int) -> Iterator[Bar]:
+    with open_display(progress, steps, "compiling") as display:
+        yield Bar(display)
+
+
+def open_display(progress: bool | None, total: int, doing: str) -> Any:
     if progress not in (None, True, False):
         raise ValueError(f"progress is {progress!r}. Give True, False or None.")
     with warnings.catch_warnings():
@@ -53,10 +58,7 @@ def open_bar(progress: bool | None, steps: int) -> Iterator[Bar]:
 
     shown = (_is_watched() if progress is None else progress) and jax.process_index() == 0
     layout = "{l_bar}{bar}| {n_fmt}/{total_fmt} [{elapsed}{postfix}]"
-    with tqdm(
-        total=steps, desc="compiling", bar_format=layout, disable=not shown, dynamic_ncols=True, miniters=1
-    ) as display:
-        yield Bar(display)
+    return tqdm(total=total, desc=doing, bar_format=layout, disable=not shown, dynamic_ncols=True, miniters=1)
 
 
 def _is_watched() -> bool:

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbda._backend.arrays import is_traced
+from jaxbda.spec.data import OF_A_GAP
 
-_OF_A_GAP = 1e-4  # which allows for float32, and for fractions of a year written to six decimals
 _ROUNDINGS = 8
 
 
@@ -23,4 +23,4 @@ def slack_of(begin: Any, times: Any) -> Any:
     moments = xp.where(xp.isfinite(moments), moments, 0.0)
     gaps = xp.diff(moments)
     shortest = xp.min(xp.where(gaps > 0, gaps, gaps.max()))
-    return xp.maximum(_OF_A_GAP * shortest, _ROUNDINGS * xp.finfo(moments.dtype).eps * xp.abs(moments).max())
+    return xp.maximum(OF_A_GAP * shortest, _ROUNDINGS * xp.finfo(moments.dtype).eps * xp.abs(moments).max())

@@ -1,6 +1,5 @@
 """Each draw's epidemic, carried on from the last report."""
 
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -15,7 +14,7 @@ from jaxbda.process.reports import unobserved
 from jaxbda.process.rounding import slack_of
 from jaxbda.process.system import Leaping, System
 from jaxbda.results.continuation import continued
-from jaxbda.results.prediction import Prediction, as_times, predict, state_at
+from jaxbda.results.prediction import Prediction, as_times, at_reports, predict, state_at
 from jaxbda.results.record import Kept
 from jaxbda.results.scenario import Scenario, checked_changes, scenario_of
 from jaxbda.spec.data import Data, amended, gaps_in
@@ -41,7 +40,7 @@ def forecast_from(
     target = unobserved(model, clock, scenario.timed).leaping(leaping)
     earlier = _earlier(model, data, kept, target.system) if target.system.has_delays else None
     prediction = predict(key, model, clock, target, kept.shape, params, state_at(kept, -1), samples, earlier)
-    return _added_up(prediction, model, wanted, closing)
+    return at_reports(prediction, closing)
 
 
 def _earlier(model: Model, data: Data, kept: Kept, system: System) -> np.ndarray:
@@ -91,16 +90,3 @@ def _at_spacing_of(data: Data, wanted: Data, model: Model) -> tuple[Data, np.nda
     parts = np.maximum(np.round(np.diff(edges) / np.median(gaps)), 1).astype(int)
     times = np.concatenate([np.linspace(edges[k], edges[k + 1], parts[k] + 1)[1:] for k in range(len(parts))])
     return amended(wanted, times=times, counts={"": np.zeros(len(times))}), np.cumsum(parts) - 1
-
-
-def _added_up(prediction: Prediction, model: Model, wanted: Data, closing: np.ndarray) -> Prediction:
-    opening = np.append(0, closing[:-1] + 1)
-
-    def of_stream(values: Any, name: str) -> np.ndarray:
-        is_incidence = isinstance(model.emissions[name].of, Incidence)
-        return np.add.reduceat(values, opening, axis=2) if is_incidence else values[:, :, closing]
-
-    counts = {name: of_stream(values, name) for name, values in prediction.counts.items()}
-    hidden: Any = np.stack([of_stream(prediction.curves.hidden[..., s], name) for s, name in enumerate(counts)], -1)
-    curves = prediction.curves._replace(hidden=hidden)
-    return replace(prediction, times=np.asarray(wanted.times), counts=counts, curves=curves, _clock=wanted)

@@ -1,7 +1,9 @@
 """Simulations with one outbreak for each draw."""
 
+import numbers
 import warnings
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -18,10 +20,13 @@ from jaxbda.process.paths.limits import check_simulations, check_size
 from jaxbda.process.paths.simulate import GROWTH, as_asked, simulate_from
 from jaxbda.process.reports import Target, line_up, unobserved
 from jaxbda.process.system import Leaping
+from jaxbda.results.intervals import ABSENT, edges_of, over_intervals, places_among
 from jaxbda.results.per_draw import draw_from_prior, map_draws
 from jaxbda.results.record import Arrays, Kept, on_one_grid
+from jaxbda.results.scores import HUB_LEVELS, hub_table, observed_in, scores_of
 from jaxbda.results.summary import LEVELS, quantiles
-from jaxbda.spec.data import Data
+from jaxbda.spec.data import OF_A_GAP, Data, amended
+from jaxbda.spec.emissions import Incidence
 from jaxbda.spec.model import Model, check_model, free_names, sizes_of
 from jaxbda.spec.pairing import on_clock
 from jaxbda.spec.piecewise import Params
@@ -48,6 +53,7 @@ class Prediction:
     curves: Curves
     samples: Arrays
     _clock: Data
+    _incidences: tuple[str, ...]
 
     @property
     def dates(self) -> np.ndarray:
@@ -63,8 +69,71 @@ class Prediction:
         }
         return pd.concat(tables, names=["stream"])
 
+    def aggregate(self, every: float) -> "Prediction":
+        """Over intervals of that length, from the last report or the start: totals of incidence, and any other count at
+        each one's end. What is left over, short of an interval, is dropped."""
+        edges = edges_of(self._clock)
+        if not (
+            isinstance(every, numbers.Real)
+            and every > 0
+            and 1 <= (edges[-1] - edges[0]) / every + OF_A_GAP < len(edges)
+        ):
+            raise ValueError(
+                f"every is {every!r}. Give a number from the gap between these times up to their span, "
+                f"{edges[-1] - edges[0]:g}."
+            )
+        wanted = edges[0] + every * np.arange(1, int((edges[-1] - edges[0]) / every + OF_A_GAP) + 1)
+        places = places_among(edges, wanted)
+        for time in wanted[places == ABSENT][:1]:
+            raise ValueError(
+                f"An interval would end at {self._clock.describe_time(time)}, where nothing is predicted. Give a "
+                "multiple of the gap between the times."
+            )
+        return at_reports(self, places - 1)
+
+    def score(self, truth: Data) -> pd.DataFrame:
+        """The summary, beside what was then reported: its CRPS, its weighted interval score over the hubs' 23 levels,
+        and whether the 50%, 90% and 95% intervals hold it. Finer reports of incidence are added up. A time with no
+        whole count has no row."""
+        observed, summary = observed_in(truth, self._clock, self.counts, self._incidences), self.summary()
+        tables = {name: summary.loc[name].assign(**scores_of(self.counts[name], y)) for name, y in observed.items()}
+        table = pd.concat(tables, names=["stream"]).dropna(subset="observed")
+        if table.empty:
+            first, last = (self._clock.describe_time(time) for time in edges_of(self._clock)[[0, -1]])
+            raise ValueError(
+                f"truth has no whole count for any interval from {first} to {last}. Give the data of then."
+            )
+        return table
+
+    def to_hubverse(
+        self,
+        *,
+        target: str | Mapping[str, str] | None = None,
+        reference_date: Any = None,
+        levels: Sequence[float] = HUB_LEVELS,
+        **task_ids: Any,
+    ) -> pd.DataFrame:
+        """Quantiles in the hubverse's format for model output, to be written by `to_csv(file, index=False)`.
+
+        Args:
+            target: The hub's name for the stream, or `{stream: name}` for those that are wanted.
+            reference_date: From which `horizon` counts the intervals. By default, that of the last report.
+            task_ids: The hub's other columns, such as `location="06"`.
+        """
+        return hub_table(self.counts, self._clock, target, reference_date, levels, task_ids)
+
     def __repr__(self) -> str:
         return f"Prediction from {np.prod(self.curves.counts.shape[:2]):,} draws\n{self.summary()}"
+
+
+def at_reports(prediction: Prediction, closing: np.ndarray) -> Prediction:
+    """With only those of its times, each of which takes in the incidence since the one before."""
+    times, names, places = prediction.times[closing], list(prediction.counts), np.append(0, closing + 1)
+    hidden = dict(zip(names, np.moveaxis(np.asarray(prediction.curves.hidden), -1, 0), strict=True))
+    counts, hidden = (over_intervals(x, prediction._incidences, places) for x in (prediction.counts, hidden))
+    curves = prediction.curves._replace(hidden=np.stack(list(hidden.values()), -1))  # type: ignore[arg-type]
+    clock = amended(prediction._clock, times=times, counts={"": np.zeros(len(times))})
+    return replace(prediction, times=times, counts=counts, curves=curves, _clock=clock)
 
 
 @numpy_rules()
@@ -178,7 +247,8 @@ def predict(
         for values in curves[1:]:
             values[~complete] = np.nan
     streams = {name: np.asarray(counts[..., s]) for s, name in enumerate(model.emissions)}
-    return Prediction(np.asarray(clock.times), streams, curves, samples, clock)
+    incidences = tuple(name for name, emission in model.emissions.items() if isinstance(emission.of, Incidence))
+    return Prediction(np.asarray(clock.times), streams, curves, samples, clock, incidences)
 
 
 def _simulate(key: PRNGKeyArray, target: Target, draw: tuple[Params, Array | None, Array | None]) -> tuple:

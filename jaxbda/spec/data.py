@@ -22,6 +22,7 @@ from jaxbda.spec.results import by_time_and_person
 
 DEFAULT_STREAM = "cases"
 UNSAID = "unsaid"  # as `missing`: a file skips some of its regular times, and nobody has said what that means
+OF_A_GAP = 1e-4  # within which times are one. It allows for float32, and for fractions of a year to six decimals.
 
 _CODE = r"(19|20)\d\d([0-4]\d|5[0-3]|(0\d|1[0-2])[0-3]\d)"  # a week or a month as 202401, or a day as 20240131
 
@@ -109,6 +110,16 @@ class Data(eqx.Module):
         times, found, dayfirst = by_time_and_person(table, people.index, person, time, list(names))
         start = read_moment(start, "start", dayfirst) if are_dates(start) else start
         return of_people(cls(times, {names[name]: values for name, values in found.items()}, start), people.index)
+
+    def until(self, last: Any) -> "Data":
+        """The reports up to a date or a time, and at it, with the same start and the same clock."""
+        if np.ndim(last):
+            raise ValueError(f"until was given {last!r:.80}. Give one date, or one time on the data's clock.")
+        time = float(self.to_times([last])[0])
+        is_kept = np.asarray(self.times) <= time + OF_A_GAP * gaps_in(self).min()
+        if not is_kept.any():
+            raise ValueError(f"The first report is at {self.describe_time(self.times[0])}. Give that or a later time.")
+        return amended(self, times=self.times[is_kept], counts={name: y[is_kept] for name, y in self.counts.items()})
 
     def to_times(self, moments: Any) -> Any:
         """Dates, durations or numbers, as numbers on this data's clock."""

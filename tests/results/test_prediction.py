@@ -30,7 +30,7 @@ def test_a_forecast_goes_on_from_each_draws_own_state_with_noise():
 
 def test_a_rerun_has_each_draws_start_and_a_new_course():
     fit = awkward_fit()
-    curves = rerun(fit.model, fit.data, fit._kept).curves
+    curves = rerun(fit.model, fit.data, fit._kept, None).curves
     np.testing.assert_array_equal(curves.times, fit.curves.times)
     np.testing.assert_array_equal(curves.counts[:, :, 0], fit.curves.counts[:, :, 0])
     change = (curves.hidden - fit.curves.hidden)[:, :, 1, 0]  # both come from the prior, so they are exchangeable

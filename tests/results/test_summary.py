@@ -62,11 +62,10 @@ def test_the_final_size(make):
     np.testing.assert_array_equal(outcomes["final_size"], counts[:, :, -1, 1:].sum(-1) - counts[:, :, 0, 2])
 
 
-def test_strata_label_their_rows_and_known_values_have_no_diagnostics():
+def test_strata_label_their_rows_and_known_values_are_left_out():
     table = awkward_fit().summary()
-    assert {"draw[0-17]", "draw[=adults]", "period_ill/sick[0-17]", "p_init[ill/sick]"} <= set(table.index)
-    assert (table.prior[" rho "], table["median"][" rho "]) == ("fixed at 0.8", 0.8)
-    assert table.loc[" rho ", ["ess", "r_hat"]].isna().all()
+    assert {"draw[0-17]", "draw[=adults]", "period_ill/sick[0-17]"} <= set(table.index)
+    assert not {" rho ", "p_init[ill/sick]"} & set(table.index)
 
 
 def test_curves_have_one_grid_with_no_repeats():
@@ -77,13 +76,13 @@ def test_curves_have_one_grid_with_no_repeats():
     np.testing.assert_array_equal(curves.counts[:, :, at_reports, 0, 1], curves.hidden[..., 1])
 
 
-def test_infinite_and_constant_quantities_give_no_nan_and_no_doubts():
+def test_infinite_and_constant_quantities_give_no_nan():
     fit = shared_fit()
     endless = np.where(chains(0.0, (2, 300)) > 1, np.inf, 1.0)
     table = with_samples(fit, R0=endless, period_I=np.full((2, 300), 2.0)).summary()
     assert list(table.loc["R0", ["lower_95", "upper_95"]]) == [1.0, np.inf]
-    assert np.isnan(table.r_hat["period_I"])
-    assert doubts(table.loc[["period_I"]], 300) is None
+    assert "period_I" not in table.index
+    assert table.r_hat.notna().all()
 
 
 @pytest.mark.parametrize("draws", [np.full((2, 300), 0.2), np.repeat([[0.1], [0.2]], 300, axis=1)])

@@ -60,6 +60,17 @@ def test_a_search_that_starts_slowly_goes_on_until_it_settles():
     assert second > third > fourth
 
 
+@pytest.mark.slow
+def test_a_smouldering_outbreak_is_guided_better_than_not_at_all():
+    """A full first step of the search takes it to extinction. With no guide, 64 particles have a variance of 1 to 2."""
+    days, cases = np.arange(1.0, 121), bda.NegativeBinomial(bda.Incidence("E", "I"), 1.2, 5.0)
+    counts = np.random.default_rng(0).poisson(0.1 + 1.5 * np.exp(-(((days - 50) / 20) ** 2)))
+    rates = {"beta": 2e-7, "gamma": 0.1, "mu": MU}
+    model = bda.seir(10**6, rates, initial={"S": 10**6 - 3, "E": 2, "I": 1}, emission=cases)
+    data, keys = bda.Data(days, counts, 0), jax.random.split(jax.random.key(0), 40)
+    assert np.var([bda.log_likelihood(key, model, {}, data, particles=64).sum() for key in keys]) < 0.7
+
+
 @pytest.mark.parametrize("family", [families.Binomial(), families.Poisson(), families.NegativeBinomial()], ids=repr)
 @pytest.mark.parametrize("y", [0.0, 70.0, 130.0])
 def test_an_expansion_settles_on_the_derivatives_of_the_density(family, y):
