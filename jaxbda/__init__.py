@@ -27,6 +27,8 @@ from jaxbda.spec.piecewise import Piecewise
 from jaxbda.spec.presets import seir, sir, sirs
 from jaxbda.spec.transitions import Transition
 
+__version__ = "0.1.0"
+
 __all__ = [
     "Bernoulli",
     "Binomial",

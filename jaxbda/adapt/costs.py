@@ -50,7 +50,7 @@ def particles_cost(target: Target, cells: Real, events: Real, particles: ArrayLi
     choosing = 0 if system.strata == 1 else system.strata**0.6 / 2.4 if system.strata <= system.patch else 14
     crossing = system.strata * (100 + size * system.network.transitions) * cells
     forced = jnp.sum(jnp.minimum(finite(reports.counts), 10)) * is_forcing
-    firing = 22 * (0.85 + system.network.contacts.size / 40 + choosing) * events + 120 * forced
+    firing = (15 + system.network.contacts.size / 15 + 22 * choosing) * events + 120 * forced
     work = firing + crossing + 220 * reports.size * reports.counts.shape[1]
     settled = _SETTLED * width.window if system.strata <= system.patch else 0.25
     turns = events / settled + _TURNS_IN_A_CELL * (cells + forced) + reports.size * (2 + 8 * is_forcing * system.strata)

@@ -18,7 +18,7 @@ from jaxbda.moves.block.move import MOST_MEMBERS, Block
 from jaxbda.moves.joint.move import Joint
 from jaxbda.moves.parameters import Parameters
 
-_DEAR = 2e8  # nominal nanoseconds for a unit of decay, from which the draws take far longer than compiling again
+_DEAR = 3e8  # nominal nanoseconds for a unit of decay, from which the draws take far longer than compiling again
 _MOST_EVENTS = 256 * MOST_MEMBERS  # past which a block is too small a part of the path, all of which it must pass
 _JUDGED = 3, 6  # the first and last window after which the joint move is tuned well enough, and blocks still can be
 

@@ -15,7 +15,7 @@ from jaxbda.cli.parsing import assignments, parse_value
 from jaxbda.fitting.storage.files import check_writable, write_whole
 from jaxbda.io.write import csv_bytes
 from jaxbda.process.paths.simulate import simulate as simulate_outbreak
-from jaxbda.spec.data import DEFAULT_STREAM, Data
+from jaxbda.spec.data import DEFAULT_STREAM, Data, time_index
 from jaxbda.spec.naming import listed
 
 
@@ -56,7 +56,7 @@ def simulate(out: Path | None, preset: str, population: int, start: datetime.dat
 
     with jax.enable_x64(True):
         outbreak = simulate_outbreak(jax.random.key(options["seed"]), model, {}, times, 0.0)
-    index = pd.Index(clock.to_dates(times), name="time" if start is None else "date")
+    index = time_index(clock, times)
     counts = np.asarray(outbreak.data.counts[DEFAULT_STREAM], int)
     heading = "incidence" if options["incidence"] else "prevalence"  # which tells `jaxbda fit` what they are
     content = csv_bytes(pd.DataFrame({heading: counts}, index))

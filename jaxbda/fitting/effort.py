@@ -23,7 +23,7 @@ _HOUR = 2.7e12  # the work that takes about a CPU hour
 _DIAGNOSIS = 4e10  # past which no more is spent on a model that is far from the data
 _PATIENCE = 10  # the factor by which the estimate may grow, once the user has asked to go on
 _MARGIN = 1.25  # over the least ESS, which is itself an estimate
-_GROWTH = 1.25, 3.0  # the least and the most by which a round multiplies the work
+_GROWTH = 1.15, 3.0  # the least and the most by which a round multiplies the work
 _MOST_SHORTFALL = 1000.0  # that of a chain which never moved
 
 
@@ -39,7 +39,8 @@ class Effort(NamedTuple):
         ess, r_hat = least_ess(summary, hidden), summary.r_hat.max()
         if not (ess < LOWEST_ESS or r_hat > HIGHEST_R_HAT):
             return cls(each, in_turn, 1.0)
-        shortfall = np.fmax(_MARGIN * LOWEST_ESS / ess, (r_hat - 1) / (HIGHEST_R_HAT - 1))
+        # The highest R-hat is partly a fluke, whose excess falls with the square of the work.
+        shortfall = np.fmax(_MARGIN * LOWEST_ESS / ess, np.sqrt(max(r_hat - 1, 0) / (HIGHEST_R_HAT - 1)))
         return cls(each, in_turn, float(np.clip(shortfall, _GROWTH[0], _MOST_SHORTFALL)))
 
     @property

@@ -38,6 +38,7 @@ from jaxbda.results.agreement import Disagreement, disagreement
 from jaxbda.results.declaration import difference, people_index, rebuild
 from jaxbda.results.diagnostics import FEWEST_DRAWS as FEWEST_TO_JUDGE
 from jaxbda.results.evidence import Evidence, evidence_of
+from jaxbda.results.extinction import extinction_of
 from jaxbda.results.forecast import forecast_from
 from jaxbda.results.groups import Checks, as_arviz
 from jaxbda.results.loo import LeaveOneOut, leave_one_out
@@ -47,7 +48,7 @@ from jaxbda.results.per_draw import replicate_reports, reproduction_curve
 from jaxbda.results.prediction import Prediction, prior_beside
 from jaxbda.results.record import PEAKS, Arrays, Record
 from jaxbda.results.summary import doubts, pinning, routes, summarise
-from jaxbda.spec.data import Data
+from jaxbda.spec.data import Data, time_index
 from jaxbda.spec.model import Model, people_of
 from jaxbda.spec.pairing import on_clock
 from jaxbda.spec.whole import whole_number
@@ -130,11 +131,14 @@ class Fit:
         """
         return reproduction_curve(self._target.system, self._kept, by_period)
 
+    def extinction(self) -> pd.Series:
+        """For each of `curves.times`, the probability that nobody is infected then. A forecast has the later times."""
+        return extinction_of(self.curves, infected_compartments(self._target.system.network.declared), self.data)
+
     def state_probabilities(self) -> pd.DataFrame:
         """For a table of people: a row for each person and time, and the probability of each compartment."""
         declaration, states = self._record.declaration, np.asarray(self._occupancy.states).swapaxes(0, 1)
-        times = pd.Index(self.data.to_dates(self.curves.times), name="time" if self.data.epoch is None else "date")
-        index = pd.MultiIndex.from_product([self._people, times])
+        index = pd.MultiIndex.from_product([self._people, time_index(self.data, self.curves.times)])
         return pd.DataFrame(states.reshape(len(index), -1), index, declaration["compartments"], copy=True)
 
     def infection_probabilities(self) -> pd.Series:

@@ -15,7 +15,7 @@ from jaxbda._backend.arrays import Position
 from jaxbda.process.reports import Target
 from jaxbda.results.evidence import averaged, is_credible, weights_by_round
 from jaxbda.results.record import Kept
-from jaxbda.spec.data import Data
+from jaxbda.spec.data import Data, time_index
 
 _WANTED_ERROR = 0.03  # of a term
 
@@ -44,7 +44,7 @@ def leave_one_out(key: PRNGKeyArray, target: Target, kept: Kept, data: Data) -> 
             "difference between the two fits' evidence.",
             stacklevel=4,
         )
-    index = pd.Index(data.to_dates(data.times)[reported], name="time" if data.epoch is None else "date")
+    index = time_index(data, data.times[reported])
     terms = pd.Series(logs[0] - logs[1:], index, name="log")
     return LeaveOneOut(float(terms.sum(skipna=False)), error, terms)
 

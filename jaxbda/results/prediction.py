@@ -14,18 +14,20 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxbda._backend.programs import numpy_rules
 from jaxbda._backend.rng import check_key
+from jaxbda.process.infection import infected_compartments
 from jaxbda.process.paths.curves import Curves, condensed, unpadded
 from jaxbda.process.paths.grid import curve_grid
 from jaxbda.process.paths.limits import check_simulations, check_size
 from jaxbda.process.paths.simulate import GROWTH, as_asked, simulate_from
 from jaxbda.process.reports import Target, line_up, unobserved
 from jaxbda.process.system import Leaping
+from jaxbda.results.extinction import extinction_of
 from jaxbda.results.intervals import ABSENT, edges_of, over_intervals, places_among
 from jaxbda.results.per_draw import draw_from_prior, map_draws
 from jaxbda.results.record import Arrays, Kept, on_one_grid
 from jaxbda.results.scores import HUB_LEVELS, hub_table, observed_in, scores_of
 from jaxbda.results.summary import LEVELS, quantiles
-from jaxbda.spec.data import OF_A_GAP, Data, amended
+from jaxbda.spec.data import OF_A_GAP, Data, amended, time_index
 from jaxbda.spec.emissions import Incidence
 from jaxbda.spec.model import Model, check_model, free_names, sizes_of
 from jaxbda.spec.pairing import on_clock
@@ -54,6 +56,7 @@ class Prediction:
     samples: Arrays
     _clock: Data
     _incidences: tuple[str, ...]
+    _infected: np.ndarray  # for each compartment
 
     @property
     def dates(self) -> np.ndarray:
@@ -62,12 +65,17 @@ class Prediction:
 
     def summary(self) -> pd.DataFrame:
         """The median and the 95% interval of the reports, for each stream and time."""
-        index = pd.Index(self.dates, name="time" if self._clock.epoch is None else "date")
+        index = time_index(self._clock, self.times)
         tables = {
             name: pd.DataFrame(quantiles(counts, list(LEVELS.values())).T, index, list(LEVELS))
             for name, counts in self.counts.items()
         }
         return pd.concat(tables, names=["stream"])
+
+    def extinction(self) -> pd.Series:
+        """For each of `curves.times`, the probability that nobody is infected then."""
+        is_invalid = np.all([np.isnan(counts).all(-1) for counts in self.counts.values()], axis=0)
+        return extinction_of(self.curves, self._infected, self._clock, ~is_invalid)
 
     def aggregate(self, every: float) -> "Prediction":
         """Over intervals of that length, from the last report or the start: totals of incidence, and any other count at
@@ -248,7 +256,8 @@ def predict(
             values[~complete] = np.nan
     streams = {name: np.asarray(counts[..., s]) for s, name in enumerate(model.emissions)}
     incidences = tuple(name for name, emission in model.emissions.items() if isinstance(emission.of, Incidence))
-    return Prediction(np.asarray(clock.times), streams, curves, samples, clock, incidences)
+    infected = infected_compartments(target.system.network.declared)
+    return Prediction(np.asarray(clock.times), streams, curves, samples, clock, incidences, infected)
 
 
 def _simulate(key: PRNGKeyArray, target: Target, draw: tuple[Params, Array | None, Array | None]) -> tuple:

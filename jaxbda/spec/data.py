@@ -213,6 +213,11 @@ def restored(times: Any, counts: Any, start: float | None, clock: Clock | None, 
     return of_people(Data(times, counts, start, epoch=clock or False), people)
 
 
+def time_index(clock: Data, times: Any) -> pd.Index:
+    """For a table: of dates, if the data have any."""
+    return pd.Index(clock.to_dates(times), name="time" if clock.epoch is None else "date")
+
+
 def gaps_in(data: Data) -> np.ndarray:
     """The times between the start and the reports, or a lone 1 if there are none."""
     times = np.unique(np.append(data.times, [] if data.start is None else data.start))

@@ -28,6 +28,23 @@ def test_a_forecast_goes_on_from_each_draws_own_state_with_noise():
     assert (forecast.counts["cases"] != fit.forecast(jax.random.key(2), TIMES).counts["cases"]).any()
 
 
+def test_the_end_of_an_outbreak_is_that_of_a_birth_and_death_process():
+    """By Kendall's formula, for two founders. So few are ever infected that the susceptibles do not run low."""
+    model = bda.sir(10**6, {"beta": 0.6e-6, "mu": 0.5, "rho": 0.5}, initial={"S": 10**6 - 2, "I": 2})
+    over = bda.prior_predictive(KEY, model, [0.0, 2.0, 6.0], 4000).extinction()
+    decay = np.exp(-0.1 * over.index.to_numpy())
+    exact = (0.5 * (1 - decay) / (0.6 - 0.5 * decay)) ** 2
+    assert (np.abs(over - exact) <= 4 * np.sqrt(exact * (1 - exact) / 4000)).all()
+    assert over.iloc[-1] > 0.4
+
+
+def test_a_forecast_carries_on_the_fits_chance_of_an_end():
+    fit = shared_fit()
+    so_far, later = fit.extinction(), fit.forecast(KEY, TIMES).extinction()
+    np.testing.assert_array_equal(so_far, (fit.curves.counts[..., 0, 1] == 0).mean((0, 1)))
+    assert so_far.iloc[-1] == later.iloc[0] < later.iloc[-1]
+
+
 def test_a_rerun_has_each_draws_start_and_a_new_course():
     fit = awkward_fit()
     curves = rerun(fit.model, fit.data, fit._kept, None).curves

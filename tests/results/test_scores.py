@@ -20,7 +20,7 @@ def prediction(times=DAYS, start="2024-03-16"):
     cases, ill = np.random.default_rng(0).poisson(10, (2, 4, 5000, len(times))).astype(float)
     clock = bda.Data(times, np.zeros(len(times)), start)
     curves = Curves(*[None] * len(Curves._fields))._replace(hidden=np.stack([cases, ill], -1))
-    return bda.Prediction(clock.times, {"cases": cases, "ill": ill}, curves, {}, clock, ("cases",))
+    return bda.Prediction(clock.times, {"cases": cases, "ill": ill}, curves, {}, clock, ("cases",), np.ones(1, bool))
 
 
 def test_weeks_add_up_incidence_and_end_with_prevalence():
