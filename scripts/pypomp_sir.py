@@ -111,6 +111,8 @@ def sample(key, case, posterior, chains, seconds, fewest_steps):
 
     truth, trial = np.tile([case.truth[name] for name in names], (chains, 1)), PILOT_PARTICLES
     while not filter_noise(keys[1], truth[0], trial) < 3 and trial < MOST_PILOT_PARTICLES:
+        if clock.latest / FILTERS_PER_CHAIN * fewest_steps > seconds:
+            return None, clock, f"{trial} particles are too dear, and leave a log-likelihood sd over 3"
         trial *= 4
     pilot, _ = run_chains(keys[0], truth, trial, PILOT_STEPS)
     centre = pilot[:, PILOT_STEPS // 2 :].mean((0, 1))

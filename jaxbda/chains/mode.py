@@ -115,6 +115,7 @@ class _Fit(NamedTuple):
     cells: Real
     errors: Float[Array, " reported"]
     variances: Float[Array, " reported"]
+    weights: Float[Array, " reported"]
 
 
 class _Expansion(NamedTuple):
@@ -233,6 +234,7 @@ def _expander(target: Target, size: int, for_likelihood: bool = False) -> Any:
             cells_needed(target, model.values, start),
             predicted.error.ravel(),
             predicted.variance.ravel(),
+            predicted.weights(reports.counts).ravel(),
         )
 
     def expand(point: Point, cells: Real, derivatives: Array) -> _Expansion:
@@ -241,7 +243,7 @@ def _expander(target: Target, size: int, for_likelihood: bool = False) -> Any:
         fits = map_first(lambda k: fit_at(point + step * one_hot(k - 1, size), grid), 1 + size * derivatives, blank)
         here, slopes = row_of(fits, 0), jax.tree.map(lambda values: (values[1:] - values[0]) / step, fits)
         parts = [slopes.errors / jnp.sqrt(here.variances), slopes.variances / here.variances / 2**0.5]
-        scores = finite(jnp.concatenate(parts, axis=1))
+        scores = finite(jnp.concatenate([part * jnp.sqrt(here.weights) for part in parts], axis=1))
         offsets = _PRIOR_STEP * jnp.concatenate([jnp.zeros((1, size)), jnp.eye(size), -jnp.eye(size)])
         priors = lax.map(lambda offset: unpack(system, point + offset)[2], offsets)
         bends = finite((2 * priors[0] - priors[1 : size + 1] - priors[size + 1 :]) / _PRIOR_STEP**2)

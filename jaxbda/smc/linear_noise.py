@@ -257,9 +257,15 @@ class Predicted(NamedTuple):
 
     def log_likelihood(self, y: Streams) -> Real:
         """With heavy tails, so that a report which the approximation cannot follow does not decide everything."""
-        cost = -log_count_density(y, y - self.error, self.dispersion)
-        cost = jnp.where(cost > _OUTLYING, _OUTLYING * (1 + jnp.log(cost / _OUTLYING)), cost)
-        return -jnp.sum(jnp.where(jnp.isnan(y), 0.0, cost))
+        cost = self._cost(y)
+        return -jnp.sum(jnp.where(cost > _OUTLYING, _OUTLYING * (1 + jnp.log(cost / _OUTLYING)), cost))
+
+    def weights(self, y: Streams) -> Streams:
+        """The share of each report's pull on the parameters that those tails leave it."""
+        return _OUTLYING / jnp.maximum(self._cost(y), _OUTLYING)
+
+    def _cost(self, y: Streams) -> Streams:
+        return jnp.where(jnp.isnan(y), 0.0, -log_count_density(y, y - self.error, self.dispersion))
 
 
 class Filtered(NamedTuple):

@@ -13,10 +13,13 @@ from scipy import integrate
 
 import jaxbda as bda
 from jaxbda._backend import programs
+from jaxbda._backend import rng as random
 from jaxbda.adapt import leaping as tuning
+from jaxbda.chains.mode import find_mode, unpack
 from jaxbda.fitting import leaping
 from jaxbda.moves.joint import move as joint
 from jaxbda.process.paths.grid import leap_grid, most_cells
+from jaxbda.process.reports import line_up
 
 KEY, WEEKS = jax.random.key(0), 7.0 * np.arange(1, 13)
 TRUTH = {"R0": 2.2, "mu": 1 / 6, "rho": 0.3}
@@ -139,6 +142,17 @@ def test_the_pure_core_leaps_under_jit(nation):
     assert draws.status == bda.Status.OK
     error = nation.samples["R0"].std() / np.sqrt(ess(nation.samples["R0"]))
     assert_mean(draws.samples["R0"], nation.samples["R0"].mean(), error)
+
+
+@pytest.mark.slow
+def test_the_mode_is_found_however_precise_the_reports():
+    """Every report is then an outlier until the search is all but there."""
+    model = sir(10**9, 10**7)
+    target = line_up(model, bda.simulate(KEY, model, TRUTH, WEEKS, 0).data)
+    search = jax.jit(lambda key: find_mode(random.seed(key), target))
+    for key in jax.random.split(KEY, 3):
+        found = unpack(target.system, search(key).point)[0]
+        np.testing.assert_allclose([found[name] for name in TRUTH], list(TRUTH.values()), rtol=0.003)
 
 
 @pytest.fixture
