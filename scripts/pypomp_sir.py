@@ -109,14 +109,20 @@ def sample(key, case, posterior, chains, seconds, fewest_steps):
         estimates = clock.run(run, np.tile(params, (chains, 1)), keys)
         return float(np.std(estimates, ddof=1)) if np.isfinite(estimates).all() else math.nan
 
+    def is_too_dear(factor):
+        """With so many times the particles of the last filters."""
+        return factor * clock.latest / FILTERS_PER_CHAIN * fewest_steps > seconds
+
     truth, trial = np.tile([case.truth[name] for name in names], (chains, 1)), PILOT_PARTICLES
     while not filter_noise(keys[1], truth[0], trial) < 3 and trial < MOST_PILOT_PARTICLES:
-        if clock.latest / FILTERS_PER_CHAIN * fewest_steps > seconds:
-            return None, clock, f"{trial} particles are too dear, and leave a log-likelihood sd over 3"
+        if is_too_dear(4):
+            return None, clock, f"{trial} particles are too few, and more are too dear"
         trial *= 4
     pilot, _ = run_chains(keys[0], truth, trial, PILOT_STEPS)
     centre = pilot[:, PILOT_STEPS // 2 :].mean((0, 1))
     particles = max(math.ceil(trial * np.fmin(filter_noise(keys[1], centre, trial), 10) ** 2), FEWEST_PARTICLES)
+    if is_too_dear(particles / trial):
+        return None, clock, f"it needs {particles} particles, which are too dear"
     # So few that some filters lose every particle would leave its chains stuck.
     while np.isnan(noise := filter_noise(keys[2], centre, particles)) and particles < MOST_PILOT_PARTICLES:
         particles *= 2

@@ -16,6 +16,7 @@ from jaxbda.smc.leap_error import HIGHEST_ERROR, leap_error, shortest_leap
 
 _AIM = HIGHEST_ERROR / 2  # since the posterior that warm-up has seen is only an estimate
 _SHORTER = 0.7  # the factor on a step that errs too much
+_COARSEST = 0.5  # the cells over the approximation's, since a path's curves are straight within each
 _MEASURED_IN = 3  # every so many windows, which includes the last of ten
 
 
@@ -32,6 +33,7 @@ class LeapingTuner(JointTuner):
     def adapt(self, tuning: JointTuning, window: Window) -> JointTuning:
         estimate = window.estimate._replace(events=self._events(tuning, window.estimate.events))
         tuning = super().adapt(tuning, window._replace(estimate=estimate))
+        tuning = tuning._replace(cells=jnp.maximum(tuning.cells, _COARSEST * tuning.surrogate_cells))
         is_due = (window.number > 0) & (window.number % _MEASURED_IN == 0)
         return tuning._replace(leap=short_enough(self.target, tuning, is_due))
 

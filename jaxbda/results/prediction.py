@@ -109,7 +109,7 @@ class Prediction:
         if table.empty:
             first, last = (self._clock.describe_time(time) for time in edges_of(self._clock)[[0, -1]])
             raise ValueError(
-                f"truth has no whole count for any interval from {first} to {last}. Give the data of then."
+                f"truth has no whole count for any interval from {first} to {last}. Give data that cover it."
             )
         return table
 

@@ -129,6 +129,10 @@ def test_all_that_follows_a_fit_works_under_leaps(nation):
     assert (counts.sum(-1) == 200_000_000).all()
     peak = 200_000_000 * (1 - (1 + np.log(nation.samples["R0"])) / nation.samples["R0"])  # Kermack and McKendrick's
     np.testing.assert_allclose(nation.to_arviz().posterior["peak_size"], peak, rtol=0.002)
+    times, infectious = nation.curves.times, np.log(counts[..., 1])
+    is_early = (times > 7) & (times < 28)  # when the growth is exponential, between the reports too
+    excess = infectious - ((nation.samples["R0"] - 1) * nation.samples["mu"])[..., None] * times
+    assert np.abs(np.diff(excess[..., is_early]).mean((0, 1))).max() < 0.02
     assert (nation.forecast(KEY, [91.0]).curves.counts[:, :, 0] == nation.curves.counts[:, :, -1]).all()
     assert nation.evidence(KEY).error < 0.1
     assert nation.reproduction_number()[..., -1].max() < nation.samples["R0"].min()
@@ -184,6 +188,5 @@ def test_the_error_of_a_step_that_is_too_long_is_of_the_right_size_and_is_mended
     mended = bda.fit(KEY, model, data)
     fresh.setattr(leaping, "HIGHEST_ERROR", np.inf)
     wrong = bda.fit(KEY, model, data)
-    print(right.leap_error, right.moves, wrong.leap_error, shift(wrong), wrong.moves, mended.moves, shift(mended))
     assert max(right.leap_error, mended.leap_error) < 0.05 and shift(mended) < 0.2
     assert wrong.leap_error > 0.5 and 0.6 < shift(wrong) / wrong.leap_error < 1.4

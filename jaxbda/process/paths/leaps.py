@@ -133,15 +133,16 @@ def tally_of_leaps(system: System, grid: Grid, path: Path) -> Tally:
 
 
 def peak_of_leaps(system: System, path: Path) -> Peak:
-    """The top of a parabola through the highest of the counts at the knots, and its two neighbours."""
+    """The top of a parabola through the logarithm of the highest count at a knot, and those of its two neighbours."""
     assert path.leaps is not None
     infectious, knots = infectious_compartments(system.network), path.leaps.knots
     changes = matvec((system.network.jumps[:-1] @ infectious)[None], path.leaps.fired.sum(1))[:, 0]
     counts = jnp.sum(path.start * infectious) + running_sum(changes)
     top = jnp.argmax(counts)
-    (t0, t1, t2), (n0, n1, n2) = (jax.vmap(pick, (None, 0))(x, top + jnp.arange(-1, 2)) for x in (knots, counts))
+    (t0, t1, t2), near = (jax.vmap(pick, (None, 0))(x, top + jnp.arange(-1, 2)) for x in (knots, counts))
+    n0, n1, n2 = jnp.log1p(near)
     rise, fall = (n1 - n0) / (t1 - t0), (n2 - n1) / (t2 - t1)
     bend = (fall - rise) / (t2 - t0)
     slope = rise + bend * (t1 - t0)
     offset = finite(-slope / (2 * bend))
-    return Peak(jnp.round(n1 + finite(slope * offset / 2)), t1 + offset)
+    return Peak(jnp.round(jnp.expm1(n1 + finite(slope * offset / 2))), t1 + offset)
