@@ -181,7 +181,8 @@ class LinearNoise(NamedTuple):
         jumps, identity = np.kron(each, dynamics.jumps[:-1]), np.eye(members * dynamics.size)
         gradients, flows = gradients.reshape(-1, *jumps.shape), self.in_blocks(flows)
         drift = halfway = matmul(jumps.T, gradients)
-        if len(identity) <= LARGEST_BLOCK or log_tilt is not None:  # strong tilts and noise need the further terms
+        # Strong tilts and noise need the further terms. Without either, those can give a stiff cell a false mode.
+        if log_tilt is not None or (system.latents and len(identity) <= LARGEST_BLOCK):
             halfway = matmul(drift, identity + matmul(drift / 3, identity + drift / 4))
         halfway = halfway / 2 + identity
         effects = matmul(jumps, transposed(halfway))
