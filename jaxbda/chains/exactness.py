@@ -23,7 +23,8 @@ def can_leap(problem: Problem) -> bool:
 
 
 def should_leap(problem: Problem, mode: Mode) -> bool:
-    return can_leap(problem) and bool(mode.events > _FEWEST_EVENTS and _is_dear(problem, mode.events, mode.cells))
+    """For a problem that can."""
+    return bool(mode.events > _FEWEST_EVENTS and _is_dear(problem, mode.events, mode.cells))
 
 
 @light_program

@@ -30,7 +30,7 @@ def with_leap_error(record: Record, run: Run) -> Record:
 
 def with_shorter_leaps(record: Record, run: Run) -> tuple[Record, Run] | None:
     """Without the draws so far, if they err too much and a shorter step can be had."""
-    if record.leap is None or not record.leap_error or record.leap_error <= HIGHEST_ERROR:
+    if record.leap is None or not _errs_too_much(record):
         return None
     if (leap := np.array(record.leap / 2)) < shortest_leap(run.problem.target):
         return None
@@ -41,9 +41,13 @@ def with_shorter_leaps(record: Record, run: Run) -> tuple[Record, Run] | None:
 
 
 def leap_warning(record: Record) -> str | None:
-    if not record.leap_error or record.leap_error <= HIGHEST_ERROR:
+    if not _errs_too_much(record):
         return None
     return (
         f"The leaps may move a posterior mean by {record.leap_error:.2f} standard deviations, and cannot be made "
         "shorter. Give the fastest rates tighter priors, or fit a shorter period."
     )
+
+
+def _errs_too_much(record: Record) -> bool:
+    return not (record.leap_error or 0.0) <= HIGHEST_ERROR  # so that NaN does

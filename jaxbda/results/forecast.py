@@ -17,7 +17,7 @@ from jaxbda.results.continuation import continued
 from jaxbda.results.prediction import Prediction, as_times, at_reports, predict, state_at
 from jaxbda.results.record import Kept
 from jaxbda.results.scenario import Scenario, checked_changes, scenario_of
-from jaxbda.spec.data import Data, amended, gaps_in
+from jaxbda.spec.data import OF_A_GAP, Data, amended, gaps_in
 from jaxbda.spec.emissions import Bernoulli, Incidence, delay_of
 from jaxbda.spec.model import Model, free_names
 from jaxbda.spec.pairing import on_clock
@@ -82,7 +82,7 @@ def _at_spacing_of(data: Data, wanted: Data, model: Model) -> tuple[Data, np.nda
         return wanted, np.arange(len(wanted.times))
     steps = np.diff(edges) / gaps[-1]
     has_delays = any(delay_of(emission) is not None for emission in streams)
-    if has_delays and not (np.allclose(steps, np.round(steps), rtol=0, atol=1e-4) and steps.min() > 0.5):
+    if has_delays and not (np.allclose(steps, np.round(steps), rtol=0, atol=OF_A_GAP) and steps.min() > 0.5):
         raise ValueError(
             f"A stream with a delay is reported every {gaps[-1]:g}, from {data.describe_time(edges[0] + gaps[-1])} on. "
             "Give times among those."
