@@ -9,6 +9,9 @@ import numpy as np
 import pandas as pd
 
 from jaxbda.fitting.result import Fit
+from jaxbda.process.infection import infected_compartments, infectious_compartments
+from jaxbda.process.paths.outcomes import new_infections
+from jaxbda.results.counterfactual import Counterfactual
 from jaxbda.results.labels import ends_of, entries, form_of
 from jaxbda.results.per_draw import draw_from_prior
 from jaxbda.results.prediction import Prediction, rerun
@@ -21,12 +24,23 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-__all__ = ["backtest", "compartments", "forecast", "people", "predictive", "prior_posterior", "reproduction_number"]
+__all__ = [
+    "backtest",
+    "compartments",
+    "counterfactual",
+    "forecast",
+    "nowcast",
+    "people",
+    "predictive",
+    "prior_posterior",
+    "reproduction_number",
+    "transmission_tree",
+]
 
 _PRIOR_DRAWS = 20_000
 _BINS = 30
 _HEADROOM = 1.2
-_PEOPLE_SHOWN = 60
+_PEOPLE_SHOWN, _INFECTIONS_SHOWN = 60, 300
 _GUIDE_LINE: dict[str, Any] = {"color": "grey", "linestyle": ":", "linewidth": 1, "label": "_nolegend_"}
 _DATE_FORMATS: dict[str, Any] = {  # for ticks that are years, months, days, hours, minutes and seconds apart
     "formats": ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%S.%f"],
@@ -118,6 +132,77 @@ def forecast(fit: Fit, prediction: Prediction) -> "Figure":
         _band(panel, fit.data, prediction.times, prediction.counts[stream], "forecast", "C1")
         panel.axvline(fit.data.to_dates(fit.data.times)[-1], **_GUIDE_LINE)
     return _with_legend(figure)
+
+
+def nowcast(fit: Fit, prediction: Prediction) -> "Figure":
+    """The counts so far, beneath what a result of `fit.nowcast` expects them to come to."""
+    observed = _checked(fit)._record.totals
+    if not isinstance(prediction, Prediction) or not np.array_equal(
+        prediction.times, fit.data.times[-len(prediction.times) :]
+    ):
+        raise TypeError("prediction is not a nowcast from this fit. Give the result of fit.nowcast(key).")
+    figure, panels = _panels(list(observed), "reports")
+    for panel, stream in zip(panels, observed, strict=True):
+        _points(panel, fit.data, observed[stream], "reported so far")
+        _band(panel, fit.data, prediction.times, prediction.counts[stream], "nowcast", "C2")
+    return _with_legend(figure)
+
+
+def counterfactual(fit: Fit, other: Counterfactual) -> "Figure":
+    """The fitted epidemic beside the other world in a result of `fit.counterfactual`."""
+    if not isinstance(other, Counterfactual) or not np.array_equal(other.curves.times, _checked(fit).curves.times):
+        raise TypeError(
+            "other is not a counterfactual from this fit. Give the result of fit.counterfactual(key, params)."
+        )
+    network = fit._target.system.network.declared
+    figure, panels = _panels(["Infectious", "Infections so far"], "subjects")
+    for curves, label, color in ((other.fitted, "as it was", "C0"), (other.curves, "as it would have been", "C1")):
+        infectious = curves.counts.sum(3) @ infectious_compartments(network)[: network.inside]
+        for panel, values in zip(
+            panels, (infectious, curves.transitions.sum(3) @ new_infections(network)), strict=True
+        ):
+            _band(panel, fit.data, curves.times, values, label, color)
+            panel.axvline(fit.data.to_dates([other._since])[0], **_GUIDE_LINE)
+    return _with_legend(figure)
+
+
+def transmission_tree(fit: Fit, chain: int = 0, draw: int = -1) -> "Figure":
+    """Who infected whom in one draw: a line for each infection as long as it lasts, joined to that of its infector.
+
+    It shows the first 300 infections. Any draw but the last needs `keep_paths=True`.
+    """
+    network, stays, data = _checked(fit)._target.system.network.declared, fit.histories(chain, draw), fit.data
+    stays = stays[infected_compartments(network)[stays.compartment.cat.codes]].fillna({"exit": data.times[-1]})
+    episode = (stays.infector.notna() | (stays.subject != stays.subject.shift())).cumsum()
+    cases = stays.groupby(episode).agg({"subject": "first", "entry": "min", "exit": "max", "infector": "first"})
+    cases = cases.sort_values("entry", kind="stable")[:_INFECTIONS_SHOWN].reset_index(drop=True)
+    sources, rows = _descent(cases)
+    figure, (panel,) = _panels(["Transmission tree"], "infections", (7.0, min(2 + 0.13 * len(cases), 12)))
+    entry, is_caused = data.to_dates(cases.entry), sources >= 0
+    panel.hlines(rows, entry, data.to_dates(cases.exit), color="C0", linewidth=1.5)
+    panel.vlines(entry[is_caused], rows[is_caused], rows[sources[is_caused]], color="0.5", linewidth=0.7)
+    for where, label, color in (
+        (is_caused, "infected by another", "C0"),
+        (~is_caused, "at the start or from outside", "C1"),
+    ):
+        panel.plot(entry[where], rows[where], "o", color=color, markersize=3, label=label)
+    named = cases.index[: len(cases) * (len(cases) <= _PEOPLE_SHOWN)]
+    panel.set_yticks(rows[named], [_literal(str(label)) for label in cases.subject[named]], fontsize=7)
+    panel.invert_yaxis()
+    _time_axis(panel, data.epoch is not None)
+    _with_legend(figure).legends[0].set_title("")
+    return figure
+
+
+def _descent(cases: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+    """Each infection's source among them, or -1; and a row for it below that, such that no lines cross."""
+    latest: dict[Any, int] = {}
+    sources, lineages = [], list[tuple[int, ...]]()
+    for k, (subject, infector) in enumerate(zip(cases.subject, cases.infector, strict=True)):
+        sources.append(source := latest.get(infector, -1))
+        lineages.append((*lineages[source], -k) if source >= 0 else (k,))
+        latest[subject] = k
+    return np.array(sources, int), np.argsort(sorted(range(len(cases)), key=lineages.__getitem__))
 
 
 def backtest(table: pd.DataFrame) -> "Figure":

@@ -153,6 +153,8 @@ MOVES = {
     "joint": _joint,
     "mix": _mix,
     "people": _people,
+    "people and weights": _then_parameters(_people),
+    "stratum and weights": _then_parameters(_strata),
     "routes": _routes,
     "shapes": _shapes,
     "stratum": _strata,
@@ -176,6 +178,7 @@ def filtered_path(key, target, params, particles):
 @per_chain
 def describe(target, params, path):
     """Functions of a path, whose means the tests compare."""
+    target = target.at(target.system.evaluate(params))
     system, grid, (time, reaction, _) = target.system, corner_grid(target.reports), path.events.rows
     tallied = tally(system, grid, path)
     summed = totals(system, grid, tallied)
@@ -220,7 +223,9 @@ class Bench:
         def step(key, problem, params, path, estimate, fixed):
             context = Context(fixed, jnp.full(dimensions(system, walked_names(system)), 0.8))
             state, setting = State(params, path, jnp.zeros(()), jnp.array(jnp.nan)), Setting(problem, estimate, context)
-            return MOVES[move](random.seed(key), problem.target, state, setting)[:2]
+            return MOVES[move](
+                random.seed(key), problem.target.at(problem.target.system.evaluate(params)), state, setting
+            )[:2]
 
         def with_counts(key, counts, *rest):
             return step(key, problem._replace(target=_with_counts(self.target, counts)), *rest)

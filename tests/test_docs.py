@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import oracle
 import pytest
+import town
 from manual import ROOT, run_page
 from monte_carlo import LIMIT, ess, z_score
 from scipy import stats
@@ -28,6 +29,17 @@ def test_the_tutorial_finds_what_it_says(monkeypatch):
     low, high = np.quantile(page["closure"].samples["spread"], [0.025, 0.975], axis=(0, 1))
     assert (low < [2.0, 0.6]).all() and (high > [2.0, 0.6]).all()
     assert page["closed"].summary().upper_95.iloc[-1] <= 4 and page["opened"].summary()["median"].iloc[-1] > 25
+    truth, (low, high) = town.outbreak(), np.quantile(page["never_closed"].averted, [0.025, 0.975])
+    np.testing.assert_array_equal(truth.data.counts["cases"], page["data"].counts["cases"])
+    assert low < np.median(town.averted(truth)) < high < 1.5 * low
+
+
+@pytest.mark.slow
+@pytest.mark.float32
+def test_the_week_of_mornings_finds_the_last_weeks_cases():
+    page = run_page("docs/mornings.md")
+    week = page["fit"].nowcast(jax.random.key(0)).aggregate(7).counts["cases"][..., -1]
+    assert 0.001 < np.mean(week < page["truth"].data.counts["cases"][42:49].sum()) < 0.999
 
 
 def test_the_models_build_and_take_their_data():

@@ -9,12 +9,13 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxbda._backend.arrays import Index, Real, smallest
 from jaxbda.moves.base import Info, Tuning
 from jaxbda.process.coordinates import Position, is_count
-from jaxbda.process.reports import Target
+from jaxbda.process.reports import Reports, Target
 
 MOST_MOVED = 0.8  # of the way to an independent draw. Nearer than that, a jump no longer shows how much nearer.
 
@@ -86,6 +87,10 @@ class Tuner:
     def adapt(self, tuning: Tuning, window: Window) -> Tuning:
         return tuning
 
+    def extended(self, tuning: Tuning, before: Reports) -> Tuning:
+        """From the tuning for fewer reports. Its arrays are NumPy's."""
+        return tuning
+
     def cost(self, tuning: Tuning, events: Real) -> Array:
         """Nominal nanoseconds for one repeat, on a CPU core or a GPU: see `cost_of`. Only ratios matter much."""
         raise NotImplementedError
@@ -139,6 +144,15 @@ def best_choice(
     """The grid to go on with, and its best choice. The rival must win by a margin, since both are noisy."""
     grid = (scores[1].max() > margin * scores[0].max()).astype(int)
     return grid, choices[jnp.argmax(scores[grid])].astype(int)
+
+
+def for_more_reports(values: Any, before: Reports, after: Reports, axis: int = 0) -> Any:
+    """Each new report has the value of the last one before it."""
+    spare = values.shape[axis] - len(before.times)
+    rows = np.arange(len(after.times) + spare)
+    return np.take(
+        values, np.minimum(rows, np.where(rows < after.size + spare, before.size + spare, values.shape[axis]) - 1), axis
+    )
 
 
 def towards(old: Array, new: Array, share: ArrayLike) -> Array:

@@ -49,7 +49,7 @@ def particles_cost(target: Target, cells: Real, events: Real, particles: ArrayLi
     cells, is_forcing = jnp.maximum(cells, reports.spans.size), bool(forcible_kinds(system))
     choosing = 0 if system.strata == 1 else system.strata**0.6 / 2.4 if system.strata <= system.patch else 14
     crossing = system.strata * (100 + size * system.network.transitions) * cells
-    forced = jnp.sum(jnp.minimum(finite(reports.counts), 10)) * is_forcing
+    forced = jnp.sum(jnp.minimum(finite(target.cases), 10)) * is_forcing
     firing = (15 + system.network.contacts.size / 15 + 22 * choosing) * events + 120 * forced
     work = firing + crossing + 220 * reports.size * reports.counts.shape[1]
     settled = _SETTLED * width.window if system.strata <= system.patch else 0.25

@@ -4,11 +4,12 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jaxbda._backend.arrays import Real
 from jaxbda._backend.device import vectorised
-from jaxbda.adapt.base import MOST_MOVED, Estimate, Tuner, Window, acceptance_at
+from jaxbda.adapt.base import MOST_MOVED, Estimate, Tuner, Window, acceptance_at, for_more_reports
 from jaxbda.adapt.costs import particles_cost, pass_cost, surrogate_step_cost
 from jaxbda.adapt.particles import adapt_filter, shares_by_interval
 from jaxbda.adapt.surrogate import UNDECIDED, adapt_surrogate, moved_by
@@ -18,6 +19,7 @@ from jaxbda.moves.joint.move import JointTuning
 from jaxbda.moves.joint.proposal import Proposal, fit_proposal
 from jaxbda.process.coordinates import is_count
 from jaxbda.process.paths.grid import most_cells
+from jaxbda.process.reports import Reports
 from jaxbda.smc.guide import reported_events
 
 _FIRST_PASS, _DEAREST_PASS = 5e7, 2e8  # nominal nanoseconds
@@ -34,6 +36,7 @@ _MOVED_IF_ACCEPTED = 0.3  # a guess, for a filter that was stuck
 _MOST_VARIANCE = 4.0  # of the log likelihood, that counts against the gain
 
 _PMMH_REPEATS, _PMMH_PARTICLES = 5.0, 128
+_BY_REPORT, _CELLS = ("shares", "interval_noise", "interval_events"), ("cells", "surrogate_cells")
 
 
 class JointTuner(Tuner):
@@ -74,6 +77,13 @@ class JointTuner(Tuner):
         tuning = self._adapt_filter(tuning, window)
         cost = self._pass_cost(tuning, window.estimate.events)
         return adapt_surrogate(self.target, tuning, window, _on_both_grids(window), cost)
+
+    def extended(self, tuning: JointTuning, before: Reports) -> JointTuning:
+        after = self.target.reports
+        longer = float(after.end - after.begin) / (float(before.end - before.begin) or 1.0)
+        own = {name: for_more_reports(getattr(tuning, name), before, after) for name in _BY_REPORT}
+        cells = {name: np.minimum(getattr(tuning, name) * longer, most_cells(self.target)) for name in _CELLS}
+        return tuning._replace(**own, **cells)
 
     def cost(self, tuning: JointTuning, events: Real) -> Array:
         share = 1.0 if vectorised() else tuning.surrogate_share  # for which the other chains wait

@@ -7,14 +7,23 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxbda._backend.arrays import Real
-from jaxbda.adapt.base import Estimate, Tuner, Window, best_choice, gain_by_redrawing, sizes_near, towards
+from jaxbda.adapt.base import (
+    Estimate,
+    Tuner,
+    Window,
+    best_choice,
+    for_more_reports,
+    gain_by_redrawing,
+    sizes_near,
+    towards,
+)
 from jaxbda.adapt.costs import exchange_cost, guide_cost, particles_cost, update_cost
 from jaxbda.moves.base import refined
 from jaxbda.moves.block.move import Block
 from jaxbda.moves.stratum.alone import system_alone
 from jaxbda.moves.stratum.move import StratumTuning, nothing_seen, round_size
 from jaxbda.moves.stratum.redraw import MOST_CELLS, MOST_PARTICLES
-from jaxbda.process.reports import Target
+from jaxbda.process.reports import Reports, Target
 from jaxbda.smc.width import USUAL_WIDTH
 
 _FIRST_REPEATS, _FIRST_PARTICLES, _FEWEST_FIRST_CELLS = 2.0, 8, 32.0
@@ -49,6 +58,10 @@ class StratumTuner(Tuner):
         usual = jax.tree.map(lambda old, by_grid: learn(old, by_grid.mean(0)), tuning.usual, seen.usual)
         expected = renewed[grid, jnp.argmax(sizes == particles)]
         return StratumTuning(tuning.repeats, particles, cells[grid], expected, usual)
+
+    def extended(self, tuning: StratumTuning, before: Reports) -> StratumTuning:
+        usual = jax.tree.map(lambda x: for_more_reports(x, before, self.target.reports, axis=1), tuning.usual)
+        return tuning._replace(usual=usual)
 
     def cost(self, tuning: StratumTuning, events: Real) -> Array:
         system, reports = self.target

@@ -101,7 +101,7 @@ class Kernel(eqx.Module):
         self._check_events("histories")
         if jnp.ndim(state.status):
             raise ValueError("This state holds several chains. Pick one first: jax.tree.map(lambda x: x[0], state).")
-        return history_table(self._problem.target, self._model, _labelled(self._problem, state))
+        return history_table(self._problem.target, self._model, _labelled(self._problem, state), state.params)
 
     def _check_events(self, method: str) -> None:
         if self._problem.settings.leaps:
@@ -117,7 +117,10 @@ class Kernel(eqx.Module):
             raise ValueError(
                 f"{name!r} is a known number in this model. Give it a prior, of any kind, to be able to set it."
             )
-        return state.params if params is None else checked_params(model, {**state.params, **params})
+        if params is None:
+            return state.params
+        own = {name: value for name, value in state.params.items() if name in model.priors}
+        return state.params | checked_params(model, {**own, **params})
 
 
 class Draws(NamedTuple):
@@ -245,7 +248,13 @@ def _totals(target: Target, path: Path) -> Totals:
 @program
 def _log_densities(target: Target, path: Path, params: dict[str, Array]) -> tuple[Real, Real]:
     system, reports = target
-    density = log_likelihood(system.evaluate(params), reports, _totals(lax.stop_gradient(target), path))
+    for name in system.weighing:
+        raise ValueError(
+            f"{name!r} decides what contacts weigh, and the density of a path has no gradient in it. Make it known, "
+            "or let kernel.step move it."
+        )
+    values = system.evaluate(params)
+    density = log_likelihood(values, reports, _totals(lax.stop_gradient(target.at(values)), path))
     return density, density + system.log_prior(params, system.free)
 
 

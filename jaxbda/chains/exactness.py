@@ -1,14 +1,16 @@
 """Whether a fit draws every event. It does whenever that should take no more than a few minutes."""
 
 import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike
 
 from jaxbda._backend.arrays import Flag, Real
 from jaxbda._backend.programs import light_program
 from jaxbda.adapt.costs import events_as_dear_as_leaps, pass_cost
-from jaxbda.chains.mode import Mode
 from jaxbda.chains.state import Problem
 from jaxbda.moves.joint.move import Joint
 from jaxbda.smc.width import Width
+from jaxbda.spec.distributions.latent import used_periods
 
 _FEW_MINUTES = 4e11  # nominal nanoseconds
 _PASSES = 3000  # of the filter, in a usual fit
@@ -22,15 +24,15 @@ def can_leap(problem: Problem) -> bool:
     return any(type(move) is Joint for move in problem.settings.moves) and not problem.settings.keep_paths
 
 
-def should_leap(problem: Problem, mode: Mode) -> bool:
+def should_leap(problem: Problem, events: Real, cells: ArrayLike) -> bool:
     """For a problem that can."""
-    return bool(mode.events > _FEWEST_EVENTS and _is_dear(problem, mode.events, mode.cells))
+    return bool(events > _FEWEST_EVENTS and _is_dear(problem, np.asarray(events), np.asarray(cells)))  # type: ignore[arg-type]
 
 
 @light_program
 def _is_dear(problem: Problem, events: Real, cells: Real) -> Flag:
     target, (system, reports) = problem.target, problem.target
-    particles = 1 + sum(system.priors[name].shape()[0] for name in system.latents) / _PERIODS_FOR_A_PARTICLE
+    particles = 1 + sum(used_periods(system.priors[name]) for name in system.latents) / _PERIODS_FOR_A_PARTICLE
     fewer = events_as_dear_as_leaps(target, events, (reports.end - reports.begin) / cells, cells)
     exact, leaping = pass_cost(target, cells, jnp.stack([events, fewer]), particles, Width.of(target))
     return (_PASSES * exact > _FEW_MINUTES) & (exact > _LEAST_GAIN * leaping)

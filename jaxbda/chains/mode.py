@@ -225,16 +225,16 @@ def _expander(target: Target, size: int, for_likelihood: bool = False) -> Any:
         def expected_events(cell: Index) -> Real:
             x = model.counts(pick(nominal.cells, cell))
             rates = system.rates_given(model.values, pick(grid.period, cell), model.dynamics.latent(x))
-            return jnp.sum(rates * model.dynamics.pressure(system, x)) * pick(grid.durations, cell)
+            return jnp.sum(rates * model.dynamics.pressure(model.system, x)) * pick(grid.durations, cell)
 
-        loss = -predicted.log_likelihood(reports.counts) - log_prior
+        loss = -predicted.log_likelihood(target) - log_prior
         return _Fit(
             jnp.where(model.values.in_range, finite(loss, jnp.inf), jnp.inf),
             sum_first(expected_events, grid.size, grid.capacity),
             cells_needed(target, model.values, start),
             predicted.error.ravel(),
             predicted.variance.ravel(),
-            predicted.weights(reports.counts).ravel(),
+            predicted.weights(target).ravel(),
         )
 
     def expand(point: Point, cells: Real, derivatives: Array) -> _Expansion:
@@ -272,7 +272,7 @@ def _first_guesses(target: Target) -> tuple[Point, Point]:
         paced[name] = jnp.broadcast_to(detection, system.priors[name].shape())
     few = likely = jnp.zeros(0)
     if system.start is None:
-        seen = 2 + 2 * finite(reports.counts[0]).max()
+        seen = 2 + 2 * finite(target.cases[0] * system.reports_of("counts")).max()
         stratum, compartment = np.divmod(system.drawn_places, system.network.inside)
         few = jnp.log(jnp.minimum(seen / jnp.asarray(system.sizes)[stratum], 0.3))
         mean = {P_INIT: typical_value(system.priors[P_INIT])} if P_INIT in system.free else {}

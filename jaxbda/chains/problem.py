@@ -16,12 +16,13 @@ from jaxbda.process.ctmc.bridges import BRIDGES
 from jaxbda.process.feasibility import check_feasible
 from jaxbda.process.paths.limits import check_size
 from jaxbda.process.paths.simulate import checked_leaps
+from jaxbda.process.reporting_delay import complete_counts
 from jaxbda.process.reports import Target, line_up
 from jaxbda.process.system import System
 from jaxbda.process.unread import warn_of_unread
 from jaxbda.smc.particle_filter import MOST_PARTICLES
 from jaxbda.spec.blanks import check_blanks
-from jaxbda.spec.data import Data
+from jaxbda.spec.data import Data, amended
 from jaxbda.spec.model import Model
 from jaxbda.spec.naming import listed, suggestion
 from jaxbda.spec.pairing import paired
@@ -50,7 +51,7 @@ def pose(
     if moves == "pmmh" and target.system.has_people and len(is_count(target.system)) > MOST_DIMENSIONS:
         raise ValueError("moves='pmmh' cannot propose the unknown starts of so many people. Use moves='auto'.")
     check_blanks(model.emissions, data)
-    check_feasible(model, data)
+    check_feasible(model, amended(data, counts=complete_counts(data)))
     capacity = None if capacity is None else whole_number(capacity, "capacity", 2)
     return problem_of(target, moves, capacity, bool(keep_paths), **options)
 

@@ -33,6 +33,7 @@ from jaxbda.process.coordinates import Position
 from jaxbda.process.paths.curves import unpadded
 from jaxbda.process.paths.events import Rows
 from jaxbda.process.reports import Target
+from jaxbda.spec.distributions.latent import used_periods
 
 _CHUNK_COST = 4e8  # nominal nanoseconds: how often progress shows and an interruption takes effect
 _HANDOVER = 600  # or this for each row of a table, which every chunk copies and tallies
@@ -52,6 +53,15 @@ class Chain(NamedTuple):
     sums: Sums
 
 
+class Origin(NamedTuple):
+    """Where the kept draws began, and all else that it takes to make them again."""
+
+    step: int
+    state: ChainState  # of all chains
+    repeats: tuple[tuple[int, dict[str, float]], ...]  # of each move, from some steps on
+    kept: tuple[int, ...] = ()  # the steps after which they were kept
+
+
 @dataclass(frozen=True)
 class Run:
     """All that is needed to go on. Its arrays are NumPy's."""
@@ -65,6 +75,7 @@ class Run:
     adaptation: Adaptation
     dropped: int = 0  # draws that were thinned out again
     chunks: tuple[Draw, ...] = ()  # the kept draws without their padding, each array [chain, draw, ...]
+    origin: Origin | None = None  # unless there are no draws yet, or an earlier release made the first
 
     @property
     def num_chains(self) -> int:
@@ -98,13 +109,13 @@ def start_run(
     may_leap: bool = False,
 ) -> Run:
     """Chains for which no start was found have that status."""
-    entropy = np.asarray(jax.random.key_data(key)).tolist()
-    keys = np.random.SeedSequence(entropy).generate_state(6 * num_chains).reshape(num_chains, 3, 2)
+    keys = chain_keys(key, num_chains)
     founders = np.arange(num_chains) % (superchains(num_chains) or num_chains)
     # Under `vmap` every chain finds its group's start, since fewer would need a program of their own.
     own = keys[np.unique(founders) if is_one_by_one(method) else founders]
     modes = map_chains(method, _find_mode, problem.target, own[:, 0])
-    if may_leap and should_leap(problem, taken(modes, np.argmin(modes.loss))):
+    best = taken(modes, np.argmin(modes.loss))
+    if may_leap and should_leap(problem, best.events, best.cells):
         problem = problem_of(problem.target, "auto", None, False, leaps=True)
     problem, running = without_blocks_for_now(problem, num_warmup), running_at_once(method, num_chains)
     chains, tuned = map_chains(method, _at_mode, sized(problem, 1), (own[:, 1], modes))
@@ -112,59 +123,100 @@ def start_run(
     is_small = problem.settings.capacity <= _SMALL_TABLE
     roomy = problem if is_small else _with_room(problem, 3 * float(modes.events.max()), running)
     while True:
-        started = _with_paths((roomy, tuning), _widened(roomy, chains), modes, own[:, 2], method)
+        widened = chains._replace(state=_widened(roomy, chains.state))
+        started = _with_paths((roomy, tuning), widened, modes, own[:, 2], method)
         if np.all(started.state.status != Status.TABLE_FULL):
             started = taken(started, founders)._replace(key=keys[:, 1])
             return Run(roomy, num_warmup, thin, 0, for_new_window(started), tuning, adaptation)
         roomy = _grown(roomy, running)
 
 
+def chain_keys(key: PRNGKeyArray, num_chains: int) -> KeyData:
+    """Three for each: for its mode, its steps and its start."""
+    entropy = np.asarray(jax.random.key_data(key)).tolist()
+    return np.random.SeedSequence(entropy).generate_state(6 * num_chains).reshape(num_chains, 3, 2)
+
+
 def _with_paths(sampler: tuple[Problem, Tunings], chains: Chain, modes: Mode, keys: KeyData, method: str) -> Chain:
     """A few steps usually give every chain a path. Only if they do not is the thorough search compiled."""
+    chains = with_first_paths(sampler, chains, method)
+    if np.any(chains.state.status == SEARCHING):
+        chains = _where_searching(chains, map_chains(method, _find_start, sampler, (keys, modes, chains)))
+    return chains
 
-    def where_searching(tried: Chain) -> Chain:
-        is_searching = chains.state.status == SEARCHING
-        if is_searching.all():  # and then the search may have dealt identities, which they did not have
-            return tried
-        return jax.tree.map(lambda new, old: np.where(is_searching, new.T, old.T).T.copy(), tried, chains)
 
+def with_first_paths(sampler: tuple[Problem, Tunings], chains: Chain, method: str, window: int = -1) -> Chain:
+    """As far as some steps give them. In a window of warm-up, the first try is at each chain's own parameters."""
     for turn in range(STARTING_STEPS * any(move.can_start for move in sampler[0].settings.moves)):
         if np.any(chains.state.status == SEARCHING):
-            plan = _plan(turn - STARTING_STEPS, 1, 1, -1, chains.sums.position[0])
-            chains = where_searching(map_chains(method, _run_chunk, (*sampler, plan), chains)[0])
-    if np.any(chains.state.status == SEARCHING):
-        chains = where_searching(map_chains(method, _find_start, sampler, (keys, modes, chains)))
+            plan = plan_of(turn - STARTING_STEPS, 1, 1, window, chains.sums.position[0])
+            chains = _where_searching(chains, map_chains(method, _run_chunk, (*sampler, plan), chains)[0])
     return chains
+
+
+def _where_searching(chains: Chain, tried: Chain) -> Chain:
+    is_searching = chains.state.status == SEARCHING
+    if is_searching.all():  # and then the search may have dealt identities, which they did not have
+        return tried
+    return jax.tree.map(lambda new, old: np.where(is_searching, new.T, old.T).T.copy(), tried, chains)
 
 
 def continue_run(run: Run, num_samples: int, method: str) -> Iterator[Run]:
     """The run after each further chunk, until each chain has that many draws."""
     ends = window_ends(run.num_warmup)
     while run.steps < run.last_step(num_samples):
-        plan = _next_plan(run, ends, num_samples)
-        chains, draws = map_chains(method, _run_chunk, (run.problem, run.tuning, plan), run.chains)
-        if np.any(chains.state.status == Status.TABLE_FULL):
-            run = _with_larger_tables(run, method)  # the same steps again, with the same random numbers
-            continue
-        run = replace(run, chains=chains, steps=run.steps + int(plan.draws * plan.thin))
+        if run.steps >= run.num_warmup and not run.num_samples:
+            run = replace(run, origin=Origin(run.steps, run.chains.state, ((run.steps, repeats_in(run.tuning)),)))
+        first = run.steps
+        run, draws = stepped(run, _next_plan(run, ends, num_samples), method)
         if run.steps > run.num_warmup:
-            run = replace(run, chunks=(*run.chunks, _kept(run.problem, draws, int(plan.draws))))
+            kept = range(first + run.thin, run.steps + 1, run.thin)
+            origin = run.origin and run.origin._replace(kept=(*run.origin.kept, *kept))
+            run = replace(run, chunks=(*run.chunks, draws), origin=origin)
         if run.steps in ends:
             run = _adapted(run)
         yield run
 
 
+def stepped(run: Run, plan: Plan, method: str) -> tuple[Run, Draw]:
+    """If a table fills, the same steps are taken again with more room, and with the same random numbers."""
+    chains, draws = map_chains(method, _run_chunk, (run.problem, run.tuning, plan), run.chains)
+    if np.any(chains.state.status == Status.TABLE_FULL):
+        return stepped(_with_larger_tables(run, method), plan, method)
+    return replace(run, chains=chains, steps=run.steps + int(plan.draws * plan.thin)), _kept(
+        run.problem, draws, int(plan.draws)
+    )
+
+
+def repeats_in(tuning: Tunings) -> dict[str, float]:
+    return {name: float(own.repeats) for name, own in tuning.items()}
+
+
+def with_repeats(tuning: Tunings, repeats: dict[str, float]) -> Tunings:
+    return {name: own._replace(repeats=np.array(repeats[name])) for name, own in tuning.items()}
+
+
+def evenly_spaced(number: int, among: int) -> np.ndarray:
+    """Places, which end with the last."""
+    return np.arange(1, number + 1) * among // number - 1
+
+
 def with_more_work(run: Run, kept: int) -> Run:
     """For when the draws have been thinned to `kept`: as much work between two new ones as between two of those."""
-    factor, tuning = run.num_samples / kept, dict(run.tuning)
-    if not (rivals := competing(run.problem.tuners)):  # the paper's sampler and PMMH keep their steps as they are
+    factor, rivals = run.num_samples / kept, [tuner.name for tuner in competing(run.problem.tuners)]
+    repeats = {name: x * factor if name in rivals else x for name, x in repeats_in(run.tuning).items()}
+    if origin := run.origin:
+        steps = tuple(origin.kept[k] for k in evenly_spaced(kept, run.num_samples))
+        run = replace(run, origin=origin._replace(repeats=(*origin.repeats, (run.steps, repeats)), kept=steps))
+    if not rivals:  # the paper's sampler and PMMH keep their steps as they are
         thin = math.ceil(run.thin * factor)
         return replace(run, thin=thin, dropped=(run.steps - run.num_warmup) // thin - kept)
-    for move in rivals:
-        tuning[move.name] = tuning[move.name]._replace(repeats=np.asarray(tuning[move.name].repeats * factor))
     cost: Any = np.asarray(run.adaptation.step_cost * factor)
-    adaptation = run.adaptation._replace(step_cost=cost, sampling_cost=cost)
-    return replace(run, tuning=tuning, adaptation=adaptation, dropped=run.dropped + run.num_samples - kept)
+    adaptation, dropped = (
+        run.adaptation._replace(step_cost=cost, sampling_cost=cost),
+        run.dropped + run.num_samples - kept,
+    )
+    return replace(run, tuning=with_repeats(run.tuning, repeats), adaptation=adaptation, dropped=dropped)
 
 
 def _next_plan(run: Run, ends: list[int], num_samples: int) -> Plan:
@@ -175,10 +227,10 @@ def _next_plan(run: Run, ends: list[int], num_samples: int) -> Plan:
         left, thin, window = num_samples - run.num_samples, run.thin, -1
     work = max(_CHUNK_COST, _HANDOVER * run.problem.settings.capacity)
     affordable = max(int(work / (thin * run.adaptation.step_cost)), 1)
-    return _plan(run.steps, min(left, _rows(run.problem), affordable), thin, window, run.adaptation.estimate.mean)
+    return plan_of(run.steps, min(left, _rows(run.problem), affordable), thin, window, run.adaptation.estimate.mean)
 
 
-def _plan(first_step: int, draws: int, thin: int, window: int, mean: Position) -> Plan:
+def plan_of(first_step: int, draws: int, thin: int, window: int, mean: Position) -> Plan:
     numbers: Any = np.array([first_step, draws, thin, window])
     return Plan(numbers[0], numbers[1], numbers[2], numbers[3], mean)
 
@@ -193,7 +245,9 @@ def _rows(problem: Problem) -> int:
 
 
 def _kept(problem: Problem, draws: Draw, number: int) -> Draw:
-    trimmed = draws._replace(curves=unpadded(problem.target, draws.curves))
+    system = problem.target.system
+    used = {name: draws.samples[name][..., : used_periods(system.priors[name])] for name in system.latents}
+    trimmed = draws._replace(samples=draws.samples | used, curves=unpadded(problem.target, draws.curves))
     return jax.tree.map(lambda leaf: leaf[:, :number].copy(), trimmed)
 
 
@@ -234,16 +288,19 @@ def _grown(problem: Problem, chains_at_once: int) -> Problem:
 
 def _with_larger_tables(run: Run, method: str) -> Run:
     problem = _grown(run.problem, running_at_once(method, run.num_chains))
-    return replace(run, problem=problem, chains=_widened(problem, run.chains))
+    origin = run.origin and run.origin._replace(state=_widened(problem, run.origin.state))
+    return replace(
+        run, problem=problem, chains=run.chains._replace(state=_widened(problem, run.chains.state)), origin=origin
+    )
 
 
-def _widened(problem: Problem, chains: Chain) -> Chain:
+def _widened(problem: Problem, states: ChainState) -> ChainState:
     """With their events in tables of the problem's capacity."""
-    path = chains.state.path
+    path = states.path
     null = Rows(np.inf, problem.target.system.reactions, None if path.first is None else -1)  # type: ignore[arg-type]
     spare = (0, 0), (0, problem.settings.capacity - path.events.capacity)
     rows = jax.tree.map(lambda column, null: np.pad(column, spare, constant_values=null), path.events.rows, null)
-    return chains._replace(state=chains.state._replace(path=path._replace(events=path.events._replace(rows=rows))))
+    return states._replace(path=path._replace(events=path.events._replace(rows=rows)))
 
 
 def blank_start(problem: Problem) -> tuple[Chain, Tunings, Adaptation]:

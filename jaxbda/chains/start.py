@@ -24,7 +24,6 @@ from jaxbda._backend.native import native
 from jaxbda._backend.programs import program
 from jaxbda._backend.rng import Rng
 from jaxbda.adapt.base import Estimate
-from jaxbda.adapt.tuners import tuners_of
 from jaxbda.adapt.warmup import Adaptation, first_tuning
 from jaxbda.chains.mode import Mode, ties, unpack
 from jaxbda.chains.state import SEARCHING, ChainState, Problem, Status
@@ -82,8 +81,7 @@ def state_at(problem: Problem, mode: Mode) -> tuple[ChainState, Adaptation]:
     system, root = problem.target.system, _root(mode)
     offsets = jnp.concatenate([jnp.zeros((1, len(root))), root.T, -root.T])
     candidates = lax.map(lambda offset: _candidate(system, mode.point + offset), offsets)
-    tuners = tuners_of(problem.settings.moves, problem.target)
-    tuning, adaptation = first_tuning(tuners, _estimate(problem, mode, root, candidates.position))
+    tuning, adaptation = first_tuning(problem.all_tuners, _estimate(problem, mode, root, candidates.position))
     params, start, *_ = row_of(candidates, 0)
     path = Path(start, empty(system, problem.settings.capacity))
     if problem.settings.leaps:
@@ -107,15 +105,16 @@ def find_start(rng: Rng, problem: Problem, mode: Mode, state: ChainState) -> Cha
         chosen = jnp.where(pick(candidates.is_valid, now.number), now.number, len(widths) - 1)
         (params, start, *_), pace = row_of(candidates, chosen), pick(paces, now.number)
         values = _slowed(target, system.evaluate(params), pace)
+        weighted = problem._replace(target=target.at(values))
         firmness, start = jnp.where(pace > 0, 40.0, 12.0), _whole_counts(system, start)
         if system.has_people:
             blank = Path(start, empty(system, settings.capacity))
-            params, mended = _mend_people(now.rng, target, params, blank, (pace, firmness))
+            params, mended = _mend_people(now.rng, weighted.target, params, blank, (pace, firmness))
             rng, path, values = mended.rng, mended.tallied.path, _slowed(target, system.evaluate(params), pace)
         else:
             rng, path = _filtered(now.rng, target, grid, StateSpaceModel(values, start, None), now.path, mode.events)
         if not system.has_people or far(system).any() or may_be_exact(system):
-            mended = _mend(rng, problem, grid, values, path, (pace, firmness))
+            mended = _mend(rng, weighted, grid, values, path, (pace, firmness))
         status = jnp.where(
             mended.overflow, Status.TABLE_FULL, jnp.where(mended.faults == 0, Status.OK, Status.NO_START)
         )
@@ -271,7 +270,7 @@ def _mend(rng: Rng, problem: Problem, grid: Grid, values: Values, path: Path, at
 
     tallied = Tallied.of(target.system, grid, path)
     left = faults(values, target.reports, tallied.totals)
-    is_lost = (pace == 0) & (left > jnp.maximum(finite(target.reports.counts).sum() / 2, MOST_MEMBERS))
+    is_lost = (pace == 0) & (left > jnp.maximum(finite(target.cases).sum() / 2, MOST_MEMBERS))
     first = _Mending(rng, tallied, left, jnp.where(is_lost, _PATIENCE, 0).astype(int), path.events.overflowed)
     return lax.while_loop(lambda now: (now.faults > 0) & (now.idle < _PATIENCE) & ~now.overflow, mend, first)
 

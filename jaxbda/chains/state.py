@@ -52,6 +52,10 @@ class Problem(NamedTuple):
         """Of the moves that are awake."""
         return tuners_of(self.settings.awake, self.target)
 
+    @property
+    def all_tuners(self) -> list[Tuner]:
+        return tuners_of(self.settings.moves, self.target)
+
 
 class Status(IntEnum):
     """The codes in `state.status`. A chain whose status is not OK stands still, and its draws are void."""

@@ -52,7 +52,9 @@ class Survey(NamedTuple):
 
     @classmethod
     def blank(cls, problem: Problem, chain: ChainState) -> "Survey":
-        tallied, peak = (zeros_like(jax.eval_shape(find, problem.target, chain.path)) for find in (_tally, _peak))
+        tallied, peak = zeros_like(
+            jax.eval_shape(lambda: (_tally(problem.target, chain), _peak(problem.target, chain.path)))
+        )
         return cls(tallied, peak, jnp.array(False))
 
 
@@ -87,7 +89,7 @@ def advance(rng: Rng, problem: Problem, chain: ChainState, survey: Survey, occas
     def surveyed(state: State, is_current: Flag) -> State:
         if state.survey is not None:
             return state
-        return state._replace(survey=only_if(~is_current, lambda: _tally(target, state.path), survey.tally))
+        return state._replace(survey=only_if(~is_current, lambda: _tally(target, state), survey.tally))
 
     for move in settings.awake:
         tuning, estimate = chain.tuning[move.name], state.log_likelihood
@@ -96,8 +98,10 @@ def advance(rng: Rng, problem: Problem, chain: ChainState, survey: Survey, occas
         state = surveyed(state, is_current) if move.needs_survey else state._replace(survey=None)
         rng, own = random.split(rng)
         # An update of the parameters is cheap, but it would cost the joint move a pass to go on from there.
-        is_aside = move.needs_survey and alive & (repeats == 0) & occasion.refreshing
-        shown, info = _apply(own, move, target, state, tuning._replace(repeats=repeats + is_aside), context)
+        is_aside = move.needs_survey and not target.system.weighing and alive & (repeats == 0) & occasion.refreshing
+        shown, info = _apply(
+            own, move, _weighted(target, state), state, tuning._replace(repeats=repeats + is_aside), context
+        )
         state = shown if is_aside is False else shown._replace(params=select(is_aside, state.params, shown.params))
         is_current &= (repeats == 0) | move.needs_survey | state.has_same_path
         state = state._replace(has_same_path=False)
@@ -141,12 +145,17 @@ def out_of_date(problem: Problem, chain: ChainState) -> ChainState:
 
 def describe(rng: Rng, problem: Problem, chain: ChainState) -> Draw:
     """The draw that a state stands for."""
-    state = State(chain.params, chain.path, chain.log_likelihood, chain.holding, _tally(problem.target, chain.path))
+    state = State(chain.params, chain.path, chain.log_likelihood, chain.holding, _tally(problem.target, chain))
     return _draw(rng, problem, state, _peak(problem.target, chain.path), chain.status, {})
 
 
-def _tally(target: Target, path: Path) -> Tally:
-    return (tally_of_leaps if path.leaps else tally)(target.system, curve_grid(target), without_labels(path))
+def _weighted(target: Target, state: State | ChainState) -> Target:
+    return target if target.system.weighting is None else target.at(target.system.evaluate(state.params))
+
+
+def _tally(target: Target, state: State | ChainState) -> Tally:
+    system, path = _weighted(target, state).system, state.path
+    return (tally_of_leaps if path.leaps else tally)(system, curve_grid(target), without_labels(path))
 
 
 def _peak(target: Target, path: Path) -> Peak:

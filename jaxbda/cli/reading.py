@@ -29,6 +29,13 @@ def reading_options(command: Callable) -> Callable:
             metavar="DAYS",
             help="Count the rows, or add up --counts, in intervals this long. Implies --incidence.",
         ),
+        click.option(
+            "--reported",
+            metavar="COLUMN",
+            help="The column of the dates of report, for R now, a nowcast and a forecast. Implies --incidence and "
+            "--weekly-r, and by default a negative binomial emission and two weeks of forecast.",
+        ),
+        click.option("--as-of", metavar="TIME", help="Read only what was reported by then."),
         click.option("--weeks", type=choice("iso", "mmwr"), help="The calendar of numbered weeks."),
         click.option("--dates", type=choice("start", "end"), help="Whether a date opens its period or closes it."),
         click.option(
@@ -64,6 +71,7 @@ def read_file(file: Path, options: dict[str, Any]) -> tuple[Data, str, list[str]
     parts = [f"times in {layout.time.name!r}"]
     parts.append(f"counts in {some(headings)}" if headings else f"{len(layout.time.codes):,} rows tallied")
     parts += [f"rows with {some(values, 5)} in {name!r}" for name, values in where.items()]
+    parts += [f"dates of report in {column.name!r}" for column in layout.reported]
     if layout.by:
         parts.append(f"streams {some(data.counts, 5)} by {some(layout.by)}")
     return data, "; ".join(parts), headings

@@ -25,7 +25,7 @@ def weekly_priors(priors: dict[str, Any]) -> dict[str, Any]:
 
 def with_weekly_r(model: Model, data: Data, step: float) -> Model:
     """From the preset with `R_start` under the name of `beta`. R is `R_start` times exp(`drift`)."""
-    if len(_openings(data)) < 2:
+    if len(_openings(data)) < 2 and data.as_of is None:
         raise ValueError(
             "--weekly-r needs data that span more than a week, which is 7 units of time. "
             "Give the times as dates or days, or leave it out."

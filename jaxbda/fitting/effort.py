@@ -79,6 +79,11 @@ def within_an_hour(record: Record, run: Run, effort: Effort) -> bool:
     return effort.spent < _DIAGNOSIS or not misfit(record, run)
 
 
+def usual_policy(record: Record, num_samples: int) -> Policy | None:
+    is_in_earnest = record.request["moves"] == "auto" and record.request["num_chains"] * num_samples >= FEWEST_DRAWS
+    return within_an_hour if is_in_earnest else None
+
+
 def while_it_gains() -> Policy:
     budget = 0.0
 

@@ -5,27 +5,21 @@ import os
 from typing import Any
 
 import jax
-import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxbda._backend.programs import numpy_rules
 from jaxbda._backend.rng import check_key
 from jaxbda.chains.core import DEFAULT_WARMUP
-from jaxbda.chains.exactness import can_leap
 from jaxbda.chains.limits import check_run
-from jaxbda.chains.mapping import CHAIN_METHODS, taken
+from jaxbda.chains.mapping import CHAIN_METHODS
 from jaxbda.chains.placement import placed
-from jaxbda.chains.problem import NO_TABLE, checked_options, one_of, pose, problem_of, warn_of_doubts
-from jaxbda.chains.run import start_run, superchains
-from jaxbda.chains.start import no_start_error
-from jaxbda.chains.state import Status
+from jaxbda.chains.problem import NO_TABLE, checked_options, one_of, pose, warn_of_doubts
 from jaxbda.fitting.driver import Job
-from jaxbda.fitting.effort import FEWEST_DRAWS, within_an_hour
+from jaxbda.fitting.effort import usual_policy
 from jaxbda.fitting.progress import open_bar
 from jaxbda.fitting.result import Fit, carried_on, checked
+from jaxbda.fitting.starting import blank_record, may_leap, requested, started
 from jaxbda.fitting.storage.checkpoint import open_checkpoint
-from jaxbda.results.declaration import declare
-from jaxbda.results.record import Record
 from jaxbda.spec.data import Data
 from jaxbda.spec.model import Model
 from jaxbda.spec.pairing import paired
@@ -92,43 +86,18 @@ def fit(
         problem = pose(model, data, moves, keep_paths=keep_paths, **options)
         given = checked_options(options, moves, problem.target.system)
         stack.enter_context(placed(problem, num_chains, chain_method))
-        problem = problem_of(problem.target, moves, None, bool(keep_paths), **given)  # as wide as suits that device
-        may_leap = leaps is None and can_leap(problem)
-        check_run(problem, num_chains, num_samples, chain_method, NO_TABLE if may_leap else None)
-        warn_of_doubts(model, data)
         record, run = blank_record(key, model, data, num_chains, num_warmup, thin, moves, keep_paths, **given), None
+        problem = requested(problem, record.request)
+        check_run(
+            problem, num_chains, num_samples, chain_method, NO_TABLE if may_leap(problem, record.request) else None
+        )
+        warn_of_doubts(model, data)
         file = None if checkpoint is None else stack.enter_context(open_checkpoint(checkpoint))
         if file:
             record, run = file.resume(record, model, num_samples)
         with open_bar(progress, num_warmup + num_samples * thin) as bar:
-            run = run or start_run(key, problem, num_chains, num_warmup, thin, chain_method, may_leap)
-            for chain in np.flatnonzero(run.chains.state.status == Status.NO_START):
-                raise no_start_error(run.problem, model, data, taken(run.chains.state, chain))
+            run = run or started(key, problem, model, record, chain_method)
             check_run(run.problem, num_chains, num_samples, chain_method, run.problem.settings.capacity)
-            goes_on = within_an_hour if moves == "auto" and num_chains * num_samples >= FEWEST_DRAWS else None
+            goes_on = usual_policy(record, num_samples)
             result = carried_on(record, model, run, Job(num_samples, chain_method, bar, file), goes_on)
     return checked(result, num_samples)
-
-
-def blank_record(
-    key: PRNGKeyArray,
-    model: Model,
-    data: Data,
-    num_chains: int,
-    num_warmup: int,
-    thin: int,
-    moves: str = "auto",
-    keep_paths: bool = False,
-    **options: Any,
-) -> Record:
-    """All that tells this job from another, before it has any draws."""
-    request = {
-        "key": np.asarray(jax.random.key_data(key)).tolist(),
-        "num_chains": num_chains,
-        "num_warmup": num_warmup,
-        "thin": thin,
-        "moves": moves,
-        "keep_paths": bool(keep_paths),
-        **options,
-    }
-    return Record(declare(model), data, request, moves={}, superchains=superchains(num_chains))

@@ -4,7 +4,7 @@ import math
 import operator
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -19,12 +19,15 @@ from jaxbda.chains.limits import check_run
 from jaxbda.chains.mapping import CHAIN_METHODS
 from jaxbda.chains.per_person import Occupancy
 from jaxbda.chains.placement import placed
-from jaxbda.chains.problem import one_of
+from jaxbda.chains.problem import one_of, options_in, pose
+from jaxbda.chains.replay import replayed
 from jaxbda.chains.run import Run
+from jaxbda.chains.state import Draw
 from jaxbda.fitting.driver import Job, drive
-from jaxbda.fitting.effort import FEWEST_DRAWS, Effort, Policy, next_round, while_it_gains
+from jaxbda.fitting.effort import FEWEST_DRAWS, Effort, Policy, next_round, usual_policy, while_it_gains
 from jaxbda.fitting.leaping import leap_warning, with_leap_error, with_shorter_leaps
 from jaxbda.fitting.progress import open_bar
+from jaxbda.fitting.starting import blank_record, check_follows, requested, started
 from jaxbda.fitting.storage import netcdf
 from jaxbda.fitting.storage.files import as_path
 from jaxbda.fitting.storage.snapshot import Snapshot, restore, snapshot_of
@@ -35,14 +38,17 @@ from jaxbda.process.paths.outcomes import new_infections
 from jaxbda.process.reports import Target, line_up
 from jaxbda.process.system import Leaping
 from jaxbda.results.agreement import Disagreement, disagreement
+from jaxbda.results.counterfactual import Counterfactual, counterfactual_from
 from jaxbda.results.declaration import difference, people_index, rebuild
 from jaxbda.results.diagnostics import FEWEST_DRAWS as FEWEST_TO_JUDGE
 from jaxbda.results.evidence import Evidence, evidence_of
 from jaxbda.results.extinction import extinction_of
 from jaxbda.results.forecast import forecast_from
 from jaxbda.results.groups import Checks, as_arviz
+from jaxbda.results.infectors import infector_table
 from jaxbda.results.loo import LeaveOneOut, leave_one_out
 from jaxbda.results.misfit import misfit
+from jaxbda.results.nowcast import nowcast_from
 from jaxbda.results.paths import labelled_path
 from jaxbda.results.per_draw import replicate_reports, reproduction_curve
 from jaxbda.results.prediction import Prediction, prior_beside
@@ -50,9 +56,11 @@ from jaxbda.results.record import PEAKS, Arrays, Record
 from jaxbda.results.summary import doubts, pinning, routes, summarise
 from jaxbda.spec.data import Data, time_index
 from jaxbda.spec.model import Model, people_of
-from jaxbda.spec.pairing import on_clock
+from jaxbda.spec.pairing import on_clock, paired
 from jaxbda.spec.whole import whole_number
 from jaxbda.wording import Wording
+
+_MOST_REMEMBERED = 3e8  # bytes, of the draws with their paths
 
 
 class Fit:
@@ -64,6 +72,7 @@ class Fit:
     def __init__(self, record: Record, model: Model | None, sampler: Run | Snapshot) -> None:
         assert record.kept is not None
         self._record, self._kept, self._model, self._sampler = record, record.kept, model, sampler
+        self._replayed: list[Draw] = []
         for array in jax.tree.leaves(self._kept):
             array.flags.writeable = False
 
@@ -177,7 +186,7 @@ class Fit:
         return as_arviz(self._record, None if self._model is None else self._checks)
 
     def histories(self, chain: int = 0, draw: int = -1) -> pd.DataFrame:
-        """Every subject's history, with a row for each stay. Any draw but the last needs `keep_paths=True`."""
+        """Each subject's stays, a row for each, with their infectors. Any draw but the last needs `keep_paths=True`."""
         if self._record.leap is not None:
             raise ValueError(
                 "This fit leaped, so it has the number of events in each step, but not their times or whose they were. "
@@ -188,7 +197,39 @@ class Fit:
         if (among_kept := draw - draws + paths.size.shape[1]) < 0:
             raise ValueError("Only the last draw's histories were kept. Give draw=-1, or fit with keep_paths=True.")
         path = labelled_path(self._target.system, paths, chain, among_kept)
-        return history_table(self._target, self.model, path)
+        return history_table(self._target, self.model, path, {name: x[chain, draw] for name, x in self.samples.items()})
+
+    @numpy_rules()
+    def infectors(self) -> pd.DataFrame:
+        """For a table of people: the probability that each was first infected by each other, or from "outside".
+
+        A person's rows add up to the probability that they were infected. Like `counterfactual`, the first call takes
+        the chains' steps again.
+        """
+        self._check_people()
+        self._check_infections()
+        return infector_table(self._target, self.model, self._people, self._with_paths())
+
+    @numpy_rules()
+    def counterfactual(
+        self, key: PRNGKeyArray, params: Mapping[str, Any] | None = None, since: Any = None
+    ) -> Counterfactual:
+        """Each draw's own epidemic, as it would have gone with other values. Its `averted` is how many more it infects.
+
+        The first call takes the chains' steps again, for their events, and so takes about as long as the sampling did.
+
+        Args:
+            params: The parameters that are changed, as for `forecast`.
+            since: The date or the time from which they are. By default, the start.
+        """
+        self._check_infections()
+        return counterfactual_from(
+            key, self.model, self.data, self._with_paths(), {} if params is None else params, since
+        )
+
+    def nowcast(self, key: PRNGKeyArray) -> Prediction:
+        """What the latest counts will come to once all their reports are in, for data that have dates of report."""
+        return nowcast_from(key, self.model, self.data, self._kept)
 
     def forecast(self, key: PRNGKeyArray, times: Any, params: Mapping[str, Any] | None = None) -> Prediction:
         """Continue each draw's epidemic from its own state at the last report, and report on it.
@@ -197,8 +238,9 @@ class Fit:
             times: Dates, or numbers on the data's clock. Incidence is counted from the last report. It is reported
                 at the data's own spacing, and added up.
             params: Parameters that change at the last report. Each is a value, a function of one draw's
-                parameters, as in `{"beta": lambda p: p["beta"] / 2}`, or a `Piecewise` of those. A function sees its
-                own parameter as it was fitted, and the others as they are changed here.
+                parameters, as in `{"beta": lambda p: p["beta"] / 2}`, a name, one period's value
+                as in "beta[0]", or a `Piecewise` of those. A function sees its own parameter as it was fitted, and
+                the others as they are changed here.
         """
         return forecast_from(
             key, self.model, self.data, self._kept, times, {} if params is None else params, self._leaping
@@ -220,14 +262,24 @@ class Fit:
             total = drawn + whole_number(num_samples, "num_samples", 1)
         one_of(chain_method, CHAIN_METHODS, "chain_method")
         with jax.enable_x64(True):
-            run = self._sampler
-            if not isinstance(run, Run):
-                run = restore(run, self._target.leaping(None), self._record.request)
+            run = self._run
             with placed(run.problem, run.num_chains, chain_method), open_bar(progress, run.last_step(total)) as bar:
                 check_run(run.problem, run.num_chains, total, chain_method, run.problem.settings.capacity)
                 goes_on = while_it_gains() if num_samples is None else None
                 extended = carried_on(self._record, self._model, run, Job(total, chain_method, bar), goes_on)
         return checked(extended, total)
+
+    @numpy_rules()
+    def update(
+        self, key: PRNGKeyArray, newer: Data, *, chain_method: str = "auto", progress: bool | None = None
+    ) -> "Fit":
+        """A fit of newer data, in which earlier counts may have been revised, with the same model and options.
+
+        Its posterior is that of `bda.fit`. It takes less work, since the chains go on from where these ended, with
+        their tuning.
+        """
+        num_samples = self._kept.shape[1]
+        return checked(updated(self, key, self.model, newer, num_samples, chain_method, progress), num_samples)
 
     def save(self, path: str | os.PathLike) -> None:
         """Write a netCDF file for `bda.load`. A file already there is replaced only once the new one is whole."""
@@ -260,6 +312,33 @@ class Fit:
                 "This model has no infection: no transition has contacts, or leads to a compartment that a stream "
                 "reports. For who is where, see fit.curves or fit.state_probabilities()."
             )
+
+    def _check_people(self) -> None:
+        if self._kept.occupancy is None:
+            raise ValueError(
+                "This needs a population that is a table of people. Subjects who are only counted are all alike: see "
+                "fit.curves, or fit.histories()."
+            )
+
+    def _with_paths(self) -> Iterator[Draw]:
+        """The draws, a few at a time. They are kept for the next call unless they are large."""
+        if self._replayed:
+            yield from self._replayed
+            return
+        batches, size = list[Draw](), 0
+        with jax.enable_x64(True), placed(self._run.problem, self._run.num_chains, "auto"):
+            for batch in replayed(self._run, "auto"):
+                size += sum(leaf.nbytes for leaf in jax.tree.leaves(batch))
+                batches = [*batches, batch] if size < _MOST_REMEMBERED else []
+                yield batch
+        self._replayed = batches
+
+    @cached_property
+    def _run(self) -> Run:
+        if isinstance(self._sampler, Run):
+            return self._sampler
+        with jax.enable_x64(True):
+            return restore(self._sampler, self._target.leaping(None), self._record.request)
 
     @cached_property
     def _target(self) -> Target:
@@ -306,12 +385,8 @@ class Fit:
 
     @property
     def _occupancy(self) -> Occupancy:
-        if self._kept.occupancy is None:
-            raise ValueError(
-                "This needs a population that is a table of people. Subjects who are only counted are all alike: see "
-                "fit.curves, or fit.histories()."
-            )
-        return self._kept.occupancy
+        self._check_people()
+        return self._kept.occupancy  # type: ignore[return-value]
 
     @property
     def _people(self) -> pd.Index:
@@ -340,6 +415,24 @@ def load(path: str | os.PathLike, model: Model | None = None) -> Fit:
     if model is None and (model := rebuild(record.declaration)) is not None:
         model = on_clock(model, record.data)
     return Fit(record, model, snapshot)
+
+
+def updated(
+    older: Fit, key: PRNGKeyArray, model: Model, data: Data, num_samples: int, method: str, progress: bool | None
+) -> Fit:
+    """The model is the older fit's, though its priors may have moved."""
+    key = check_key(key)
+    request = {name: value for name, value in older._record.request.items() if name != "key"}
+    one_of(method, CHAIN_METHODS, "chain_method")
+    with jax.enable_x64(True):
+        model, data = paired(model, data)
+        check_follows(older.data, data)
+        problem = pose(model, data, request["moves"], keep_paths=request["keep_paths"], **options_in(request))
+        record = blank_record(key, model, data, **request)
+        with placed(problem, request["num_chains"], method), open_bar(progress, num_samples) as bar:
+            run = started(key, requested(problem, request), model, record, method, older._run)
+            check_run(run.problem, run.num_chains, num_samples, method, run.problem.settings.capacity)
+            return carried_on(record, model, run, Job(num_samples, method, bar), usual_policy(record, num_samples))
 
 
 def carried_on(record: Record, model: Model | None, run: Run, job: Job, goes_on: Policy | None) -> Fit:

@@ -38,13 +38,11 @@ def without_totals(layout: Layout) -> Layout:
 
 def streams_of(layout: Layout, line: Timeline, totals: set[str]) -> pd.DataFrame:
     """A row for each time, and a column for each group and count."""
-    by, missing = [_labels(column) for column in layout.by], layout.options.missing
-    groups = _joint(np.zeros(len(line.codes), int), by)
-    names = [", ".join(c.cells[c.codes[k]] for c in by) for k in pd.Series(groups).drop_duplicates().index]
+    (groups, names), missing = groups_of(layout), layout.options.missing
     sums = {stream: _added(line, groups, layout.values(column)) for stream, column in layout.counts.items()}
     present = _added(line, groups, None)
     if sums:
-        earliest = pd.Series(line.codes).groupby(_series(layout, line, groups)).idxmin().to_numpy()
+        earliest = pd.Series(line.codes).groupby(series_of(layout, line, groups)).idxmin().to_numpy()
         begun = _added(line, groups, np.bincount(earliest, minlength=len(groups))).cumsum(axis=0)
         is_short = present < begun[-1]  # of a row from some series
         for stream, values in sums.items():
@@ -54,12 +52,19 @@ def streams_of(layout: Layout, line: Timeline, totals: set[str]) -> pd.DataFrame
                 values[present < begun] = np.nan
         if is_short.any() and not missing:
             k, group = np.argwhere(is_short)[0]
-            whose = f" for {names[group]!r}" if by else ""
+            whose = f" for {names[group]!r}" if layout.by else ""
             note(
                 f"A row is absent{whose} at {line.describe(line.ends[k])}, so any such count is not reported." + NO_ROW
             )
     sums = sums or {DEFAULT_STREAM: present.astype(float)}
     return pd.DataFrame({(name, s): sums[s][:, k] for k, name in enumerate(names) for s in sums}, line.ends)
+
+
+def groups_of(layout: Layout) -> tuple[np.ndarray, list[str]]:
+    """Each row's, and their names."""
+    by = [_labels(column) for column in layout.by]
+    groups = _joint(np.zeros(len(layout.time.codes), int), by)
+    return groups, [", ".join(c.cells[c.codes[k]] for c in by) for k in pd.Series(groups).drop_duplicates().index]
 
 
 def _labels(column: Column) -> Column:
@@ -83,10 +88,13 @@ def _added(line: Timeline, groups: np.ndarray, values: np.ndarray | None) -> np.
     return np.bincount(groups * len(line.ends) + line.codes, values, size).reshape(-1, len(line.ends)).T
 
 
-def _series(layout: Layout, line: Timeline, groups: np.ndarray) -> np.ndarray:
-    """Which series each row is of, where a stream adds up several. A series has at most one row for each time."""
+def series_of(layout: Layout, line: Timeline, groups: np.ndarray, reported: np.ndarray | None = None) -> np.ndarray:
+    """Which series each row is of, where a stream adds up several. A series has at most one row for each time, or for
+    each time and date of report."""
     options = layout.options
     reports = pd.factorize(groups * len(line.ends) + line.codes)[0]  # rows of one stream and one time share a number
+    if reported is not None:
+        reports = pd.factorize(reports + len(reports) * pd.factorize(reported)[0])[0]
     keys, distinct = _keys(layout, line, reports)
     keys = [key for key in keys if _joint(groups, [key]).max() > groups.max()]  # not those that follow from `by`
     adding = layout.advise_tally(float(lengths_of(line, layout).min() or 1))
@@ -104,7 +112,8 @@ def _series(layout: Layout, line: Timeline, groups: np.ndarray) -> np.ndarray:
         mend = doubt or "Choose one, as in " + one + ". To add them up, give " + adding
         mend += ". For a stream of each, give " + option("by", by if len(by) > 1 else by[0]) + "."
         raise ValueError(f"{seen}. The rows differ in {some(keys)}. " + mend + people)
-    _check_order(layout, line, series)
+    if reported is None:
+        _check_order(layout, line, series)
     return series
 
 
@@ -169,6 +178,7 @@ def _revisions(layout: Layout, keys: list[Column]) -> str:
         return ""
     mend = layout.advise_where({key.name: key.cells[np.bincount(key.codes).argmax()]})
     mend += ". If each has only further cases, to be added to the others, give " + option("cumulative", False)
+    mend += ". If it says when they were reported, give " + option("reported", key.name)
     return f"{key.name!r} is a second column of dates. If rows revise earlier ones, choose one, as in " + mend
 
 

@@ -164,7 +164,7 @@ def tallied(counts: pd.DataFrame, are_totals: bool, line: Timeline, layout: Layo
     if are_totals or missing == "carried":  # each count covers the time since the last
         first = line.ends[0] if are_totals else opens[0]
         opens = np.r_[line.start if line.starts_early else first, counts.index[:-1]]
-    edges = _edges(opens, ends, line, layout)
+    edges = tally_edges(opens, ends, layout.options.tally or 1.0, line, layout)
     within = np.searchsorted(edges, ends)
     is_far = np.diff(ends) > max(_FAR, np.ptp(ends) / 2)
     if is_far.any() and line.clock is not None:
@@ -182,12 +182,12 @@ def tallied(counts: pd.DataFrame, are_totals: bool, line: Timeline, layout: Layo
     return sums.set_axis(edges[1:]), edges[0]
 
 
-def _edges(opens: np.ndarray, ends: np.ndarray, line: Timeline, layout: Layout) -> np.ndarray:
+def tally_edges(opens: np.ndarray, ends: np.ndarray, width: float, line: Timeline, layout: Layout) -> np.ndarray:
     """The first and the last interval are cut short where the rows are, lest they pass for whole ones."""
-    width, weeks, length = layout.options.tally or 1.0, layout.options.weeks, lengths_of(line, layout).min()
+    weeks, length, last = layout.options.weeks, lengths_of(line, layout).min(), ends[-1]
     anchor = opens[0] if length else (np.ceil(np.round(ends[0] / width, _DIGITS)) - 1) * width
     start = anchor if line.start is None else line.start
-    if not start < ends[-1]:
+    if not start < last:
         raise ValueError("it has no row after the start. Give an earlier " + option("start") + ".")
     if line.clock is not None and length in _MONTH and width in _MONTH:  # months stay months
         return np.unique(np.clip([start, *opens, *ends], start, None))
@@ -198,8 +198,8 @@ def _edges(opens: np.ndarray, ends: np.ndarray, line: Timeline, layout: Layout) 
         anchor = start - (line.clock.dates(np.array(start)).item().weekday() + 1 + (weeks == "mmwr")) % _WEEK
     elif not length or not (start - anchor) % length:
         anchor = start
-    steps = _steps(start - (start - anchor) % width, ends[-1], width, line, layout)
-    return np.unique(np.round(np.clip([*steps, ends[-1]], start, None), _DIGITS))
+    steps = _steps(start - (start - anchor) % width, last, width, line, layout)
+    return np.unique(np.round(np.clip([*steps, last], start, None), _DIGITS))
 
 
 def _steps(first: float, last: float, width: float, line: Timeline, layout: Layout) -> np.ndarray:

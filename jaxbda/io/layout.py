@@ -27,17 +27,24 @@ class Layout(NamedTuple):
     others: list[Column]
     separator: str | None
     options: Options
+    reported: tuple[Column, ...] = ()  # when each row was, if the table says
 
     def keeping(self, rows: np.ndarray) -> "Layout":
         opening, by, others = ([column.take(rows) for column in part] for part in (self.opening, self.by, self.others))
         counts = {stream: column.take(rows) for stream, column in self.counts.items()}
-        return Layout(self.time.take(rows), opening, counts, by, others, self.separator, self.options)
+        reported = tuple(column.take(rows) for column in self.reported)
+        return Layout(self.time.take(rows), opening, counts, by, others, self.separator, self.options, reported)
+
+    def is_measured(self, counts: Column) -> bool:
+        return folded(counts.name) in map(folded, self.options.measured)
 
     def values(self, counts: Column) -> np.ndarray:
+        if self.is_measured(counts):
+            return counts.numbers(self.options.decimal, self.separator)[counts.codes]
         values = without_rounding_error(counts.numbers(self.options.decimal, self.separator, whole=True), np.float32)
         if np.any(is_fraction := values % 1 > 0):
-            problem = "is not a whole number. Give counts, not rates or averages."
-            raise counts.fault(counts.cells[is_fraction.argmax()], problem)
+            mend = "Give counts, not rates or averages. For a concentration, give " + option("measured", counts.name)
+            raise counts.fault(counts.cells[is_fraction.argmax()], "is not a whole number. " + mend + ".")
         if np.any(values < 0) and not self.options.corrections:
             mend = "Blank it, or if it corrects earlier counts, give " + option("corrections", "back") + "."
             raise counts.fault(counts.cells[np.argmax(values < 0)], "is negative. " + mend)
@@ -59,6 +66,9 @@ class Layout(NamedTuple):
 
 
 def lay_out(table: dict[str, Column], separator: str | None, options: Options) -> Layout:
+    reported = tuple(table.pop(find(table, name)) for name in options.reported)
+    if reported and not (options.counts or options.tally) and _has_a_row_for_each_case(table):
+        options.tally = 1.0
     counts_rows = list(options.counts.values()) == [ROWS] and ROWS not in table and options.tally
     counts = {stream: table[find(table, name)] for stream, name in options.counts.items() if not counts_rows}
     if not counts and list(table)[-1].endswith(COUNTS):
@@ -72,12 +82,31 @@ def lay_out(table: dict[str, Column], separator: str | None, options: Options) -
     if time in (pair := _pair(others)) and not options.dates and (counts or not options.tally):
         *opening, time = parts = pair
     if not counts and not options.tally:
-        counts = {DEFAULT_STREAM: _counts([column for column in others if column not in parts + chosen], time)}
+        counts = {
+            DEFAULT_STREAM: _counts([column for column in others if column not in parts + chosen], time, bool(reported))
+        }
     others = [column for column in others if column not in [*parts, *counts.values()]]
-    layout = _reports(Layout(time, opening, counts, by, others, separator, options))
+    layout = _reports(Layout(time, opening, counts, by, others, separator, options, reported))
+    layout = _with_dates_of_report(layout) if reported else layout
     if not (counts or counts_rows):
         _check_rows_are_people(layout)
     return layout
+
+
+def _has_a_row_for_each_case(table: dict[str, Column]) -> bool:
+    figures = [c for c in table.values() if c.mostly(is_number) and not c.mostly(is_date)]
+    figures = [column for column in figures if not says(column.name, "code", "time", "delay")]
+    has_people = any(words(name) & {"id", "patient", "person"} for name in table)
+    return not any(says(column.name, "count") or not has_people for column in figures)
+
+
+def _with_dates_of_report(layout: Layout) -> Layout:
+    (column,) = layout.reported
+    if (undated := column.each(is_missing)).all():
+        raise ValueError(f"it has no times in {column.name!r}. Name another with " + option("reported", ...) + ".")
+    if undated.any():
+        note(f"Rows with no date of report were left out: {undated.sum():,}, from {column.locate(undated.argmax())}.")
+    return layout.keeping(~undated) if undated.any() else layout
 
 
 def _is_prose(cell: Any) -> bool:
@@ -140,11 +169,12 @@ def _joined(columns: list[Column]) -> Column:
     return Column.of(pd.Series(codes, columns[0].rows, name=name)).changed(join)
 
 
-def _counts(columns: list[Column], time: Column) -> Column:
+def _counts(columns: list[Column], time: Column, has_reports: bool) -> Column:
+    columns = [column for column in columns if not (has_reports and says(column.name, "delay"))]
     found = [c for c in columns if (c.mostly(is_number) or says(c.name, "count")) and not c.mostly(is_date)]
     found = [column for column in found if not says(column.name, "time")] or found
     counted = [column for column in found if not says(column.name, "code")]
-    has_people = any(says(column.name, "person") for column in [time, *columns])
+    has_people = any(says(column.name, "person") for column in [time] * (not has_reports) + columns)
     is_doubtful = len(found) > 1 or has_people or any(says(column.name, "rate") for column in found)
     if len(counted) == 1 and (says(counted[0].name, "count") or not is_doubtful):
         return counted[0]

@@ -25,8 +25,10 @@ from jaxbda.io.sources import load_sheets
 from jaxbda.io.table import read_table
 from jaxbda.io.times import Timeline, read_times
 from jaxbda.io.totals import check_not_totals, new_cases, running_totals
+from jaxbda.io.triangles import counts_so_far, read_triangle
 from jaxbda.spec.clock import Clock, in_zone
-from jaxbda.spec.data import UNSAID, Data
+from jaxbda.spec.data import UNSAID, Data, amended
+from jaxbda.spec.triangle import Triangle
 from jaxbda.wording import option
 
 _ENCODINGS = option("encoding", "cp1252") + " for Western European Windows, or " + option("encoding", "utf-16")
@@ -39,6 +41,9 @@ def read_data(
     *,
     by: str | Sequence[str] | None = None,
     where: Mapping[str, Any] | None = None,
+    reported: str | None = None,
+    as_of: Any = None,
+    measured: str | Sequence[str] | None = None,
     tally: float | dt.timedelta | None = None,
     weeks: Literal["iso", "mmwr"] | None = None,
     dates: Literal["start", "end"] | None = None,
@@ -63,6 +68,11 @@ def read_data(
         counts: A column, which becomes the stream "cases"; a list, which names their streams; or `{stream: column}`.
         by: A column, or several, whose values each get a stream: "North", or with several counts, "North deaths".
         where: The rows to read, as `{column: value}` or `{column: [values]}`.
+        reported: The column that says when each row was reported. The data then carry their reporting triangle, from
+            which a fit learns how incomplete the latest counts are. A row is a case, further cases of its date, or
+            with `cumulative`, the total for its date so far.
+        as_of: Read only what was reported by then. By default, the last date of report.
+        measured: A column, or several, of what is not counted, such as a concentration. Each becomes a stream.
         tally: The length of the intervals in which to count rows, or to add up `counts`: 1 for days, 7 for weeks.
         weeks: The calendar of numbered weeks: "iso", which end on Sunday, or the CDC's "mmwr", on Saturday.
         dates: Whether each date is the "start" of its count's period or the "end", if the header does not say.
@@ -86,6 +96,8 @@ def read_with_layout(source: Any, options: Options) -> tuple[Data, Layout]:
     origin = os.path.basename(path) if isinstance(path, str | os.PathLike) else "The table"
     try:
         layout = without_totals(lay_out(*read_table(load_sheets(source, options.encoding), options), options))
+        if layout.reported:
+            return _with_triangle(layout), layout
         line = with_periods(read_times(layout), layout)
         return _data(*_counts(layout, line), line.clock, layout), layout
     except UnicodeError:
@@ -103,13 +115,29 @@ def _counts(layout: Layout, line: Timeline) -> tuple[pd.DataFrame, float | None]
     check_counts_are_plain(line, layout)
     if options.cumulative is None:
         check_not_totals(counts, layout)
-    counts = new_cases(counts, totals, line, layout)
+    counts = counts if options.measured else new_cases(counts, totals, line, layout)
     if options.tally:
         return tallied(counts, bool(totals), line, layout)
     if line.start is not None and line.start > line.ends[0]:
         raise ValueError(f"{layout.time.locate(line.codes.argmin())} needs an earlier " + option("start") + ".")
     check_not_weekly(counts, line, layout)
     return counts if totals else with_gaps(counts, line, layout), line.start
+
+
+def _with_triangle(layout: Layout) -> Data:
+    cases, line, as_of = read_triangle(layout)
+    data = _data(counts_so_far(cases, line, layout), line.start, line.clock, layout)
+    shift = line.ends[0] - data.times[0]
+    rows = cases.assign(
+        stream=[_name(group, stream, layout) for group, stream in zip(cases.group, cases.stream, strict=True)],
+        time=data.times[np.searchsorted(line.ends, cases.time)],
+        reported=cases.reported - shift,
+    )
+    return amended(data, _triangle=Triangle(rows, as_of - shift), _missing="unreported")
+
+
+def _name(group: str, stream: str, layout: Layout) -> str:
+    return group if group and len(layout.counts) < 2 else f"{group} {stream}".strip()
 
 
 def _data(counts: pd.DataFrame, start: float | None, clock: Clock | None, layout: Layout) -> Data:
@@ -124,5 +152,5 @@ def _data(counts: pd.DataFrame, start: float | None, clock: Clock | None, layout
         date, zone = clock.dates(np.array(origin)).item(), clock.epoch.tzinfo
         clock = clock._replace(epoch=pd.Timestamp(in_zone(date, zone) if zone else date))
         times, start = times - origin, None if start is None else 0.0
-    names = [group if group and len(layout.counts) < 2 else f"{group} {name}".strip() for group, name in counts]
+    names = [_name(group, stream, layout) for group, stream in counts]
     return Data(times, dict(zip(names, counts.to_numpy().T, strict=True)), start, epoch=clock, missing=missing)

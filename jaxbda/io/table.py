@@ -18,7 +18,7 @@ from jaxbda.wording import option
 
 def read_table(sheets: dict[str, Sheet], options: Options) -> tuple[dict[str, Column], str | None]:
     """Its columns, and their separator."""
-    named = set(map(folded, [*options.time, *options.counts.values(), *options.by, *options.where]))
+    named = set(map(folded, [*options.time, *options.counts.values(), *options.by, *options.where, *options.reported]))
     sheet, (header, body) = _chosen_sheet(sheets, named, options)
     header = [re.sub(r"^(Unnamed: |\.\.\.)\d+$", "", name) for name in header]  # as pandas and R write a gap
     names = [name or ("index" if sheet.names else f"column {j + 1}") for j, name in enumerate(header)]
@@ -27,7 +27,7 @@ def read_table(sheets: dict[str, Sheet], options: Options) -> tuple[dict[str, Co
     is_comment = Column.of(frame.iloc[:, 0]).each(lambda cell: bool(COMMENT.match(str(cell))))
     if is_comment.any() and not sheet.names:
         frame = frame[~is_comment]
-    frame = lengthened(frame, options)
+    frame = frame if options.reported else lengthened(frame, options)
     columns = {name: Column.of(frame.pop(name)) for name in list(frame)}
     for name, given in zip(names, header, strict=True):
         is_unnamed = any(header) and not given and folded(name) not in named
@@ -67,7 +67,7 @@ def _wanted_columns(sheet: Sheet, names: list[str], options: Options) -> list[in
     """All but a line list's identifiers, which would fill memory, and its constants."""
     if options.counts or not (options.tally and options.time):
         return list(range(len(names)))
-    asked = {find(names, name) for name in [*options.time, *options.by, *options.where]}
+    asked = {find(names, name) for name in [*options.time, *options.by, *options.where, *options.reported]}
     variety = [len({str(row[j : j + 1]) for row in sheet.head[-SAMPLE:]}) for j in range(len(names))]
     return [j for j, name in enumerate(names) if 1 < variety[j] < SAMPLE or name in asked or says(name, "count")]
 

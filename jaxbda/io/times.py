@@ -1,5 +1,6 @@
 """The time of each row: a number, a date, or a period with a first and a last day."""
 
+import contextlib
 import datetime as dt
 import re
 from typing import Any, NamedTuple
@@ -58,14 +59,44 @@ def read_times(layout: Layout) -> Timeline:
     return Timeline(ends, None, positions[column.codes], start, None)
 
 
+def times_of_reports(layout: Layout, line: Timeline) -> tuple[np.ndarray, float]:
+    """Each row's, on the same clock, and `as_of`. With dates, they are whole days."""
+    (column,), options = layout.reported, layout.options
+    given = [] if options.as_of is None else [options.as_of]
+    if line.clock is None:
+        if column.mostly(is_date) or any(is_date(x) or not is_number(x) for x in given):
+            raise ValueError(f"its times are numbers, so {column.name!r} and " + option("as_of") + " must be too.")
+        times, last = column.numbers(options.decimal, layout.separator), [number(x) for x in given]
+        return times[column.codes], max(last or times)
+    spans, dayfirst, weeks = _spans(column, _order_of_dates(layout), options)
+    days = [dt.datetime.combine(x.last, dt.time()) for x in spans + _given(given, "as_of", dayfirst, weeks)]
+    times = np.asarray(line.clock._replace(bare=True).days(days), float)
+    return times[column.codes], times[-1] if given else times.max()
+
+
+def _order_of_dates(layout: Layout) -> bool | None:
+    """Whether the day comes first. Either of two columns of dates may settle that for both."""
+    options = layout.options
+    if options.dayfirst is not None or not layout.reported:
+        return options.dayfirst
+    for column in (layout.time, *layout.reported):
+        with contextlib.suppress(ValueError):
+            if (dayfirst := _spans(column, None, options)[1]) is not None:
+                return dayfirst
+    return None
+
+
+def _given(moments: list[Any], name: str, dayfirst: bool | None, weeks: str) -> list[Span]:
+    try:
+        return read_dates(moments, dayfirst, weeks)[0]
+    except Unreadable as error:
+        raise ValueError("its times are dates, but " + option(name, moments[0]) + " " + error.args[1]) from None
+
+
 def _dated(layout: Layout) -> Timeline:
     options, column = layout.options, layout.time
-    spans, dayfirst, weeks = _spans(column, options.dayfirst, options)
-    given = [] if options.start is None else [options.start]
-    try:
-        starts = [span.last for span in read_dates(given, dayfirst, weeks)[0]]
-    except Unreadable as error:
-        raise ValueError("its times are dates, but " + option("start", given[0]) + " " + error.args[1]) from None
+    spans, dayfirst, weeks = _spans(column, _order_of_dates(layout), options)
+    starts = [span.last for span in _given([] if options.start is None else [options.start], "start", dayfirst, weeks)]
     by_day = options.tally and options.tally.is_integer()
     moments = [dt.datetime.combine(span.last, dt.time()) if by_day else span.last for span in spans]
     origin = min(moments, key=lambda moment: moment.replace(tzinfo=None))

@@ -26,7 +26,7 @@ def running_totals(layout: Layout) -> set[str]:
 def check_not_totals(counts: pd.DataFrame, layout: Layout) -> None:
     """In a long table the kind of count, such as "total deaths", may be the label of its rows."""
     shared = [column.cells[0] for column in layout.others if len(column.cells) == 1]
-    for stream, column in layout.counts.items():
+    for stream, column in ((name, x) for name, x in layout.counts.items() if not layout.is_measured(x)):
         is_named, shapes = False, []
         for group, values in counts.xs(stream, axis=1, level=1).items():
             labels = [label for label in [group, *shared] if words(label) & KINDS or says(label, "cumulative")]

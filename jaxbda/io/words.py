@@ -22,6 +22,7 @@ _MEANINGS = {  # the words that give a name each meaning, and those that take it
     "code": (f"{_PERSON} no code fips population lat long latitude longitude", _COUNT),
     "place": ("region county state province country district area location site city", _COUNT),
     "measure": ("measure indicator metric variable target type level", ""),
+    "delay": ("delay lag", ""),
     "cumulative": ("cum cumulative running", ""),
 }
 _SPELLINGS = {  # found even inside a word, as in WEEKSTARTDATE

@@ -17,7 +17,7 @@ from jaxbda.process.paths.tally import Totals
 from jaxbda.process.reports import Target
 from jaxbda.process.streams import at_report, emitters_in_range, log_emission
 from jaxbda.process.system import rates_in_range
-from jaxbda.spec.distributions.latent import log_unit_gamma
+from jaxbda.spec.distributions.latent import is_used, log_unit_gamma
 from jaxbda.spec.piecewise import Params
 
 ByPeriod = Float[Array, " periods"]
@@ -35,7 +35,7 @@ def update_latents(rng: Rng, target: Target, params: Params, totals: Totals) -> 
 
 def _swept(rng: Rng, target: Target, params: Params, totals: Totals, name: str) -> tuple[Rng, ByPeriod]:
     system, size = target.system, len(params[name])
-    step = step_of(system.prior(name, params))
+    step, used = step_of(system.prior(name, params)), is_used(system.priors[name])
     # The steps are of all lengths, from what the prior allows down to what the period's events would.
     events = _by_period(row_sums(totals.events.reshape(len(totals.events), -1)), system.by_period.periods[name], size)
 
@@ -44,9 +44,9 @@ def _swept(rng: Rng, target: Target, params: Params, totals: Totals, name: str) 
         rng, old, likelihood = carry
         rng, z = random.normals(rng, size)
         rng, (u, v) = _uniforms(rng, size)
-        lengths = _LONGEST_STEP * z * (2 + events) ** (-u / 2) * (turn >= 0)
+        lengths = _LONGEST_STEP * z * (2 + events) ** (-u / 2) * (turn >= 0) * used
         new, log_ratio = (
-            _walked(step, old, lengths, turn) if isinstance(step, WalkStep) else _scaled(step, old, lengths)
+            _walked(step, old, lengths, turn, used) if isinstance(step, WalkStep) else _scaled(step, old, lengths)
         )
         proposed = _log_likelihoods(target, {**params, name: new}, totals, name)
         accepted = (turn < 0) | (jnp.log(v) < log_ratio + proposed - likelihood)
@@ -56,12 +56,12 @@ def _swept(rng: Rng, target: Target, params: Params, totals: Totals, name: str) 
     return lax.fori_loop(-1, turns, sweep, (rng, params[name], jnp.zeros(size)))[:2]
 
 
-def _walked(step: WalkStep, old: ByPeriod, lengths: ByPeriod, turn: Index) -> tuple[ByPeriod, ByPeriod]:
+def _walked(step: WalkStep, old: ByPeriod, lengths: ByPeriod, turn: Index, used: Array) -> tuple[ByPeriod, ByPeriod]:
     """Every other period anew, and the log ratio of its prior."""
     period = jnp.arange(len(old))
     is_free = (period % 2 == turn % 2) & ((period > 0) | (step.opening > 0))
     new = old + is_free * lengths * jnp.sqrt(step.variance / 2)
-    change = (jnp.diff(old, prepend=0.0) ** 2 - jnp.diff(new, prepend=0.0) ** 2) / (2 * step.variance)
+    change = used * (jnp.diff(old, prepend=0.0) ** 2 - jnp.diff(new, prepend=0.0) ** 2) / (2 * step.variance)
     return new, change + jnp.append(change[1:], 0.0)
 
 

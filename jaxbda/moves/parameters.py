@@ -6,20 +6,23 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jax import lax
 from jaxtyping import Array, Float
 
 from jaxbda._backend import rng as random
 from jaxbda._backend.arrays import Index, Real, add_at, epsilon, one_hot, pick, select, smallest
+from jaxbda._backend.device import only_if
 from jaxbda._backend.native import native
 from jaxbda._backend.rng import Rng
 from jaxbda.moves.base import Context, Info, Move, State
 from jaxbda.moves.latents import update_latents
 from jaxbda.process.coordinates import Position, centred, constrain, dimensions, parent_axes, uncentred, unconstrain
 from jaxbda.process.paths.density import log_likelihood
-from jaxbda.process.paths.grid import curve_grid
-from jaxbda.process.paths.tally import Totals, totals
+from jaxbda.process.paths.events import Path, without_labels
+from jaxbda.process.paths.grid import corner_grid, curve_grid
+from jaxbda.process.paths.tally import Tallied, Tally, Totals, tally, totals
 from jaxbda.process.reports import Target
 from jaxbda.process.streams import delayed
 from jaxbda.process.system import Counts, System
@@ -45,13 +48,22 @@ class Parameters(Move):
     def step(
         self, rng: Rng, target: Target, state: State, tuning: WalkTuning, context: Context
     ) -> tuple[Rng, State, Info]:
-        def update() -> tuple[Rng, dict[str, Array], Position]:
-            summed = totals(target.system, curve_grid(target), state.survey)  # type: ignore[arg-type]
-            return update_parameters(rng, target, state.params, summed, context)
+        system, grid, survey = target.system, curve_grid(target), state.survey
+
+        def tallied(params: Params) -> Tally:
+            return tally(system.at(system.evaluate(params)), grid, without_labels(state.path))
+
+        def update() -> tuple[Rng, dict[str, Array], Position, Tally | None]:
+            summed = totals(system, grid, survey)  # type: ignore[arg-type]
+            if not system.weighing:
+                return *update_parameters(rng, target, state.params, summed, context), None
+            moved = update_parameters(rng, target, state.params, summed, context, without_labels(state.path))
+            return *moved, tallied(moved[1])
 
         blank = self.blank_info(target)
-        rng, params, acceptance = lax.cond(tuning.repeats > 0, update, lambda: (rng, state.params, blank.measured))
-        return rng, state._replace(params=params), blank._replace(measured=acceptance)
+        idle = rng, state.params, blank.measured, survey if system.weighing else None
+        rng, params, acceptance, renewed = lax.cond(tuning.repeats > 0, update, lambda: idle)
+        return rng, state._replace(params=params, survey=renewed or survey), blank._replace(measured=acceptance)
 
     def blank_info(self, target: Target) -> Info:
         size = dimensions(target.system, walked_names(target.system))
@@ -77,12 +89,13 @@ def walks_streams(system: System) -> bool:
 
 @native
 def update_parameters(
-    rng: Rng, target: Target, params: Params, totals: Totals, context: Context
+    rng: Rng, target: Target, params: Params, totals: Totals, context: Context, path: Path | None = None
 ) -> tuple[Rng, dict[str, Array], Position]:
-    """New parameters, and the mean acceptance of each walked coordinate."""
+    """New parameters, and the mean acceptance of each walked coordinate. Those on which the totals depend move only if
+    the path is given, to tally again."""
     rng, moved = gibbs(rng, target, params, totals)
     rng, moved = update_latents(rng, target, moved, totals)
-    rng, moved, acceptance = random_walk(rng, target, moved, totals, context.step_sizes)
+    rng, moved, acceptance = random_walk(rng, target, moved, totals, context.step_sizes, path)
     return rng, select(context.fixed, dict(params), moved), acceptance
 
 
@@ -171,10 +184,11 @@ class _Walk(NamedTuple):
     params: dict[str, Array]
     log_density: Real
     acceptance: Position
+    totals: Totals | None  # if they can change
 
 
 def random_walk(
-    rng: Rng, target: Target, params: Params, totals: Totals, step_sizes: Position
+    rng: Rng, target: Target, params: Params, totals: Totals, step_sizes: Position, path: Path | None = None
 ) -> tuple[Rng, dict[str, Array], Position]:
     """A few sweeps of one-coordinate Gaussian steps. The path enters only through its totals, so they are cheap.
 
@@ -188,6 +202,7 @@ def random_walk(
     names = [*walked_names(system), *children(system)]
     parents, dimension = parent_axes(system, names), dimensions(system, names)
     each = size + len(parents)
+    is_weighing = np.repeat([name in system.weighing for name in names], [dimensions(system, [name]) for name in names])
 
     def step(turn: Index, now: _Walk) -> _Walk:
         rng, z = random.normal(now.rng)
@@ -202,18 +217,29 @@ def random_walk(
             position, log_jacobian = select(is_carrying, (carried, after - before), (position, log_jacobian))
         moved, density = constrain(system, position, names)
         values = system.evaluate({**params, **moved})
-        density += log_likelihood(values, reports if walks_streams(system) else None, totals)
+        summed = now.totals or totals
+        if system.weighing:
+            reweighs = jnp.any((position != now.position) & is_weighing)
+            moved |= select(reweighs, *({name: x[name] for name in system.weighing} for x in (moved, now.params)))
+            if path is None:
+                density = jnp.where(reweighs, -jnp.inf, density)
+            else:
+                summed = only_if(
+                    reweighs, lambda: Tallied.of(system.at(values), corner_grid(reports), path).totals, summed
+                )
+        density += log_likelihood(values, reports if walks_streams(system) else None, summed)
         rng, accepted, probability = random.metropolis(rng, density + log_jacobian - now.log_density)
         return _Walk(
             rng,
             *select(accepted & (turn >= 0), (position, moved), (now.position, now.params)),
             jnp.where(accepted | (turn < 0), density, now.log_density),
             now.acceptance + probability * along / SWEEPS,
+            now.totals and select(accepted, summed, now.totals),
         )
 
     widths = _widths(system) if len(parents) else step_sizes
     walked = {name: params[name] for name in names}
-    first = _Walk(rng, unconstrain(system, params, names), walked, jnp.zeros(()), jnp.zeros(size))
+    first = _Walk(rng, unconstrain(system, params, names), walked, jnp.zeros(()), jnp.zeros(size), path and totals)
     last = lax.fori_loop(-1, SWEEPS * each, step, first)
     return last.rng, {**params, **last.params}, last.acceptance
 

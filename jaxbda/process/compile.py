@@ -20,6 +20,7 @@ from jaxbda.process.start_priors import StartPriors
 from jaxbda.process.streams import Kind
 from jaxbda.process.system import Derived, System
 from jaxbda.process.terms import Schedule, Terms
+from jaxbda.process.weighting import Weighting
 from jaxbda.spec.distributions.mending import as_given
 from jaxbda.spec.emissions import Bernoulli, Prevalence, Reporting, delay_of
 from jaxbda.spec.known import periods_of
@@ -36,13 +37,14 @@ from jaxbda.spec.model import (
     sizes_of,
     stages_for,
     start_priors,
+    weighing_names,
 )
 from jaxbda.spec.naming import Frozen
 from jaxbda.spec.ongoing import is_latent
 from jaxbda.spec.piecewise import Piecewise, cycle_of, entry_of, times_of
 from jaxbda.spec.prior_tree import PriorTree
 from jaxbda.spec.scope import Scope, is_free
-from jaxbda.spec.transitions import Transition, breaks_of, in_force
+from jaxbda.spec.transitions import Transition, breaks_of, in_force, known_mixing, weighing_terms
 
 
 def compile_model(
@@ -80,7 +82,8 @@ def compile_model(
         "columns": columns,
     }
     own_pools, has_people = [_pool(model, t, patch) for t in model.transitions], scope.people is not None
-    found, mixing = zip(*((own_pools[t], model.transitions[t].mixing) for t in network.origins), strict=True)
+    found, mixing = zip(*((own_pools[t], known_mixing(model.transitions[t])) for t in network.origins), strict=True)
+    neighbours = Neighbours.of(len(sizes), found, mixing) if has_people else None
     has_r0 = bool(infections(network).any() and not endless[period] and not has_people)
     periods = _periods(model, declared, terms[:, period], idle[period])
     return System(
@@ -97,7 +100,8 @@ def compile_model(
         priors=fresh(PriorTree(scope.priors | covariates)),
         constants=fresh(scope.constants),
         pools=found,
-        neighbours=Neighbours.of(len(sizes), found, mixing) if has_people else None,
+        neighbours=neighbours,
+        weighting=_weighting(model, network, timed, found, neighbours),
         rates=tuple(map(Terms.of, terms)),
         by_period=_schedule(timed, np.array([-np.inf, *arrays["breaks"]]), "right"),
         by_report=_schedule(timed, just_before, "left"),
@@ -160,7 +164,22 @@ def _pool(model: Model, transition: Transition, patch: int) -> pools.Pool | None
         return None
     if transition.within is not None and (people := people_of(model)) is not None:
         return pools.Groups.of(people.groups(transition.within, transition.label))
-    return pools.Everyone() if transition.mixing is None else pools.Mixing.of(np.array(transition.mixing), patch)
+    strata = len(sizes_of(model))
+    if transition.mixing is None and transition.infectiousness is None:
+        return pools.Everyone()
+    if transition.mixing is None and people_of(model) is not None:
+        return pools.Groups.of(np.zeros(strata, int))
+    return pools.Mixing.of(np.array(known_mixing(transition) or np.ones((strata, strata))), patch)
+
+
+def _weighting(
+    model: Model, network: Network, timed: Mapping[str, Piecewise], found: Any, neighbours: Neighbours | None
+) -> Weighting | None:
+    terms, names = [weighing_terms(model.transitions[t]) for t in network.origins], sorted(weighing_names(model))
+    for name in timed.keys() & names:
+        raise ValueError(f"{name!r} decides what contacts weigh, so it cannot change with time. Give it one value.")
+    pairs: Any = tuple((own.get("mixing"), own.get("infectiousness")) for own in terms)
+    return Weighting(pairs, tuple(names), found, neighbours) if any(terms) else None
 
 
 def _schedule(timed: Mapping[str, Piecewise], times: Any, side: str) -> Schedule:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxbda._backend.arrays import log_gamma, log_rising_over_power, smallest, times_log
+from jaxbda._backend.arrays import finite, log_gamma, log_rising_over_power, select, smallest, times_log
 from jaxbda._backend.poisson import poisson
 from jaxbda.spec import emissions
 from jaxbda.spec.formula import Formula
@@ -22,6 +22,7 @@ from jaxbda.spec.piecewise import Params
 Counts = Float[Array, "*reports"]
 
 _ROUNDING = 0.02  # the least variance that a report leaves its hidden count
+_NOTICEABLE = 0.2  # a share of more variance
 
 
 class Expansion(NamedTuple):
@@ -36,6 +37,15 @@ class Expansion(NamedTuple):
 class Family:
     """Its methods take the report `y`, the hidden count `n` and `values`: the detection and the dispersion, or for
     a user's own emission all the parameters."""
+
+    @property
+    def reports(self) -> emissions.Reports:
+        return "counts"
+
+    @property
+    def least_variance(self) -> float:
+        """A measurement may be in any unit."""
+        return 1e-6 if self.reports == "counts" else smallest() ** 0.5
 
     def log_density(self, y: Counts, n: Counts, values: Params) -> Counts:
         """Finite: where `n` cannot give `y`, the density at the nearest count that can."""
@@ -62,12 +72,17 @@ class Family:
         n = jnp.maximum(n, 1.0)
         step = 1 + n / 100
         (mean, further), (variance, _) = self.moments(jnp.stack([n, n + step]), values)
-        slope, scale = (further - mean) / step, jnp.maximum((further - mean) / step * n, 1e-6)
-        precision = 1 / (variance + _ROUNDING * slope**2 + 1e-6)
-        raised = 1 + jnp.clip(1 - scale * precision, 0.0, 1.0) * jnp.maximum((y - mean) / scale, 0.0)
+        slope = (further - mean) / step
+        precision = 1 / (variance + _ROUNDING * slope**2 + self.least_variance)
+        excess = jnp.clip(1 - slope * n * precision, 0.0, 1.0) if self.reports == "counts" else 1.0
+        raised = 1 + excess * jnp.maximum(finite((y - mean) / (slope * n)), 0.0)
         return Expansion(n, slope * precision * (y - mean), slope**2 * precision * raised)
 
     def sample(self, key: PRNGKeyArray, n: Counts, values: Params) -> Counts:
+        raise NotImplementedError
+
+    def sample_rest(self, key: PRNGKeyArray, y: Counts, n: Counts, share: Counts, values: Params) -> Counts:
+        """What a report has yet to gain, if each of its cases is among the `y` so far with the chance `share`."""
         raise NotImplementedError
 
 
@@ -100,6 +115,46 @@ class Binomial(Family):
 
     def sample(self, key: PRNGKeyArray, n: Counts, values: Params) -> Counts:
         return jax.random.binomial(key, n, values["detection"])
+
+    def sample_rest(self, key: PRNGKeyArray, y: Counts, n: Counts, share: Counts, values: Params) -> Counts:
+        chance = finite(values["detection"] * (1 - share) / (1 - values["detection"] * share))
+        return jax.random.binomial(key, jnp.maximum(n - y, 0.0), jnp.minimum(chance, 1.0))
+
+
+@dataclass(frozen=True)
+class BetaBinomial(Binomial):
+    """Any two cases are detected together with a `correlation`. Where that is 0, it is binomial."""
+
+    def log_density(self, y: Counts, n: Counts, values: Params) -> Counts:
+        (seen, unseen), missed = self._concentrations(values), jnp.maximum(n - y, 0.0)
+        excess = log_rising_over_power(seen, y) + log_rising_over_power(unseen, missed)
+        excess -= log_rising_over_power(seen + unseen, y + missed)
+        return super().log_density(y, n, values) + jnp.where(values["correlation"] > 0, excess, 0.0)
+
+    def odds(self, y: Counts, n: Counts, values: Params, relaxation: Array) -> Counts:
+        seen, unseen = self._concentrations(values)
+        miss = (unseen + jnp.maximum(n - y, 0.0)) / (seen + unseen + n)
+        return super().odds(
+            y, n, {"detection": jnp.where(values["correlation"] > 0, 1 - miss, values["detection"])}, relaxation
+        )
+
+    def moments(self, n: Counts, values: Params) -> tuple[Counts, Counts]:
+        mean, variance = super().moments(n, values)
+        return mean, variance * (1 + jnp.maximum(n - 1, 0.0) * values["correlation"])
+
+    def expand(self, y: Counts, n: Counts, last_score: Counts, values: Params) -> Expansion:
+        is_wide = y * values["correlation"] > _NOTICEABLE * values["detection"]
+        return select(is_wide, Family.expand(self, y, n, last_score, values), super().expand(y, n, last_score, values))
+
+    def sample(self, key: PRNGKeyArray, n: Counts, values: Params) -> Counts:
+        mixing_key, count_key = jax.random.split(key)
+        drawn = jax.random.beta(mixing_key, *self._concentrations(values), jnp.shape(n))
+        return jax.random.binomial(count_key, n, jnp.where(values["correlation"] > 0, drawn, values["detection"]))
+
+    @staticmethod
+    def _concentrations(values: Params) -> tuple[Counts, Counts]:
+        total = 1 / jnp.maximum(values["correlation"], 1e-15) - 1
+        return tuple(jnp.maximum(total * x, 1e-30) for x in (values["detection"], 1 - values["detection"]))  # type: ignore[return-value]
 
 
 @dataclass(frozen=True)
@@ -149,6 +204,9 @@ class Poisson(Family):
     def sample(self, key: PRNGKeyArray, n: Counts, values: Params) -> Counts:
         return poisson(key, values["detection"] * n)
 
+    def sample_rest(self, key: PRNGKeyArray, y: Counts, n: Counts, share: Counts, values: Params) -> Counts:
+        return poisson(key, values["detection"] * n * (1 - share))
+
 
 @dataclass(frozen=True)
 class NegativeBinomial(Family):
@@ -173,6 +231,11 @@ class NegativeBinomial(Family):
         spread = jax.random.gamma(mixing_key, values["dispersion"], jnp.shape(n)) / values["dispersion"]
         return poisson(count_key, values["detection"] * n * spread)
 
+    def sample_rest(self, key: PRNGKeyArray, y: Counts, n: Counts, share: Counts, values: Params) -> Counts:
+        mean, size = values["detection"] * n, values["dispersion"] + y
+        rest = mean * (1 - share) * size / (values["dispersion"] + mean * share)
+        return self.sample(key, rest, {"detection": jnp.ones(()), "dispersion": size})
+
 
 def log_count_density(y: Counts, mean: Counts, dispersion: Counts) -> Counts:
     """Of a count of which only the mean and the variance over the mean are known: a negative binomial where that is
@@ -189,6 +252,10 @@ class Custom(Family):
     """A user's own emission."""
 
     formula: Formula
+
+    @property
+    def reports(self) -> emissions.Reports:
+        return self.formula.reports  # type: ignore[return-value]
 
     def log_prob(self, y: Counts, n: Counts, values: Params) -> Counts:
         log_prob, is_supported = self._each("log_prob", values, *jnp.broadcast_arrays(y, n))

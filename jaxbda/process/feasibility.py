@@ -24,7 +24,7 @@ from jaxbda.spec.model import Model, all_breaks, people_of, rate_terms, scope_of
 from jaxbda.spec.naming import arrow_name
 from jaxbda.spec.piecewise import Piecewise
 from jaxbda.spec.scope import P_INIT
-from jaxbda.spec.transitions import in_force
+from jaxbda.spec.transitions import in_force, known_mixing
 from jaxbda.wording import option
 
 
@@ -92,7 +92,7 @@ class _Evidence:
         origins = self.network.origins
         self.running = np.moveaxis(self.running[origins], 0, -1)  # [periods, strata, transitions]
         self.levels = [
-            _levels(pool, model.transitions[t].mixing) for pool, t in zip(system.pools, origins, strict=True)
+            _levels(pool, known_mixing(model.transitions[t])) for pool, t in zip(system.pools, origins, strict=True)
         ]
 
         thinned, tested, custom = (

@@ -24,6 +24,7 @@ class Neighbours(eqx.Module):
     near: tuple[bool, ...] = eqx.field(static=True)  # for each transition
     most: int = eqx.field(static=True)  # links of one person, padded
     fronts: Int[Array, " people+1"]
+    person: Int[Array, " links"]
     other: Int[Array, " links"]
     felt: Float[Array, "links transitions"]  # the neighbour's weight in the person's pools
     given: Float[Array, "links transitions"]  # and the person's in the neighbour's
@@ -39,7 +40,8 @@ class Neighbours(eqx.Module):
         person, other = np.pad(person, (0, spare)), np.pad(other, (0, spare)).astype(int)
         felt, given = (np.column_stack([w[ends] for w in weights]) for ends in ((person, other), (other, person)))
         near, most = tuple(matrix is not None for matrix in matrices), padded(int(np.diff(fronts).max()), 4)
-        return cls(near, most, fronts, other, felt, given, np.array(felt[felt > 0].min(initial=1.0)))  # type: ignore[arg-type]
+        weakest = np.array(felt[felt > 0].min(initial=1.0))
+        return cls(near, most, fronts, person, other, felt, given, weakest)  # type: ignore[arg-type]
 
 
 def _listed(people: int, pool: Pool | None, mixing: Sequence | None) -> sparse.csr_array | None:

@@ -5,12 +5,15 @@ mixing matrix everyone is in the same pool, or each group of people is. With one
 event feeds only those in which its stratum has weight.
 """
 
+from dataclasses import replace
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxbda._backend.arrays import Index, Real, matmul, one_hot, pick
+from jaxbda._backend.arrays import Index, Real, epsilon, matmul, one_hot, pick, smallest
 from jaxbda._backend.device import running_sum
 
 ByStratum = Float[Array, "*batch strata"]
@@ -45,6 +48,12 @@ class Sparse(eqx.Module):
     @property
     def width(self) -> int:
         return self.weights.shape[-1]
+
+    def filled(self, matrix: Float[Array, "strata strata"]) -> "Sparse":
+        """With the same tiles of another matrix."""
+        count, width = len(self.patches), self.width
+        tiles = jnp.pad(matrix, (0, count * width - len(matrix))).reshape(count, width, count, width)
+        return Sparse(self.patches, jnp.take_along_axis(tiles, self.patches[:, None, :, None], axis=2))
 
     def times(self, values: ByStratum) -> ByStratum:
         patches, width = len(self.patches), self.width
@@ -96,6 +105,18 @@ class Mixing(eqx.Module):
         weights = np.diag(matrix).copy(), matrix.max(1), np.array(matrix[matrix > 0].min())
         return cls(Sparse.of(matrix, width), Sparse.of(matrix.T, width), *weights)  # type: ignore[arg-type]
 
+    def weighted(self, matrix: Array | None, infectiousness: Array | None) -> "Mixing":
+        """With another matrix, and each column times its stratum's infectiousness."""
+        rows, columns, own = self.rows, self.columns, self.own
+        if matrix is not None:
+            rows, columns, own = rows.filled(matrix), columns.filled(matrix.T), jnp.diag(matrix)
+        if infectiousness is not None:
+            factors, own = in_patches(infectiousness, rows.width), own * infectiousness
+            rows = Sparse(rows.patches, rows.weights * factors[rows.patches][:, None])
+            columns = Sparse(columns.patches, columns.weights * factors[..., None, None])
+        weakest = jnp.min(rows.weights, where=rows.weights > 0, initial=1.0)
+        return Mixing(rows, columns, own, rows.weights.max((2, 3)).ravel()[: len(own)], weakest)
+
     def levels(self, values: ByStratum) -> ByStratum:
         return self.rows.times(values)
 
@@ -117,21 +138,42 @@ class Mixing(eqx.Module):
 
 
 class Groups(eqx.Module):
-    """A pool for each group, such as a household, in which its members weigh 1. The methods are those of `Mixing`."""
+    """A pool for each group, such as a household. The methods are those of `Mixing`."""
 
     group: Int[Array, " strata"]
     members: Int[Array, " strata"]  # group by group
     fronts: Int[Array, " strata+1"]  # where each group begins among those
 
-    own = strongest = weakest = 1.0
+    weight: Float[Array, " strata"] | None = None  # of each member, or else 1
+
+    @property
+    def own(self) -> Any:
+        return 1.0 if self.weight is None else self.weight
+
+    @property
+    def strongest(self) -> Any:
+        return 1.0 if self.weight is None else self.weight.max()
+
+    @property
+    def weakest(self) -> Any:
+        return 1.0 if self.weight is None else jnp.min(self.weight, where=self.weight > 0, initial=1.0)
 
     @classmethod
     def of(cls, group: np.ndarray) -> "Groups":
         members = np.argsort(group, kind="stable")
         return cls(group, members, np.searchsorted(group[members], np.arange(len(group) + 1)))  # type: ignore[arg-type]
 
+    def weighted(self, matrix: Any, infectiousness: Any) -> "Groups":
+        """The weights are rounded to as many binary digits as add up exactly, so that a level of 0 is exactly that."""
+        step = jnp.ldexp(epsilon(), jnp.frexp(jnp.maximum(infectiousness.max(), smallest()) * len(self.group))[1])
+        return replace(self, weight=jnp.ceil(infectiousness / step) * step)
+
+    def weight_of(self, stratum: Index) -> Any:
+        return 1.0 if self.weight is None else pick(self.weight, stratum)
+
     def totals(self, values: Float[Array, "strata ..."]) -> Float[Array, "strata ..."]:
         """For each group, and then zeros."""
+        values = values if self.weight is None else (values.T * self.weight).T
         sums = running_sum(jnp.asarray(values).at[self.members].get(mode="promise_in_bounds"))
         return jnp.diff(sums.at[self.fronts].get(mode="promise_in_bounds"), axis=0)
 
@@ -142,17 +184,17 @@ class Groups(eqx.Module):
         return jnp.moveaxis(self.by_stratum(self.totals(jnp.moveaxis(values, -1, 0))), 0, -1)
 
     def fed(self, values: ByStratum) -> ByStratum:
-        return self.levels(values)
+        return replace(self, weight=None).levels(values) * self.own
 
     def column(self, stratum: Index) -> Float[Array, " strata"]:
-        return (self.group == pick(self.group, stratum)).astype(float)
+        return (self.group == pick(self.group, stratum)).astype(float) * self.weight_of(stratum)
 
     def links(self, stratum: Index) -> Index:
         return pick(self.fronts, pick(self.group, stratum) + 1) - pick(self.fronts, pick(self.group, stratum))
 
     def link(self, stratum: Index, number: Index, width: int) -> tuple[Index, Float[Array, " width"]]:
         member = pick(self.members, pick(self.fronts, pick(self.group, stratum)) + number)
-        return member // width, one_hot(member % width, width)
+        return member // width, one_hot(member % width, width) * self.weight_of(stratum)
 
 
 Pool = Everyone | Mixing | Groups

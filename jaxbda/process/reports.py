@@ -5,18 +5,24 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import numpyro.distributions as dist
 from jaxtyping import Array, Float, Int
 
 from jaxbda._backend.arrays import Index, Real, is_traced, padded
 from jaxbda.process.compile import compile_model
+from jaxbda.process.families import family_of
+from jaxbda.process.lateness import PACE, Lateness, when_late
+from jaxbda.process.reporting_delay import completeness_of
 from jaxbda.process.rounding import namespace
-from jaxbda.process.system import Leaping, System
-from jaxbda.spec.data import DEFAULT_STREAM, Data
+from jaxbda.process.system import Leaping, System, Values
+from jaxbda.spec.data import DEFAULT_STREAM, Data, check_whole
+from jaxbda.spec.distributions.latent import Noise, Walk, used_periods
 from jaxbda.spec.emissions import Bernoulli, Emission, Incidence, delay_of
 from jaxbda.spec.model import Model, sizes_of
-from jaxbda.spec.naming import listed, suggestion
+from jaxbda.spec.naming import Frozen, listed, suggestion
 from jaxbda.spec.pairing import paired
 from jaxbda.spec.piecewise import Piecewise
+from jaxbda.spec.prior_tree import PriorTree
 from jaxbda.wording import Wording
 
 START = Wording("bda.Data(..., start=...)", "--start")
@@ -60,13 +66,35 @@ class Target(NamedTuple):
     def leaping(self, limits: Leaping | None) -> "Target":
         return self._replace(system=replace(self.system, leaping=limits))
 
+    def at(self, values: Values) -> "Target":
+        return self._replace(system=self.system.at(values))
+
+    def with_spare_periods(self) -> "Target":
+        """Each walk and noise has as many as the table of rates."""
+        system, room = self.system, len(self.system.breaks) + 1
+        priors = {
+            name: x.like(x.scale, room, np.array(used_periods(x))) if isinstance(x, Walk | Noise) else x
+            for name, x in system.priors.items()
+        }
+        return self._replace(system=replace(system, priors=PriorTree(priors)))
+
+    @property
+    def cases(self) -> Float[Array, "reports streams"]:
+        """The counts, for guesses at the size of the outbreak. A measurement says nothing of that, so it stands for a
+        share of a large one."""
+        (system, reports), xp = self, namespace(self.reports.counts)
+        if (is_count := system.reports_of("counts")).all():
+            return reports.counts
+        return xp.where(is_count, reports.counts, 0 * reports.counts + system.population / (20 * reports.size))
+
 
 def line_up(model: Model, data: Data) -> Target:
     """A plain array of counts serves a lone stream of any name."""
     model, data = paired(model, data)
     counts = stream_counts(model, data)
     _check_first_interval(model, data, counts)
-    return _target(model, data, list(counts.values()))
+    _check_whole(model, data, counts)
+    return _with_lateness(_target(model, data, list(counts.values())), model, data)
 
 
 def unobserved(model: Model, clock: Data, timed: Mapping[str, Piecewise] | None = None) -> Target:
@@ -128,6 +156,43 @@ def _target(model: Model, data: Data, columns: list[Any], timed: Mapping[str, Pi
         *numbers[1:],
     )
     return Target(system, Reports(times, counts, numbers[0], spans))
+
+
+def _with_lateness(target: Target, model: Model, data: Data) -> Target:
+    """Where the latest counts are incomplete. Their parameters then have no Gibbs step."""
+    (system, reports), found = target, completeness_of(data)
+    if all(x.is_complete.all() for x in found.values()):
+        return target
+    for name in (name for name, emission in model.emissions.items() if isinstance(emission, Emission)):
+        raise ValueError(
+            f"The latest counts of {name!r} are incomplete, and an Emission of your own cannot allow for that. Use "
+            "bda.NegativeBinomial, bda.Poisson or bda.Binomial."
+        )
+    if PACE in model.priors:
+        raise ValueError(f"A fit of counts with dates of report has its own parameter {PACE!r}. Rename yours.")
+    places, spare = np.argsort(system.columns), ((0, 0), (0, len(reports.times) - len(data.times)), (0, 0))
+    tables = np.pad(np.stack([found.get(name) or found[DEFAULT_STREAM] for name in model.emissions], -1), spare, "edge")
+    kinds = tuple(
+        replace(kind, family=when_late(kind.family), lateness=Lateness(own, *tables[..., own]))  # type: ignore[arg-type]
+        for kind in system.kinds
+        for own in [places[kind.columns]]
+    )
+    read = {name for kind in kinds for name in system.names_read_by(kind)}
+    pace = np.zeros(len(places) if len(places) > 1 else ())
+    system = replace(
+        system,
+        kinds=kinds,
+        conjugate=Frozen({name: family for name, family in system.conjugate.items() if name not in read}),
+        priors=PriorTree(system.priors | {PACE: dist.Normal(pace, pace + 1, validate_args=False)}),
+    )
+    return Target(system, reports)
+
+
+def _check_whole(model: Model, data: Data, counts: dict[str, Any]) -> None:
+    mend = " For what is measured and not counted, use bda.Emission with a continuous distribution."
+    for name, y in counts.items():
+        if y.ndim == 1 and not is_traced((y, data.times)) and family_of(model.emissions[name]).reports == "counts":
+            check_whole(data, name, np.asarray(y), mend)
 
 
 def _check_spacing(model: Model, data: Data) -> None:

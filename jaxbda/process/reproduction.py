@@ -45,6 +45,7 @@ def reproduction_number(system: System, rates: Reactions, counts: Counts, period
 
 def basic_reproduction_number(system: System, values: Values, period: ArrayLike) -> Real:
     """As if all who were there at the start were in the most susceptible compartment for their kind of host."""
+    system = system.at(values)
     kinds, sizes = kinds_of_host(system.network), _sizes_of_kinds(system, values)
     places = [_most_susceptible(system, pick(values.rates, period), kind) for kind in kinds]
     counts = sum(sizes[:, k, None] * place for k, place in enumerate(places))

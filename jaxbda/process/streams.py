@@ -17,6 +17,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from jaxbda._backend.arrays import Flag, Index, matvec, pick, row_of
 from jaxbda.process.delays import Delay, Weights, convolved
 from jaxbda.process.families import Bernoulli, Binomial, Expansion, Family
+from jaxbda.process.lateness import Lateness
 from jaxbda.process.terms import Table, Terms
 from jaxbda.spec.piecewise import Params
 
@@ -32,6 +33,7 @@ class Kind(eqx.Module):
     strata: Int[Array, " streams"] | None  # None for a lone stream that counts them all
     slots: Int[Array, " strata"] | None  # the inverse: each stratum's stream, or -1
     delay: Delay | None = None
+    lateness: Lateness | None = None  # if its latest counts are incomplete
 
     @property
     def width(self) -> int:

@@ -17,6 +17,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxbda._backend.arrays import Flag, Index, Real, log_gamma, matvec, pick, times_log
 from jaxbda.process import families
+from jaxbda.process.lateness import PACE
 from jaxbda.process.latents import Step, neutral_value, step_of
 from jaxbda.process.neighbours import Neighbours
 from jaxbda.process.network import Network
@@ -25,6 +26,8 @@ from jaxbda.process.stages import stage_factors
 from jaxbda.process.start_priors import StartPriors
 from jaxbda.process.streams import Emitter, Emitters, Kind, Streams, at_report, emitters_in_range
 from jaxbda.process.terms import TIMELESS, Schedule, Terms
+from jaxbda.process.weighting import Weighted, Weighting
+from jaxbda.spec.emissions import Reports
 from jaxbda.spec.formula import AllConstants, Formula, Reading, with_constants
 from jaxbda.spec.links import Link, given
 from jaxbda.spec.piecewise import Params, Term
@@ -53,16 +56,21 @@ class Values(NamedTuple):
     start_priors: StartPriors | None = None  # of which those chances are only an approximation
     steps: tuple[Step, ...] = ()  # of each latent value
     params: Params | None = None  # all of them, if there are any such values
+    weighted: Weighted | None = None  # the pools, if they depend on the parameters
 
     @property
     def in_range(self) -> Flag:
         """Whether every rate and detection makes sense. One that a user's function derives may not."""
-        return rates_in_range(self.rates) & emitters_in_range(self.emitters)
+        return rates_in_range(self.rates) & emitters_in_range(self.emitters) & self._weights_in_range
 
     @property
     def may_be_in_range(self) -> Flag:
         """For a filter. Its particles have their own latent values, and each is checked for itself."""
-        return jnp.array(True) if self.steps else self.in_range
+        return self._weights_in_range if self.steps else self.in_range
+
+    @property
+    def _weights_in_range(self) -> Flag:
+        return jnp.array(True) if self.weighted is None else self.weighted.in_range
 
     def log_start_excess(self, drawn: Float[Array, "strata inside"]) -> Real | float:
         """The start's log probability, less what `start` gives it."""
@@ -108,6 +116,7 @@ class System(eqx.Module):
     kinds: tuple[Kind, ...]
     columns: Int[Array, " streams"]  # where each of the user's streams lies, or begins
     leaping: Leaping | None = None  # None for every event
+    weighting: Weighting | None = None  # if the pools depend on the parameters, and then they are right only `at` some
 
     @property
     def strata(self) -> int:
@@ -138,6 +147,10 @@ class System(eqx.Module):
     def is_personal(self) -> np.ndarray:
         """[streams]: which are one person's results."""
         return np.repeat([kind.is_personal for kind in self.kinds], [kind.width for kind in self.kinds])
+
+    def reports_of(self, numbers: Reports) -> np.ndarray:
+        """[streams]: which give such numbers."""
+        return np.repeat([kind.family.reports == numbers for kind in self.kinds], [kind.width for kind in self.kinds])
 
     @property
     def ceiling(self) -> Float[Array, "strata 1"]:
@@ -171,7 +184,19 @@ class System(eqx.Module):
         emitters = tuple(self._emitter(kind, self.by_report, params) for kind in self.kinds)
         start = self.start_probabilities(params) if self.start is None else None
         steps = tuple(step_of(self.prior(name, params)) for name in self.latents)
-        return Values(rates, emitters, start, self.start_priors, steps, params if steps else None)
+        weighted = None if self.weighting is None else self.weighting.at(params, self.strata)
+        return Values(rates, emitters, start, self.start_priors, steps, params if steps else None, weighted)
+
+    def at(self, values: Values) -> "System":
+        """With its contacts weighted as those values have them."""
+        if values.weighted is None:
+            return self
+        return replace(self, pools=values.weighted.pools, neighbours=values.weighted.neighbours)
+
+    @property
+    def weighing(self) -> list[str]:
+        """The free parameters on which the pools depend. A path's tally holds only while they stay as they are."""
+        return [name for name in self.free if self.weighting is not None and name in self.weighting.names]
 
     def declared_rates(self, params: Params) -> Float[Array, "periods strata declared"]:
         return self._rates(self.rates, self.by_period, self.completed(params), len(self.breaks) + 1)
@@ -199,7 +224,8 @@ class System(eqx.Module):
         def emitter(kind: Kind) -> Emitter:
             params = self.by_report.in_row(values.params, report) | dict(zip(self.latents, latent, strict=True))  # type: ignore[arg-type]
             terms = {name: terms.in_row(report) for name, terms in kind.terms.items()}
-            return at_report((self._emitter(replace(kind, terms=terms, delay=None), TIMELESS, params),), 0)[0]
+            own = replace(kind, terms=terms, delay=None, lateness=kind.lateness and kind.lateness.in_row(report))
+            return at_report((self._emitter(own, TIMELESS, params),), 0)[0]
 
         pairs = zip(self.kinds, at_report(values.emitters, report), strict=True)
         return tuple(emitter(kind) if self.reads_latents(kind) else fixed for kind, fixed in pairs)
@@ -207,7 +233,8 @@ class System(eqx.Module):
     def names_read_by(self, kind: Kind) -> set[str]:
         symbols = [symbol for terms in kind.terms.values() for symbol in terms.symbols]
         formulas = getattr(kind.family, "formula", None), getattr(kind.delay, "formula", None)
-        return {name for symbol in (*symbols, *filter(None, formulas)) for name in self.readings[symbol].names}
+        names = {name for symbol in (*symbols, *filter(None, formulas)) for name in self.readings[symbol].names}
+        return names if kind.lateness is None else names | {PACE}
 
     def reads_latents(self, kind: Kind) -> bool:
         return bool(self.latents) and not self.names_read_by(kind).isdisjoint(self.latents)
@@ -334,6 +361,7 @@ class System(eqx.Module):
         values = schedule.values((x for terms in kind.terms.values() for x in terms.symbols), self.readings, params)
         strata = None if kind.is_personal else kind.strata
         terms = {name: terms.evaluate(values, strata) for name, terms in kind.terms.items()}
+        terms = terms if kind.lateness is None else kind.lateness.thinned(kind.family, terms, params)
         return Emitter(kind.family, kind.width, terms, {}, {}, delay)
 
     def _for_pools(self, weight: Any) -> Reactions:

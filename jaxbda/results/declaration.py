@@ -14,7 +14,17 @@ import numpyro.distributions as dist
 import pandas as pd
 
 from jaxbda.process.families import family_of
-from jaxbda.results.probes import PROBED, Probes, agree, draw_probes, probed, probed_delay, probed_link, probed_prior
+from jaxbda.results.probes import (
+    PROBED,
+    Probes,
+    agree,
+    draw_probes,
+    probed,
+    probed_delay,
+    probed_link,
+    probed_mixing,
+    probed_prior,
+)
 from jaxbda.spec.describing import describe_prior
 from jaxbda.spec.distributions.latent import Walk
 from jaxbda.spec.distributions.mending import as_given, usual_promotion
@@ -70,8 +80,12 @@ def declare(model: Model, probes: Probes | None = None) -> Declaration:
         return code(value) if callable(value) else value
 
     def transition(t: Transition) -> Declaration:
-        contacts, mixing = t.contacts and dict(t.contacts), t.mixing and [list(row) for row in t.mixing]
+        contacts = t.contacts and dict(t.contacts)
+        mixing = (
+            probed_mixing(t.mixing, scope, points()) if callable(t.mixing) else t.mixing and list(map(list, t.mixing))
+        )
         plain = {"source": t.source, "target": t.target, "rate": rate(t.rate), "contacts": contacts, "mixing": mixing}
+        plain |= {} if t.infectiousness is None else {"infectiousness": rate(t.infectiousness)}
         return plain | ({} if t.within is None else {"within": t.within}) | ({} if t.shape == 1 else {"shape": t.shape})
 
     def emission(e: Reporting) -> Declaration:

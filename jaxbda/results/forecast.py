@@ -8,7 +8,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxbda._backend.programs import numpy_rules
 from jaxbda._backend.rng import check_key
-from jaxbda.process.compile import compile_model, with_room
+from jaxbda.process.compile import compile_model
 from jaxbda.process.paths.limits import check_simulations, check_size
 from jaxbda.process.reports import unobserved
 from jaxbda.process.rounding import slack_of
@@ -16,7 +16,7 @@ from jaxbda.process.system import Leaping, System
 from jaxbda.results.continuation import continued
 from jaxbda.results.prediction import Prediction, as_times, at_reports, predict, state_at
 from jaxbda.results.record import Kept
-from jaxbda.results.scenario import Scenario, checked_changes, scenario_of
+from jaxbda.results.scenario import Scenario, checked_changes, scenario_of, with_scenario
 from jaxbda.spec.data import OF_A_GAP, Data, amended, gaps_in
 from jaxbda.spec.emissions import Bernoulli, Incidence, delay_of
 from jaxbda.spec.model import Model, free_names
@@ -35,8 +35,7 @@ def forecast_from(
     changes, walk_key = checked_changes(model, changes, clock), jax.random.fold_in(key, 1)
     free, timed = continued(walk_key, model, data, kept.samples, float(clock.times[-1]), changes)
     scenario = scenario_of(model, Scenario(kept.samples | free, timed), kept.shape, clock, changes)
-    samples = {name: free[name] for name in free_names(model)} | scenario.params
-    params = samples | {name: with_room(samples[name], x, 2) for name, x in scenario.timed.items() if name in samples}
+    samples, params = with_scenario({name: free[name] for name in free_names(model)}, scenario)
     target = unobserved(model, clock, scenario.timed).leaping(leaping)
     earlier = _earlier(model, data, kept, target.system) if target.system.has_delays else None
     prediction = predict(key, model, clock, target, kept.shape, params, state_at(kept, -1), samples, earlier)

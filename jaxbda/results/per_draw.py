@@ -30,14 +30,16 @@ from jaxbda.spec.piecewise import Params
 _BATCH = 100
 
 
-def map_draws(function: Callable[..., Any], key: PRNGKeyArray, shared: Any, draws: Any, shape: tuple[int, ...]) -> Any:
+def map_draws(
+    function: Callable[..., Any], key: PRNGKeyArray, shared: Any, draws: Any, shape: tuple[int, ...], size: int = _BATCH
+) -> Any:
     """`function(key, shared, draw)` for each draw, with a key of its own. Arrays in and out begin with `shape`."""
     total = math.prod(shape)
     flat = jax.tree.map(lambda leaf: leaf.reshape(total, *leaf.shape[2:]), draws)
     batches = []
     with jax.enable_x64(True):
-        for first in range(0, total, _BATCH):
-            numbers = np.minimum(np.arange(first, first + _BATCH), total - 1)
+        for first in range(0, total, size):
+            numbers = np.minimum(np.arange(first, first + size), total - 1)
             batch = jax.tree.map(lambda leaf, numbers=numbers: leaf[numbers], flat)
             batches.append(jax.device_get(_batched(function)(key, shared, numbers, batch)))
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:total].reshape(*shape, *parts[0].shape[1:]), *batches)
@@ -69,10 +71,14 @@ def replicate_reports(target: Target, kept: Kept) -> np.ndarray:
     """New reports of each draw's hidden counts, as [chain, draw, report, stream]."""
     if kept.people is not None:
         return kept.people["replicate"]
-    (system, reports), hidden = target, np.asarray(kept.curves.hidden)
-    spare = (0, 0), (0, 0), (0, len(reports.times) - hidden.shape[2]), (0, 0)
-    draws = free_params(system, kept.samples), np.pad(hidden[..., np.argsort(system.columns)], spare)
-    return map_draws(_replicate, jax.random.key(0), target, draws, kept.shape)[:, :, : hidden.shape[2], system.columns]
+    (system, reports), size = target, kept.curves.hidden.shape[2]
+    draws = free_params(system, kept.samples), by_column(system, kept.curves.hidden, len(reports.times))
+    return map_draws(_replicate, jax.random.key(0), target, draws, kept.shape)[:, :, :size, system.columns]
+
+
+def by_column(system: System, hidden: Any, rows: int) -> np.ndarray:
+    """The draws' hidden counts as the system has its streams, with spare reports."""
+    return np.pad(hidden[..., np.argsort(system.columns)], ((0, 0), (0, 0), (0, rows - hidden.shape[2]), (0, 0)))
 
 
 def reproduction_curve(system: System, kept: Kept, by_period: bool) -> np.ndarray:
@@ -116,7 +122,8 @@ def has_counts(system: System) -> bool:
 
 def positions_of(rng: np.random.Generator, system: System, kept: Kept) -> np.ndarray:
     """[draws, dimensions]. A starting count n is spread between log n and log(n + 1)."""
-    parts = [map_draws(_unconstrained, jax.random.key(0), system, free_params(system, kept.samples), kept.shape)]
+    params = system.without_latents(free_params(system, kept.samples))  # type: ignore[arg-type]
+    parts = [map_draws(_unconstrained, jax.random.key(0), system, params, kept.shape)]
     if has_counts(system):
         seeded = 0.0 if system.seeded is None else np.asarray(system.seeded)[:, : system.network.inside]
         counts = (np.asarray(kept.curves.counts)[:, :, 0] - seeded).reshape(*kept.shape, -1)[..., system.drawn_places]
@@ -130,6 +137,14 @@ def _unconstrained(_: PRNGKeyArray, system: System, params: Params) -> Position:
 
 def free_params(system: System, samples: Arrays) -> Arrays:
     return {name: samples[name] for name in system.free}
+
+
+def padded_params(system: System, samples: Arrays) -> Arrays:
+    """With any spare periods that the system has."""
+    spare = {name: system.priors[name].shape()[0] - samples[name].shape[2] for name in system.latents}
+    return free_params(system, samples) | {
+        name: np.pad(samples[name], ((0, 0), (0, 0), (0, n)), "edge") for name, n in spare.items()
+    }
 
 
 def _from_prior(key: PRNGKeyArray, target: Target, _: None) -> dict[str, Array]:
@@ -149,11 +164,9 @@ def _derived(_: PRNGKeyArray, system: System, params: Params) -> dict[str, Array
 
 def _reproduction(_: PRNGKeyArray, shared: tuple[System, Array], draw: tuple[Params, Array]) -> Array:
     (system, times), (params, counts) = shared, draw
-    rates, knots = (
-        system.evaluate(params).rates,
-        (system.network.with_outside(counts), system.period_at(times + system.slack)),
-    )
-    return lax.map(lambda knot: reproduction_number(system, rates, *knot), knots)
+    values = system.evaluate(params)
+    knots = system.network.with_outside(counts), system.period_at(times + system.slack)
+    return lax.map(lambda knot: reproduction_number(system.at(values), values.rates, *knot), knots)
 
 
 def _basic_reproduction(_: PRNGKeyArray, system: System, params: Params) -> Array:

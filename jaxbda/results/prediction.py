@@ -20,7 +20,7 @@ from jaxbda.process.paths.grid import curve_grid
 from jaxbda.process.paths.limits import check_simulations, check_size
 from jaxbda.process.paths.simulate import GROWTH, as_asked, simulate_from
 from jaxbda.process.reports import Target, line_up, unobserved
-from jaxbda.process.system import Leaping
+from jaxbda.process.system import Leaping, System
 from jaxbda.results.extinction import extinction_of
 from jaxbda.results.intervals import ABSENT, edges_of, over_intervals, places_among
 from jaxbda.results.per_draw import draw_from_prior, map_draws
@@ -57,6 +57,7 @@ class Prediction:
     _clock: Data
     _incidences: tuple[str, ...]
     _infected: np.ndarray  # for each compartment
+    _counts_back: bool = False  # longer intervals, from its last time
 
     @property
     def dates(self) -> np.ndarray:
@@ -79,7 +80,8 @@ class Prediction:
 
     def aggregate(self, every: float) -> "Prediction":
         """Over intervals of that length, from the last report or the start: totals of incidence, and any other count at
-        each one's end. What is left over, short of an interval, is dropped."""
+        each one's end. A nowcast's are counted back from its last time. What is left over, short of an interval, is
+        dropped."""
         edges = edges_of(self._clock)
         if not (
             isinstance(every, numbers.Real)
@@ -90,14 +92,15 @@ class Prediction:
                 f"every is {every!r}. Give a number from the gap between these times up to their span, "
                 f"{edges[-1] - edges[0]:g}."
             )
-        wanted = edges[0] + every * np.arange(1, int((edges[-1] - edges[0]) / every + OF_A_GAP) + 1)
+        lengths = every * np.arange(int((edges[-1] - edges[0]) / every + OF_A_GAP) + 1)
+        wanted = edges[-1] - lengths[::-1] if self._counts_back else edges[0] + lengths
         places = places_among(edges, wanted)
         for time in wanted[places == ABSENT][:1]:
             raise ValueError(
                 f"An interval would end at {self._clock.describe_time(time)}, where nothing is predicted. Give a "
                 "multiple of the gap between the times."
             )
-        return at_reports(self, places - 1)
+        return at_reports(self, places[1:] - 1, int(places[0]) * self._counts_back)
 
     def score(self, truth: Data) -> pd.DataFrame:
         """The summary, beside what was then reported: its CRPS, its weighted interval score over the hubs' 23 levels,
@@ -134,13 +137,14 @@ class Prediction:
         return f"Prediction from {np.prod(self.curves.counts.shape[:2]):,} draws\n{self.summary()}"
 
 
-def at_reports(prediction: Prediction, closing: np.ndarray) -> Prediction:
+def at_reports(prediction: Prediction, closing: np.ndarray, opening: int = 0) -> Prediction:
     """With only those of its times, each of which takes in the incidence since the one before."""
-    times, names, places = prediction.times[closing], list(prediction.counts), np.append(0, closing + 1)
+    times, names, places = prediction.times[closing], list(prediction.counts), np.append(opening, closing + 1)
     hidden = dict(zip(names, np.moveaxis(np.asarray(prediction.curves.hidden), -1, 0), strict=True))
     counts, hidden = (over_intervals(x, prediction._incidences, places) for x in (prediction.counts, hidden))
     curves = prediction.curves._replace(hidden=np.stack(list(hidden.values()), -1))  # type: ignore[arg-type]
-    clock = amended(prediction._clock, times=times, counts={"": np.zeros(len(times))})
+    clock = amended(prediction._clock, times=times, counts={"": np.zeros(len(times))}, _triangle=None)
+    clock = amended(clock, start=prediction.times[opening - 1]) if opening else clock
     return replace(prediction, times=times, counts=counts, curves=curves, _clock=clock)
 
 
@@ -159,7 +163,7 @@ def prior_predictive(
     check_model(model, "key, model, times")
     clock = times if isinstance(times, Data) else Data(as_times(times), np.zeros(np.shape(as_times(times))))
     check_size(model := on_clock(model, clock), clock)
-    target = as_asked(_tested_as(model, clock), leaps, num_samples * sum(sizes_of(model)) > _MOST_IF_EXACT)
+    target = as_asked(tested_as(model, clock), leaps, num_samples * sum(sizes_of(model)) > _MOST_IF_EXACT)
     check_simulations(target.system, len(clock.times), num_samples)
     prior_key, outbreak_key = jax.random.split(key)
     samples = draw_from_prior(prior_key, target, num_samples)
@@ -187,7 +191,7 @@ def rerun(model: Model, data: Data, kept: Kept, leaping: Leaping | None) -> Pred
         jax.random.key(1),
         model,
         data,
-        _tested_as(model, data).leaping(leaping),
+        tested_as(model, data).leaping(leaping),
         kept.shape,
         params,
         state_at(kept, 0),
@@ -213,7 +217,7 @@ def state_at(kept: Kept, end: int) -> np.ndarray:
     return np.asarray(kept.curves.counts[:, :, end]) if kept.people is None else kept.people[("first", "last")[end]]
 
 
-def _tested_as(model: Model, data: Data) -> Target:
+def tested_as(model: Model, data: Data) -> Target:
     """With counts that are NaN where a person has no result in the data, if those have any results."""
     if any(np.ndim(y) > 1 for y in data.counts.values()):
         return line_up(model, data)
@@ -236,7 +240,12 @@ def predict(
     samples: Arrays,
     earlier: np.ndarray | None = None,
 ) -> Prediction:
-    counts, curves, complete = map_draws(_simulate, key, target, (params, start, earlier), shape)
+    return simulated(model, clock, target, map_draws(_simulate, key, target, (params, start, earlier), shape), samples)
+
+
+def simulated(model: Model, clock: Data, target: Target, outbreaks: tuple, samples: Arrays) -> Prediction:
+    """From each draw's reports, its curves, and whether those are complete."""
+    counts, curves, complete = outbreaks
     counts, curves = counts[:, :, : len(clock.times)], on_one_grid(unpadded(target, curves))
     is_invalid = np.isnan(counts).all((2, 3))
     is_too_large = ~complete & ~is_invalid
@@ -251,24 +260,35 @@ def predict(
         message = f"{'; '.join(found)}. Check the rates' units against the times.{growth}"
         if not complete.any():
             raise ValueError(f"No outbreak could be simulated: {message}")
-        warnings.warn(message, stacklevel=4)
+        warnings.warn(message, stacklevel=5)
         for values in curves[1:]:
             values[~complete] = np.nan
+    return prediction_of(model, clock, target.system, counts, curves, samples)
+
+
+def prediction_of(
+    model: Model, clock: Data, system: System, counts: Any, curves: Curves, samples: Arrays
+) -> Prediction:
     streams = {name: np.asarray(counts[..., s]) for s, name in enumerate(model.emissions)}
     incidences = tuple(name for name, emission in model.emissions.items() if isinstance(emission.of, Incidence))
-    infected = infected_compartments(target.system.network.declared)
+    infected = infected_compartments(system.network.declared)
     return Prediction(np.asarray(clock.times), streams, curves, samples, clock, incidences, infected)
 
 
+def of_tested(target: Target, counts: Array) -> Array:
+    """By the user's streams. People's results count only where the data have one, if they have any."""
+    is_blank = jnp.isnan(target.reports.counts)
+    return target.system.by_users_stream(jnp.where(is_blank & target.system.is_personal & ~is_blank.all(), 0.0, counts))
+
+
 def _simulate(key: PRNGKeyArray, target: Target, draw: tuple[Params, Array | None, Array | None]) -> tuple:
-    (system, reports), (params, start, earlier) = target, draw
+    system, (params, start, earlier) = target.system, draw
     if start is not None and system.has_people:
         start = jax.nn.one_hot(start, system.network.living)
 
     def simulate() -> tuple:
         counts, curves, complete = simulate_from(key, target, params, start, earlier)
-        is_untested = jnp.isnan(reports.counts) & system.is_personal & ~jnp.isnan(reports.counts).all()
-        return system.by_users_stream(jnp.where(is_untested, 0.0, counts)), condensed(system, curves), complete
+        return of_tested(target, counts), condensed(system, curves), complete
 
     def stand_still() -> tuple:
         counts, curves, complete = jax.tree.map(jnp.zeros_like, jax.eval_shape(simulate))

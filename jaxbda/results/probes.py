@@ -76,6 +76,12 @@ def probed_delay(formula: Formula, scope: Scope, probes: Probes) -> dict[str, An
     return family | {_AT_PROBES: [np.hstack(jax.tree.leaves(result)).tolist() for result in results]}
 
 
+def probed_mixing(formula: Formula, scope: Scope, probes: Probes) -> dict[str, Any]:
+    """Its rows' sums, under uneven weights."""
+    matrices = [np.asarray(formula.evaluate("mixing", _completed(scope, probe))) for probe in probes]
+    return {_AT_PROBES: [(matrix @ (2 + np.cos(np.arange(len(matrix))))).tolist() for matrix in matrices]}
+
+
 def _completed(scope: Scope, probe: dict[str, Any]) -> Params:
     params = with_known(scope.priors, {name: jnp.array(value) for name, value in probe.items()})
     return fresh(with_constants(params, scope.constants))

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxbda._backend.device import platform
 from jaxbda.chains.per_person import Occupancy
-from jaxbda.chains.run import Run
+from jaxbda.chains.run import Run, evenly_spaced
 from jaxbda.chains.state import Draw
 from jaxbda.moves.base import merged
 from jaxbda.moves.joint.move import Joint
@@ -120,7 +120,7 @@ def thinned(record: Record, number: int) -> Record:
     """With that many of its draws, evenly spaced and ending with the last."""
     kept = record.kept
     assert kept is not None
-    chosen = np.arange(1, number + 1) * kept.shape[1] // number - 1
+    chosen = evenly_spaced(number, kept.shape[1])
 
     def pick(arrays: Any) -> Any:
         return arrays and {name: array[:, chosen] for name, array in arrays.items()}

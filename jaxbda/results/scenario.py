@@ -1,6 +1,7 @@
-"""The parameters that a forecast changes."""
+"""The parameters that a forecast or a counterfactual changes."""
 
 import bisect
+import re
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -8,10 +9,11 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxbda.process.compile import with_room
 from jaxbda.results.record import Arrays
 from jaxbda.spec.data import Data
 from jaxbda.spec.labels import as_dict, in_order
-from jaxbda.spec.model import Model, names_read, scope_of, uses
+from jaxbda.spec.model import Model, names_read, scope_of, uses, weighing_names
 from jaxbda.spec.naming import listed, suggestion
 from jaxbda.spec.pairing import placed
 from jaxbda.spec.piecewise import Piecewise, describe_period, entry_of, with_values
@@ -32,9 +34,7 @@ def checked_changes(model: Model, changes: Any, clock: Data) -> dict[str, Piecew
     names, shapes = [name for name in model.priors if name in read], {t.shape for t in model.transitions}
     for name, change in changes.items():
         if name not in names:
-            raise ValueError(
-                f"params has {name!r}, but a forecast can change {listed(names)}.{suggestion(name, names)}"
-            )
+            raise ValueError(f"params has {name!r}, but what can change is {listed(names)}.{suggestion(name, names)}")
         if name in shapes:
             raise ValueError(
                 f"params has the shape {name!r}, which cannot change while stays are under way. Leave it out."
@@ -62,17 +62,27 @@ def scenario_of(
             for time, values in zip((begin, *breaks), periods, strict=True):
                 check_range(moments[time].describe(name), values.min(), use)
                 check_range(moments[time].describe(name), values.max(), use)
+        if name in weighing_names(model) and all(np.array_equal(x, periods[0]) for x in periods):
+            breaks = []
         scenario.params[name] = np.stack(periods, axis=2) if breaks else periods[0]
         if breaks:
             scenario.timed[name] = with_values(Piecewise(breaks, periods), None)
     return scenario
 
 
+def with_scenario(fitted: Arrays, scenario: Scenario) -> tuple[Arrays, Arrays]:
+    """The parameters as users see them, and as a system that has the scenario's breaks reads them."""
+    samples = fitted | scenario.params
+    return samples, samples | {
+        name: with_room(samples[name], x, 2) for name, x in scenario.timed.items() if name in samples
+    }
+
+
 class _Moment:
     """The parameters in force at one time, as [chain, draw, ...]. Each change is worked out when it is first read."""
 
     def __init__(self, scope: Scope, fitted: Scenario, changes: dict[str, Piecewise], time: float) -> None:
-        self._scope, self._changes, self._time = scope, changes, time
+        self._scope, self._changes, self._time, self._whole = scope, changes, time, fitted
         periods = {
             name: (entry_of(x, bisect.bisect_right(x.breaks, time)), x._axis + 2) for name, x in fitted.timed.items()
         }
@@ -106,12 +116,24 @@ class _Moment:
         part = change.values[bisect.bisect_right(change.breaks, self._time)]
         if isinstance(part, str) and part in self.fitted:
             values = list(self.seen_by(name, part).reshape(-1, *self.fitted[part].shape[2:]))
+        elif isinstance(part, str) and (own := self._of_one_period(part)) is not None:
+            values = list(own.reshape(-1, *own.shape[2:]))
         elif callable(part) and not is_free(part):
             with jax.enable_x64(True):
                 values = [part(_Draw(self, name, at)) for at in np.ndindex(shape[:2])]
         else:
             return np.broadcast_to(self._as_values(name, [part])[0], shape)
         return self._as_values(name, values).reshape(shape)
+
+    def _of_one_period(self, label: str) -> np.ndarray | None:
+        """The fitted value that a label such as "beta[0]" stands for."""
+        found = re.fullmatch(r"(.+)\[(\d+)\]", label)
+        if not found or found[1] not in self._whole.timed:
+            return None
+        values, axis = self._whole.params[found[1]], self._whole.timed[found[1]]._axis + 2
+        if int(found[2]) >= values.shape[axis]:
+            raise ValueError(f"params has {label!r}, but {found[1]!r} has the periods 0 to {values.shape[axis] - 1}.")
+        return _period(values, int(found[2]), axis)
 
     def _as_values(self, name: str, values: list[Any]) -> np.ndarray:
         what, shape, axes = self.describe(name), self.fitted[name].shape[2:], self._scope.axes_in_force(name)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxbda.process.reporting_delay import complete_counts
 from jaxbda.results.intervals import edges_of, over_intervals, places_among
 from jaxbda.results.summary import quantiles
 from jaxbda.spec.data import Data
@@ -22,7 +23,7 @@ def observed_in(
     """What was reported over a prediction's own intervals."""
     if not isinstance(truth, Data):
         raise TypeError(f"truth is a {type(truth).__name__}. Give bda.Data(times, counts) or bda.read_data(file).")
-    counts = {name: y for name, y in truth.counts.items() if name in streams and y.ndim == 1}
+    counts = {name: y for name, y in complete_counts(truth).items() if name in streams and y.ndim == 1}
     if not counts:
         raise ValueError(f"truth has no counts of {listed(streams)}. Name its streams as the model does.")
     if (truth.epoch is None) != (clock.epoch is None):

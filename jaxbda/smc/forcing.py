@@ -89,6 +89,7 @@ class Forcing(NamedTuple):
             y, detection = pick(reports.counts, interval)[kind.columns], emitter.terms.get("detection", 0.0)
             if _is_binomial(kind):
                 pays = ((1 - detection) * y < _FEW_MISSED + in_last_cell * y) | (insists & (y >= 0))
+                pays &= emitter.terms.get("correlation", 0.0) == 0
                 if system.leaping is not None:
                     pays &= (detection == 1) | (in_last_cell * y < _FEW_IF_LEAPING)
             else:

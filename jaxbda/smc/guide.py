@@ -91,7 +91,7 @@ def guided_grid(
 
 def reported_events(target: Target, events: Real) -> Float[Array, " reports"]:
     """A first guess at how that many fall into the intervals."""
-    counts, is_interval = target.reports.counts, jnp.arange(len(target.reports.times)) < target.reports.size
+    counts, is_interval = target.cases, jnp.arange(len(target.reports.times)) < target.reports.size
     reported = is_interval * finite(counts, finite(jnp.nanmean(counts, 0))).sum(1)
     return events * reported / (reported.sum() + 1)
 

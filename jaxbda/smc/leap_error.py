@@ -40,7 +40,7 @@ def leap_error(target: Target, mean: Position, root: Float[Array, "dimensions di
         params, start, _ = from_position(system, given, case[0], None)
         grid = leap_grid(reports, case[1], _ROOM * most_cells(target))
         model = LinearNoise.of(system, reports, grid, system.evaluate(params), for_likelihood=True)
-        return kalman_filter(model, start).predicted.log_likelihood(reports.counts)
+        return kalman_filter(model, start).predicted.log_likelihood(target)
 
     positions = jnp.tile(jnp.concatenate([mean + root.T, mean - root.T]), (2, 1))
     steps = jnp.repeat(longest * jnp.array([1.0, 0.5]), 2 * size)

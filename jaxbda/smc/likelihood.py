@@ -109,7 +109,7 @@ class Filtering:
         def run(rng: Rng, target: Target, model: StateSpaceModel, founders: Counts | None, numbers: Any) -> Estimated:
             (particles, cells, foresight), grid = numbers, corner_grid(target.reports)
             if not system.has_people:
-                grid = guided_grid(target, cells, reported_events(target, finite(target.reports.counts).sum()))
+                grid = guided_grid(target, cells, reported_events(target, finite(target.cases).sum()))
                 model = model._replace(
                     guide=build_guide(LinearNoise.of(*target, grid, model.values), model.start, foresight)
                 )
@@ -131,7 +131,7 @@ def _terms(key: PRNGKeyArray, target: Target, params: Params, wanted: _Particles
     """The guide looks ahead, which gives the best sum, but terms that have seen later reports. So the terms come from
     a second filter that does not, and the difference in the sums goes to those of them that are noisy."""
     (system, reports), values = target, target.system.evaluate(params)
-    events = 2 * jnp.minimum(system.population, 20 * finite(reports.counts).sum()) + 1
+    events = 2 * jnp.minimum(system.population, 20 * finite(target.cases).sum()) + 1
     if system.leaping is not None:
         events = jnp.minimum(events, events_in_a_leap(system) * usual_cells(target, values, events))
     particles = jnp.clip(1e7 / events, *_PARTICLES).astype(int) if wanted.number is None else jnp.array(wanted.number)

@@ -15,7 +15,19 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxbda._backend.arrays import Index, Real, finite, inline_log, matmul, matvec, pick, put, put_row, transposed
+from jaxbda._backend.arrays import (
+    Index,
+    Real,
+    finite,
+    inline_log,
+    matmul,
+    matvec,
+    pick,
+    put,
+    put_row,
+    smallest,
+    transposed,
+)
 from jaxbda._backend.native import native
 from jaxbda.process.ctmc.skeleton import interval_bounds
 from jaxbda.process.families import Expansion, log_count_density
@@ -101,6 +113,7 @@ class LinearNoise(NamedTuple):
     def of(
         cls, system: System, reports: Reports, grid: Grid, values: Values, for_likelihood: bool = False
     ) -> "LinearNoise":
+        system = system.at(values)
         pools = [pool or Everyone() for pool in system.pools]
         if strata_in_a_block(system, for_likelihood) > 1:
             coupling = jnp.stack([pool.fed(jnp.eye(system.strata)) for pool in pools], axis=1)[None]
@@ -196,7 +209,10 @@ class LinearNoise(NamedTuple):
         step = 1 + centre / 100
         (mean, further), (variance, _) = emission_moments(self.emitters(report, x), jnp.stack([centre, centre + step]))
         linear = LinearReport(centre, jnp.where(jnp.isnan(y), 0.0, y) - mean, (further - mean) / step, variance)
-        return linear._replace(precision=jnp.where(jnp.isnan(y), 0.0, 1 / (variance + linear.rounding + 1e-6)))
+        least = np.repeat(
+            [kind.family.least_variance for kind in self.system.kinds], [k.width for k in self.system.kinds]
+        )
+        return linear._replace(precision=jnp.where(jnp.isnan(y), 0.0, 1 / (variance + linear.rounding + least)))
 
     def observations(self, report: Index, x: Vector, linear: LinearReport | Expansion) -> list[Observation]:
         """`x` has the latent values about which the reports are expanded."""
@@ -256,17 +272,27 @@ class Predicted(NamedTuple):
     variance: Streams  # 1 there
     dispersion: Streams  # the variance over the mean, without what the approximation adds at low counts
 
-    def log_likelihood(self, y: Streams) -> Real:
+    def log_likelihood(self, target: Target) -> Real:
         """With heavy tails, so that a report which the approximation cannot follow does not decide everything."""
-        cost = self._cost(y)
+        cost = self._cost(target)
         return -jnp.sum(jnp.where(cost > _OUTLYING, _OUTLYING * (1 + jnp.log(cost / _OUTLYING)), cost))
 
-    def weights(self, y: Streams) -> Streams:
+    def weights(self, target: Target) -> Streams:
         """The share of each report's pull on the parameters that those tails leave it."""
-        return _OUTLYING / jnp.maximum(self._cost(y), _OUTLYING)
+        return _OUTLYING / jnp.maximum(self._cost(target), _OUTLYING)
 
-    def _cost(self, y: Streams) -> Streams:
-        return jnp.where(jnp.isnan(y), 0.0, -log_count_density(y, y - self.error, self.dispersion))
+    def _cost(self, target: Target) -> Streams:
+        """For a measurement, that of a normal or a lognormal, up to a constant that leaves it free of the unit."""
+        system, y = target.system, target.reports.counts
+        cost, mean = -log_count_density(y, y - self.error, self.dispersion), y - self.error
+        if (is_real := system.reports_of("real")).any():
+            spread = self.variance / (jnp.nanvar(y, axis=0) + smallest() ** 0.5)
+            cost = jnp.where(is_real, (self.error**2 / self.variance + jnp.log(spread)) / 2, cost)
+        if (is_positive := system.reports_of("positive")).any():
+            spread = jnp.log1p(self.variance / mean**2)
+            excess = jnp.log(jnp.clip(y / jnp.abs(mean), 1e-3, 1e6)) + spread / 2
+            cost = jnp.where(is_positive, (excess**2 / spread + jnp.log(spread)) / 2, cost)
+        return jnp.where(jnp.isnan(y), 0.0, cost)
 
 
 class Filtered(NamedTuple):
@@ -319,11 +345,11 @@ def kalman_filter(model: LinearNoise, start: Counts) -> Filtered:
 
 def cells_needed(target: Target, values: Values, start: Counts) -> Real:
     """For the mean to be accurate against the noise, which takes more where counts are large."""
-    (system, reports), sizes, network = target, target.system.sizes[:, None], target.system.network
+    (system, reports), sizes, network = target.at(values), target.system.sizes[:, None], target.system.network
     reach = system.contact(sizes * jnp.ones(network.compartments)) * network.at_risk(start / sizes)
     reach = jnp.where(network.spontaneous, 1.0, reach)
     pace = jnp.max(values.rates * jnp.where(network.arrivals, 1.0 * ~network.spontaneous, reach))
-    fineness = jnp.clip(finite(reports.counts).max() ** (1 / 6) / 2, 1.2, 6.0)
+    fineness = jnp.clip(finite(target.cases).max() ** (1 / 6) / 2, 1.2, 6.0)
     return finite(pace * (reports.end - reports.begin) * fineness)
 
 

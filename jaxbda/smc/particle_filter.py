@@ -141,13 +141,16 @@ class ParticleFilter(NamedTuple):
 
         return native(call)(self.target, self.grid, self.num_particles, *args)
 
+    def at(self, values: Values) -> "ParticleFilter":
+        return self._replace(target=self.target.at(values))
+
     def run(
         self, rng: Rng, model: StateSpaceModel, reference: Reference | None = None, founders: Counts | None = None
     ) -> tuple[Rng, Estimated]:
         """Over all the reports, or until every particle has died."""
         last = lax.while_loop(
             lambda now: (now.interval < self.target.reports.size) & (now.log_likelihood > -jnp.inf),
-            lambda now: self.step(model, now, reference),
+            lambda now: self.at(model.values).step(model, now, reference),
             self.start(rng, model, founders),
         )
         return self.estimate(last, reference)
@@ -221,7 +224,7 @@ class ParticleFilter(NamedTuple):
         if old.leaps is not None:
             leaps = select(is_wanted, no_leaps(system, self.grid.capacity)._replace(knots=self.grid.knots), old.leaps)
             first = _Walking(particle._replace(events=jnp.zeros(system.reactions)), None, latents, leaps)
-        last = self._rewrite(model, ancestry, first, jnp.where(is_wanted, 0, reports.size))
+        last = self.at(model.values)._rewrite(model, ancestry, first, jnp.where(is_wanted, 0, reports.size))
         if old.leaps is not None:
             return old._replace(start=start, leaps=last.leaps), last.latents
         return Path(start, cleared_after(system, last.particle.events, old.events.size)), last.latents

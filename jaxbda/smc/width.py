@@ -50,5 +50,5 @@ def rough_events(target: Target) -> float:
     most = 2 * float(np.sum(target.system.sizes))
     if is_traced(target.reports.counts):
         return most
-    reported = float(np.nansum(target.reports.counts))
+    reported = float(np.nansum(target.cases))
     return min(most if target.system.network.is_bounded else max(most, 4 * reported), 1 + 40 * reported)

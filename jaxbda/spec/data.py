@@ -19,6 +19,7 @@ from jaxbda.spec.clock import DAY, Clock, clock_of_dates, clock_of_numbers
 from jaxbda.spec.moments import Moments, are_dates, are_packed, read_moment, read_moments
 from jaxbda.spec.naming import Frozen
 from jaxbda.spec.results import by_time_and_person
+from jaxbda.spec.triangle import Triangle
 
 DEFAULT_STREAM = "cases"
 UNSAID = "unsaid"  # as `missing`: a file skips some of its regular times, and nobody has said what that means
@@ -35,7 +36,8 @@ class Data(eqx.Module):
             may be text, such as "1978-01-22".
         counts: One count for each time, or `{stream: counts}`. NaN means not reported. A `Bernoulli` stream has a row
             for each time and a column for each person, in the order of their table or labelled as in its index.
-            Series and frames are matched to the times, and to each other, by their index.
+            For an `Emission` of your own they may be any numbers. Series and frames are matched to the times, and to
+            each other, by their index.
         start: When the process starts and the first interval of incidence opens. By default, the first time.
         epoch: The date of time 0, where `times` are numbers of days. Dates in `times` set it themselves.
         missing: What became of the new cases at a time with no count: they are "unreported", or "carried" into the
@@ -49,6 +51,7 @@ class Data(eqx.Module):
     _clock: Clock | None = eqx.field(static=True, repr=False)  # as another's `epoch`, it gives the same dates
     _people: Mapping[str, tuple] = eqx.field(static=True, repr=False)  # the labels of any streams' columns
     _missing: str | None = eqx.field(static=True, repr=False)
+    _triangle: Triangle | None = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -61,7 +64,7 @@ class Data(eqx.Module):
     ) -> None:
         if missing not in (None, "unreported", "carried", UNSAID):
             raise ValueError(f"missing is {missing!r}. Give 'unreported' or 'carried'.")
-        self._missing = missing
+        self._missing, self._triangle = missing, None
         self._clock, self.times, self.start = _placed(times, start, epoch)
         self.epoch = None if self._clock is None else self._clock.shown
         streams = counts if isinstance(counts, Mapping | pd.DataFrame) else {DEFAULT_STREAM: counts}
@@ -111,15 +114,34 @@ class Data(eqx.Module):
         start = read_moment(start, "start", dayfirst) if are_dates(start) else start
         return of_people(cls(times, {names[name]: values for name, values in found.items()}, start), people.index)
 
+    @property
+    def as_of(self) -> Any:
+        """The date or the time at which the counts were known, if they were read with their dates of report."""
+        return None if self._triangle is None else time_index(self, [self._triangle.as_of])[0]
+
+    @property
+    def triangle(self) -> pd.DataFrame | None:
+        """A row for each stream, time and date of report, with the cases that it added; if the data have those."""
+        if self._triangle is None:
+            return None
+        rows = self._triangle.rows
+        return rows.assign(time=self.to_dates(rows.time), reported=self.to_dates(rows.reported))
+
     def until(self, last: Any) -> "Data":
-        """The reports up to a date or a time, and at it, with the same start and the same clock."""
+        """The reports up to a date or a time, and at it, with the same start and the same clock. Counts that have
+        dates of report are as they were known then."""
         if np.ndim(last):
             raise ValueError(f"until was given {last!r:.80}. Give one date, or one time on the data's clock.")
         time = float(self.to_times([last])[0])
         is_kept = np.asarray(self.times) <= time + OF_A_GAP * gaps_in(self).min()
         if not is_kept.any():
             raise ValueError(f"The first report is at {self.describe_time(self.times[0])}. Give that or a later time.")
-        return amended(self, times=self.times[is_kept], counts={name: y[is_kept] for name, y in self.counts.items()})
+        times, counts = self.times[is_kept], {name: y[is_kept] for name, y in self.counts.items()}
+        if self._triangle is None:
+            return amended(self, times=times, counts=counts)
+        triangle = self._triangle.known_on(max(time, float(times[-1])))
+        counts = {name: 0 * y + triangle.totals(name, np.asarray(times)) for name, y in counts.items()}
+        return amended(self, times=times, counts=counts, _triangle=triangle)
 
     def to_times(self, moments: Any) -> Any:
         """Dates, durations or numbers, as numbers on this data's clock."""
@@ -186,12 +208,21 @@ class Data(eqx.Module):
                     "Give 1, 0 or NaN for results, or a flat list for counts."
                 )
             return
-        whole = np.isfinite(values) & (values >= 0) & (values == np.round(values))
-        for k in np.flatnonzero(~whole & ~np.isnan(values))[:1]:
-            raise ValueError(
-                f"The count of {name!r} at {self.describe_time(self.times[k])} is {values[k]:.15g}. "
-                "Counts are whole numbers, zero or more; write NaN where none was reported."
-            )
+        for k in np.flatnonzero(np.isinf(values))[:1]:
+            raise _not_a_count(self, name, k, values[k])
+
+
+def check_whole(data: Data, name: str, values: np.ndarray, mend: str = "") -> None:
+    """Of a stream whose emission gives counts."""
+    for k in np.flatnonzero((values < 0) | (values % 1 > 0))[:1]:
+        raise _not_a_count(data, name, k, values[k], mend)
+
+
+def _not_a_count(data: Data, name: str, k: Any, value: float, mend: str = "") -> ValueError:
+    return ValueError(
+        f"The count of {name!r} at {data.describe_time(data.times[k])} is {value:.15g}. "
+        f"Counts are whole numbers, zero or more; write NaN where none was reported.{mend}"
+    )
 
 
 def amended(data: Data, **fields: Any) -> Data:
@@ -291,7 +322,9 @@ def _counts(values: Any, name: str) -> Any:
     numbers = _numbers(values, f"counts of {name!r}")
     if is_traced(numbers):
         return numbers
-    return without_rounding_error(numbers, np.float32 if np.asarray(values).dtype == np.float32 else float)
+    rounded = without_rounding_error(numbers, np.float32 if np.asarray(values).dtype == np.float32 else float)
+    are_counts = not np.any(rounded != np.round(numbers), where=np.isfinite(numbers)) and np.any(np.abs(rounded) >= 1)
+    return rounded if are_counts else numbers + 0.0  # a measurement may be of any size
 
 
 def _numbers(values: Any, what: str) -> Any:

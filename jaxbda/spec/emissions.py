@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import numpyro.distributions as dist
@@ -11,6 +11,8 @@ from jaxtyping import Array
 from jaxbda._backend.arrays import is_traced
 from jaxbda.spec.naming import check_ends
 from jaxbda.spec.piecewise import Params, Piecewise, Term, as_term, as_terms
+
+Reports = Literal["counts", "positive", "real"]  # the numbers that an emission gives
 
 
 @dataclass(frozen=True, init=False)
@@ -142,7 +144,7 @@ class Emission(Reporting):
     """Your own emission: `distribution(count, params)` returns the NumPyro distribution of a report.
 
     `count` is one number, as a JAX float or integer. A density that is NaN at a count of 0 is read as a report of 0
-    for certain; elsewhere NaN is read as impossible.
+    for certain; elsewhere NaN is read as impossible. With a continuous distribution, reports need not be counts.
     """
 
     distribution: Callable[[Array, Params], dist.Distribution]

@@ -48,6 +48,7 @@ class Formula:
     function: Callable[..., Any] = field(compare=False)
     methods: Methods = field(compare=False)
     computations: tuple[tuple[str, Computation | Failure], ...]  # of each method, in each precision
+    reports: str = "counts"  # what its distribution gives, if it is an emission
 
     def __getstate__(self) -> dict[str, Any]:
         """A jaxpr cannot be pickled, so it is traced again. The constants stay those of the declaration."""

@@ -31,7 +31,7 @@ from jaxbda.spec.references import check_references
 from jaxbda.spec.scope import P_INIT, Scope, is_free
 from jaxbda.spec.start import Place, Start, as_declared, checked_start
 from jaxbda.spec.tracing import formula_of
-from jaxbda.spec.transitions import Transition, breaks_of, in_order_of_strata, terms_at, with_terms
+from jaxbda.spec.transitions import Transition, breaks_of, in_order_of_strata, terms_at, weighing_terms, with_terms
 from jaxbda.spec.uses import Use, emission_uses
 from jaxbda.spec.whole import whole_number
 
@@ -164,7 +164,7 @@ def _convert_parts(model: Model, convert: Callable[[Any], Any]) -> None:
         return ["distribution"] if isinstance(emission, Emission) else emission._terms()
 
     vars(model).update(
-        transitions=tuple(converted(transition, ["rate"]) for transition in model.transitions),
+        transitions=tuple(converted(t, ["rate", *weighing_terms(t)]) for t in model.transitions),
         emissions=Frozen({name: converted(emission, fields(emission)) for name, emission in model.emissions.items()}),
     )
 
@@ -242,6 +242,11 @@ def names_in_rates(model: Model) -> set[str]:
     return names_read(model, set(_own_rate_terms(model).flat))
 
 
+def weighing_names(model: Model) -> set[str]:
+    """Those that decide what contacts weigh."""
+    return names_read(model, (term for t in model.transitions for term in weighing_terms(t).values()))
+
+
 def rate_terms(model: Model, breaks: Sequence[float]) -> np.ndarray:
     """[transitions, periods, strata], or 1 on that axis if they have no names. A *period* lies between two breaks."""
     return _own_rate_terms(model)[:, np.searchsorted(_own_breaks(model), [-np.inf, *breaks], "right")]
@@ -304,6 +309,11 @@ def uses(model: Model) -> list[Use]:
         Use(term, "rate", f"the rate of {transition.label}", dist.Gamma, True)
         for transition, terms in zip(model.transitions, _own_rate_terms(model), strict=True)
         for term in dict.fromkeys(terms.flat)
+    ]
+    found += [
+        Use(term, field, f"the {field} in {t.label}", by_stratum=True)
+        for t in model.transitions
+        for field, term in weighing_terms(t).items()
     ]
     for name, emission in model.emissions.items():
         found += emission_uses(name, emission)

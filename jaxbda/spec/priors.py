@@ -32,7 +32,7 @@ def check_priors(scope: Scope, uses: list[Use]) -> tuple[dict[str, type], dict[T
                 scope.people.column(name, use.where)
         if use.role in ("sd", "shape") and use.term in scope.timed:
             raise ValueError(f"{use.term!r} changes with time, but {use.where} must be one number. Give it one prior.")
-        if use.role == "delay" and (timed := scope.timed.keys() & reading.names):
+        if use.role in ("delay", "mixing", "infectiousness") and (timed := scope.timed.keys() & reading.names):
             raise ValueError(f"{listed(timed)} changes with time, but {use.where} cannot. Give it one prior.")
         what = f"The {'column' if use.term in columns else 'prior of'} {use.term!r}"
         if isinstance(use.term, str) and is_free(priors[use.term]):
@@ -72,7 +72,7 @@ def _reading(use: Use, scope: Scope) -> Reading:
     term = use.term
     if isinstance(term, Formula):
         column = "".join(f", from the column {name!r}," for name in term.personal[:1])
-        if use.role != "derived":
+        if use.role not in ("derived", "mixing"):
             _check_shape(f"The function's result{column}", term.shape, use, scope)
         return Reading(term.names, bool(term.shape))
     if not isinstance(term, str):

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from jaxbda.spec.emissions import Bernoulli, Prevalence, Reporting, delay_of
 from jaxbda.spec.naming import arrow_name, position
 from jaxbda.spec.people import People
-from jaxbda.spec.transitions import Transition
+from jaxbda.spec.transitions import Transition, known_mixing
 
 
 def check_references(
@@ -29,7 +29,10 @@ def check_references(
             _needing_people(people, f"{transition.label} has within=").groups(transition.within, transition.label)
         for name in transition.contacts or ():
             position(name, compartments, "compartment", f"the contacts of {transition.label}")
-        if transition.mixing is not None and (shape := (len(transition.mixing), len(transition.mixing[0]))) != square:
+        if (
+            known_mixing(transition) is not None
+            and (shape := (len(transition.mixing), len(transition.mixing[0]))) != square
+        ):
             raise ValueError(
                 f"The mixing matrix of {transition.label} has shape {shape}, but it needs a row and a column "
                 f"for each stratum of population: {square}."

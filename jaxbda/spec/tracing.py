@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jaxtyping import Array, PRNGKeyArray
 
+from jaxbda._backend.arrays import is_traced
 from jaxbda._backend.computation import Constants
 from jaxbda._backend.poisson import sample_counts
 from jaxbda._backend.programs import numpy_rules
-from jaxbda.spec.emissions import check_delay_distribution
+from jaxbda.spec.emissions import Reports, check_delay_distribution
 from jaxbda.spec.formula import Formula, Method, recorded
 from jaxbda.spec.labels import Named, in_order
 from jaxbda.spec.piecewise import Params
@@ -49,6 +50,14 @@ class _Function(NamedTuple):
             raise TypeError("it returned neither a list of weights nor a NumPyro distribution")
         return weights
 
+    def mixing(self, params: Params) -> Array:
+        result = in_order(cast(Method, self.use.term)(params), [self.strata] * 2, f"The result of {self.use.where}")
+        if (matrix := jnp.asarray(result, float)).shape != (square := (max(len(self.strata.labels), 1),) * 2):
+            raise TypeError(
+                f"it returned the shape {matrix.shape}, and not a row and a column for each stratum, {square}"
+            )
+        return matrix
+
     def methods(self) -> dict[str, tuple[Method, tuple]]:
         def among_all(params: Params) -> Any:
             return dict.fromkeys(self.names) | dict(params)
@@ -57,25 +66,27 @@ class _Function(NamedTuple):
             return _methods_of_emission(
                 lambda params, n: self.distribution(among_all(params), n), self.shapes(), self.use.is_whole
             )
-        if self.use.role == "delay":
-            return {"delay": (lambda params: self.delay(among_all(params)), (self.shapes(),))}
-        return {"value": (lambda params: self.value(among_all(params)), (self.shapes(),))}
+        method = self.use.role if self.use.role in ("delay", "mixing") else "value"
+        return {method: (lambda params: getattr(self, method)(among_all(params)), (self.shapes(),))}
 
 
 def formula_of(use: Use, scope: Scope, slot: int) -> tuple[Formula, dict[str, Constants]]:
     """Of the function that is the use's term."""
     is_emission, read = use.role == "distribution", set[str]()
-    personal = {name for name in scope.priors if scope.is_personal(name) and not is_emission}
+    personal = {name for name in scope.priors if scope.is_personal(name) and use.role not in ("distribution", "mixing")}
     seen = {
         name: (() if name in personal else scope.shape_in_force(name), _kind(x)) for name, x in scope.priors.items()
     }
-    function = _Function(use, tuple(scope.priors), seen, scope.strata_axis)
+    function, reports = _Function(use, tuple(scope.priors), seen, scope.strata_axis), list[Reports]()
 
     def trial(values: Params) -> Any:
         params, one = _Recorder(values, read, use, scope), jnp.ones(())
         if use.role == "delay":
             return function.delay(params) is not None
-        return function.distribution(params, one).log_prob(one) if is_emission else function.value(params)
+        if not is_emission:
+            return function.mixing(params) if use.role == "mixing" else function.value(params)
+        reports.append(_reports_of(distribution := function.distribution(params, one)))
+        return distribution.log_prob(one)
 
     with jax.enable_x64(True), numpy_rules():
         shape = _shape_of_result(trial, function.shapes(), use)
@@ -83,7 +94,14 @@ def formula_of(use: Use, scope: Scope, slot: int) -> tuple[Formula, dict[str, Co
     methods = function._replace(seen={name: seen[name] for name in names}).methods
     computations, constants = recorded(methods)
     shape = (scope.strata, *shape) if own else shape
-    return Formula(slot, names, own, shape, cast(Method, use.term), methods, computations), constants
+    return Formula(slot, names, own, shape, cast(Method, use.term), methods, computations, *reports), constants
+
+
+def _reports_of(distribution: dist.Distribution) -> Reports:
+    if distribution.support.is_discrete:
+        return "counts"
+    lowest = getattr(distribution.support, "lower_bound", -1.0)
+    return "positive" if not is_traced(lowest) and lowest >= 0 else "real"
 
 
 def _kind(prior: Any) -> type:

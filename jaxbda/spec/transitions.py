@@ -25,20 +25,23 @@ class Transition:
         contacts: The compartment whose count multiplies the rate, or `{compartment: weight}`. The count is
             not divided by the population.
         mixing: Row g weighs each stratum's contacts for a subject of stratum g. By default, all ones. A DataFrame
-            is matched to the strata by its labels.
+            is matched to the strata by its labels. A function of the parameters may give the matrix.
         within: A column of the table of people. Only those with the same value in it are each other's contacts.
         shape: Of the stay before it, whose mean is then still 1 / rate, and whose variance is mean² / shape. A number
             that is 1 or more, or the name of a parameter with a bounded prior. Exits from a compartment that have the
             same shape share one stay, and branch at its end.
+        infectiousness: What each contact weighs, by their own stratum or their own columns in a table of people: a
+            name, or a function as for `rate`.
     """
 
     source: str | None
     target: str | None
     rate: Any
     contacts: Mapping[str, float] | None
-    mixing: Any  # a tuple of rows, or a frame until a model has put it in the order of its strata
+    mixing: Any  # a function, a tuple of rows, or a frame until a model has put it in the order of its strata
     within: str | None
     shape: float | str
+    infectiousness: Term | None
 
     def __init__(
         self,
@@ -49,12 +52,13 @@ class Transition:
         mixing: Any = None,
         within: str | None = None,
         shape: float | str = 1.0,
+        infectiousness: Any = None,
     ) -> None:
         vars(self).update(source=source, target=target, within=within)
         check_ends("Transition", source, target)
         if source == target:
             raise ValueError(f"{self.label} goes nowhere. Give a target that differs from the source.")
-        for name, value in (("mixing", mixing), ("within", within)):
+        for name, value in (("mixing", mixing), ("within", within), ("infectiousness", infectiousness)):
             if value is not None and contacts is None:
                 raise ValueError(
                     f"{self.label} has {name} but no contacts. Say whose count it weighs, as in contacts='I'."
@@ -64,7 +68,13 @@ class Transition:
         object.__setattr__(self, "shape", self._checked_shape(shape, contacts))
         object.__setattr__(self, "rate", _as_rate(rate, f"The rate of {self.label}"))
         object.__setattr__(self, "contacts", None if contacts is None else self._contact_weights(contacts))
-        rows = None if mixing is None else tuple(map(tuple, self._weights(mixing, 2, "mixing").tolist()))
+        what = f"The infectiousness in {self.label}"
+        object.__setattr__(self, "infectiousness", None if infectiousness is None else as_term(infectiousness, what))
+        rows = (
+            mixing
+            if mixing is None or callable(mixing)
+            else tuple(map(tuple, self._weights(mixing, 2, "mixing").tolist()))
+        )
         object.__setattr__(self, "mixing", mixing.copy() if isinstance(mixing, pd.DataFrame) else rows)
 
     @property
@@ -101,9 +111,22 @@ class Transition:
         if weights.ndim != ndim or not (np.isfinite(weights) & (weights >= 0)).all() or not weights.any():
             raise ValueError(
                 f"Bad {what} in {self.label}: {values!r}. Give {'a square matrix of ' * (ndim == 2)}known numbers, "
-                "none negative and not all zero. To infer a weight, add a second transition with a rate of its own."
+                "none negative and not all zero. To infer a weight, give a function as mixing or infectiousness."
             )
         return weights
+
+
+def known_mixing(transition: Transition) -> Any:
+    return None if callable(transition.mixing) else transition.mixing
+
+
+def weighing_terms(transition: Transition) -> dict[str, Term]:
+    """Those of its fields that decide what contacts weigh, and may read parameters."""
+    terms = {
+        "mixing": transition.mixing if callable(transition.mixing) else None,
+        "infectiousness": transition.infectiousness,
+    }
+    return {field: term for field, term in terms.items() if term is not None}
 
 
 def _as_rate(rate: Any, what: str) -> Any:
@@ -163,7 +186,7 @@ def terms_at(transition: Transition, time: float, strata: tuple[str, ...]) -> li
     def of_stratum(rate: Any, g: int) -> Term:
         while isinstance(rate, Mapping):
             rate = checked(rate[strata[g]])
-        return rate if transition.mixing is None or not strata or any(transition.mixing[g]) else 0.0
+        return rate if known_mixing(transition) is None or not strata or any(transition.mixing[g]) else 0.0
 
     shared = checked(transition.rate)
     return [of_stratum(shared, g) for g in range(max(len(strata), 1))]

@@ -19,7 +19,7 @@ _TIME = {"t", "time", "date", "day", "week"}
 @dataclass(frozen=True)
 class Use:
     term: Term
-    role: str  # a key of RANGES; or "distribution", "delay", "prior" or "derived"
+    role: str  # a key of RANGES; or "distribution", "delay", "mixing", "prior" or "derived"
     where: str
     conjugate: type | None = None  # the family of priors that this use leaves in closed form
     by_stratum: bool = False  # whether the value may have an entry for each stratum
@@ -42,6 +42,7 @@ class Use:
 
 RANGES = {  # the highest value, the range in words, and priors that suit it
     "rate": (np.inf, "zero or more", Wording("dist.Gamma or dist.LogNormal", "Gamma or LogNormal")),
+    "infectiousness": (np.inf, "zero or more", Wording("dist.Gamma or dist.LogNormal", "Gamma or LogNormal")),
     "probability": (1.0, "between 0 and 1", Wording("dist.Beta", "Beta")),
     "dispersion": (np.inf, "above zero", Wording("dist.Gamma", "Gamma")),
     "sd": (np.inf, "above zero", Wording("dist.Gamma or dist.HalfNormal", "Gamma or HalfNormal")),

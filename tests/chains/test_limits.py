@@ -37,7 +37,7 @@ def country(peak, population=50_000_000):
     ],
 )
 def test_a_job_too_large_is_refused_before_it_starts(job, settings, words, monkeypatch):
-    monkeypatch.setattr(fitting, "start_run", lambda *_: pytest.fail("It started."))
+    monkeypatch.setattr(fitting, "started", lambda *_: pytest.fail("It started."))
     with pytest.raises(ValueError, match=words):
         fit_sir(0, *job, **settings)
 

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from fits import SIR, assert_same_draws, shared_fit
+from late_reports import line_list
 
 import jaxbda as bda
 from jaxbda.chains.run import continue_run
@@ -100,7 +101,7 @@ def test_the_advice_to_draw_more_extends_the_fit_until_the_status_is_0(shell, mo
 
     refused = shell(f"{command} {advice} --seed 1")
     assert refused[0] == 1 and "another --seed" in refused[2] and files() == before
-    monkeypatch.setattr(fitting, "start_run", lambda *_: pytest.fail("It started afresh."))
+    monkeypatch.setattr(fitting, "started", lambda *_: pytest.fail("It started afresh."))
     shell(f"{command} --samples 120 --overwrite")
     np.testing.assert_array_equal(bda.load("results/fit.nc").samples["mu"][:, :100], short.samples["mu"])
     status, _, err = shell(f"{command} --samples 2000")
@@ -283,3 +284,32 @@ def test_a_weekly_r_is_written(shell):
     fit = bda.load("results/fit.nc")
     assert fit.forecast(jax.random.key(0), ["2021-04-05"]).samples["drift"].shape[2] == 5
     assert fit.extend(5).reproduction_number(by_period=True).shape[1:] == (len(fit.samples["mu"][0]) + 5, 3)
+
+
+MORNING = (
+    "fit list.csv --time onset --reported received --model sir --population 200000 --out results --start 2024-01-01"
+)
+
+
+def test_dates_of_report_ask_for_a_changing_r_and_noisy_reports(shell, posed):
+    line_list(np.random.default_rng(0), np.full(20, 30)).to_csv("list.csv", index=False)
+    assert "dates of report in 'received'" in shell(f"{MORNING} --as-of 2024-01-06")[2]
+    model, data = posed
+    assert "drift" in model.priors and isinstance(model.emissions["cases"], bda.NegativeBinomial)
+    assert data.as_of == pd.Timestamp("2024-01-06")
+
+
+@pytest.mark.slow
+def test_a_morning_goes_on_from_the_one_before_and_keeps_its_results(shell):
+    line_list(np.random.default_rng(0), np.round(40 * 1.03 ** np.arange(50))).to_csv("list.csv", index=False)
+    command = f"{MORNING} --prior mu=0.2 --prior rho=0.4 --as-of"
+    assert shell(f"{command} 2024-02-10")[0] == 0
+    yesterday = files()
+    status, _, said = shell(f"{command} 2024-02-11")
+    assert status == 0 and "Going on from the fit as of 2024-02-10" in said and "R now is 1." in said
+    assert {path.name: path.read_bytes() for path in pathlib.Path("results/earlier/2024-02-10").iterdir()} == yesterday
+    r_now, nowcast, ahead = (pd.read_csv(f"results/{name}.csv").iloc[-1] for name in ("r_now", "nowcast", "forecast"))
+    assert r_now.lower_95 < 1.15 < r_now.upper_95 and nowcast.lower_95 < 40 * 1.03**40 < nowcast.upper_95
+    assert (r_now.date, nowcast.date, ahead.date) == ("2024-02-11", "2024-02-11", "2024-02-25")
+    for other in ("2024-02-09", "2024-02-12 --weekly-step 0.3"):
+        assert "already has" in shell(f"{command} {other}")[2]

@@ -41,7 +41,7 @@ def command(tmp_path, monkeypatch, capsys):
 
 
 def test_every_option_of_read_data_is_there():
-    options = set(bda.read_data.__annotations__) - {"source", "return"}
+    options = set(bda.read_data.__annotations__) - {"source", "return", "measured"}  # no preset takes measurements
     assert options <= {parameter.name for parameter in fit_command.fit.params}
 
 

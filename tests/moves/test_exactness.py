@@ -10,6 +10,7 @@ from harness import Bench
 from households import COUNTED, HOUSEHOLDS
 from monte_carlo import LIMIT, z_score
 from oracle import TAIL
+from weighted import WEIGHTED
 
 from jaxbda._backend import rng as random
 from jaxbda._backend.device import force_vectorised
@@ -38,14 +39,22 @@ ALL += [("minor", "block"), ("latent", "block")]
 ALL += [(name, "stratum") for name in ("villages", "counted_strata", "everything", "latent", "open_strata", "strata")]
 ALL += [(name, move) for name in HOUSEHOLDS for move in ("people", "routes", "subject", "block")]
 ALL += [(name, "people") for name in COUNTED]
+ALL += [("gravity", move) for move in ("subject", "block", "joint", "stratum and weights")]
+ALL += [("shedders", move) for move in ("subject", "people and weights")]
+
 IN_PATCHES = [("villages", move) for move in ("subject", "block", "joint")]
-IN_PATCHES += [("everything", "joint"), ("households", "people")]
+IN_PATCHES += [
+    ("everything", "joint"),
+    ("households", "people"),
+    ("gravity", "joint"),
+    ("shedders", "people and weights"),
+]
 IF_VECTORISED = [(name, move) for name in ("sir", "everything") for move in ("block", "joint")]
 IF_VECTORISED += [("sirs", "block"), ("counted", "joint")]
 
 
 def example_of(name):
-    return (EXAMPLES | HOUSEHOLDS | COUNTED)[name] if isinstance(name, str) else random_example(name)
+    return (EXAMPLES | HOUSEHOLDS | COUNTED | WEIGHTED)[name] if isinstance(name, str) else random_example(name)
 
 
 def geweke_scores(bench):
@@ -138,9 +147,16 @@ def test_people_are_redrawn_exactly_where_the_town_is_too_large_to_list(name, mo
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["everything", "latent", "counted", "open"])
+def test_infectiousness_is_exact_where_the_town_is_too_large_to_list(monkeypatch):
+    monkeypatch.setattr(neighbours, "MOST_LINKS", 10)
+    monkeypatch.setattr(neighbours, "LINKS_EACH", 0)
+    assert_exact("shedders", "people and weights")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["everything", "latent", "counted", "open", "gravity"])
 def test_the_mix_passes_gewekes_test(name):
-    assert not too_far(geweke_scores(Bench(EXAMPLES[name], "mix")))
+    assert not too_far(geweke_scores(Bench(example_of(name), "mix")))
 
 
 @pytest.mark.slow

@@ -73,7 +73,7 @@ def test_changed_rates_are_numbers_or_functions_of_the_draw():
         (["next week"], {}, "'next week' is not a full date"),
         (["2020-01-01"], {}, "numbers for times"),
         (TIMES, {"Beta": 1}, "Did you mean 'beta'"),
-        (TIMES, {"p_init": [1, 0, 0]}, "can change 'beta', 'mu', 'rho'"),
+        (TIMES, {"p_init": [1, 0, 0]}, "can change is 'beta', 'mu', 'rho'"),
         (TIMES, {"beta": lambda p: p["beta"] - 0.2}, "zero or more"),
         (TIMES, {"beta": lambda p: None}, "zero or more"),
         (TIMES, {"rho": 1.5}, "between 0 and 1"),

@@ -35,5 +35,4 @@ def test_rounding_error_in_a_count_is_removed():
     counts = [0.07 * 100, 0.3 - 0.1 - 0.2, 0.07 * 1e10, np.nan]
     np.testing.assert_array_equal(bda.Data(range(4), counts).counts["cases"], [7, 0, 7e8, np.nan])
     assert bda.Data([0], np.float32([0.53]) * np.float32(100)).counts["cases"][0] == 53
-    with pytest.raises(ValueError, match=r"is 1000000\.0001\. "):
-        bda.Data([0], [1000000.0001])
+    assert bda.Data([0], [1000000.0001]).counts["cases"][0] == 1000000.0001

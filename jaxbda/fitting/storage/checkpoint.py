@@ -95,7 +95,7 @@ def mismatch(stored: Record, fresh: Record, model: Model) -> str | None:
 def _same_data(stored: Record, fresh: Record) -> bool:
     one, other = stored.data, fresh.data
     return (
-        (one.start, one.epoch) == (other.start, other.epoch)
+        (one.start, one.epoch, one._triangle) == (other.start, other.epoch, other._triangle)
         and np.array_equal(one.times, other.times)
         and stored.observed.keys() == fresh.observed.keys()
         and all(np.array_equal(stored.observed[name], y, equal_nan=True) for name, y in fresh.observed.items())

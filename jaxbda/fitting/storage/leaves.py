@@ -22,15 +22,19 @@ def by_path(tree: Any) -> dict[str, np.ndarray]:
     return {jax.tree_util.keystr(path): np.asarray(leaf) for path, leaf in jax.tree.leaves_with_path(tree)}
 
 
+def like(tree: Any, arrays: dict[str, np.ndarray]) -> Any:
+    """The inverse of `by_path`."""
+    return jax.tree.map_with_path(lambda path, _: arrays[jax.tree_util.keystr(path)], tree)
+
+
 def filled(problem: Problem, arrays: dict[str, np.ndarray]) -> Sampler:
     """From arrays that must have just its paths, shapes and types."""
     chain, tuning, adaptation = blank_start(problem)
     chains = jax.tree.map(lambda leaf: np.zeros((len(arrays["['chains'].key"]), *leaf.shape), leaf.dtype), chain)
     parts = {"chains": chains, "tuning": tuning, "adaptation": adaptation}
-    blanks = by_path(parts)
-    if _layout(blanks) != _layout(arrays):
+    if _layout(by_path(parts)) != _layout(arrays):
         raise ValueError(OTHER_SAMPLER)
-    parts = jax.tree.unflatten(jax.tree.structure(parts), [arrays[path] for path in blanks])
+    parts = like(parts, arrays)
     return parts["chains"], parts["tuning"], parts["adaptation"]
 
 

@@ -25,7 +25,8 @@ from jaxbda.results.groups import groups_of, variable_names
 from jaxbda.results.paths import Paths
 from jaxbda.results.record import Arrays, Kept, Record
 from jaxbda.spec.clock import Clock, clock_of_numbers, is_fixed
-from jaxbda.spec.data import Data, restored
+from jaxbda.spec.data import Data, amended, restored
+from jaxbda.spec.triangle import COLUMNS, Triangle
 
 FORMAT = 3  # whose peaks are the events', unless `exact_peaks` says otherwise; 2 only adds to 1
 
@@ -75,6 +76,11 @@ def encoded(record: Record, snapshot: Snapshot) -> bytes:
             groups["stages"] = xarray.Dataset(
                 {"last": (("chain", "draw", "stratum", "stage")[: kept.stages.ndim], kept.stages)}
             )
+    if data._triangle is not None:
+        rows = data._triangle.rows
+        rows["stream"] = pd.Index(list(data.counts)).get_indexer(rows.stream)
+        groups["triangle"] = xarray.Dataset({name: ("cell", rows[name].to_numpy()) for name in rows})
+        contents["clock"]["as_of"] = data._triangle.as_of  # type: ignore[index]
     groups["sampler"] = xarray.Dataset(_sampler_variables(snapshot), attrs={"facts": json.dumps(snapshot.facts)})
     for group in groups.values():
         for variable in group.variables.values():
@@ -100,6 +106,10 @@ def read(path: Path) -> tuple[Record, Snapshot]:
         times = file["observed_data/time"][...]
         people = model.get("people", {}).get("index", ())
         data = restored(times, counts, clock["start"], _stored_clock(clock, times), people)
+        if "triangle" in file.groups:
+            rows = pd.DataFrame({name: file["triangle"][name][...] for name in COLUMNS})
+            rows["stream"] = np.array(list(counts), object)[rows.stream]
+            data = amended(data, _triangle=Triangle(rows, clock["as_of"]))
         kept = _kept(file, model) if "posterior" in file.groups else None
         return Record(model, data, request, moves, kept, **json.loads(file.attrs.get("chains", "{}"))), _snapshot(file)
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxbda.chains.dormancy import with_dormant
 from jaxbda.chains.problem import options_in, problem_of
-from jaxbda.chains.run import Run, for_new_window, sized
-from jaxbda.fitting.storage.leaves import OTHER_SAMPLER, by_path, filled
+from jaxbda.chains.run import Chain, Origin, Run, for_new_window, sized
+from jaxbda.fitting.storage.leaves import OTHER_SAMPLER, by_path, filled, like
 from jaxbda.fitting.storage.migration import from_fifth_layout, from_first_layout
 from jaxbda.process.reports import Target
 
@@ -29,7 +29,11 @@ def snapshot_of(run: Run) -> Snapshot:
         "dormant": run.problem.settings.dormant,
         "progress": {"num_warmup": run.num_warmup, "thin": run.thin, "steps": run.steps, "dropped": run.dropped},
     }
-    return Snapshot(facts, by_path({"chains": run.chains, "tuning": run.tuning, "adaptation": run.adaptation}))
+    arrays = by_path({"chains": run.chains, "tuning": run.tuning, "adaptation": run.adaptation})
+    if run.origin is None:
+        return Snapshot(facts, arrays)
+    origin = {"origin": {"step": run.origin.step, "repeats": run.origin.repeats}}
+    return Snapshot(facts | origin, arrays | by_path({"origin": (run.origin.state, np.array(run.origin.kept, int))}))
 
 
 def restore(snapshot: Snapshot, target: Target, request: dict[str, Any]) -> Run:
@@ -41,11 +45,28 @@ def restore(snapshot: Snapshot, target: Target, request: dict[str, Any]) -> Run:
         raise ValueError(OTHER_SAMPLER)
     # A chain that was tuned with a walk among its parameters goes on so.
     target = target._replace(system=replace(target.system, latents=tuple(facts.get("latents", ()))))
+    target = target.with_spare_periods()
     options = options_in(request) | ({"leaps": True} if facts.get("leaps") else {})
     problem = problem_of(target, request["moves"], None, request["keep_paths"], **options)
     problem = sized(problem, facts.get("settings", facts)["capacity"])
     problem = with_dormant(problem, *facts.get("dormant", ()))
-    chains, tuning, adaptation = readers[layout](problem, arrays)
+    chains, tuning, adaptation = readers[layout](
+        problem, {k: x for k, x in arrays.items() if not k.startswith("['origin']")}
+    )
     if chains.sums.occupancy and chains.sums.occupancy.misses_infections(target.system.network):
         chains = for_new_window(chains)
-    return Run(problem=problem, chains=chains, tuning=tuning, adaptation=adaptation, **facts["progress"])
+    return Run(
+        problem=problem,
+        chains=chains,
+        tuning=tuning,
+        adaptation=adaptation,
+        origin=_origin(snapshot, chains),
+        **facts["progress"],
+    )
+
+
+def _origin(snapshot: Snapshot, chains: Chain) -> Origin | None:
+    if (facts := snapshot.facts.get("origin")) is None:
+        return None
+    state, kept = like({"origin": (chains.state, 0)}, snapshot.arrays)["origin"]
+    return Origin(facts["step"], state, tuple(map(tuple, facts["repeats"])), tuple(kept.tolist()))

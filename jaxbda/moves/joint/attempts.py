@@ -182,7 +182,7 @@ def _weigh(
     model = StateSpaceModel(point.values, point.start, guide)
     if held is not None:
         rng, labels = random.split(rng)
-        following = particle_filter._replace(grid=grid._replace(ends=grid.ends * conditional))
+        following = particle_filter.at(point.values)._replace(grid=grid._replace(ends=grid.ends * conditional))
         reference = Reference(conditional, following.as_reference(labels, model, *held))
     rng, estimated = particle_filter.run(rng, model, reference)
     if reference is None:

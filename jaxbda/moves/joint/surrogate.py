@@ -151,7 +151,7 @@ class Surrogate(NamedTuple):
         def log_likelihood() -> Real:
             model = LinearNoise.of(system, reports, grid, point.values, for_likelihood=True)
             predicted = kalman_filter(model, point.start).predicted
-            return finite(predicted.log_likelihood(reports.counts), -jnp.inf)
+            return finite(predicted.log_likelihood(self.target), -jnp.inf)
 
         return only_if(is_needed, log_likelihood, jnp.zeros(()))
 

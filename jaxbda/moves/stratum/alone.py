@@ -45,6 +45,7 @@ def system_alone(system: System, stratum: Index) -> System:
         pools=tuple(None if pool is None else Everyone() for pool in system.pools) + (None,) * len(twins),
         kinds=kinds,
         latents=(),
+        weighting=None,
     )
 
 

@@ -24,14 +24,14 @@ ByStratum = Float[Array, " strata"]
 def draw_places(rng: Rng, target: Target, values: Values) -> tuple[Rng, ByStratum]:
     """Twice the arrivals that the rates give, and now and then as many as the reports could need. The tail is heavy,
     so that no path is out of reach."""
-    (system, reports), network, grid = target, target.system.network, corner_grid(target.reports)
+    system, network, grid = target.system, target.system.network, corner_grid(target.reports)
     rates = sum_first(
         lambda c: pick(values.rates, pick(grid.period, c)) * pick(grid.durations, c), grid.size, grid.capacity
     )
     expected = of_arrivals(system, rates * system.levels(system.sizes[:, None] * network.contacts.max(1)))
     rng, u = random.uniform(rng)
     rng, v = random.uniform(rng)
-    places = (4 + 2 * expected + jnp.where(v < 0.2, finite(reports.counts).sum(), 0.0)) * u**-0.7
+    places = (4 + 2 * expected + jnp.where(v < 0.2, finite(target.cases).sum(), 0.0)) * u**-0.7
     return rng, jnp.ceil(jnp.minimum(places, min(0.1 / epsilon(), 1e9) / system.strata))
 
 

@@ -1,6 +1,6 @@
 """The counts that contacts depend on, kept so that an event changes one entry and a contact reads only its own pool.
 
-Only whole numbers are ever added up, so a contact that should be 0 is exactly 0.
+Only numbers that add up exactly ever are, so a contact that should be 0 is exactly 0.
 """
 
 from collections.abc import Callable
@@ -33,7 +33,10 @@ class Census(NamedTuple):
         return Census(
             self.total + change,
             {c: add_at(x, tuple(place), change[c]) for c, x in self.by_stratum.items()},
-            {t: add_at(self.by_group[t], pick(pool.group, stratum), change) for t, pool in _grouped(system).items()},
+            {
+                t: add_at(self.by_group[t], pick(pool.group, stratum), change * pool.weight_of(stratum))
+                for t, pool in _grouped(system).items()
+            },
         )
 
     def levels(self, system: System, stratum: Index) -> Float[Array, " transitions"]:

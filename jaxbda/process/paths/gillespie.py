@@ -152,7 +152,9 @@ def tau_leap(system: System, dynamics: Dynamics, particle: Particle, cell: Cell)
         ((rng, x, log_weight, events, _), fired), (stratum, transition) = carry, system.decode(reaction)
         settled = pick(rivals, transition) * (jnp.arange(transitions) < transition)
         left, own = pick(at_risk, stratum, transition) - jnp.sum(settled * fired), pick(chances, stratum)
-        rng, number = _binomial(rng, left, pick(own, transition) / jnp.maximum(1 - jnp.sum(settled * own), smallest()))
+        rng, number = rough_binomial(
+            rng, left, pick(own, transition) / jnp.maximum(1 - jnp.sum(settled * own), smallest())
+        )
         if events is not None:
             row = Rows(cell.end, reaction)
             events = lax.fori_loop(0, number.astype(int), lambda _, table: append(table, row), events)
@@ -162,7 +164,7 @@ def tau_leap(system: System, dynamics: Dynamics, particle: Particle, cell: Cell)
     return lax.fori_loop(0, system.reactions, fire, (particle, jnp.zeros(transitions)))[0]
 
 
-def _binomial(rng: Rng, trials: Real, chance: Real) -> tuple[Rng, Real]:
+def rough_binomial(rng: Rng, trials: Real, chance: Real) -> tuple[Rng, Real]:
     """By inversion, or by the normal approximation where both outcomes are expected more than 50 times."""
     rarer = jnp.clip(jnp.minimum(chance, 1 - chance), 0.0)
 

@@ -59,7 +59,7 @@ def _in_leaps(system: System, dynamics: Dynamics, particle: Particle, cell: Cell
     def step(now: _Progress) -> _Progress:
         particle, left = now.particle, cell.end - now.time
         has_few = jnp.any(dynamics.is_compartment & (particle.x > 0) & (particle.x <= _FEW))
-        density = jnp.maximum(1 / longest, _pace(system, dynamics, particle.x, cell.rates) / most_change)
+        density = jnp.maximum(1 / longest, pace_of(system, dynamics, particle.x, cell.rates) / most_change)
         parts = jnp.ceil(left * density * jnp.where(has_few, _SHORTER_IF_FEW, 1) - 1e-6)
         own = cell._replace(begin=now.time, end=jnp.where(parts > 1, now.time + left / parts, cell.end))
         expected = jnp.sum(cell.rates * dynamics.pressure(system, particle.x)) * (own.end - own.begin)
@@ -78,7 +78,7 @@ def _in_leaps(system: System, dynamics: Dynamics, particle: Particle, cell: Cell
     return particle._replace(log_weight=jnp.where(time >= cell.end, particle.log_weight, -jnp.inf))
 
 
-def _pace(system: System, dynamics: Dynamics, x: Vectors, rates: Reactions) -> Real:
+def pace_of(system: System, dynamics: Dynamics, x: Vectors, rates: Reactions) -> Real:
     """The fastest that any subject moves, or makes others move."""
     network = system.network
     moving = rates * dynamics.contact(system, x) * ~network.arrivals

@@ -27,7 +27,8 @@ def check_size(model: Model, data: Data) -> None:
         ("strata", strata, 10_000, merge),
         (
             "strata under a mixing matrix",
-            len(sizes_of(model)) * any(t.mixing is not None for t in model.transitions),
+            len(sizes_of(model))
+            * any(t.mixing is not None or (strata and t.infectiousness is not None) for t in model.transitions),
             2_000,
             merge,
         ),

@@ -104,7 +104,7 @@ def simulate_from(
     values = system.evaluate(draw_params(random.as_key(latent_rng), system, params, system.latents))
     start = draw_start(random.as_key(start_rng), system, values) if start is None else network.with_outside(start)
     grid = curve_grid(target)
-    so_far, is_reached = _count_events(path_rng, system, grid, values.rates, start)
+    so_far, is_reached = _count_events(path_rng, system.at(values), grid, values.rates, start)
     counts, complete = network.counts_after(start, so_far), is_reached[-1] & _is_countable(system, grid, so_far)
     hidden = hidden_counts(system, counts, so_far, grid.ends)
     hidden = delayed(values.emitters, hidden if earlier is None else jnp.concatenate([earlier, hidden]))[-len(hidden) :]

@@ -7,7 +7,7 @@ import numpyro.distributions as dist
 from jaxtyping import Array
 
 from jaxbda._backend.arrays import finite, is_traced
-from jaxbda.spec.distributions.latent import Noise, Walk
+from jaxbda.spec.distributions.latent import Noise, Walk, is_used
 from jaxbda.spec.distributions.parts import RESHAPED
 
 _LOCATED = dist.Normal, dist.LogNormal, dist.StudentT, dist.Cauchy, dist.Laplace, dist.Logistic
@@ -31,9 +31,9 @@ def location_and_scale(prior: dist.Distribution) -> tuple[Array, Array]:
     elif isinstance(base, dist.GaussianRandomWalk):
         location, scale = 0.0, jnp.asarray(base.scale)[..., None]
     elif isinstance(base, Walk):
-        location, scale = 0.0, jnp.where(jnp.arange(shape[0]) > 0, base.scale, 1.0)
+        location, scale = 0.0, jnp.where((jnp.arange(shape[0]) > 0) & is_used(base), base.scale, 1.0)
     elif isinstance(base, Noise):
-        location, scale = 0.0, base.concentration**-0.5
+        location, scale = 0.0, jnp.where(is_used(base), base.concentration**-0.5, 1.0)
     elif shape == prior.shape():  # by the delta method
         mean = typical_value(prior)
         location, change = onto.inv(mean), 1e-3 * jnp.sqrt(_moment(prior, "variance"))

@@ -14,7 +14,7 @@ from fits import SIR, assert_same_draws, fit_sir, shared_fit
 
 import jaxbda as bda
 from jaxbda.chains.run import continue_run
-from jaxbda.fitting import driver
+from jaxbda.fitting import driver, effort
 from jaxbda.fitting import fit as fitting
 from jaxbda.fitting.storage import checkpoint, netcdf
 
@@ -29,7 +29,7 @@ def path(tmp_path):
 @pytest.fixture
 def no_start(monkeypatch):
     shared_fit()
-    monkeypatch.setattr(fitting, "start_run", lambda *_: pytest.fail("It started afresh."))
+    monkeypatch.setattr(fitting, "started", lambda *_: pytest.fail("It started afresh."))
 
 
 def press_ctrl_c(monkeypatch, after_steps):
@@ -98,8 +98,8 @@ def test_ctrl_c_while_the_draws_are_judged_keeps_them(monkeypatch):
         raise KeyboardInterrupt
 
     expected = shared_fit()
-    monkeypatch.setattr(fitting, "within_an_hour", interrupted)
-    monkeypatch.setattr(fitting, "FEWEST_DRAWS", 0)
+    monkeypatch.setattr(effort, "within_an_hour", interrupted)
+    monkeypatch.setattr(effort, "FEWEST_DRAWS", 0)
     try:
         assert_same_draws(fit_sir(), expected)
     except KeyboardInterrupt:

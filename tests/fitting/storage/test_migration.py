@@ -51,7 +51,7 @@ def test_each_chain_stands_at_its_last_draw_with_its_moves(file):
     "name", [pytest.param(name, marks=[pytest.mark.slow] * (CHECKPOINTS[name][0] != "sir")) for name in CHECKPOINTS]
 )
 def test_a_checkpoint_goes_on_to_the_exact_posterior(name, tmp_path, monkeypatch):
-    monkeypatch.setattr(fitting, "start_run", lambda *_: pytest.fail("It started afresh."))
+    monkeypatch.setattr(fitting, "started", lambda *_: pytest.fail("It started afresh."))
     example, moves = EXAMPLES[CHECKPOINTS[name][0]], CHECKPOINTS[name][1]
     path, samples = shutil.copy(FOLDER / f"{name}.nc", tmp_path), 2000 if moves == "paper" else 6000
     model, data = example.model(), example.data()
@@ -65,7 +65,7 @@ def test_a_checkpoint_goes_on_to_the_exact_posterior(name, tmp_path, monkeypatch
 
 
 def test_a_half_done_warm_up_goes_on_to_the_exact_posterior(tmp_path, monkeypatch):
-    monkeypatch.setattr(fitting, "start_run", lambda *_: pytest.fail("It started afresh."))
+    monkeypatch.setattr(fitting, "started", lambda *_: pytest.fail("It started afresh."))
     example, path = EXAMPLES["seir"], shutil.copy(FOLDER.parent / "fifth_warmup.nc", tmp_path)
     record, snapshot = netcdf.read(pathlib.Path(path))
     run = restore(snapshot, line_up(example.model(), example.data()), record.request)

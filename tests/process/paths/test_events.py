@@ -64,7 +64,7 @@ def test_every_subject_has_a_history_that_it_could_have():
         for _, reaction, subject in list(zip(*path.events.rows, strict=True))[: path.events.size]:
             assert states[subject] == SOURCE[reaction]
             states[subject] = TARGETS[reaction]
-        stays = history_table(TARGET, MODEL, path)
+        stays = history_table(TARGET, MODEL, path, {})
         assert len(stays) == SIZES.sum() + path.events.size
         np.testing.assert_array_equal(stays[stays.exit.isna()].compartment.cat.codes, states % NETWORK.compartments)
 
