@@ -7,7 +7,11 @@ from pathlib import Path
 ROOT = Path(__file__).parent.parent
 PICTURES = {
     "README.md": {"figure": "readme.png"},
-    "docs/tutorial.md": {"check": "tutorial_check.png", "ahead": "tutorial_forecast.png"},
+    "docs/tutorial.md": {
+        "check": "tutorial_check.png",
+        "ahead": "tutorial_forecast.png",
+        "worlds": "tutorial_counterfactual.png",
+    },
 }
 
 
