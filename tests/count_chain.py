@@ -17,6 +17,10 @@ def _in_force(study, p, time):
     return p | {name: p[name][sum(time >= b for b in breaks)] for name, breaks in timed.items()}
 
 
+def _counts(stream, stratum):
+    return stratum in stream.stratum if isinstance(stream.stratum, tuple) else stream.stratum in (None, stratum)
+
+
 def _value(study, term, p, stratum, time):
     if isinstance(term, Steps):
         return _value(study, term.values[sum(time >= b for b in term.breaks)], p, stratum, time)
@@ -32,12 +36,13 @@ def report_pmf(study, stream, report, count, p, time):
     p = _in_force(study, p, time)
     if callable(stream.family):
         return stream.family(report, count, p)
-    detection = _value(study, stream.detection, p, stream.stratum, time)
+    stratum = None if isinstance(stream.stratum, tuple) else stream.stratum
+    detection = _value(study, stream.detection, p, stratum, time)
     if stream.family == "Binomial":
         return special.comb(count, report) * detection**report * (1 - detection) ** np.maximum(count - report, 0)
     if stream.family == "Poisson":
         return stats.poisson.pmf(report, detection * count)
-    dispersion = _value(study, stream.dispersion, p, stream.stratum, time)
+    dispersion = _value(study, stream.dispersion, p, stratum, time)
     return stats.nbinom.pmf(report, dispersion, dispersion / (dispersion + detection * count))
 
 
@@ -72,7 +77,7 @@ class Chain:
             (tallies == self._limit).any(1) | (counts.sum(1) == study.ceiling),
         )
         self.counted = dict(zip(self._tallied, tallies.T, strict=True)) | {
-            name: counts @ [c in stream.prevalence and stream.stratum in (None, g) for g, c in self._cells]
+            name: counts @ [c in stream.prevalence and _counts(stream, g) for g, c in self._cells]
             for name, stream in study.streams.items()
             if stream.prevalence
         }
@@ -120,7 +125,7 @@ class Chain:
                 after[self._cells.index((stratum, compartment))] += change
         for k, name in enumerate(self._tallied, len(self._cells)):
             stream = self.study.streams[name]
-            if tuple(stream.incidence) == (flow.source, flow.target) and stream.stratum in (None, stratum):
+            if tuple(stream.incidence) == (flow.source, flow.target) and _counts(stream, stratum):
                 after[k] = min(after[k] + 1, self._limit)
         return tuple(after)
 

@@ -309,6 +309,16 @@ EXAMPLES = {
         times=_TIMES[:5],
         peak=3,
     ),
+    "districts": _example(
+        _PRIORS | {"beta": gamma_prior(0.7)},
+        {"beta": 0.8},
+        flows=[_INFECTION._replace(mixing=[[1, 0.4, 0], [0.7, 0.6, 0], [0, 0.5, 1.2]]), _RECOVERY],
+        streams={"ends": _ILL._replace(stratum=("far", "near")), "beyond": _NEW._replace(stratum=("middle", "far"))},
+        population={"near": 2, "middle": 3, "far": 2},
+        initial={"near": {"S": 1, "I": 1}, "middle": {"S": 2, "I": 1}, "far": {"S": 2}},
+        peak=2,
+        **_LATER,
+    ),
     "latent": _example(
         _PRIORS | {"beta": gamma_prior(0.5), "gamma": ("LogNormal", 0.3, 0.4), "rho": 0.8, "late": 0.2, "alpha": 0.1},
         {"beta": 0.6, "gamma": 1.5},

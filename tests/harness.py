@@ -17,12 +17,14 @@ from jaxbda._backend.native import native
 from jaxbda._backend.programs import per_chain
 from jaxbda.adapt.base import Estimate
 from jaxbda.adapt.tuners import tuner_of
+from jaxbda.chains.factoring import factored_move
 from jaxbda.chains.problem import default_capacity, problem_of
 from jaxbda.chains.state import ChainState, Problem
 from jaxbda.chains.steps import Occasion, Survey, advance
 from jaxbda.moves.base import Context, Repeats, State
 from jaxbda.moves.block.move import Block
 from jaxbda.moves.block.redraw import BlockSize, redraw_block
+from jaxbda.moves.factored.move import Factored
 from jaxbda.moves.joint.move import Joint
 from jaxbda.moves.parameters import Parameters, WalkTuning, walked_names
 from jaxbda.moves.people.move import People
@@ -51,6 +53,7 @@ class Setting(NamedTuple):
     problem: Problem
     estimate: Estimate  # of the prior
     context: Context
+    factored: Factored
 
 
 def _subjects(rng, target, state, setting, bridge):
@@ -96,6 +99,16 @@ def _strata(rng, target, state, setting):
     usual = jax.tree.map(lambda blank: 0.7 + jnp.arange(blank.size).reshape(blank.shape) % 3, tuning.usual)
     tuning = tuning._replace(repeats=jnp.array(2), particles=jnp.array(4), cells=jnp.array(6.0), usual=usual)
     return Stratum().step(rng, target, state, tuning, setting.context)[1]
+
+
+def _factored(rng, target, state, setting):
+    """With few particles, and a made-up pressure that has nothing to do with the true one."""
+    tuning = tuner_of(setting.factored, target).init(setting.estimate)
+    usual = jax.tree.map(lambda blank: 0.3 + jnp.arange(blank.size).reshape(blank.shape) // 500 % 3, tuning.usual)
+    shares = jnp.resize(jnp.array([1.0, 0.6, 1.6]), tuning.shares.shape)
+    sizes = {"particles": tuning.particles / 2, "paths": jnp.minimum(tuning.paths, 3), "cells": tuning.cells * 0 + 6}
+    tuning = tuning._replace(repeats=jnp.array(2), dear_share=jnp.array(0.5), usual=usual, shares=shares, **sizes)
+    return setting.factored.step(rng, target, state, tuning, setting.context)[1]
 
 
 def _people(rng, target, state, setting):
@@ -150,6 +163,7 @@ MOVES = {
     "subject": _then_parameters(functools.partial(_subjects, bridge="uniformization")),
     "subject by rejection": _then_parameters(functools.partial(_subjects, bridge="rejection")),
     "block": _then_parameters(_blocks),
+    "factored": _then_parameters(_factored),
     "joint": _joint,
     "mix": _mix,
     "people": _people,
@@ -217,12 +231,14 @@ class Bench:
     def __init__(self, example, move):
         self.example, self.target = example, line_up(example.model(), example.data())
         system, problem = self.target.system, problem_of(self.target, "auto", None, False)
+        factored = replace(factored_move(system), most_paths=4 if system.meets else 1, share=1.0)
 
         @per_chain
         @native
         def step(key, problem, params, path, estimate, fixed):
             context = Context(fixed, jnp.full(dimensions(system, walked_names(system)), 0.8))
-            state, setting = State(params, path, jnp.zeros(()), jnp.array(jnp.nan)), Setting(problem, estimate, context)
+            state = State(params, path, jnp.zeros(()), jnp.array(jnp.nan))
+            setting = Setting(problem, estimate, context, factored)
             return MOVES[move](
                 random.seed(key), problem.target.at(problem.target.system.evaluate(params)), state, setting
             )[:2]

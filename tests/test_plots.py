@@ -41,6 +41,24 @@ def test_strata_streams_dates_and_names_are_drawn():
     assert {"0-17", "=adults"} <= {text.get_text() for text in figure.legends[0].get_texts()}
 
 
+def test_many_strata_are_added_up_and_each_stream_has_its_own_panel(monkeypatch):
+    monkeypatch.setattr("jaxbda.plots.epidemic._MOST_STRATA_SHOWN", 1)
+    fit = awkward_fit()
+    panels = bda.plots.compartments(fit).axes
+    assert [panel.get_title() for panel in panels[3:]] == list(fit.data.counts)
+    total = np.median(fit.curves.counts[..., 1].sum(3), (0, 1))
+    np.testing.assert_array_equal(line(panels[1], "all strata").get_ydata(), total)
+
+
+def test_a_forest_has_a_row_for_each_entry():
+    fit = awkward_fit()
+    (panel,) = bda.plots.forest(fit, "draw").axes
+    assert [text.get_text() for text in panel.get_yticklabels()] == ["0-17", "=adults"]
+    np.testing.assert_array_equal(line(panel, "posterior").get_xdata(), np.median(fit.samples["draw"], (0, 1)))
+    with pytest.raises(ValueError, match="Did you mean 'draw'"):
+        bda.plots.forest(fit, "drew")
+
+
 def test_the_prior_is_drawn_at_its_own_height():
     figure = bda.plots.prior_posterior(awkward_fit())
     (panel,) = [panel for panel in figure.axes if panel.get_title() == "draw[0-17]"]

@@ -81,6 +81,11 @@ class Tuner:
         """However little it gains."""
         return 0.0
 
+    @property
+    def fitted_dimensions(self) -> int:
+        """The most coordinates whose covariance it uses together."""
+        return len(is_count(self.target.system)) * self.needs_covariance
+
     def init(self, estimate: Estimate) -> Tuning:
         raise NotImplementedError
 

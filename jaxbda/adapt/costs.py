@@ -102,6 +102,11 @@ def exchange_cost(target: Target, cells: Real, events: Real) -> Array:
     return cost_of(40 * events + 10 * target.system.strata * cells, 2 * events)
 
 
+def weighing_cost(target: Target, events: Real) -> Array:
+    """Of a path whose strata were drawn apart: putting its events in order, and its two densities."""
+    return cost_of(70 * events + 3000 * target.system.strata, 4 * events)
+
+
 def pass_cost(target: Target, cells: Real, events: Real, particles: ArrayLike, width: Width) -> Array:
     """Of the guided filter, with the replay of its path."""
     filtering = particles_cost(target, cells, events, particles, width)

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 from jaxbda.adapt.base import Tuner
 from jaxbda.adapt.block import BlockTuner
+from jaxbda.adapt.factored import FactoredTuner
 from jaxbda.adapt.joint import JointTuner, PMMHTuner
 from jaxbda.adapt.leaping import LeapingTuner
 from jaxbda.adapt.paper import SubjectTuner, TradeTuner
@@ -12,6 +13,7 @@ from jaxbda.adapt.people import PeopleAndRoutesTuner, PeopleTuner
 from jaxbda.adapt.stratum import StratumTuner
 from jaxbda.moves.base import Move
 from jaxbda.moves.block.move import Block, Trade
+from jaxbda.moves.factored.move import Factored
 from jaxbda.moves.joint.move import PMMH, Joint, LeapingJoint
 from jaxbda.moves.paired import Paired
 from jaxbda.moves.parameters import Parameters
@@ -23,6 +25,7 @@ from jaxbda.process.reports import Target
 
 _TUNERS: dict[type[Move], type[Tuner]] = {
     Block: BlockTuner,
+    Factored: FactoredTuner,
     Joint: JointTuner,
     LeapingJoint: LeapingTuner,
     Paired: PeopleAndRoutesTuner,

@@ -16,7 +16,6 @@ from jaxbda.adapt.repeats import Stage, competing, first_repeats, share_work, st
 from jaxbda.moves.base import Info, Tunings
 from jaxbda.moves.parameters import Parameters
 from jaxbda.process.coordinates import Position
-from jaxbda.process.reports import Target
 
 WINDOWS = 10
 SHORTEST_WINDOW = 10  # steps; fewer would teach nothing
@@ -80,7 +79,7 @@ def first_tuning(tuners: list[Tuner], estimate: Estimate) -> tuple[Tunings, Adap
 def adapt(
     tuners: list[Tuner], tuning: Tunings, adaptation: Adaptation, observed: Observed, stage: Stage
 ) -> tuple[Tunings, Adaptation]:
-    learnt = _learn_estimate(tuners[0].target, adaptation, observed)
+    learnt = _learn_estimate(tuners, adaptation, observed)
     tuned, gains = dict(tuning), dict(adaptation.gains)
     for tuner in tuners:
         name, window = tuner.name, _window(tuner.name, observed, learnt.estimate, stage.window)
@@ -128,9 +127,10 @@ def _updated_gain(old: Real, new: Real, window: Window) -> Real:
     return towards(old, new, jnp.maximum(averaged, window.runs / (window.runs + _RUNS_TO_TRUST)))
 
 
-def _learn_estimate(target: Target, adaptation: Adaptation, observed: Observed) -> Adaptation:
+def _learn_estimate(tuners: list[Tuner], adaptation: Adaptation, observed: Observed) -> Adaptation:
     """Running moments that ignore the first window, in which chains find their way, and soon forget the early ones.
     A covariance of many dimensions needs many effective draws, so until it has them it stays near the mode's."""
+    target = tuners[0].target
     estimate, steps, counts = adaptation.estimate, jnp.maximum(observed.steps, 1), adaptation.windows > 0
     jumps = sum(seen.squared_jumps for seen in observed.moves.values()) / steps / (2 * estimate.variance)
     effective = jnp.maximum(steps * slowest(target, jumps) / 2, _FEWEST_EFFECTIVE) * counts
@@ -142,7 +142,7 @@ def _learn_estimate(target: Target, adaptation: Adaptation, observed: Observed) 
             return jnp.where(adaptation.windows < _GUESSED_WINDOWS, 1.0 * counts, share)
         return share
 
-    dimensions = len(estimate.mean) if estimate.covariance.ndim == 2 else 2
+    dimensions = max(tuner.fitted_dimensions for tuner in tuners) if estimate.covariance.ndim == 2 else 2
     pull, offset = share_beside(dimensions), observed.position / steps
     scatter = observed.squares / steps - pull * square(offset, observed.squares)
     covariance = towards(estimate.covariance, scatter, share_beside(dimensions**2 / 2))

@@ -9,35 +9,41 @@ from dataclasses import replace
 import jax.numpy as jnp
 
 from jaxbda._backend.arrays import Flag, Index
-from jaxbda.adapt.repeats import competing
 from jaxbda.adapt.tuners import tuner_of
 from jaxbda.adapt.warmup import WINDOWS, Adaptation, window_ends
 from jaxbda.chains.state import Problem
 from jaxbda.moves.base import Tunings
 from jaxbda.moves.block.move import MOST_MEMBERS, Block
+from jaxbda.moves.factored.move import Factored
 from jaxbda.moves.joint.move import Joint
 from jaxbda.moves.parameters import Parameters
+from jaxbda.moves.stratum.move import Stratum
 
-_DEAR = 3e8  # nominal nanoseconds for a unit of decay, from which the draws take far longer than compiling again
+# Nominal nanoseconds for a unit of decay, from which the draws take far longer than compiling again.
+_DEAR = {Joint.name: 3e8, Factored.name: 1e10}
 _MOST_EVENTS = 256 * MOST_MEMBERS  # past which a block is too small a part of the path, all of which it must pass
-_JUDGED = 3, 6  # the first and last window after which the joint move is tuned well enough, and blocks still can be
+# The first window after which each is tuned well enough, and the last after which blocks still can be.
+_FIRST_JUDGED, _LAST_JUDGED = {Joint.name: 3, Factored.name: 5}, 6
 
 
 def without_blocks_for_now(problem: Problem, num_warmup: int) -> Problem:
     """Unless they reach paths that the joint move cannot, or warm-up is too short to tell."""
-    blocks, *others = problem.settings.moves
-    if [move.name for move in others] != [Joint.name, Parameters.name] or len(window_ends(num_warmup)) < WINDOWS:
+    blocks, names = problem.settings.moves[0], [move.name for move in problem.settings.moves]
+    is_whole = names[1:] == [Joint.name, Parameters.name] or Factored.name in names
+    if not is_whole or len(window_ends(num_warmup)) < WINDOWS:
         return problem
-    return problem if tuner_of(blocks, problem.target).fewest_repeats else with_dormant(problem, Block.name)
+    local = [Stratum.name] if tuner_of(blocks, problem.target).fewest_repeats else [Block.name, Stratum.name]
+    return with_dormant(problem, *(name for name in local if name in names))
 
 
 def wants_blocks(problem: Problem, tuning: Tunings, adaptation: Adaptation, window: Index) -> Flag:
     if not problem.settings.dormant:
         return jnp.array(False)
-    (joint,) = competing(problem.tuners)
-    cost = joint.cost(tuning[joint.name], adaptation.estimate.events)
-    is_dear, could_help = cost > _DEAR * adaptation.gains[joint.name], adaptation.estimate.events < _MOST_EVENTS
-    return (_JUDGED[0] <= window) & (window <= _JUDGED[1]) & is_dear & could_help
+    (whole,) = (tuner for tuner in problem.tuners if tuner.name in _DEAR)
+    cost = whole.cost(tuning[whole.name], adaptation.estimate.events)
+    is_dear = cost > _DEAR[whole.name] * adaptation.gains[whole.name]
+    could_help = adaptation.estimate.events < _MOST_EVENTS
+    return (_FIRST_JUDGED[whole.name] <= window) & (window <= _LAST_JUDGED) & is_dear & could_help
 
 
 def with_dormant(problem: Problem, *names: str) -> Problem:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxbda._backend import rng as random
 from jaxbda._backend.arrays import (
@@ -59,6 +59,7 @@ class Mode(NamedTuple):
     loss: Real  # minus the log of its mass
     events: Real  # expected there
     cells: Real  # that the approximation needs there
+    from_others: ArrayLike = 1.0  # the share of the infections that other strata cause, if all have the same prevalence
 
 
 def ties(system: System) -> np.ndarray:
@@ -87,7 +88,7 @@ def ties(system: System) -> np.ndarray:
 
 def blank_mode(system: System) -> Mode:
     size = int(ties(system).max(initial=-1)) + 1
-    return Mode(jnp.zeros(size), jnp.eye(size), *jnp.zeros(3))
+    return Mode(jnp.zeros(size), jnp.eye(size), *jnp.zeros(4))
 
 
 def unpack(system: System, point: Point) -> tuple[dict[str, Array], Counts, Real]:
@@ -183,7 +184,22 @@ def find_mode(rng: Rng, target: Target) -> Mode:
         # Too dear for the search, and it moves the mode little. But it can triple a standard deviation.
         information = _expander(target, size, for_likelihood=True)(best.point, best.cells, jnp.array(True)).information
     covariance = inverse(information)
-    return Mode(best.point, (covariance + covariance.T) / 2, -best.log_mass, best.events, best.cells)
+    return Mode(
+        best.point,
+        (covariance + covariance.T) / 2,
+        -best.log_mass,
+        best.events,
+        best.cells,
+        _from_others(target.system, best.point),
+    )
+
+
+def _from_others(system: System, point: Point) -> Real:
+    if system.strata == 1:
+        return jnp.zeros(())
+    values, sizes = system.evaluate(unpack(system, point)[0]), system.sizes[:, None] * ~system.network.spontaneous
+    flows, system = pick(values.rates, system.opening) * sizes, system.at(values)
+    return 1 - jnp.sum(flows * system.own_weights() * sizes) / jnp.sum(flows * system.levels(sizes))
 
 
 def _guess_for_people(rng: Rng, target: Target, size: int) -> Mode:

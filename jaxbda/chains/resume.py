@@ -15,6 +15,7 @@ from jaxtyping import PRNGKeyArray
 from jaxbda.adapt.base import Estimate
 from jaxbda.adapt.warmup import WINDOWS, Adaptation, window_ends
 from jaxbda.chains.dormancy import with_dormant
+from jaxbda.chains.factoring import factored, is_factored
 from jaxbda.chains.run import Chain, Run, blank_start, chain_keys, for_new_window, sized, with_first_paths
 from jaxbda.chains.state import SEARCHING, Problem, Status
 from jaxbda.process.reports import Reports
@@ -29,6 +30,7 @@ def resumed(key: PRNGKeyArray, run: Run, problem: Problem, method: str) -> Run |
     novelty = _novelty(before, after)
     if novelty > _MOST_NEW or not any(move.can_start for move in problem.settings.moves) or len(ends) <= WINDOWS:
         return None
+    problem = factored(problem) if is_factored(run.problem) else problem
     problem = with_dormant(sized(problem, run.problem.settings.capacity), *run.problem.settings.dormant)
     blank, tuning, adaptation = blank_start(problem)
     if _shapes(adaptation) != _shapes(run.adaptation) or tuning.keys() != run.tuning.keys():

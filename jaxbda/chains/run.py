@@ -19,6 +19,7 @@ from jaxbda.adapt.repeats import THRIFTY, Stage, competing
 from jaxbda.adapt.warmup import Adaptation, adapt, window_ends
 from jaxbda.chains.dormancy import wants_blocks, with_dormant, without_blocks_for_now
 from jaxbda.chains.exactness import should_leap
+from jaxbda.chains.factoring import factored, should_factor
 from jaxbda.chains.limits import check_table
 from jaxbda.chains.loop import STARTING_STEPS, Chunk, Plan, blank_draws, first_leaps, run_steps
 from jaxbda.chains.mapping import is_one_by_one, map_chains, number_of, running_at_once, taken
@@ -117,6 +118,8 @@ def start_run(
     best = taken(modes, np.argmin(modes.loss))
     if may_leap and should_leap(problem, best.events, best.cells):
         problem = problem_of(problem.target, "auto", None, False, leaps=True)
+    if should_factor(problem, float(best.from_others), num_warmup):
+        problem = factored(problem)
     problem, running = without_blocks_for_now(problem, num_warmup), running_at_once(method, num_chains)
     chains, tuned = map_chains(method, _at_mode, sized(problem, 1), (own[:, 1], modes))
     tuning, adaptation = taken(tuned, np.argmin(modes.loss))

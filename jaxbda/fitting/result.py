@@ -131,14 +131,15 @@ class Fit:
         table.attrs.update(exact=self.exact, leap_error=self.leap_error)
         return table
 
-    def reproduction_number(self, *, by_period: bool = False) -> np.ndarray:
+    def reproduction_number(self, *, by_period: bool = False, by_stratum: bool = False) -> np.ndarray:
         """The effective R as [chain, draw, time], at `curves.times`: from the counts and the rates in force then.
 
         Args:
             by_period: Give [chain, draw, period] instead: R in a wholly susceptible population, in each period between
                 the breaks of the rates.
+            by_stratum: Add a last axis: the infections that one case in each stratum causes, there or elsewhere.
         """
-        return reproduction_curve(self._target.system, self._kept, by_period)
+        return reproduction_curve(self._target.system, self._kept, by_period, by_stratum)
 
     def extinction(self) -> pd.Series:
         """For each of `curves.times`, the probability that nobody is infected then. A forecast has the later times."""

@@ -124,13 +124,18 @@ def _text_sheet(opened: Callable[[], IO[str]]) -> Sheet:
     if "\0" in "".join(lines)[:4]:
         raise UnicodeError
     # The separator is the one that sets free the most times and counts.
-    sample = [line[:1000].strip() for line in lines[:100] if any(map(str.isdecimal, line)) and line[0] != "#"]
+    sample = [line[:1000].strip() for line in lines[:100] if _may_tell_separator(line)]
     rows = {mark: [row for row in split(sample, mark) if len(row) > 1] for mark in "\t;|,"}
     separator = max(rows, key=lambda mark: (sum(any(map(is_value, row)) for row in rows[mark]), len(rows[mark])))
     lone_dates = sum(is_date(line) and not line.replace(" ", "").isdecimal() for line in sample)
     separator = " " if 2 * (len(rows[separator]) + lone_dates) < len(sample) else separator
     head = split(lines, separator)
     return Sheet(head, partial(_read_text, opened, separator, max(map(len, head), default=0)), separator)
+
+
+def _may_tell_separator(line: str) -> bool:
+    """One that opens or closes a cell of several lines is needed too, or that cell would take in all the rest."""
+    return (any(map(str.isdecimal, line)) or line.count('"') % 2 == 1) and line[0] != "#"
 
 
 def _read_text(opened: Callable, separator: str, width: int, columns: list[int], rows: Any) -> pd.DataFrame:

@@ -54,12 +54,20 @@ class Routes(Move):
             )
 
         rng, params, reaction = lax.cond(tuning.repeats > 0, redraw, lambda: (rng, state.params, rows.reaction))
-        path = state.path._replace(events=state.path.events._replace(rows=rows._replace(reaction=reaction)))
-        return rng, state.moved(params, path), self.blank_info(target)
+        return rng, state.moved(params, _with_reactions(state.path, reaction)), self.blank_info(target)
 
     def describe(self, tuning: Repeats) -> dict[str, dict[str, Any]]:
         repeats = {"per_step": min(tuning.repeats, _MOST_REPEATS)}  # type: ignore[call-overload]
         return {self.name: repeats, "parameters": repeats}
+
+
+def with_new_routes(rng: Rng, system: System, rates: Array, path: Path) -> tuple[Rng, Path]:
+    rng, reaction, _ = _draw_routes(rng, system, rates, path, _contacts(system, path))
+    return rng, _with_reactions(path, reaction)
+
+
+def _with_reactions(path: Path, reaction: Array) -> Path:
+    return path._replace(events=path.events._replace(rows=path.events.rows._replace(reaction=reaction)))
 
 
 @native

@@ -22,7 +22,7 @@ from jaxbda.process.system import Derived, System
 from jaxbda.process.terms import Schedule, Terms
 from jaxbda.process.weighting import Weighting
 from jaxbda.spec.distributions.mending import as_given
-from jaxbda.spec.emissions import Bernoulli, Prevalence, Reporting, delay_of
+from jaxbda.spec.emissions import Bernoulli, Prevalence, Reporting, delay_of, strata_counted
 from jaxbda.spec.known import periods_of
 from jaxbda.spec.links import parents_of
 from jaxbda.spec.model import (
@@ -91,6 +91,7 @@ def compile_model(
         conjugate=model._conjugate,
         derived=Derived(has_r0, tuple((c, shared) for c, shared in periods if shared or not has_people), model.derived),
         patch=patch,
+        meets=len(sizes) == 1 or has_people or any(map(_links_strata, model.transitions)),
         readings=Frozen({term: reading for term, reading in model._readings.items() if not isinstance(term, float)}),
         links=Frozen(scope.links),
         latents=tuple(name for name in scope.timed if _is_carried(model, scope, name, begin, times, slack)),
@@ -157,6 +158,12 @@ def _network(model: Model) -> Network:
         (*(name in reported for name in names), *[False] * outside),
         unborn if is_fed else None,
     )
+
+
+def _links_strata(transition: Transition) -> bool:
+    if (mixing := known_mixing(transition)) is None:
+        return bool(transition.contacts)
+    return bool(np.count_nonzero(mixing) > np.count_nonzero(np.diag(mixing)))
 
 
 def _pool(model: Model, transition: Transition, patch: int) -> pools.Pool | None:
@@ -227,7 +234,13 @@ def _kinds(model: Model, scope: Scope, network: Network, times: Any, gap: Any) -
     gathered: dict[tuple, dict[int | None, str]] = {}
     for name, emission in model.emissions.items():
         stratum = number.get(emission.of.stratum) if len(number) > 1 else None  # type: ignore[arg-type]
-        key = family_of(emission), *_counted(model, emission, network), stratum is None, delay_of(emission), 0
+        key = (
+            family_of(emission),
+            *_counted(model, emission, network),
+            stratum is None and (emission.of.stratum,),
+            delay_of(emission),
+            0,
+        )
         while stratum in gathered.setdefault(key, {}):  # a second stream of the same count starts another kind
             key = *key[:-1], key[-1] + 1
         gathered[key][stratum] = name
@@ -243,11 +256,13 @@ def _kinds(model: Model, scope: Scope, network: Network, times: Any, gap: Any) -
         elif not is_total:
             strata, slots = np.array(list(streams)), np.full(len(number), -1)
             slots[strata] = np.arange(len(strata))
+        named = strata_counted(members[0].of)
+        counted: Any = np.isin(model.strata, named) if len(named) > 1 else None
         if delay is not None:  # without times, only what it counts is of any use
             delay = Delay.of(
                 (1.0,) if gap is None and callable(delay) else delay, gap, scope, next(iter(streams.values()))
             )
-        kinds.append(Kind(family, prevalence, incidence, first, terms, strata, slots, delay))
+        kinds.append(Kind(family, prevalence, incidence, first, terms, strata, slots, delay, members=counted))
         columns |= {name: first + slot for slot, name in enumerate(streams.values())}
     return tuple(kinds), np.array([columns[name] for name in model.emissions])
 

@@ -18,10 +18,10 @@ from jaxbda.process.pools import Groups
 from jaxbda.process.reports import START, stream_counts
 from jaxbda.process.rounding import slack_of
 from jaxbda.spec.data import Data
-from jaxbda.spec.emissions import Bernoulli, Binomial, Emission, Incidence, delay_of
+from jaxbda.spec.emissions import Bernoulli, Binomial, Emission, Incidence, delay_of, strata_counted
 from jaxbda.spec.known import known_value
 from jaxbda.spec.model import Model, all_breaks, people_of, rate_terms, scope_of
-from jaxbda.spec.naming import arrow_name
+from jaxbda.spec.naming import arrow_name, listed
 from jaxbda.spec.piecewise import Piecewise
 from jaxbda.spec.scope import P_INIT
 from jaxbda.spec.transitions import in_force, known_mixing
@@ -129,7 +129,12 @@ class _Evidence:
             what = f"moving {arrow_name(of.source, of.target)}"
         else:
             what = f"in {' or '.join(of.compartments)}"
-        return what if of.stratum is None else f"{what} in the stratum {of.stratum!r}"
+        return what if of.stratum is None else f"{what} in {_place(of)}"
+
+
+def _place(of: Any) -> str:
+    strata = strata_counted(of)
+    return f"the {'strata' if len(strata) > 1 else 'stratum'} {listed(strata)}" if strata else "the population"
 
 
 def _levels(pool: Any, mixing: Any) -> Callable[[np.ndarray], np.ndarray]:
@@ -159,11 +164,15 @@ def _check_population(evidence: _Evidence, s: int) -> None:
     of, stratum = evidence.emissions[s].of, evidence.strata[s]
     if isinstance(of, Incidence) or evidence.network.unborn is not None:
         return
-    size = int(evidence.sizes.sum() if stratum is None else evidence.sizes[stratum])
-    whole = "the population" if of.stratum is None else f"the stratum {of.stratum!r}"
+    members = [evidence.model.strata.index(name) for name in strata_counted(of)] or slice(None)
+    size, whole = int(evidence.sizes[members if stratum is None else stratum].sum()), _place(of)
     for k in np.flatnonzero(evidence.least[:, s] > size)[:1]:
         raise evidence.refusal(
-            k, s, f"{whole} has only {size} subjects. Correct the count or " + option("population") + "."
+            k,
+            s,
+            f"{whole} {'have' if isinstance(of.stratum, tuple) else 'has'} only {size} subjects. Correct the count or "
+            + option("population")
+            + ".",
         )
 
 

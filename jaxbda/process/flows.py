@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxbda.process.network import Network
+from jaxbda.process.streams import Kind
 from jaxbda.process.system import System
 
 _SOLVED, _INFEASIBLE = 0, 2
@@ -22,15 +23,14 @@ class Counted(NamedTuple):
 
     @classmethod
     def of(cls, system: System) -> "Counted":
-        everyone, each = sparse.csr_array(np.ones((1, system.strata))), sparse.eye_array(system.strata, format="csr")
+        each = sparse.eye_array(system.strata, format="csr")
+
+        def strata_of(kind: Kind) -> sparse.csr_array:
+            members = np.ones(system.strata) if kind.members is None else np.asarray(kind.members, float)
+            return sparse.csr_array(members[None]) if kind.strata is None else each[kind.strata]
 
         def table(field: str) -> sparse.csr_array:
-            parts = [
-                sparse.kron(
-                    everyone if kind.strata is None else each[kind.strata], np.array([getattr(kind, field)], float)
-                )
-                for kind in system.kinds
-            ]
+            parts = [sparse.kron(strata_of(kind), np.array([getattr(kind, field)], float)) for kind in system.kinds]
             stacked = sparse.csr_array(sparse.vstack(parts))
             return stacked if system.has_people else stacked[system.columns]
 

@@ -24,6 +24,36 @@ from jaxbda.spec.piecewise import Params
 
 def reproduction_number(system: System, rates: Reactions, counts: Counts, period: ArrayLike) -> Real:
     """R(t): the spectral radius of the next-generation matrix at these counts, under that period's rates."""
+    return _radii(system, rates, counts, period).max()
+
+
+def reproduction_by_stratum(
+    system: System, rates: Reactions, counts: Counts, period: ArrayLike
+) -> Float[Array, " strata"]:
+    """The infections that one case causes, in any stratum. It came by each transition as it would if all had the same
+    prevalence."""
+    network, infecting = system.network, infections(system.network)
+    counts, rates = jnp.asarray(counts, float), pick(rates, period)
+    lent, exposed = _lifetime_contact(system, rates, counts), infecting * rates * network.at_risk(counts)
+    caused = jnp.sum(lent[:, network.target] * system.fed(exposed)[:, None], axis=-1)
+    ways = infecting * (exposed * system.levels(system.sizes[:, None] * infecting) + smallest())
+    mean = jnp.sum(caused * (ways / ways.sum(1, keepdims=True)), axis=1)
+    return jnp.where(pick(system.endless, period) & (mean > 0), jnp.inf, mean)
+
+
+def basic_reproduction_number(system: System, values: Values, period: ArrayLike) -> Float[Array, "*strata"]:
+    """As if all who were there at the start were in the most susceptible compartment for their kind of host. Strata
+    that never meet each have their own."""
+    return _radii(system.at(values), values.rates, wholly_susceptible(system.at(values), values, period), period)
+
+
+def wholly_susceptible(system: System, values: Values, period: ArrayLike) -> Counts:
+    kinds, sizes = kinds_of_host(system.network), _sizes_of_kinds(system, values)
+    places = [_most_susceptible(system, pick(values.rates, period), kind) for kind in kinds]
+    return jnp.asarray(sum(sizes[:, k, None] * place for k, place in enumerate(places)))
+
+
+def _radii(system: System, rates: Reactions, counts: Counts, period: ArrayLike) -> Float[Array, "*strata"]:
     network, infecting = system.network, infections(system.network)
     if not infecting.any():
         return jnp.zeros(())
@@ -35,21 +65,15 @@ def reproduction_number(system: System, rates: Reactions, counts: Counts, period
         levels = system.levels(jnp.sum(cases.reshape(system.strata, -1, 1) * lent[:, entries], axis=1))
         return matvec(np.eye(network.compartments)[network.target][:, entries].T, exposed * levels).ravel()
 
-    if system.has_mixing:
-        matrix = jax.vmap(next_generation)(jnp.eye(system.strata * len(entries)))
-    else:  # all strata share each pool, so a generation is known by the pools that it feeds
-        matrix = jnp.sum(exposed[..., None] * lent[:, network.target], axis=0)[np.ix_(infecting, infecting)]
-    radius = spectral_radius(matrix)
+    # Where strata share each pool, or each has its own, a generation is known by the pools that it feeds.
+    by_pool = (exposed[..., None] * lent[:, network.target])[:, *np.ix_(infecting, infecting)]
+    if not system.meets:
+        radius = jax.vmap(spectral_radius)(by_pool * system.own_weights()[:, None, infecting])
+    elif system.has_mixing:
+        radius = spectral_radius(jax.vmap(next_generation)(jnp.eye(system.strata * len(entries))))
+    else:
+        radius = spectral_radius(by_pool.sum(0))
     return jnp.where(pick(system.endless, period) & (radius > 0), jnp.inf, radius)
-
-
-def basic_reproduction_number(system: System, values: Values, period: ArrayLike) -> Real:
-    """As if all who were there at the start were in the most susceptible compartment for their kind of host."""
-    system = system.at(values)
-    kinds, sizes = kinds_of_host(system.network), _sizes_of_kinds(system, values)
-    places = [_most_susceptible(system, pick(values.rates, period), kind) for kind in kinds]
-    counts = sum(sizes[:, k, None] * place for k, place in enumerate(places))
-    return reproduction_number(system, values.rates, jnp.asarray(counts), period)
 
 
 def derived(system: System, params: Params, start: Counts | None = None) -> dict[str, Array]:

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxbda._backend.arrays import Flag, Index, matvec, pick, row_of
 from jaxbda.process.delays import Delay, Weights, convolved
@@ -30,10 +30,11 @@ class Kind(eqx.Module):
     incidence: tuple[bool, ...] = eqx.field(static=True)  # or the transitions
     first: int = eqx.field(static=True)  # the position of its first stream
     terms: dict[str, Terms]  # such as the detection, over reports and streams
-    strata: Int[Array, " streams"] | None  # None for a lone stream that counts them all
+    strata: Int[Array, " streams"] | None  # None for a lone stream that counts several together
     slots: Int[Array, " strata"] | None  # the inverse: each stratum's stream, or -1
     delay: Delay | None = None
     lateness: Lateness | None = None  # if its latest counts are incomplete
+    members: Bool[Array, " strata"] | None = None  # those that a lone stream counts, unless it counts all
 
     @property
     def width(self) -> int:
@@ -51,7 +52,7 @@ class Kind(eqx.Module):
     def slot_of(self, stratum: Index) -> tuple[Index, Flag]:
         """Which of its streams counts a stratum, and whether any does."""
         slot = jnp.zeros((), int) if self.slots is None else pick(self.slots, stratum)
-        return jnp.maximum(slot, 0), slot >= 0
+        return jnp.maximum(slot, 0), slot >= 0 if self.members is None else pick(self.members, stratum)
 
     def counted(self, counts: Float[Array, "... compartments"], new: Float[Array, "... transitions"]) -> Array:
         weights, values = (self.incidence, new) if any(self.incidence) else (self.prevalence, counts)
@@ -59,13 +60,13 @@ class Kind(eqx.Module):
 
     def by_stream(self, values: Float[Array, "... strata"]) -> Streams:
         if self.strata is None:
-            return values.sum(-1, keepdims=True)
+            return (values if self.members is None else jnp.where(self.members, values, 0.0)).sum(-1, keepdims=True)
         return values if self.is_personal else values.at[..., self.strata].get(mode="promise_in_bounds")
 
     def by_stratum(self, values: Streams, otherwise: float) -> Float[Array, "... strata"]:
         """The inverse of `by_stream`. A stream of all strata together stays one column, which broadcasts."""
         if self.slots is None:
-            return jnp.asarray(values)
+            return jnp.asarray(values) if self.members is None else jnp.where(self.members, values, otherwise)
         found = jnp.asarray(values).at[..., jnp.maximum(self.slots, 0)].get(mode="promise_in_bounds")
         return jnp.where(self.slots >= 0, found, otherwise)
 

@@ -39,6 +39,7 @@ from jaxbda.spec.emissions import (
     Prevalence,
     Reporting,
     delay_of,
+    strata_counted,
 )
 from jaxbda.spec.formula import Formula
 from jaxbda.spec.known import openings
@@ -260,7 +261,8 @@ def _counted(of: Prevalence | Incidence) -> Declaration:
     what = (
         {"prevalence": list(of.compartments)} if isinstance(of, Prevalence) else {"incidence": [of.source, of.target]}
     )
-    return {**what, "stratum": None if of.stratum is None else str(of.stratum)}
+    strata = [str(name) for name in strata_counted(of)]
+    return {**what, "stratum": strata if len(strata) > 1 else next(iter(strata), None)}
 
 
 def _is_listed(prior: Any) -> bool:

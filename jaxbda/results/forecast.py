@@ -18,7 +18,7 @@ from jaxbda.results.prediction import Prediction, as_times, at_reports, predict,
 from jaxbda.results.record import Kept
 from jaxbda.results.scenario import Scenario, checked_changes, scenario_of, with_scenario
 from jaxbda.spec.data import OF_A_GAP, Data, amended, gaps_in
-from jaxbda.spec.emissions import Bernoulli, Incidence, delay_of
+from jaxbda.spec.emissions import Bernoulli, Incidence, delay_of, strata_counted
 from jaxbda.spec.model import Model, free_names
 from jaxbda.spec.pairing import on_clock
 
@@ -53,7 +53,7 @@ def _earlier(model: Model, data: Data, kept: Kept, system: System) -> np.ndarray
     for column, emission in zip(system.columns, model.emissions.values(), strict=True):
         if isinstance(of := emission.of, Incidence):
             is_counted = [(t.source, t.target) == (of.source, of.target) for t in model.transitions]
-            strata = slice(None) if of.stratum is None else [model.strata.index(of.stratum)]
+            strata = [model.strata.index(name) for name in strata_counted(of)] or slice(None)
             earlier[:, :, -fired.shape[2] :, column] = fired[:, :, :, strata].sum(3) @ is_counted
     return earlier
 

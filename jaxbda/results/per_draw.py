@@ -19,7 +19,13 @@ from jaxbda.process.coordinates import Position, joint_names, unconstrain
 from jaxbda.process.infection import infections
 from jaxbda.process.paths.simulate import draw_params, draw_start
 from jaxbda.process.reports import Target
-from jaxbda.process.reproduction import basic_reproduction_number, derived, reproduction_number, without_noise
+from jaxbda.process.reproduction import (
+    derived,
+    reproduction_by_stratum,
+    reproduction_number,
+    wholly_susceptible,
+    without_noise,
+)
 from jaxbda.process.streams import sample_reports, without_delays
 from jaxbda.process.system import System
 from jaxbda.results.record import Arrays, Kept
@@ -81,7 +87,7 @@ def by_column(system: System, hidden: Any, rows: int) -> np.ndarray:
     return np.pad(hidden[..., np.argsort(system.columns)], ((0, 0), (0, 0), (0, rows - hidden.shape[2]), (0, 0)))
 
 
-def reproduction_curve(system: System, kept: Kept, by_period: bool) -> np.ndarray:
+def reproduction_curve(system: System, kept: Kept, by_period: bool, by_stratum: bool) -> np.ndarray:
     if system.has_people:
         raise ValueError(
             "A table of people has no one reproduction number, since a small group soon runs out of susceptibles. "
@@ -91,11 +97,21 @@ def reproduction_curve(system: System, kept: Kept, by_period: bool) -> np.ndarra
         raise ValueError("This model has no reproduction number: nobody infects another, or nobody stops doing so.")
     params = free_params(system, kept.samples)
     if by_period:
-        values = map_draws(_basic_reproduction, jax.random.key(0), system, params, kept.shape)
+        values = map_draws(_basic_reproduction, jax.random.key(0), (system, _Apart(by_stratum)), params, kept.shape)
         breaks = np.asarray(system.breaks)[np.isfinite(np.asarray(system.breaks))]
-        return values[..., np.flatnonzero(np.diff(breaks, prepend=-np.inf, append=np.inf) > system.slack)]
-    draws = params, kept.curves.counts
-    return map_draws(_reproduction, jax.random.key(0), (system, kept.curves.times), draws, kept.shape)
+        return values[:, :, np.flatnonzero(np.diff(breaks, prepend=-np.inf, append=np.inf) > system.slack)]
+    shared, draws = (system, _Apart(by_stratum), kept.curves.times), (params, kept.curves.counts)
+    return map_draws(_reproduction, jax.random.key(0), shared, draws, kept.shape)
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class _Apart:
+    by_stratum: bool
+
+    @property
+    def reproduction(self) -> Callable[..., Array]:
+        return reproduction_by_stratum if self.by_stratum else reproduction_number
 
 
 def scales_of_steps(system: System, name: str, samples: Arrays) -> np.ndarray:
@@ -162,13 +178,18 @@ def _derived(_: PRNGKeyArray, system: System, params: Params) -> dict[str, Array
     return derived(system, params)
 
 
-def _reproduction(_: PRNGKeyArray, shared: tuple[System, Array], draw: tuple[Params, Array]) -> Array:
-    (system, times), (params, counts) = shared, draw
+def _reproduction(_: PRNGKeyArray, shared: tuple[System, _Apart, Array], draw: tuple[Params, Array]) -> Array:
+    (system, apart, times), (params, counts) = shared, draw
     values = system.evaluate(params)
     knots = system.network.with_outside(counts), system.period_at(times + system.slack)
-    return lax.map(lambda knot: reproduction_number(system.at(values), values.rates, *knot), knots)
+    return lax.map(lambda knot: apart.reproduction(system.at(values), values.rates, *knot), knots)
 
 
-def _basic_reproduction(_: PRNGKeyArray, system: System, params: Params) -> Array:
-    values = system.evaluate(without_noise(system, params))
-    return lax.map(lambda period: basic_reproduction_number(system, values, period), np.arange(len(values.rates)))
+def _basic_reproduction(_: PRNGKeyArray, shared: tuple[System, _Apart], params: Params) -> Array:
+    values = shared[0].evaluate(without_noise(shared[0], params))
+    system, reproduction = shared[0].at(values), shared[1].reproduction
+
+    def in_period(period: Array) -> Array:
+        return reproduction(system, values.rates, wholly_susceptible(system, values, period), period)
+
+    return lax.map(in_period, np.arange(len(values.rates)))

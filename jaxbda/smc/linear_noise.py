@@ -226,6 +226,10 @@ class LinearNoise(NamedTuple):
 
             counted = np.ones((1, self.members)) if is_total else np.eye(self.members)
             rows: Any = self.memory.laid_out(counted, row)
+            if kind.members is not None:
+                rows = matmul(self.in_blocks(1.0 * kind.members), self.memory.laid_out(np.eye(self.members), row))[
+                    :, None
+                ]
             parts = type(linear)(*map(laid_out, linear))
             if self.system.reads_latents(kind):
                 levers = zip(self._levers(report, x, linear.centre), dynamics.of_latents, strict=True)

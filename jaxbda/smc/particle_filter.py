@@ -147,13 +147,15 @@ class ParticleFilter(NamedTuple):
     def run(
         self, rng: Rng, model: StateSpaceModel, reference: Reference | None = None, founders: Counts | None = None
     ) -> tuple[Rng, Estimated]:
-        """Over all the reports, or until every particle has died."""
-        last = lax.while_loop(
+        return self.estimate(self.finish(model, self.start(rng, model, founders), reference), reference)
+
+    def finish(self, model: StateSpaceModel, first: Particles, reference: Reference | None = None) -> Particles:
+        """Over all the reports that are left, or until every particle has died."""
+        return lax.while_loop(
             lambda now: (now.interval < self.target.reports.size) & (now.log_likelihood > -jnp.inf),
             lambda now: self.at(model.values).step(model, now, reference),
-            self.start(rng, model, founders),
+            first,
         )
-        return self.estimate(last, reference)
 
     def start(self, rng: Rng, model: StateSpaceModel, founders: Counts | None = None) -> Particles:
         """`founders` gives each slot a start of its own. Such a particle cannot be replayed."""

@@ -1,6 +1,6 @@
 """What a stream counts, and how its reports come from that count."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -17,17 +17,17 @@ Reports = Literal["counts", "positive", "real"]  # the numbers that an emission 
 
 @dataclass(frozen=True, init=False)
 class Prevalence:
-    """The number in a compartment, or in a list of them, at a report: in one stratum, or in all."""
+    """The number in a compartment, or in a list of them, at a report: in one stratum, a list of them, or all."""
 
     compartments: tuple[str, ...]
-    stratum: str | None
+    stratum: str | tuple[str, ...] | None
 
-    def __init__(self, compartments: str | Sequence[str], stratum: str | None = None) -> None:
+    def __init__(self, compartments: str | Sequence[str], stratum: str | Sequence[str] | None = None) -> None:
         names = tuple(compartments) if isinstance(compartments, list | tuple) else (compartments,)
         if not names:
             raise ValueError("Prevalence counts no compartment. Name one, as in Prevalence('I').")
         object.__setattr__(self, "compartments", names)
-        object.__setattr__(self, "stratum", stratum)
+        object.__setattr__(self, "stratum", _one_or_several(stratum))
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,7 @@ class Incidence:
     """The number of transitions from `source` to `target` since the previous listed time. None is outside.
 
     Args:
+        stratum: The one in which they are counted, or a list of several. By default, all.
         delay: Makes the count behind a report the sum over k of `delay[k]` times that number k reports earlier. Give
             those weights; or a NumPyro distribution of the delay, in the units of the times; or a function of the
             parameters that returns either. The times must be evenly spaced.
@@ -42,15 +43,30 @@ class Incidence:
 
     source: str | None
     target: str | None
-    stratum: str | None = None
+    stratum: Any = None
     delay: Any = None
 
     def __post_init__(self) -> None:
         check_ends("Incidence", self.source, self.target)
+        object.__setattr__(self, "stratum", _one_or_several(self.stratum))
         if isinstance(self.delay, dist.Distribution):
             check_delay_distribution(self.delay)
         elif self.delay is not None and not callable(self.delay):
             object.__setattr__(self, "delay", _weights(self.delay))
+
+
+def _one_or_several(stratum: Any) -> Any:
+    if isinstance(stratum, str) or not isinstance(stratum, Iterable):
+        return stratum
+    names = tuple(sorted(stratum, key=str) if isinstance(stratum, set) else stratum)
+    if not names or len(set(names)) < len(names):
+        raise ValueError(f"stratum is {list(names)}. Give one name, or a list that has each of several once.")
+    return names if len(names) > 1 else names[0]
+
+
+def strata_counted(of: Prevalence | Incidence) -> tuple[str, ...]:
+    """Empty for a stream that names none, and so counts all."""
+    return of.stratum if isinstance(of.stratum, tuple) else () if of.stratum is None else (of.stratum,)
 
 
 def delay_of(emission: "Reporting") -> Any:

@@ -1,5 +1,6 @@
 """The many ways to write a prior, brought to one form."""
 
+import bisect
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -16,7 +17,7 @@ from jaxbda.spec.distributions.sets import library
 from jaxbda.spec.distributions.vetting import vetted
 from jaxbda.spec.labels import PANDAS, Axis, Named, Periods, in_order, is_unlabelled
 from jaxbda.spec.ongoing import Cycle, GammaNoise, RandomWalk, as_piecewise, cycling, is_latent
-from jaxbda.spec.piecewise import Piecewise, describe_period, with_values
+from jaxbda.spec.piecewise import Piecewise, describe_period, is_dated, with_values
 from jaxbda.spec.scope import P_INIT, is_free, shape_of, start_axes
 
 _CONJUGATE = (dist.Gamma, dist.Exponential, dist.Beta, dist.Dirichlet)
@@ -174,8 +175,26 @@ def _stack_strata(name: str, priors: Mapping[str, Any], strata: Named, compartme
             "priors, and the rate as {stratum: a function that reads it}."
         )
     if len({isinstance(part, Piecewise) and (part.breaks, part._axis) for part in parts}) > 1:
-        raise ValueError(f"The priors of {name!r} change at different times. Give each stratum the same breaks.")
+        parts = _on_all_breaks(name, parts)
     return with_values(parts[0], _stack(name, [part.values for part in parts], "strata"), parts[0]._axis + 1)
+
+
+def _on_all_breaks(name: str, parts: list[Any]) -> list[Piecewise]:
+    """Known values, each of which changes at its own times, or never."""
+    parts = [part if isinstance(part, Piecewise) or is_free(part) else Piecewise([], [part]) for part in parts]
+    if any(not isinstance(part, Piecewise) or is_free(part.values) or callable(part.values) for part in parts):
+        raise ValueError(
+            f"The priors of {name!r} change at different times. Give each stratum the same breaks. Or give each a "
+            "known flag with its own, as in bda.Piecewise([14], [0, 1]), and read that in a function."
+        )
+    if len({is_dated(part) for part in parts if part.breaks}) > 1:
+        raise ValueError(f"The breaks of {name!r} are dates in some strata and numbers in others. Give all alike.")
+    breaks = sorted({moment for part in parts for moment in part.breaks})
+    periods = [[0, *(bisect.bisect_right(part.breaks, moment) for moment in breaks)] for part in parts]
+    merged = Piecewise(breaks, range(len(breaks) + 1))
+    return [
+        with_values(merged, as_floats(part.values)[np.array(own)]) for part, own in zip(parts, periods, strict=True)
+    ]
 
 
 def _stack(name: str, parts: list[Any], over: str) -> Any:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from jaxbda.spec.emissions import Bernoulli, Prevalence, Reporting, delay_of
+from jaxbda.spec.emissions import Bernoulli, Prevalence, Reporting, delay_of, strata_counted
 from jaxbda.spec.naming import arrow_name, position
 from jaxbda.spec.people import People
 from jaxbda.spec.transitions import Transition, known_mixing
@@ -40,8 +40,8 @@ def check_references(
     arrows = [(transition.source, transition.target) for transition in transitions]
     for stream, emission in emissions.items():
         of, where = emission.of, f"the stream {stream!r}"
-        if of.stratum is not None:
-            position(of.stratum, strata, "stratum", where)
+        for stratum in strata_counted(of):
+            position(stratum, strata, "stratum", where)
         for name in of.compartments if isinstance(of, Prevalence) else (of.source, of.target):
             if name is not None or isinstance(of, Prevalence):
                 position(name, compartments, "compartment", where)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import numpyro.distributions as dist
 
-from jaxbda.spec.emissions import Bernoulli, Binomial, Emission, Poisson, Reporting, delay_of
+from jaxbda.spec.emissions import Bernoulli, Binomial, Emission, Poisson, Reporting, delay_of, strata_counted
 from jaxbda.spec.naming import listed, suggestion
 from jaxbda.spec.piecewise import Term
 from jaxbda.spec.scope import Scope
@@ -63,7 +63,7 @@ def _own_uses(name: str, emission: Reporting) -> list[Use]:
         return [Use(emission.distribution, "distribution", f"the emission of {name!r}", is_whole=is_whole)]  # type: ignore[arg-type]
     is_chance = isinstance(emission, Binomial | Bernoulli)
     conjugate = dist.Beta if is_chance else dist.Gamma if isinstance(emission, Poisson) else None
-    by_stratum = emission.of.stratum is not None or isinstance(emission, Bernoulli)
+    by_stratum = len(strata_counted(emission.of)) == 1 or isinstance(emission, Bernoulli)
     return [
         Use(term, role, f"the {field} of {name!r}", conjugate, by_stratum)
         for field, given in emission._terms().items()

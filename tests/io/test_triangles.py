@@ -124,3 +124,11 @@ def test_measurements_are_read_beside_counts():
     np.testing.assert_array_equal(data.counts["level"], [1.5e-9, np.nan, -0.25])
     with pytest.raises(ValueError, match="For a concentration, give measured='level'"):
         bda.read_data(io.StringIO(text), counts=["cases", "level"])
+
+
+def test_a_note_of_several_lines_does_not_hide_the_separator(tmp_path):
+    rows = [f"2024-03-{day:02},2024-03-{day + 1:02},seen" for day in range(2, 12)]
+    text = "\n".join(["onset,received,note", '2024-03-01,2024-03-02,"seen\nat home"', *rows])
+    (tmp_path / "cases.csv").write_text(text, encoding="utf-8")
+    data = bda.read_data(tmp_path / "cases.csv", time="onset", reported="received")
+    assert data.counts["cases"].sum() == 11

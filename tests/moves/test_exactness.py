@@ -3,13 +3,12 @@
 import harness
 import jax
 import jax.numpy as jnp
-import numpy as np
 import pytest
+from apart import APART
+from exactness import geweke_scores, path_scores, posterior_scores, too_far
 from examples import EXAMPLES, random_example
 from harness import Bench
 from households import COUNTED, HOUSEHOLDS
-from monte_carlo import LIMIT, z_score
-from oracle import TAIL
 from weighted import WEIGHTED
 
 from jaxbda._backend import rng as random
@@ -27,6 +26,7 @@ from jaxbda.smc import linear_noise
 from jaxbda.smc.width import Width
 
 QUICK = [("sir", "block"), ("sir", "joint"), ("villages", "stratum"), ("households", "routes")]  # routes follow sweeps
+QUICK += [("homes", "factored")]
 # No subject alone can move between strata in an exact total: the kernels add blocks for that, and are tested whole.
 REDUCIBLE = [("exact_total_of_strata", "subject"), ("open_strata", "subject"), ("open_strata", "stratum")]
 # Between them these have every feature, alone or combined. The numbers are seeds of random models.
@@ -35,8 +35,10 @@ NAMES += ["exact_total_of_strata", "everything", "periods", "open", "open_strata
 ALL = [(name, move) for name in NAMES for move in ("subject", "block", "joint")]
 ALL += [(name, "joint") for name in ("counted", "counted_strata", "noisy_incidence")]
 ALL += [(name, "subject by rejection") for name in ("sir", "sirs", "branches")]
+ALL += [("districts", move) for move in ("subject", "block", "joint", "stratum")]
 ALL += [("minor", "block"), ("latent", "block")]
 ALL += [(name, "stratum") for name in ("villages", "counted_strata", "everything", "latent", "open_strata", "strata")]
+ALL += [(name, "factored") for name in APART]
 ALL += [(name, move) for name in HOUSEHOLDS for move in ("people", "routes", "subject", "block")]
 ALL += [(name, "people") for name in COUNTED]
 ALL += [("gravity", move) for move in ("subject", "block", "joint", "stratum and weights")]
@@ -45,6 +47,7 @@ ALL += [("shedders", move) for move in ("subject", "people and weights")]
 IN_PATCHES = [("villages", move) for move in ("subject", "block", "joint")]
 IN_PATCHES += [
     ("everything", "joint"),
+    ("districts", "joint"),
     ("households", "people"),
     ("gravity", "joint"),
     ("shedders", "people and weights"),
@@ -54,41 +57,7 @@ IF_VECTORISED += [("sirs", "block"), ("counted", "joint")]
 
 
 def example_of(name):
-    return (EXAMPLES | HOUSEHOLDS | COUNTED | WEIGHTED)[name] if isinstance(name, str) else random_example(name)
-
-
-def geweke_scores(bench):
-    before, after = bench.geweke()
-    assert (before["times"] != after["times"]).any(1).mean() > 0.3, "the move hardly changes a path"
-    return {name: z_score((after[name] - before[name])[None], 0.0) for name in before}
-
-
-def chain_scores(draws, exact, error=0.0):
-    """The chains are independent, so the spread of their means is the Monte Carlo error. For a count that hardly ever
-    varies, that is at least what as many independent draws would have."""
-    means, is_count = np.mean(draws, axis=1), np.all(draws % 1 == 0) and draws.ndim > 2
-    rare = np.abs(exact - np.round(exact)) / (draws.shape[0] * draws.shape[1]) if is_count else 0.0
-    return (means.mean(0) - exact) / np.sqrt(np.maximum(means.var(0) / len(means), rare) + error**2 + 1e-18)
-
-
-def path_scores(bench, **settings):
-    """One person's compartment can be as rare as one in a thousand, and its visits come in clumps. A short run sees too
-    few of those to estimate its own error."""
-    draws = bench.run(free=False, steps=200 if bench.target.system.has_people else 20, **settings)
-    return {"counts": chain_scores(draws["counts"], bench.example.smoothed(bench.truth()))}
-
-
-def posterior_scores(bench, **lengths):
-    draws, scores = bench.run(free=True, **lengths), {}
-    for name, exact in bench.example.posterior().items():
-        scores[name] = chain_scores(draws[name], exact.mean, exact.mean_error)
-        scores[f"{name}, low tail"] = chain_scores(draws[name] < exact.low, TAIL, exact.low_error)
-        scores[f"{name}, high tail"] = chain_scores(draws[name] > exact.high, TAIL, exact.high_error)
-    return scores
-
-
-def too_far(scores):
-    return {name: np.round(z, 1) for name, z in scores.items() if not (np.abs(z) < LIMIT).all()}
+    return (EXAMPLES | HOUSEHOLDS | COUNTED | WEIGHTED | APART)[name] if isinstance(name, str) else random_example(name)
 
 
 def assert_exact(name, move):

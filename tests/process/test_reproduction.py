@@ -185,3 +185,18 @@ def test_a_stratum_that_mixes_with_no_one_is_never_infected():
     model = bda.Model(["S", "I", "R"], transitions, streams, {"open": 10, "sealed": 5}, {"beta": 0.2}, initial)
     np.testing.assert_allclose(compile_model(model).contact(np.ones((2, 3))), [[2, 1], [0, 1]])
     np.testing.assert_allclose(derived(model, {})["R0"], 0.2 * 10 / 0.5)
+
+
+def test_strata_that_never_meet_each_have_their_own_r0():
+    model = build([T("S", "E", "beta", "I", [[1, 0], [0, 3]]), T("E", "I", 0.25), RECOVER], STRATA)
+    np.testing.assert_allclose(derived(model, PARAMS)["R0"], [0.02 * 60, 0.02 * 3 * 40])
+
+
+def test_a_case_in_each_stratum_causes_its_column_of_the_next_generation_matrix():
+    mixing, stays = np.array([[1, 0.2], [0.5, 3]]), np.array([2.0, 4.0])
+    system = compile_model(
+        build([T("S", "I", "beta", "I", mixing), T("I", "R", {"young": 0.5, "old": 0.25})], STRATA, {"beta": 0.01})
+    )
+    counts = np.array([[50.0, 5, 5], [30, 0, 10]])
+    found = reproduction.reproduction_by_stratum(system, system.evaluate({"beta": 0.01}).rates, counts, 0)
+    np.testing.assert_allclose(found, 0.01 * counts[:, 0] @ mixing * stays)

@@ -122,6 +122,10 @@ MISTAKES = {
     r"times\[1\] is nan.*drop": lambda: bda.Data([0, np.nan], [1, 1]),
     "'cases' at time 1 is -3.*NaN": lambda: bda.kernel(sir(), bda.Data([0, 1], [1, -3])),
     "'cases' at 2020-03-02 is 3.4.*whole": lambda: bda.kernel(sir(), bda.Data(DATES, [1, 3.4])),
+    "each of several once": lambda: bda.Incidence("S", "I", ["old", "old"]),
+    "stratum 'odl'.*'old'": lambda: general(
+        emission=bda.Binomial(bda.Prevalence("I", ["young", "odl"]), 0.5), population=STRATA
+    ),
     r"shape \(1,\) but there are 2 times.*NaN": lambda: bda.Data([0, 1], [1]),
     r"shape \(0,\).*one or more": lambda: bda.Data([], []),
     "times must be numbers.*'22 Jan'.*read_data": lambda: bda.Data(["22 Jan"], [1]),

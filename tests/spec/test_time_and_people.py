@@ -98,3 +98,29 @@ def test_labelled_results_are_put_in_the_order_of_the_table():
     shuffled = {name: pd.DataFrame(y, columns=TABLE.index).iloc[:, ::-1] for name, y in data.counts.items()}
     targets = (line_up(example.model(), x) for x in (data, bda.Data(data.times, shuffled, start=0)))
     np.testing.assert_array_equal(*(target.reports.counts for target in targets))
+
+
+@pytest.mark.parametrize("early, late", [(1.5, 3.0), ("2024-01-02", "2024-01-04")])
+def test_known_values_may_change_at_other_times_in_each_stratum(early, late):
+    def model(flags):
+        stream = bda.Poisson(bda.Prevalence("I"), 1.0)
+        start = {name: {"S": 500} for name in "abc"}
+        return bda.Model(
+            ["S", "I"],
+            [bda.Transition("S", "I", "open")],
+            {"ill": stream},
+            dict.fromkeys("abc", 500),
+            {"open": flags},
+            start,
+        )
+
+    merged = model({"a": bda.Piecewise([early], [0.0, 1.0]), "b": bda.Piecewise([late], [2.0, 3.0]), "c": 4.0})
+    assert merged.priors["open"].breaks == bda.Piecewise([early, late], range(3)).breaks
+    np.testing.assert_array_equal(merged.priors["open"].values, [[0, 1, 1], [2, 2, 3], [4, 4, 4]])
+    with pytest.raises(ValueError, match=r"change at different times.*known flag"):
+        model(
+            {
+                name: bda.Piecewise([at], [dist.Gamma(1, 1)] * 2)
+                for name, at in zip("abc", (early, late, late), strict=True)
+            }
+        )

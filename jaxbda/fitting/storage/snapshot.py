@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxbda.chains.dormancy import with_dormant
+from jaxbda.chains.factoring import factored, is_factored
 from jaxbda.chains.problem import options_in, problem_of
 from jaxbda.chains.run import Chain, Origin, Run, for_new_window, sized
 from jaxbda.fitting.storage.leaves import OTHER_SAMPLER, by_path, filled, like
@@ -26,6 +27,7 @@ def snapshot_of(run: Run) -> Snapshot:
         "capacity": run.problem.settings.capacity,
         "latents": run.problem.target.system.latents,
         "leaps": run.problem.settings.leaps,
+        "factored": is_factored(run.problem),
         "dormant": run.problem.settings.dormant,
         "progress": {"num_warmup": run.num_warmup, "thin": run.thin, "steps": run.steps, "dropped": run.dropped},
     }
@@ -48,7 +50,7 @@ def restore(snapshot: Snapshot, target: Target, request: dict[str, Any]) -> Run:
     target = target.with_spare_periods()
     options = options_in(request) | ({"leaps": True} if facts.get("leaps") else {})
     problem = problem_of(target, request["moves"], None, request["keep_paths"], **options)
-    problem = sized(problem, facts.get("settings", facts)["capacity"])
+    problem = sized(factored(problem) if facts.get("factored") else problem, facts.get("settings", facts)["capacity"])
     problem = with_dormant(problem, *facts.get("dormant", ()))
     chains, tuning, adaptation = readers[layout](
         problem, {k: x for k, x in arrays.items() if not k.startswith("['origin']")}

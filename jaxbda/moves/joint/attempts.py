@@ -124,7 +124,7 @@ def attempt_jointly(
         holding, accepted, acceptance = select(is_timed, (spent, lands, lands.astype(float)), (holding, *decided))
 
         jump, is_redraw = there.position - here.position, ~weighing & ~moving
-        noise = _weight_variance(candidate.estimated.ess, particle_filter.num_particles)
+        noise = weight_variance(candidate.estimated.ess, particle_filter.num_particles)
         is_measured = ~moving & jnp.isfinite(noise)  # the held path shows a heavy tail that new ones seldom reach
         seen = Measured(
             seen.redraws.add(acceptance, jump, is_redraw),
@@ -199,7 +199,7 @@ def _weigh_blindly(particle_filter: ParticleFilter, rng: Rng, point: Point, *_: 
     return rng, _Candidate(point, model, estimated, jnp.array(True))
 
 
-def _weight_variance(ess: Float[Array, " reports"], particles: Index) -> Float[Array, " reports"]:
+def weight_variance(ess: Float[Array, " reports"], particles: Index) -> Float[Array, " reports"]:
     """Not finite where an interval has one particle, or none was reached. One that holds all the weight understates
     it."""
     collapse = jnp.minimum(1 / ess - 1 / particles, 0.9)

@@ -36,6 +36,10 @@ class Proposal(NamedTuple):
     root: Float[Array, "dimensions dimensions"]  # of the covariance, lower triangular
     inverse_root: Float[Array, "dimensions dimensions"]
 
+    @property
+    def scales(self) -> Position:
+        return jnp.sqrt(jnp.sum(self.root**2, axis=1))
+
 
 def fit_proposal(mean: Position, covariance: Float[Array, "dimensions dimensions"], is_count: np.ndarray) -> Proposal:
     if not len(mean):
@@ -85,7 +89,7 @@ def along_an_axis(rng: Rng, proposal: Proposal, position: Position, axes: int) -
     return rng, add_at(position, axis, scale * (new - old)), jnp.log((1 + new**2) / (1 + old**2))
 
 
-def with_children(rng: Rng, system: System, proposal: Proposal, position: Position) -> tuple[Rng, Position, Real]:
+def with_children(rng: Rng, system: System, scales: Position, position: Position) -> tuple[Rng, Position, Real]:
     """A step in a parameter on which priors depend, in which those who have them keep their standardised values. Where
     the data say little of each of those, they would otherwise hold their spread still."""
     names = joint_names(system)
@@ -94,7 +98,7 @@ def with_children(rng: Rng, system: System, proposal: Proposal, position: Positi
     rng, z = random.normal(rng)
     rng, u = random.uniform(rng)
     axis = pick(axes, chosen)
-    step = z * jnp.sqrt(jnp.sum(pick(proposal.root, axis) ** 2)) * _LONGEST_WITH_CHILDREN * 0.1**u
+    step = z * pick(scales, axis) * _LONGEST_WITH_CHILDREN * 0.1**u
     standardised, before = uncentred(system, position, names)
     moved, after = centred(system, add_at(standardised, axis, step), names)
     return rng, moved, after - before

@@ -110,7 +110,7 @@ class Surrogate(NamedTuple):
                 rng, *aside = along_an_axis(rng, self.proposal, old.point.position, axes)
                 position, log_ratio = select(uses_surrogate & (u < _ALONG_AN_AXIS), aside, [position, log_ratio])
             if len(parent_axes(system, joint_names(system))):
-                rng, *carried = with_children(rng, system, self.proposal, old.point.position)
+                rng, *carried = with_children(rng, system, self.proposal.scales, old.point.position)
                 position, log_ratio = select(
                     jnp.logical_not(self.fixed) & (u > 1 - _WITH_CHILDREN), carried, [position, log_ratio]
                 )

@@ -35,7 +35,14 @@ def system_alone(system: System, stratum: Index) -> System:
     arrows = tuple(network.arrows[t] for t in originals(network))
     weights = network.contact_weights + ((0.0,) * network.compartments,) * len(twins)
     kinds = tuple(
-        replace(kind, incidence=tuple(kind.incidence[t] for t in originals(network)), first=k, strata=None, slots=None)
+        replace(
+            kind,
+            incidence=tuple(kind.incidence[t] for t in originals(network)),
+            first=k,
+            strata=None,
+            slots=None,
+            members=None,
+        )
         for k, kind in enumerate(system.kinds)
     )
     return replace(

@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxbda._backend import rng as random
-from jaxbda._backend.arrays import Flag, Index, Real, pick, smallest, zeros_like
+from jaxbda._backend.arrays import Flag, Index, Real, smallest, zeros_like
 from jaxbda._backend.device import map_first
 from jaxbda._backend.native import native
 from jaxbda._backend.rng import Rng
@@ -26,22 +26,24 @@ class Founders(NamedTuple):
     mean: Counts  # from which a guide may set out, since the present start of the freed plays no part in it
 
 
-def draw_founders(
-    rng: Rng, system: System, chances: Array, start: Counts, stratum: Index, particles: Index, capacity: int
-) -> tuple[Rng, Founders]:
-    """`chances` and `start` are those of all strata."""
+def draw_freed(rng: Rng, drawn: Inside) -> tuple[Rng, Inside]:
     rng, u = random.uniform(rng)
-    share = u**2  # mostly a few, in case the reports pin the start down
-    rng, freed = _thinned(rng, pick(system.drawn(start), stratum), share)
-    kept, own = pick(start, stratum) - system.network.with_outside(freed), pick(chances, stratum)
+    return _thinned(rng, drawn, u**2)  # mostly a few, in case the reports pin the start down
+
+
+def founders_of(
+    rng: Rng, system: System, start: Array, freed: Inside, chances: Inside, particles: Index, capacity: int
+) -> tuple[Rng, Founders]:
+    """Of one stratum."""
+    kept = start - system.network.with_outside(freed)
 
     def with_kept(drawn: Inside) -> Counts:
         return (kept + system.network.with_outside(drawn))[None]
 
     def founder(slot: Index) -> Counts:
-        return with_kept(_multinomial(random.fork(shared, slot), freed.sum(), own))
+        return with_kept(_multinomial(random.fork(shared, slot), freed.sum(), chances))
 
-    (rng, shared), mean = random.split(rng), with_kept(freed.sum() * own)
+    (rng, shared), mean = random.split(rng), with_kept(freed.sum() * chances)
     return rng, Founders(map_first(founder, particles, zeros_like(mean, capacity)), mean)
 
 

@@ -21,7 +21,7 @@ from jaxbda._backend.rng import Rng
 from jaxbda.moves.base import Info
 from jaxbda.moves.stratum.alone import ByContact, as_alone, as_among_all, target_alone, values_alone
 from jaxbda.moves.stratum.exchange import Scene, Weights, exchange, log_density_alone, rates_by_cell
-from jaxbda.moves.stratum.founders import draw_founders
+from jaxbda.moves.stratum.founders import draw_freed, founders_of
 from jaxbda.process.ctmc.skeleton import interval_bounds
 from jaxbda.process.paths.dynamics import Dynamics
 from jaxbda.process.paths.events import Path, merge, split_by
@@ -84,8 +84,10 @@ def redraw_stratum(
     potential = _potential(alone.system, scene, effect * (setting.usual.events.sum() > 0))
     founders, expected = None, start
     if values.start is not None:
-        rng, (founders, expected) = draw_founders(
-            rng, system, values.start, now.path.start, stratum, setting.particles, MOST_PARTICLES
+        rng, freed = draw_freed(rng, pick(system.drawn(now.path.start), stratum))
+        chances = pick(values.start, stratum)
+        rng, (founders, expected) = founders_of(
+            rng, system, start[0], freed, chances, setting.particles, MOST_PARTICLES
         )
     guide = build_guide(LinearNoise.of(*alone, cellwise, frozen), expected, 1.0, potential, USUAL_PASSES)
     model, old = StateSpaceModel(frozen, start, guide, potential), Path(start, as_alone(system, own, stratum))
@@ -113,7 +115,12 @@ def redraw_stratum(
     if (is_total := of_all_strata(system)).any():
         after, earlier = (hidden_counts(alone.system, x.counts, x.so_far, grid.ends) for x in (new_tally, old_tally))
         hidden += (
-            jnp.hstack([jnp.tile((after - earlier)[:, k, None], kind.width) for k, kind in enumerate(system.kinds)])
+            jnp.hstack(
+                [
+                    jnp.tile(((after - earlier) * streams.present)[:, k, None], kind.width)
+                    for k, kind in enumerate(system.kinds)
+                ]
+            )
             * is_total
         )
         y = jnp.where(is_total, target.reports.counts, jnp.nan)

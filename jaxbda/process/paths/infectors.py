@@ -56,7 +56,7 @@ def _sources(
     first, last = (np.searchsorted(keys[order], x) for x in (keys[cases] - stays.row[cases] - 1, keys[cases]))
     strongest = None if contacts.mixing is None else np.maximum(contacts.mixing.max(1), 1e-300)
 
-    def chance(case: np.ndarray, place: np.ndarray) -> np.ndarray:
+    def chance(case: np.ndarray | np.integer, place: np.ndarray) -> np.ndarray:
         own, other = cases[case], order[place]
         is_there = (ends[place] >= stays.entry[own]) & (stays.subject[other] != stays.subject[own])
         if contacts.mixing is None or strongest is None:

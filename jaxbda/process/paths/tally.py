@@ -78,26 +78,33 @@ class _Pass(NamedTuple):
 
 
 @native
-def tally(system: System, grid: Grid, path: Path) -> Tally:
-    """An event touches only its stratum: exposure is the closing count's, less what each event came too late for."""
-    if vectorised() and system.strata <= MOST_SIDE_BY_SIDE:
+def tally(system: System, grid: Grid, path: Path, rates: Reactions | None = None) -> Tally:
+    """An event touches only its stratum: exposure is the closing count's, less what each event came too late for.
+
+    Given the rates in each period, an event's contact stands for its subject's whole hazard, by any route.
+    """
+    if vectorised() and system.strata <= MOST_SIDE_BY_SIDE and rates is None:
         return _tally_in_parallel(system, grid, path)
     network, last_row = system.network, jnp.minimum(path.events.size, path.events.capacity)
 
-    def add_event(now: _Pass, opening: Real) -> _Pass:
+    def add_event(now: _Pass, opening: Real, period: Index) -> _Pass:
         _, time, stratum, transition, _ = event_at(system, path.events, now.row)
         elapsed = time - opening
         (census, moment), (contact, lag) = peek(
             lambda both: (both[0].contact(system, stratum), both[1].levels(system, stratum)), (now.census, now.moment)
         )
         jump, own = pick(network.jumps, transition), pick(contact, transition)
+        if rates is not None:
+            own = jnp.sum(pick(rates, period, stratum) * contact * pick(network.alike, transition))
         return _Pass(
             now.row + 1,
             census.add(system, stratum, jump),
             moment.add(system, stratum, jump * elapsed),
             add_at(now.so_far, stratum, one_hot(transition, network.transitions)),
             add_at(now.late, stratum, pick(network.at_risk_jumps, transition) * (contact * elapsed - lag)),
-            now.contact if network.spontaneous.all() else now.contact.times(jnp.where(own > 0, own, 1.0)),
+            now.contact
+            if network.spontaneous.all() and rates is None
+            else now.contact.times(jnp.where(own > 0, own, 1.0)),
             now.sourceless + (own <= 0),
         )
 
@@ -105,7 +112,7 @@ def tally(system: System, grid: Grid, path: Path) -> Tally:
         (now, so_far, exposures), (opening, closing) = carry, grid.bounds(cell)
         now = lax.while_loop(
             lambda now: (now.row < last_row) & (pick(path.events.rows.time, now.row) <= closing),
-            lambda now: add_event(now, opening),
+            lambda now: add_event(now, opening, pick(grid.period, cell)),
             now._replace(moment=jax.tree.map(jnp.zeros_like, now.moment), late=jnp.zeros_like(now.late)),
         )
         integral = jax.tree.map(lambda count, moment: count * (closing - opening) - moment, now.census, now.moment)

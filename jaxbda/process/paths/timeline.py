@@ -50,7 +50,9 @@ def timeline_of(
     grid, cuts = _cut(target, without_labels(others).events)
     own = one_hot(stratum, system.strata)
     weights = system.levels(own[:, None] * jnp.ones(network.transitions)) * ~network.spontaneous
-    counted = jnp.stack([jnp.ones_like(own) if kind.strata is None else own for kind in system.kinds], axis=-1)
+    counted = jnp.stack(
+        [kind.by_stratum(jnp.ones_like(own), 0.0) if kind.strata is None else own for kind in system.kinds], axis=-1
+    )
 
     def counted_by_kinds(counts: Array, events: Array) -> Array:
         return jnp.stack([kind.counted(counts, events) for kind in system.kinds], axis=-1)
