@@ -14,7 +14,7 @@ from jaxbda.adapt.costs import guide_cost, particles_cost, routes_cost, update_c
 from jaxbda.adapt.particles import shares_by_interval
 from jaxbda.moves.base import refined
 from jaxbda.moves.factored.move import FEWEST_PARTICLES, PROPOSALS, UPDATES, FactoredTuning, Measured
-from jaxbda.moves.factored.own_filter import MOST_CELLS, MOST_PARTICLES
+from jaxbda.moves.factored.own_filter import MOST_CELLS, most_particles
 from jaxbda.moves.factored.passes import ByInterval
 from jaxbda.moves.factored.pressure import Observed, Usual, no_contacts
 from jaxbda.moves.stratum.alone import system_alone
@@ -28,6 +28,7 @@ _FEWEST_CELLS, _FEWEST_CELLS_IF_MEETING = 16.0, 64.0
 _EXCESS = 1.3  # of a filter's noise over what its weights show
 _OWN_VARIANCE, _SHARED_VARIANCE = 0.7, 1.0  # of a log likelihood, at which to aim
 _OTHER_PASSES = 2  # over a stratum's events, each as dear as a particle
+_FILTER = 50_000.0  # nominal nanoseconds, to set one up
 _MOST_GROWTH = 4.0  # of the particles, in a window
 _RIVAL_MARGIN = 1.1
 _EARLY, _EARLY_RATE, _LATE_RATE = 2, 0.8, 0.35  # of learning, up to that window and after it
@@ -123,7 +124,7 @@ class FactoredTuner(Tuner):
         each = guide_cost(self._alone, tuning.cells) + (tuning.particles + _OTHER_PASSES) * self._particle_costs(
             tuning, tuning.cells
         )
-        passes = 1 + jnp.array(PROPOSALS)
+        each, passes = each + _FILTER, 1 + jnp.array(PROPOSALS)
         if self.move.meets:
             return passes * (each.sum(1) + tuning.paths * self._path_cost(tuning))
         return passes * each.sum(1) + UPDATES * (update_cost(self.target) + routes_cost(tuning.interval_events.sum()))
@@ -142,7 +143,7 @@ class FactoredTuner(Tuner):
         """For the least variance of the sum, a stratum's go as the root of its noise over its cost."""
         noise, cost = self._noise(tuning.interval_noise, tuning.shares), self._particle_costs(tuning, tuning.cells)
         shared = jnp.sqrt(noise / cost) * jnp.sqrt(noise * cost).sum() / _SHARED_VARIANCE
-        most = jnp.minimum(_MOST_GROWTH * tuning.particles, MOST_PARTICLES / 2)
+        most = jnp.minimum(_MOST_GROWTH * tuning.particles, most_particles(self.target.system) / 2)
         return jnp.clip(jnp.stack([noise / _OWN_VARIANCE, shared]), FEWEST_PARTICLES, most)
 
     def _with_better_grids(self, tuning: FactoredTuning, window: Window) -> FactoredTuning:

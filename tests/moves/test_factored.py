@@ -8,7 +8,7 @@ import pytest
 from apart import APART, Pooled
 from exactness import geweke_scores, path_scores, too_far
 from harness import Bench
-from monte_carlo import LIMIT, ess, z_score
+from monte_carlo import assert_matches_posterior
 
 import jaxbda as bda
 from jaxbda.chains.factoring import should_factor
@@ -18,7 +18,7 @@ from jaxbda.moves.factored import own_filter, passes
 KEY, NAMES, TIMES = jax.random.key(0), list("abcde"), np.arange(1.0, 9)
 
 
-def homes(coupling, total=False, initial=None):
+def homes(coupling, total=False):
     transitions = [
         bda.Transition("S", "I", "beta", "I", np.eye(5) + coupling * (1 - np.eye(5))),
         bda.Transition("I", "R", "mu"),
@@ -26,7 +26,7 @@ def homes(coupling, total=False, initial=None):
     streams = {name: bda.Binomial(bda.Incidence("I", "R", name), 0.7) for name in NAMES}
     streams |= {"all": bda.Poisson(bda.Prevalence("I"), 0.5)} if total else {}
     priors = {"beta": dist.Gamma(8.0, 200.0).expand([5]), "mu": dist.Gamma(8.0, 16.0)}
-    initial = {name: initial or {"S": 27, "I": 3} for name in NAMES}
+    initial = {name: {"S": 27, "I": 3} for name in NAMES}
     model = bda.Model(list("SIR"), transitions, streams, dict.fromkeys(NAMES, 30), priors, initial)
     return model, bda.simulate(KEY, model, {"beta": np.full(5, 0.04), "mu": 0.5}, TIMES, start=0).data
 
@@ -77,15 +77,13 @@ def test_a_parameter_that_another_stratum_reads_is_not_its_own():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("coupling", [0.0, 0.01])
-def test_a_fit_agrees_with_one_filter_for_all_and_goes_on_from_a_file(coupling, monkeypatch, tmp_path):
-    model, data = homes(coupling, initial={"I": dist.Poisson(3.0)})
-    bda.fit(KEY, model, data.until(7.0)).save(tmp_path / "fit.nc")
-    fit = bda.load(tmp_path / "fit.nc").extend(5).update(KEY, data)
-    assert "factored" in fit.moves and fit._run.origin.step == 400 and not fit.counterfactual(KEY).averted.any()
-    monkeypatch.setattr("jaxbda.chains.run.should_factor", lambda *_: False)
-    other = bda.fit(KEY, model, data)
-    for name in ("beta", "mu", "initial_I"):
-        theirs = other.samples[name]
-        error = theirs.std((0, 1)) / np.sqrt(ess(theirs))
-        assert (np.abs(z_score(fit.samples[name], theirs.mean((0, 1)), error)) < LIMIT).all()
+@pytest.mark.parametrize("name", ["homes", "road"])
+def test_a_fit_goes_on_from_a_file_to_the_exact_posterior_of_newer_data(name, monkeypatch, tmp_path):
+    monkeypatch.setattr("jaxbda.chains.run.should_factor", lambda *_: True)
+    monkeypatch.setattr("jaxbda.chains.resume._MOST_NEW", 0.5)
+    example = APART[name]
+    bda.fit(KEY, example.model(), example.data().until(example.study.times[-2])).save(tmp_path / "fit.nc")
+    monkeypatch.setattr("jaxbda.fitting.starting.start_run", lambda *_: pytest.fail("It started afresh."))
+    fit = bda.load(tmp_path / "fit.nc").extend(5).update(KEY, example.data())
+    assert "factored" in fit.moves and not fit.counterfactual(KEY).averted.any()
+    assert_matches_posterior(fit.samples, example)

@@ -28,7 +28,7 @@ from jaxbda._backend.device import either, only_if
 from jaxbda._backend.rng import Rng
 from jaxbda.moves.base import Context, Info, Move, Repeats, State
 from jaxbda.moves.factored.grouped import Grouped, grouped
-from jaxbda.moves.factored.own_filter import MOST_PARTICLES
+from jaxbda.moves.factored.own_filter import most_particles
 from jaxbda.moves.factored.ownership import Ownership, Point, Proposals
 from jaxbda.moves.factored.passes import ByInterval, Held, Round, Seen, take_pass
 from jaxbda.moves.factored.pressure import Observed, Usual, contacts_along, no_contacts
@@ -154,7 +154,7 @@ class Factored(Move):
             freed=freed,
             cells=jnp.maximum(tuning.cells * (1.0 if self.meets else context.refinement), target.reports.spans.size),
             events=_pace_of_cells(tuning.interval_events) if self.meets else tuning.interval_events,
-            particles=jnp.clip(jnp.round(sizes), FEWEST_PARTICLES, MOST_PARTICLES).astype(int),
+            particles=jnp.clip(jnp.round(sizes), FEWEST_PARTICLES, most_particles(target.system)).astype(int),
             paths=tuning.paths,
             is_dear=is_dear,
             is_searching=is_searching,

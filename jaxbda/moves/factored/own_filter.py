@@ -16,7 +16,7 @@ from jaxbda.process.paths.density import log_without_routes
 from jaxbda.process.paths.events import Path
 from jaxbda.process.paths.tally import Tally, tally_if
 from jaxbda.process.reports import Target
-from jaxbda.process.system import Counts, Values
+from jaxbda.process.system import Counts, System, Values
 from jaxbda.smc.guide import guided_grid
 from jaxbda.smc.linear_noise import LinearNoise
 from jaxbda.smc.particle_filter import Ancestry, ParticleFilter, Particles, Reference, StateSpaceModel
@@ -24,7 +24,6 @@ from jaxbda.smc.saddle_point import build_guide
 from jaxbda.smc.visits import OwnStreams
 
 MOST_CELLS = 128  # besides one for each report and break
-MOST_PARTICLES = 1024  # in one interval
 
 
 class Setting(NamedTuple):
@@ -69,6 +68,11 @@ class Filtered(NamedTuple):
         )
 
 
+def most_particles(system: System) -> int:
+    """In one interval. Room for them costs every filter a little, which matters where most have only a few."""
+    return 1024 if system.meets else 128 if system.strata <= 32 else 256
+
+
 def filter_alone(
     rng: Rng, target: Target, values: Values, setting: Setting, old: Path, is_conditional: Flag
 ) -> tuple[Rng, Filtered]:
@@ -81,13 +85,13 @@ def filter_alone(
     frozen, grid = values_alone(streams, rates, outside[:, twins]), grid._replace(period=jnp.arange(grid.capacity))
     old, particle_filter = (
         old._replace(events=as_alone(system, old.events, stratum)),
-        ParticleFilter(alone, grid, setting.particles, MOST_PARTICLES),
+        ParticleFilter(alone, grid, setting.particles, most_particles(system)),
     )
 
     founders, expected = None, old.start
     if setting.freed is not None and values.start is not None:
         own = pick(setting.start, stratum), setting.freed, pick(values.start, stratum)
-        rng, (founders, expected) = founders_of(rng, system, *own, setting.particles[0], MOST_PARTICLES)
+        rng, (founders, expected) = founders_of(rng, system, *own, setting.particles[0], most_particles(system))
     guide = build_guide(LinearNoise.of(*alone, grid, frozen), expected)
     model, (rng, labels) = StateSpaceModel(frozen, old.start, guide), random.split(rng)
     old_tally = tally_if(is_conditional, alone.system, grid, old)
@@ -121,5 +125,5 @@ def _with_start_weights(
         return values.log_start_excess(system.drawn(put(setting.start, stratum, pick(starts, slot)[0])))  # type: ignore[return-value]
 
     # The first weight is less its parent's twist.
-    excess = map_first(log_excess, setting.particles[0], jnp.zeros(MOST_PARTICLES))
+    excess = map_first(log_excess, setting.particles[0], jnp.zeros(len(starts)))
     return first._replace(parents=first.parents._replace(log_twist=-excess))
