@@ -1,6 +1,7 @@
 """By how many Monte Carlo errors a move on the bench misses the exact answers."""
 
 import numpy as np
+from examples import EXAMPLES
 from monte_carlo import LIMIT, z_score
 from oracle import TAIL
 
@@ -21,8 +22,9 @@ def chain_scores(draws, exact, error=0.0):
 
 def path_scores(bench, **settings):
     """One person's compartment can be as rare as one in a thousand, and its visits come in clumps. A short run sees too
-    few of those to estimate its own error."""
-    draws = bench.run(free=False, steps=200 if bench.target.system.has_people else 20, **settings)
+    few of those to estimate its own error. So it is in the districts, of which one seldom has a recovery early on."""
+    has_rare_counts = bench.target.system.has_people or bench.example is EXAMPLES["districts"]
+    draws = bench.run(free=False, steps=200 if has_rare_counts else 20, **settings)
     return {"counts": chain_scores(draws["counts"], bench.example.smoothed(bench.truth()))}
 
 
