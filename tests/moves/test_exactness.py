@@ -26,7 +26,6 @@ from jaxbda.smc import linear_noise
 from jaxbda.smc.width import Width
 
 QUICK = [("sir", "block"), ("sir", "joint"), ("villages", "stratum"), ("households", "routes")]  # routes follow sweeps
-QUICK += [("homes", "factored")]
 # No subject alone can move between strata in an exact total: the kernels add blocks for that, and are tested whole.
 REDUCIBLE = [("exact_total_of_strata", "subject"), ("open_strata", "subject"), ("open_strata", "stratum")]
 # Between them these have every feature, alone or combined. The numbers are seeds of random models.

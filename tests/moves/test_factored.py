@@ -28,7 +28,7 @@ def homes(coupling, total=False):
     priors = {"beta": dist.Gamma(8.0, 200.0).expand([5]), "mu": dist.Gamma(8.0, 16.0)}
     initial = {name: {"S": 27, "I": 3} for name in NAMES}
     model = bda.Model(list("SIR"), transitions, streams, dict.fromkeys(NAMES, 30), priors, initial)
-    return model, bda.simulate(KEY, model, {"beta": np.full(5, 0.04), "mu": 0.5}, TIMES, start=0).data
+    return model, bda.Data(TIMES, dict.fromkeys(streams, np.ones(len(TIMES))), start=0)
 
 
 def test_it_is_for_strata_that_meet_little_and_have_their_own_reports():

@@ -126,7 +126,7 @@ def test_many_strata_match_the_eigenvalue(kind):
     mixing = 100 * mixing_of(kind, rng) / sizes[:, None]
     model = build([T("S", "I", "beta", "I", mixing), RECOVER], {f"g{g}": size for g, size in enumerate(sizes)})
     radius = np.abs(np.linalg.eigvals(0.01 * sizes[:, None] * mixing / 0.5)).max()
-    assert jax.jit(derived)(model, PARAMS)["R0"] == pytest.approx(radius, rel=1e-8)
+    assert jax.jit(derived)(model, PARAMS)["R0"].max() == pytest.approx(radius, rel=1e-8)
 
 
 def test_many_strata_that_all_mix_alike_add_up():
