@@ -15,10 +15,11 @@ from jaxbda.adapt.particles import shares_by_interval
 from jaxbda.moves.base import refined
 from jaxbda.moves.factored.move import FEWEST_PARTICLES, PROPOSALS, UPDATES, FactoredTuning, Measured
 from jaxbda.moves.factored.own_filter import MOST_CELLS, most_particles
+from jaxbda.moves.factored.ownership import Ownership
 from jaxbda.moves.factored.passes import ByInterval
 from jaxbda.moves.factored.pressure import Observed, Usual, no_contacts
-from jaxbda.moves.stratum.alone import system_alone
-from jaxbda.process.reports import Reports, Target
+from jaxbda.moves.stratum.alone import typical_alone
+from jaxbda.process.reports import Reports
 from jaxbda.smc.width import USUAL_WIDTH
 
 ByStratum = Float[Array, "*batch strata"]
@@ -45,7 +46,7 @@ class FactoredTuner(Tuner):
 
     @property
     def fitted_dimensions(self) -> int:
-        owners = self.move.owners(self.target.system)
+        owners = Ownership.of(self.target.system)
         return owners.shared.size + owners.own.shape[1]
 
     def init(self, estimate: Estimate) -> FactoredTuning:
@@ -55,7 +56,7 @@ class FactoredTuner(Tuner):
         events, noise = estimate.events * cases / (cases.sum() + 1), jnp.ones_like(cases)
         fewest = _FEWEST_CELLS_IF_MEETING if meets else _FEWEST_CELLS
         cells = jnp.full(system.strata, jnp.clip(estimate.cells, fewest, MOST_CELLS))
-        none = jnp.zeros(self.move.owners(system).size)
+        none = jnp.zeros(Ownership.of(system).size)
         return FactoredTuning(
             repeats=jnp.ones(()),
             dear_share=jnp.array(1.0 if meets else _FIRST_DEAR_SHARE * self._has_shared, float),
@@ -67,7 +68,7 @@ class FactoredTuner(Tuner):
             interval_events=events,
             usual=Usual(no_contacts(system), none, none) if meets else None,
             observed=self.move.blank_info(self.target).measured.observed,
-            proposals=self.move.owners(system).fitted(estimate.mean, estimate.covariance),
+            proposals=Ownership.of(system).fitted(estimate.mean, estimate.covariance),
         )
 
     def adapt(self, tuning: FactoredTuning, window: Window) -> FactoredTuning:
@@ -80,12 +81,14 @@ class FactoredTuner(Tuner):
         noise = seen.passes.noise / (seen.passes.filters + smallest())
         noise = towards(tuning.interval_noise, noise, rate * (seen.passes.filters > 0))
         events = towards(tuning.interval_events, seen.passes.events / seen.rounds.sum(), rate)
-        shares = lax.map(lambda own: shares_by_interval(self._alone, *own), (noise, events, tuning.cells))
+        shares = lax.map(
+            lambda own: shares_by_interval(typical_alone(self.target), *own), (noise, events, tuning.cells)
+        )
         tuning = tuning._replace(
             interval_noise=noise,
             interval_events=events,
             shares=shares,
-            proposals=self.move.owners(self.target.system).fitted(window.estimate.mean, window.estimate.covariance),
+            proposals=Ownership.of(self.target.system).fitted(window.estimate.mean, window.estimate.covariance),
         )
         tuning = tuning._replace(particles=self._particles(tuning))
         if tuning.observed is None:
@@ -109,21 +112,16 @@ class FactoredTuner(Tuner):
         return self._gain(tuning.dear_share, window)
 
     @property
-    def _alone(self) -> Target:
-        system, reports = self.target
-        return Target(system_alone(system, jnp.zeros((), int)), reports._replace(counts=reports.counts[:, :1]))
-
-    @property
     def _has_shared(self) -> bool:
-        return bool(self.move.owners(self.target.system).shared.size)
+        return bool(Ownership.of(self.target.system).shared.size)
 
     def _particle_costs(self, tuning: FactoredTuning, cells: ByStratum) -> ByStratum:
-        return particles_cost(self._alone, cells, tuning.interval_events.sum(1), 1.0, USUAL_WIDTH)
+        return particles_cost(typical_alone(self.target), cells, tuning.interval_events.sum(1), 1.0, USUAL_WIDTH)
 
     def _round_costs(self, tuning: FactoredTuning) -> Float[Array, " 2"]:
-        each = guide_cost(self._alone, tuning.cells) + (tuning.particles + _OTHER_PASSES) * self._particle_costs(
-            tuning, tuning.cells
-        )
+        each = guide_cost(typical_alone(self.target), tuning.cells) + (
+            tuning.particles + _OTHER_PASSES
+        ) * self._particle_costs(tuning, tuning.cells)
         each, passes = each + _FILTER, 1 + jnp.array(PROPOSALS)
         if self.move.meets:
             return passes * (each.sum(1) + tuning.paths * self._path_cost(tuning))
@@ -156,7 +154,7 @@ class FactoredTuner(Tuner):
         )
         noise = self._noise(seen.noise / (seen.filters + smallest()), tuning.shares)
         particles = jnp.maximum(noise / _OWN_VARIANCE, FEWEST_PARTICLES) + _OTHER_PASSES
-        present, rival = guide_cost(self._alone, cells) + particles * self._particle_costs(tuning, cells)
+        present, rival = guide_cost(typical_alone(self.target), cells) + particles * self._particle_costs(tuning, cells)
         return tuning._replace(cells=jnp.where(_RIVAL_MARGIN * rival < present, cells[1], cells[0]))
 
     def _best_paths(self, tuning: FactoredTuning, unevenness: Array) -> Array:

@@ -20,10 +20,10 @@ from jaxbda.adapt.base import (
 from jaxbda.adapt.costs import exchange_cost, guide_cost, particles_cost, update_cost
 from jaxbda.moves.base import refined
 from jaxbda.moves.block.move import Block
-from jaxbda.moves.stratum.alone import system_alone
+from jaxbda.moves.stratum.alone import typical_alone
 from jaxbda.moves.stratum.move import StratumTuning, nothing_seen, round_size
 from jaxbda.moves.stratum.redraw import MOST_CELLS, MOST_PARTICLES
-from jaxbda.process.reports import Reports, Target
+from jaxbda.process.reports import Reports
 from jaxbda.smc.width import USUAL_WIDTH
 
 _FIRST_REPEATS, _FIRST_PARTICLES, _FEWEST_FIRST_CELLS = 2.0, 8, 32.0
@@ -64,8 +64,7 @@ class StratumTuner(Tuner):
         return tuning._replace(usual=usual)
 
     def cost(self, tuning: StratumTuning, events: Real) -> Array:
-        system, reports = self.target
-        alone = Target(system_alone(system, jnp.zeros((), int)), reports._replace(counts=reports.counts[:, :1]))
+        system, alone = self.target.system, typical_alone(self.target)
         particles = tuning.particles + _OTHER_PASSES
         filtering = particles_cost(alone, tuning.cells, events / system.strata, particles, USUAL_WIDTH)
         exchange = exchange_cost(self.target, tuning.cells, events)

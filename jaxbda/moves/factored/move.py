@@ -87,7 +87,7 @@ class Factored(Move):
 
     def blank_info(self, target: Target) -> Info:
         system, zeros = target.system, jnp.zeros
-        table, jumps = zeros((system.strata, len(target.reports.times))), zeros((2, self.owners(system).size))
+        table, jumps = zeros((system.strata, len(target.reports.times))), zeros((2, Ownership.of(system).size))
         passes = Seen(table, table, table, zeros(3), zeros(2))
         observed = Observed(no_contacts(system), zeros((jumps.shape[1] + 2,) * 2)) if self.meets else None
         measured = Measured(passes, zeros(2), jumps, observed)
@@ -97,9 +97,6 @@ class Factored(Move):
         own, shared = tuning.particles.mean(1).round()
         sizes = {"paths": tuning.paths} if self.meets else {"own_particles": own, "shared": tuning.dear_share}
         return {self.name: {"per_step": tuning.repeats, "particles": shared, **sizes}}
-
-    def owners(self, system: System) -> Ownership:
-        return Ownership.of(system, self.meets)
 
     def _rounds(
         self, rng: Rng, target: Target, state: State, tuning: FactoredTuning, context: Context

@@ -56,7 +56,7 @@ class Ownership(NamedTuple):
     axes: dict[str, int]  # of the strata, in each parameter that has own entries
 
     @classmethod
-    def of(cls, system: System, meets: bool) -> "Ownership":
+    def of(cls, system: System) -> "Ownership":
         """By their shapes. Whether a function then reads another stratum's entry shows only in its values."""
         customs = [system.names_read_by(kind) for kind in system.kinds if isinstance(kind.family, Custom)]
         tied = {
@@ -68,7 +68,7 @@ class Ownership(NamedTuple):
             places = size + np.arange(dimensions(system, [name]))
             size += len(places)
             is_by_stratum = prior.shape()[axis : axis + 1] == (system.strata,) and _is_entrywise(prior.support)
-            if is_by_stratum and not meets and name not in tied:
+            if is_by_stratum and not system.meets and name not in tied:
                 axes[name] = axis
                 own.append(np.moveaxis(places.reshape(prior.shape()), axis, 0).reshape(system.strata, -1))
         return cls(np.setdiff1d(np.arange(size), np.hstack(own)), np.hstack(own), axes)

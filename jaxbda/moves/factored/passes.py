@@ -90,7 +90,7 @@ def take_pass(shared: Round, turn: Index, held: Held, tables: Grouped) -> tuple[
     system, meets = shared.target.system, shared.usual is not None
     is_conditional, is_proposing = (turn == 0) & ~shared.is_searching, turn > 0
     moves_shared = is_proposing & shared.is_dear
-    rng, position, log_ratio = Ownership.of(system, meets).propose_shared(
+    rng, position, log_ratio = Ownership.of(system).propose_shared(
         held.rng, system, shared.proposals, held.point.position
     )
     point = select(moves_shared, held.point.moved(system, position), held.point)
@@ -165,7 +165,7 @@ def _visit(shared: Round, purpose: _Pass, now: _Passing) -> _Passing:
 def _with_own_proposal(shared: Round, purpose: _Pass, now: _Passing) -> tuple[Rng, Point, Values, Real]:
     """If the pass is for those; and the log of its ratio, but for the likelihood."""
     system = shared.target.system
-    owners, unchanged = Ownership.of(system, shared.usual is not None), (now.point, now.values)
+    owners, unchanged = Ownership.of(system), (now.point, now.values)
     if not owners.own.size:
         return now.rng, *unchanged, jnp.zeros(())
     rng, position, log_ratio = owners.propose_own(now.rng, shared.proposals, now.point.position, now.stratum)

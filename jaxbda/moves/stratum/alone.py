@@ -66,6 +66,12 @@ def target_alone(streams: OwnStreams) -> Target:
     return Target(system_alone(system, streams.stratum), reports._replace(counts=counts))
 
 
+def typical_alone(target: Target) -> Target:
+    """Of the size of any one stratum's, for the models of cost."""
+    system, reports = target
+    return Target(system_alone(system, jnp.zeros((), int)), reports._replace(counts=reports.counts[:, :1]))
+
+
 def values_alone(streams: OwnStreams, rates: Reactions, outside: ByContact) -> Values:
     """From the stratum's rates and its mean contact with the others, each in every cell."""
     system = streams.target.system
