@@ -25,7 +25,7 @@ from jaxbda.spec.model import Model
 from jaxbda.spec.ongoing import Cycle, GammaNoise, RandomWalk
 from jaxbda.spec.piecewise import Piecewise
 from jaxbda.spec.presets import seir, sir, sirs
-from jaxbda.spec.transitions import Transition
+from jaxbda.spec.transitions import Movement, Transition
 
 __version__ = "0.1.0"
 
@@ -39,6 +39,7 @@ __all__ = [
     "GammaNoise",
     "Incidence",
     "Model",
+    "Movement",
     "NegativeBinomial",
     "Piecewise",
     "Poisson",

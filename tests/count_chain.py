@@ -1,7 +1,7 @@
 """The oracle's engine: a study's states listed in full, and probabilities carried forwards and backwards over them."""
 
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse, special, stats
@@ -10,6 +10,28 @@ from scipy import sparse, special, stats
 class Steps(NamedTuple):
     breaks: list
     values: list
+
+
+class Trips(NamedTuple):
+    compartments: list
+    rate: Any
+    matrix: list
+
+
+class _Trip(NamedTuple):
+    source: str
+    rate: Any
+    destination: str
+    weight: float
+
+
+def _flows_from(study, stratum):
+    for flow in study.flows:
+        if not isinstance(flow, Trips):
+            yield flow
+            continue
+        links = zip(study.strata, flow.matrix[study.strata.index(stratum)], strict=True)
+        yield from (_Trip(c, flow.rate, to, weight) for to, weight in links if weight for c in flow.compartments)
 
 
 def _in_force(study, p, time):
@@ -51,7 +73,7 @@ class Chain:
 
     def __init__(self, study):
         self.study = study
-        self.reactions = list(itertools.product(study.strata, study.flows))
+        self.reactions = [(stratum, flow) for stratum in study.strata for flow in _flows_from(study, stratum)]
         self._sizes = list(study.population.values()) if isinstance(study.population, dict) else [study.population]
         self._cells = list(itertools.product(study.strata, study.compartments))
         self._tallied = [name for name, stream in study.streams.items() if stream.incidence]
@@ -111,6 +133,8 @@ class Chain:
         count, strata = dict(zip(self._cells, state, strict=False)), self.study.strata
         if isinstance(flow.rate, dict) and flow.rate[stratum] == 0:
             return 0.0  # keeps states that nothing leads to out of the chain
+        if isinstance(flow, _Trip):
+            return flow.weight * count[stratum, flow.source]
         count[stratum, None] = sum(count.values()) != self.study.ceiling
         if flow.contacts is None:
             return float(count[stratum, flow.source])
@@ -120,6 +144,10 @@ class Chain:
 
     def _jump(self, state, stratum, flow):
         after = list(state)
+        if isinstance(flow, _Trip):
+            after[self._cells.index((stratum, flow.source))] -= 1
+            after[self._cells.index((flow.destination, flow.source))] += 1
+            return tuple(after)
         for compartment, change in ((flow.source, -1), (flow.target, 1)):
             if compartment is not None:
                 after[self._cells.index((stratum, compartment))] += change

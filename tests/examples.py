@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import numpyro.distributions as dist
 import oracle
-from count_chain import Steps
+from count_chain import Steps, Trips
 from oracle import Flow, Stream, Study
 from random_studies import gamma_prior, random_study, with_background
 from scipy import stats
@@ -41,7 +41,7 @@ class Example:
         study = self.study
         return bda.Model(
             compartments=study.compartments,
-            transitions=[bda.Transition(**flow._replace(rate=_rate(flow.rate))._asdict()) for flow in study.flows],
+            transitions=[_transition(flow) for flow in study.flows],
             emissions={name: _emission(stream) for name, stream in study.streams.items()},
             population=study.population,
             priors={name: _prior(prior) for name, prior in study.priors.items()},
@@ -89,6 +89,11 @@ class Example:
         return (
             np.diff(hidden, axis=0).any((1, 2)).sum() >= 3 and seen and np.nanmax(list(reports.values())) >= self.peak
         )
+
+
+def _transition(flow):
+    kind = bda.Movement if isinstance(flow, Trips) else bda.Transition
+    return kind(**flow._replace(rate=_rate(flow.rate))._asdict())
 
 
 def _rate(rate):
@@ -407,6 +412,25 @@ EXAMPLES = {
         gaps={"new": [2], "ill": [1], "ever": [0, 2]},
         population={"young": 3, "old": 2},
         times=[0.6, 1.1, 2.0, 3.1],
+        start=0.0,
+    ),
+    "travel": _example(
+        {"beta": gamma_prior(1.0), "mu": 0.4, "travel": gamma_prior(0.5)},
+        {"beta": 1.2, "travel": 0.5},
+        flows=[
+            Trips(["S", "I"], "travel", [[0, 1, 0], [0.5, 0, 1.5], [0, 0.7, 0]]),
+            _INFECTION._replace(mixing=np.eye(3).tolist()),
+            _RECOVERY,
+        ],
+        streams={
+            "ill": Stream("Poisson", ["I"], stratum="b", detection=0.9),
+            "new": _NEW._replace(stratum=("b", "c"), detection=0.9),
+            "well": Stream("Binomial", ["S"], stratum="c", detection=0.8),
+        },
+        peak=2,
+        population={"a": 2, "b": 1, "c": 1},
+        initial={"a": {"S": 1, "I": 1}, "b": {"S": 1}, "c": {"S": 1}},
+        times=[0.6, 1.1, 2.0, 2.7],
         start=0.0,
     ),
 }

@@ -23,7 +23,7 @@ def should_factor(problem: Problem, from_others: float, num_warmup: int) -> bool
     """Strata that meet need a whole warm-up, to learn each other's usual pressure."""
     system, has_joint = problem.target.system, any(type(move) is Joint for move in problem.settings.moves)
     are_apart = all(kind.strata is not None for kind in system.kinds) and not (system.latents or system.has_delays)
-    if not (has_joint and are_apart and system.strata >= FEWEST_STRATA) or vectorised():
+    if not (has_joint and are_apart and system.strata >= FEWEST_STRATA) or vectorised() or system.network.has_movement:
         return False
     return not system.meets or (from_others < _MOST_FROM_OTHERS and len(window_ends(num_warmup)) == WINDOWS)
 

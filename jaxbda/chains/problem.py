@@ -47,6 +47,8 @@ def pose(
     options = checked_options(options, moves, target.system)
     if options.get("leaps") is True:
         _check_leaping(target.system, keep_paths)
+    if target.system.network.has_movement:
+        _check_movement(target.system, moves)
     _check_precision(target)
     if moves == "pmmh" and target.system.has_people and len(is_count(target.system)) > MOST_DIMENSIONS:
         raise ValueError("moves='pmmh' cannot propose the unknown starts of so many people. Use moves='auto'.")
@@ -106,6 +108,16 @@ def _check_leaping(system: System, keep_paths: bool) -> None:
         raise ValueError(
             f"This model has {size:,} parameters and starting counts, and a fit that leaps can have {MOST_DIMENSIONS}. "
             "Let strata share some of them, or give " + option("leaps", False) + "."
+        )
+
+
+def _check_movement(system: System, moves: str) -> None:
+    if moves == "paper":
+        raise ValueError("moves='paper' redraws a subject within its stratum, so it takes no Movement. Use 'auto'.")
+    if (size := len(is_count(system))) > MOST_DIMENSIONS:
+        raise ValueError(
+            f"This model has {size:,} parameters and starting counts, and one with a Movement can have "
+            f"{MOST_DIMENSIONS}. Let strata share some of them."
         )
 
 

@@ -26,6 +26,8 @@ def auto(target: Target, room: int, leaps: bool = False) -> list[Move | bool]:
     system = target.system
     if leaps:
         return [LeapingJoint(_most_particles(target), Width.of(target))]
+    if system.network.has_movement:  # the other moves follow a subject within its stratum
+        return [Joint(_most_particles(target), Width.of(target)), Parameters()]
     blocks = Block(min(room // 2, MOST_MEMBERS))
     if system.has_people:
         people = Paired(People(), Routes()) if system.network.has_routes else People()

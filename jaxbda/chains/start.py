@@ -272,6 +272,8 @@ def _mend(rng: Rng, problem: Problem, grid: Grid, values: Values, path: Path, at
     left = faults(values, target.reports, tallied.totals)
     is_lost = (pace == 0) & (left > jnp.maximum(finite(target.cases).sum() / 2, MOST_MEMBERS))
     first = _Mending(rng, tallied, left, jnp.where(is_lost, _PATIENCE, 0).astype(int), path.events.overflowed)
+    if target.system.network.has_movement:  # which no block can follow
+        return first
     return lax.while_loop(lambda now: (now.faults > 0) & (now.idle < _PATIENCE) & ~now.overflow, mend, first)
 
 

@@ -109,7 +109,7 @@ def gibbs(rng: Rng, target: Target, params: Params, totals: Totals) -> tuple[Rng
         if family is dist.Dirichlet:
             shapes[name] = _start_concentration(system, totals.drawn)
             continue
-        events, exposure = _evidence(target, totals, name, system.stage_factors(params))
+        events, exposure = _evidence(target, totals, name, system.rate_factors(params))
         if family is dist.Beta:
             shapes[name] = jnp.stack([prior.concentration1 + events, prior.concentration0 + exposure - events], axis=-1)
         else:
@@ -164,7 +164,7 @@ def _evidence(target: Target, totals: Totals, name: str, factors: Any) -> tuple[
     def parts() -> Iterable[Array]:
         for t, terms in enumerate(system.rates[origin] for origin in system.network.origins):
             if name in terms.symbols:
-                part = jnp.stack([totals.events[..., t], totals.exposure[..., t] * factors[t]]) * terms.where(name)
+                part = jnp.stack([totals.events[..., t], totals.exposure[..., t] * factors[..., t]]) * terms.where(name)
                 yield gathered(part, system.by_period)
         for kind in system.kinds:
             y, trials = reports.counts[:, kind.columns], totals.hidden[:, kind.columns]

@@ -9,7 +9,7 @@ from jaxbda.plots.panels import GUIDE_LINE, band, checked_fit, new_panels, point
 from jaxbda.process.infection import infectious_compartments
 from jaxbda.process.paths.outcomes import new_infections
 from jaxbda.results.counterfactual import Counterfactual
-from jaxbda.results.labels import ends_of
+from jaxbda.results.labels import ends_named
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -81,6 +81,6 @@ def _counted(emission: dict[str, Any]) -> str:
     what = (
         " + ".join(emission["prevalence"])
         if "prevalence" in emission
-        else "new {} → {}".format(*ends_of(*emission["incidence"]))
+        else "new {} → {}".format(*ends_named(*emission["incidence"]))
     )
     return what if emission["stratum"] is None else f"{what} ({', '.join(np.atleast_1d(emission['stratum']))})"

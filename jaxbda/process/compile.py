@@ -12,6 +12,7 @@ from jaxbda.process import pools
 from jaxbda.process.delays import Delay
 from jaxbda.process.families import family_of
 from jaxbda.process.infection import infections, never_ends
+from jaxbda.process.movement import with_movement
 from jaxbda.process.neighbours import Neighbours
 from jaxbda.process.network import Network
 from jaxbda.process.rounding import namespace, slack_of
@@ -44,7 +45,7 @@ from jaxbda.spec.ongoing import is_latent
 from jaxbda.spec.piecewise import Piecewise, cycle_of, entry_of, times_of
 from jaxbda.spec.prior_tree import PriorTree
 from jaxbda.spec.scope import Scope, is_free
-from jaxbda.spec.transitions import Transition, breaks_of, in_force, known_mixing, weighing_terms
+from jaxbda.spec.transitions import Movement, Transition, breaks_of, in_force, known_mixing, weighing_terms
 
 
 def compile_model(
@@ -58,13 +59,15 @@ def compile_model(
     """
     declared, sizes, scope = _network(model), sizes_of(model), scope_of(model)
     shapes = [transition.shape for transition in model.transitions]
-    network = in_stages(declared, shapes, functools.partial(stages_for, model))
+    network, travel = with_movement(
+        in_stages(declared, shapes, functools.partial(stages_for, model)), model.transitions
+    )
     timed = scope.timed if timed is None else timed
     breaks, patch = all_breaks(model, timed), pools.patch_of(len(sizes))
     spare = padded(len(breaks) + 1) - len(breaks) - 1
     terms = np.pad(rate_terms(model, breaks), ((0, 0), (0, spare), (0, 0)), "edge")
     idle = _known_zeros(model, terms) & declared.spontaneous
-    endless = never_ends(declared, idle)
+    endless = never_ends(declared, idle.all(1, keepdims=True) if declared.has_movement else idle)
     slack = slack_of(begin, times)
     opening, just_before = _periods_at(breaks, begin + slack, "right"), namespace(slack).asarray(times) - slack
     period = 0 if is_traced(begin) else np.searchsorted(breaks, begin + (0 if is_traced(slack) else slack), "right")
@@ -80,23 +83,26 @@ def compile_model(
         "opening": namespace(opening).asarray(opening),
         "slack": namespace(slack).asarray(slack),
         "columns": columns,
+        "travel": travel,
     }
     own_pools, has_people = [_pool(model, t, patch) for t in model.transitions], scope.people is not None
     found, mixing = zip(*((own_pools[t], known_mixing(model.transitions[t])) for t in network.origins), strict=True)
     neighbours = Neighbours.of(len(sizes), found, mixing) if has_people else None
     has_r0 = bool(infections(network).any() and not endless[period] and not has_people)
     periods = _periods(model, declared, terms[:, period], idle[period])
+    moving = network.owners[network.source[network.moves]]  # whose stay, unless strata share it, is no stratum's own
+    periods = [(c, shared) for c, shared in periods if shared or not (has_people or c in moving)]
     return System(
         network=network,
         conjugate=model._conjugate,
-        derived=Derived(has_r0, tuple((c, shared) for c, shared in periods if shared or not has_people), model.derived),
+        derived=Derived(has_r0, tuple(periods), model.derived),
         patch=patch,
         meets=len(sizes) == 1 or has_people or any(map(_links_strata, model.transitions)),
         readings=Frozen({term: reading for term, reading in model._readings.items() if not isinstance(term, float)}),
         links=Frozen(scope.links),
         latents=tuple(name for name in scope.timed if _is_carried(model, scope, name, begin, times, slack)),
         start_priors=StartPriors.of(drawn, network.inside, model._log_fit) if (drawn := start_priors(model)) else None,
-        shapes=Terms.of(np.array([shapes], object)) if network.parts else None,
+        shapes=Terms.of(np.array([shapes], object)) if network.stages else None,
         by_derived={name: _derived_schedule(scope, formula.names) for name, formula in model.derived.items()},
         priors=fresh(PriorTree(scope.priors | covariates)),
         constants=fresh(scope.constants),
@@ -162,7 +168,7 @@ def _network(model: Model) -> Network:
 
 def _links_strata(transition: Transition) -> bool:
     if (mixing := known_mixing(transition)) is None:
-        return bool(transition.contacts)
+        return bool(transition.contacts) or isinstance(transition, Movement)
     return bool(np.count_nonzero(mixing) > np.count_nonzero(np.diag(mixing)))
 
 
@@ -211,7 +217,7 @@ def _periods(model: Model, network: Network, terms: np.ndarray, idle: np.ndarray
     def are_shared(terms: np.ndarray) -> bool:
         return bool((terms == terms[:, :1]).all()) and not any(model._readings[x].by_stratum for x in terms[:, 0])
 
-    exits = [network.source == c for c in range(network.inside)]
+    exits = [(network.source == c) & ~network.moves for c in range(network.inside)]
     return [
         (c, are_shared(terms[out]))
         for c, out in enumerate(exits)

@@ -91,6 +91,7 @@ class _Evidence:
                 self.running &= ~((terms == np.array(term, object)) & zero)
         origins = self.network.origins
         self.running = np.moveaxis(self.running[origins], 0, -1)  # [periods, strata, transitions]
+        self.running &= system.travel is None or np.asarray(system.travel) > 0
         self.levels = [
             _levels(pool, known_mixing(model.transitions[t])) for pool, t in zip(system.pools, origins, strict=True)
         ]
@@ -166,14 +167,12 @@ def _check_population(evidence: _Evidence, s: int) -> None:
         return
     members = [evidence.model.strata.index(name) for name in strata_counted(of)] or slice(None)
     size, whole = int(evidence.sizes[members if stratum is None else stratum].sum()), _place(of)
+    verb = "have" if isinstance(of.stratum, tuple) else "has"
+    if evidence.network.has_movement:
+        size, whole, verb = int(evidence.sizes.sum()), "the population", "has"
     for k in np.flatnonzero(evidence.least[:, s] > size)[:1]:
-        raise evidence.refusal(
-            k,
-            s,
-            f"{whole} {'have' if isinstance(of.stratum, tuple) else 'has'} only {size} subjects. Correct the count or "
-            + option("population")
-            + ".",
-        )
+        cause = f"{whole} {verb} only {size} subjects. Correct the count or " + option("population") + "."
+        raise evidence.refusal(k, s, cause)
 
 
 def _check_start(evidence: _Evidence) -> None:
@@ -211,7 +210,8 @@ def _spread(evidence: _Evidence, occupied: np.ndarray, running: np.ndarray) -> t
     while True:
         levels = [of(own) for own, of in zip((occupied @ network.contacts.T).T, evidence.levels, strict=True)]
         firing = running & occupied[:, network.source] & (network.spontaneous | (np.column_stack(levels) > 0))
-        reached = occupied | (firing @ np.eye(network.compartments, dtype=bool)[network.target])
+        landed = np.take_along_axis(firing, network.destinations.argsort(0), 0) if network.has_movement else firing
+        reached = occupied | (landed @ np.eye(network.compartments, dtype=bool)[network.target])
         if (reached == occupied).all():
             return occupied, firing
         occupied = reached
@@ -241,7 +241,7 @@ def _check_total(evidence: _Evidence, s: int) -> None:
     if not counted.any() or leads[network.target[transitions], network.source[transitions]].any():
         return
     upstream = evidence.most_at_start @ leads[:, network.source[transitions]].any(1)
-    available = np.minimum(upstream, evidence.sizes)[counted.any(1)].sum()
+    available = np.minimum(upstream, evidence.sizes)[counted.any(1) | network.has_movement].sum()
     totals = np.cumsum(evidence.least[:, s])
     for k in np.flatnonzero(totals > available)[:1]:
         cause = (

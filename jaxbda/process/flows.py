@@ -1,5 +1,6 @@
 """A linear programme that every epidemic satisfies: subjects are conserved as they flow along the reactions."""
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -74,12 +75,13 @@ class Flows:
         is usual, and the whole programme's time grows with the square of its length."""
         if len(least) <= reports:
             return False
-        states, start = len(self._most_at_start), self._most_at_start
+        states, start, sizes = len(self._most_at_start), self._most_at_start, self._sizes
         for part in (slice(first, first + reports) for first in range(0, len(least), reports)):
-            flows = Flows(self._network, self._sizes, self._counted, start, self._can_fire[part])
+            flows = Flows(self._network, sizes, self._counted, start, self._can_fire[part])
             if (result := flows._solve(least[part], most[part])).status != _SOLVED:
                 return False
             start = np.maximum(result.x[len(least[part]) * states :][:states], 0.0)
+            sizes = start.reshape(len(sizes), -1).sum(1)
         return True
 
     def _solve(self, least: np.ndarray, most: np.ndarray, weights: np.ndarray | None = None) -> Any:
@@ -93,8 +95,9 @@ class Flows:
             return sparse.hstack([counts, sparse.kron(sparse.diags(scale * np.ones(reports)), events, "csr")], "csr")
 
         each = sparse.eye(len(sizes))
+        jumps = network.over_strata(each, network.jumps, network.landings, functools.partial(sparse.kron, format="csr"))
         hidden = rows(sparse.kron(after, self._counted.states, "csr"), self._counted.reactions)
-        balance = rows(sparse.kron(after - before, sparse.eye(states), "csr"), sparse.kron(each, -network.jumps[:-1].T))
+        balance = rows(sparse.kron(after - before, sparse.eye(states), "csr"), -jumps.T)
         strata = sparse.kron(each, np.ones((1, network.compartments)), "csr")
         strata.resize(len(sizes), hidden.shape[1])
         # Contact needs a seed when the interval opens: a contact, or one who can become so unaided. Without the laps

@@ -3,6 +3,9 @@
 A compartment that users declare is the first stage of its stay. Any later stages follow all of those. The outside of an
 open population is two more compartments, which come last and which users never see. Those who leave stay in one.
 Arrivals come from the other, whose count starts at 0 and goes below it, and plays no part in their hazard.
+
+A movement leads from a compartment to itself. Its *jump* takes the subject out of its stratum, and its *landing* puts
+it into another.
 """
 
 from collections.abc import Sequence
@@ -12,9 +15,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from jaxbda._backend.arrays import matvec, remembered
+from jaxbda._backend.arrays import Index, matvec, pick, remembered
 
 
 class Part(NamedTuple):
@@ -35,8 +38,11 @@ class Network:
     reported: tuple[bool, ...]  # the compartments that a stream counts, or counts a way into or out of
     unborn: int | None = None  # the source of arrivals, if there are any
     stages: tuple[int, ...] = ()  # the declared compartment of each later stage
-    parts: tuple[Part, ...] = ()  # for each transition, if any stay has a shape
-    unstaged: "Network | None" = None  # and then the network without them
+    parts: tuple[Part, ...] = ()  # for each transition, if any stay has a shape or anyone moves
+    unstaged: "Network | None" = None  # and then the network as it was declared
+    permutations: tuple[
+        tuple[int, ...], ...
+    ] = ()  # if anyone moves: where each transition leaves those of each stratum
 
     @property
     def compartments(self) -> int:
@@ -92,8 +98,23 @@ class Network:
 
     @property
     def internal(self) -> np.ndarray:
-        """[transitions]: those that are neither arrivals nor departures."""
-        return (self.source < self.living) & (self.target < self.living)
+        """[transitions]: those that are neither arrivals, departures nor movements."""
+        return (self.source < self.living) & (self.target < self.living) & ~self.moves
+
+    @property
+    def moves(self) -> np.ndarray:
+        """[transitions]: the movements."""
+        return self.source == self.target
+
+    @property
+    def has_movement(self) -> bool:
+        return bool(self.moves.any())
+
+    @property
+    @remembered
+    def destinations(self) -> np.ndarray:
+        """[strata, transitions]: where each reaction leaves its subject, if anyone moves."""
+        return np.array(self.permutations).T
 
     @property
     def alike(self) -> np.ndarray:
@@ -109,12 +130,17 @@ class Network:
     def jumps(self) -> np.ndarray:
         """[transitions + 1, compartments]: what an event does to its stratum's counts."""
         identity = np.eye(self.compartments)
-        return np.vstack([identity[self.target] - identity[self.source], np.zeros(self.compartments)])
+        return np.vstack([identity[self.target] - identity[self.source], np.zeros(self.compartments)]) - self.landings
+
+    @property
+    def landings(self) -> np.ndarray:
+        """[transitions + 1, compartments]: and to those of its destination."""
+        return np.pad(np.eye(self.compartments)[self.target] * self.moves[:, None], ((0, 1), (0, 0)))
 
     @property
     def at_risk_jumps(self) -> np.ndarray:
         """[transitions + 1, transitions]: what an event does to `at_risk`."""
-        return self.jumps[:, self.source] * ~self.arrivals
+        return self.on_those_at_risk(self.jumps)
 
     @property
     def contacts(self) -> np.ndarray:
@@ -129,9 +155,9 @@ class Network:
     @property
     @remembered
     def routes(self) -> np.ndarray:
-        """[transitions, compartments, compartments]: 1 where a transition leads from the row to the column."""
+        """[transitions, compartments, compartments]: 1 where a transition leads from the row to another column."""
         identity = np.eye(self.compartments)
-        return np.array([np.outer(identity[a], identity[b]) for a, b in self.arrows])
+        return np.array([np.outer(identity[a], identity[b]) * (a != b) for a, b in self.arrows])
 
     @property
     def on_cycle(self) -> np.ndarray:
@@ -142,7 +168,7 @@ class Network:
     @remembered
     def longest_history(self) -> int | None:
         """The most transitions that one subject can make; None where there is no limit."""
-        if self.on_cycle.any():
+        if self.on_cycle.any() or self.has_movement:
             return None
         return sum(bool(np.linalg.matrix_power(self.routes.sum(0), k).any()) for k in range(1, self.compartments))
 
@@ -159,6 +185,27 @@ class Network:
         for _ in range(self.compartments.bit_length()):
             closure = closure @ closure
         return closure
+
+    def on_those_at_risk(self, jumps: np.ndarray) -> np.ndarray:
+        return jumps[:, self.source] * ~self.arrivals
+
+    def changes(self, stratum: Index, transition: Index) -> list[tuple[Index, np.ndarray]]:
+        """Each stratum that an event touches, and the table whose row for the transition it adds to its counts."""
+        if not self.has_movement:
+            return [(stratum, self.jumps)]
+        return [(stratum, self.jumps), (pick(self.destinations, stratum, transition), self.landings)]
+
+    def landed(self, events: Float[ArrayLike, "... strata transitions"]) -> Float[Array, "... strata transitions"]:
+        """Each reaction's value, in the row of its destination."""
+        origins, transitions = np.argsort(self.destinations, axis=0), np.arange(self.transitions)
+        return jnp.asarray(events).at[..., origins, transitions].get(mode="promise_in_bounds")
+
+    def over_strata(self, each: Any, jumps: np.ndarray, landings: np.ndarray, kron: Any = np.kron) -> Any:
+        """[reactions, strata * columns]: what each reaction does to all strata, of which `each` is the identity."""
+        own = kron(each, jumps[:-1])
+        if not self.has_movement or each.shape[0] == 1:
+            return own
+        return own + kron(each, landings[:-1])[(self.destinations * self.transitions + range(self.transitions)).ravel()]
 
     def at_risk(self, counts: Float[Array, "... compartments"]) -> Float[Array, "... transitions"]:
         one = jnp.ones_like(counts[..., 0])
@@ -185,7 +232,8 @@ class Network:
     def counts_after(
         self, start: Float[Array, "... compartments"], events: Float[Array, "... transitions"]
     ) -> Float[Array, "... compartments"]:
-        return start + matvec(self.jumps[:-1].T, events)
+        counts = start + matvec(self.jumps[:-1].T, events)
+        return counts + matvec(self.landings[:-1].T, self.landed(events)) if self.has_movement else counts
 
     def rate_matrix(self, hazards: Float[Array, "... transitions"]) -> Float[Array, "... compartments compartments"]:
         """One subject's rates between compartments, with zeros on the diagonal."""

@@ -1,5 +1,7 @@
 """Reproduction numbers, from the next-generation matrix, and what else follows from the parameters."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -34,8 +36,8 @@ def reproduction_by_stratum(
     prevalence."""
     network, infecting = system.network, infections(system.network)
     counts, rates = jnp.asarray(counts, float), pick(rates, period)
-    lent, exposed = _lifetime_contact(system, rates, counts), infecting * rates * network.at_risk(counts)
-    caused = jnp.sum(lent[:, network.target] * system.fed(exposed)[:, None], axis=-1)
+    exposed = infecting * rates * network.at_risk(counts)
+    caused = _lifetime_gain(system, rates, counts)(system.fed(exposed))[:, network.target]
     ways = infecting * (exposed * system.levels(system.sizes[:, None] * infecting) + smallest())
     mean = jnp.sum(caused * (ways / ways.sum(1, keepdims=True)), axis=1)
     return jnp.where(pick(system.endless, period) & (mean > 0), jnp.inf, mean)
@@ -58,21 +60,21 @@ def _radii(system: System, rates: Reactions, counts: Counts, period: ArrayLike) 
     if not infecting.any():
         return jnp.zeros(())
     counts, rates = jnp.asarray(counts, float), pick(rates, period)
-    lent, exposed = _lifetime_contact(system, rates, counts), infecting * rates * network.at_risk(counts)
-    entries = np.unique(network.target[infecting])
+    exposed, entries = infecting * rates * network.at_risk(counts), np.unique(network.target[infecting])
+    if system.meets and (system.has_mixing or network.has_movement):
+        gain, entered = _lifetime_gain(system, rates, counts), 1.0 * (network.target[:, None] == entries)
 
-    def next_generation(cases: Float[Array, " strata*entries"]) -> Float[Array, " strata*entries"]:
-        levels = system.levels(jnp.sum(cases.reshape(system.strata, -1, 1) * lent[:, entries], axis=1))
-        return matvec(np.eye(network.compartments)[network.target][:, entries].T, exposed * levels).ravel()
+        def by_their_infectors(worth: Float[Array, " strata*entries"]) -> Float[Array, " strata*entries"]:
+            return gain(system.fed(exposed * matvec(entered, worth.reshape(system.strata, -1))))[:, entries].ravel()
 
-    # Where strata share each pool, or each has its own, a generation is known by the pools that it feeds.
-    by_pool = (exposed[..., None] * lent[:, network.target])[:, *np.ix_(infecting, infecting)]
-    if not system.meets:
-        radius = jax.vmap(spectral_radius)(by_pool * system.own_weights()[:, None, infecting])
-    elif system.has_mixing:
-        radius = spectral_radius(jax.vmap(next_generation)(jnp.eye(system.strata * len(entries))))
-    else:
-        radius = spectral_radius(by_pool.sum(0))
+        radius = spectral_radius(jax.vmap(by_their_infectors)(jnp.eye(system.strata * len(entries))))
+    else:  # strata share each pool, or each has its own, so a generation is known by the pools that it feeds
+        lent = _lifetime_contact(system, rates, counts)
+        by_pool = (exposed[..., None] * lent[:, network.target])[:, *np.ix_(infecting, infecting)]
+        if system.meets:
+            radius = spectral_radius(by_pool.sum(0))
+        else:
+            radius = jax.vmap(spectral_radius)(by_pool * system.own_weights()[:, None, infecting])
     return jnp.where(pick(system.endless, period) & (radius > 0), jnp.inf, radius)
 
 
@@ -101,7 +103,7 @@ def without_noise(system: System, params: Params) -> dict[str, Array]:
 def _mean_stay(network: Network, rates: Reactions, compartment: int) -> Float[Array, " strata"]:
     left: dict[int, Array] = {}  # from each stage on
     for stage in np.flatnonzero(network.owners == compartment)[::-1].tolist():
-        leaving = np.flatnonzero(network.source == stage)
+        leaving = np.flatnonzero((network.source == stage) & ~network.moves)
         onward = sum(rates[:, t] * left[network.target[t]] for t in leaving if not network.is_exit[t])
         left[stage] = (1 + onward) / jnp.maximum(sum(rates[:, t] for t in leaving), smallest())
     return left[compartment]
@@ -128,17 +130,34 @@ def _most_susceptible(system: System, rates: Reactions, among: np.ndarray) -> Fl
     network, shape = system.network, (system.strata, len(among))
     leaving = np.eye(len(among))[network.source].T * infections(network)
     hazards = rates * system.contact(jnp.broadcast_to(spreading_compartments(network).astype(float), shape))
-    lent = _lifetime_contact(system, rates, jnp.zeros(shape))[:, network.target]
-    spread = jnp.sum(lent * system.fed(rates)[:, None], axis=-1)
+    spread = _lifetime_gain(system, rates, jnp.zeros(shape))(system.fed(rates))[:, network.target]
     hazard = jnp.where(among, matvec(leaving, hazards), -1.0)
     is_highest = hazard >= (1 - 16 * epsilon()) * hazard.max(1, keepdims=True)
     return jax.nn.one_hot(jnp.where(is_highest, matvec(leaving, hazards * spread), -1.0).argmax(1), len(among))
 
 
+def _lifetime_gain(system: System, rates: Reactions, counts: Counts) -> Callable[[Reactions], Counts]:
+    """From the worth of a unit of contact in each pool, that of a subject in each compartment, wherever it goes."""
+    if not system.network.has_movement:
+        lent = _lifetime_contact(system, rates, counts)
+        return lambda worth: jnp.sum(lent * worth[:, None], axis=-1)
+    network, infected, each = system.network, spreading_compartments(system.network), np.eye(system.strata)
+    own, hazards = np.eye(network.compartments)[:, infected], (rates * system.contact(counts)).ravel()
+    leaving = np.kron(each, own[network.source])
+    entering = leaving + network.over_strata(each, network.jumps @ own, network.landings @ own)
+    flows = leaving.T * hazards
+    exits, states = jnp.sum(flows * (1 - entering.sum(1)), axis=1), jnp.eye(len(flows))
+    spent, gains = (
+        _accumulated(matmul(flows, entering), exits, states),
+        (network.contacts @ own).T * infections(network),
+    )
+    return lambda worth: matvec(own, matvec(spent, matvec(gains, worth).ravel()).reshape(system.strata, -1))
+
+
 def _lifetime_contact(
     system: System, rates: Reactions, counts: Counts
 ) -> Float[Array, "strata compartments transitions"]:
-    """What a subject in each compartment adds to each transition's pools before its infection ends."""
+    """What a subject in each compartment adds to each transition's pools before its infection ends, if nobody moves."""
     network, infected = system.network, spreading_compartments(system.network)
     identity = np.eye(network.compartments)
     leaving, entering = identity[network.source][:, infected].T, identity[network.target][:, infected]

@@ -93,7 +93,9 @@ class System(eqx.Module):
     conjugate: Mapping[str, type] = eqx.field(static=True)  # the parameters that have a Gibbs step, and their family
     derived: Derived = eqx.field(static=True)
     patch: int = eqx.field(static=True)  # how many strata are worked on as one vector
-    meets: bool = eqx.field(static=True)  # false if there are several strata, and none feels another's contacts
+    meets: bool = eqx.field(
+        static=True
+    )  # false if there are several strata, and none feels another's contacts, and nobody moves
     readings: Mapping[Term, Reading] = eqx.field(static=True)
     links: Mapping[str, Link] = eqx.field(static=True)  # of the priors that depend on others, parents first
     latents: tuple[str, ...] = eqx.field(static=True)  # the walks and noise, which particles carry
@@ -118,6 +120,7 @@ class System(eqx.Module):
     columns: Int[Array, " streams"]  # where each of the user's streams lies, or begins
     leaping: Leaping | None = None  # None for every event
     weighting: Weighting | None = None  # if the pools depend on the parameters, and then they are right only `at` some
+    travel: Reactions | None = None  # if anyone moves: each reaction's entry of its movement's matrix, or else 1
 
     @property
     def strata(self) -> int:
@@ -156,7 +159,8 @@ class System(eqx.Module):
     @property
     def ceiling(self) -> Float[Array, "strata 1"]:
         """Of a count."""
-        return self.sizes[:, None] + (0.0 if self.network.unborn is None else 1e9)
+        sizes = jnp.full(self.strata, self.population) if self.network.has_movement else self.sizes
+        return sizes[:, None] + (0.0 if self.network.unborn is None else 1e9)
 
     @property
     def to_draw(self) -> Float[Array, " strata"]:
@@ -181,7 +185,7 @@ class System(eqx.Module):
     def evaluate(self, params: Params) -> Values:
         """A latent value that is not given is taken at its mean."""
         params = self.completed(params)
-        rates = self._in_stages(self.declared_rates(params), params)
+        rates = self._in_parts(self.declared_rates(params), params)
         emitters = tuple(self._emitter(kind, self.by_report, params) for kind in self.kinds)
         start = self.start_probabilities(params) if self.start is None else None
         steps = tuple(step_of(self.prior(name, params)) for name in self.latents)
@@ -215,7 +219,7 @@ class System(eqx.Module):
         if not self.latents:
             return pick(values.rates, period)
         params = self.by_period.in_row(values.params, period) | dict(zip(self.latents, latent, strict=True))  # type: ignore[arg-type]
-        return self._in_stages(
+        return self._in_parts(
             self._rates([terms.in_row(period) for terms in self.rates], TIMELESS, params, 1)[0], params
         )
 
@@ -240,12 +244,12 @@ class System(eqx.Module):
     def reads_latents(self, kind: Kind) -> bool:
         return bool(self.latents) and not self.names_read_by(kind).isdisjoint(self.latents)
 
-    def stage_factors(self, params: Params) -> Float[ArrayLike, " transitions"]:
-        """By which each transition's rate is its declared one's."""
+    def rate_factors(self, params: Params) -> Float[ArrayLike, "*strata transitions"]:
+        """By which each reaction's rate is its declared transition's."""
         if self.shapes is None:
-            return np.ones(self.network.transitions)
+            return np.ones(self.network.transitions) if self.travel is None else self.travel
         shapes = self.shapes.evaluate(TIMELESS.values(self.shapes.symbols, self.readings, self.completed(params)))
-        return stage_factors(self.network, shapes[0])
+        return stage_factors(self.network, shapes[0]) * (1.0 if self.travel is None else self.travel)
 
     def start_probabilities(self, params: Params) -> Float[Array, "strata inside"]:
         if self.start_priors is not None:
@@ -351,8 +355,8 @@ class System(eqx.Module):
         values = schedule.values((x for terms in table for x in terms.symbols), self.readings, params)
         return jnp.stack([jnp.broadcast_to(terms.evaluate(values), (rows, self.strata)) for terms in table], axis=-1)
 
-    def _in_stages(self, rates: Float[Array, "*batch declared"], params: Params) -> Reactions:
-        return rates if self.shapes is None else rates[..., self.network.origins] * self.stage_factors(params)
+    def _in_parts(self, rates: Float[Array, "*batch declared"], params: Params) -> Reactions:
+        return rates[..., self.network.origins] * self.rate_factors(params) if self.network.parts else rates
 
     def _emitter(self, kind: Kind, schedule: Schedule, params: Params) -> Emitter:
         delay = None if kind.delay is None else kind.delay.weights(params)

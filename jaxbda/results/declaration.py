@@ -48,7 +48,7 @@ from jaxbda.spec.ongoing import Cycle, GammaNoise, RandomWalk, is_latent
 from jaxbda.spec.piecewise import Piecewise, with_values
 from jaxbda.spec.product import Product
 from jaxbda.spec.scope import is_free, shape_of
-from jaxbda.spec.transitions import Transition
+from jaxbda.spec.transitions import Movement, Transition
 
 Declaration = dict[str, Any]
 
@@ -81,6 +81,8 @@ def declare(model: Model, probes: Probes | None = None) -> Declaration:
         return code(value) if callable(value) else value
 
     def transition(t: Transition) -> Declaration:
+        if isinstance(t, Movement):
+            return {"compartments": list(t.compartments), "rate": rate(t.rate), "matrix": list(map(list, t.matrix))}
         contacts = t.contacts and dict(t.contacts)
         mixing = (
             probed_mixing(t.mixing, scope, points()) if callable(t.mixing) else t.mixing and list(map(list, t.mixing))
@@ -166,7 +168,10 @@ def rebuild(declaration: Declaration) -> Model | None:
     if declaration["probes"] is not None:
         return None
     strata, sizes, initial = declaration["strata"], declaration["population"], declaration["initial"]
-    transitions = [Transition(**{**t, "rate": _rate(t["rate"])}) for t in declaration["transitions"]]
+    transitions = [
+        (Movement if "matrix" in t else Transition)(**{**t, "rate": _rate(t["rate"])})
+        for t in declaration["transitions"]
+    ]
     population = dict(zip(strata, sizes, strict=True)) if strata else sizes[0]
     if people := declaration.get("people"):
         population = pd.DataFrame(people["columns"], people_index(declaration))

@@ -45,11 +45,17 @@ def entries(declaration: Declaration, name: str, values: np.ndarray) -> Iterator
         yield f"{name}[{labels}]" if index else name, values[:, :, *index]
 
 
-def ends_of(source: str | None, target: str | None) -> tuple[str, str]:
+def ends_named(source: str | None, target: str | None) -> tuple[str, str]:
     return "outside" if source is None else source, "outside" if target is None else target
+
+
+def ends_of(transition: Declaration) -> tuple[str, str]:
+    if "matrix" in transition:
+        return ", ".join(transition["compartments"]), "another stratum"
+    return ends_named(transition["source"], transition["target"])
 
 
 def transition_labels(declaration: Declaration) -> list[str]:
     """Routes between the same compartments are numbered."""
-    arrows = [" -> ".join(ends_of(t["source"], t["target"])) for t in declaration["transitions"]]
+    arrows = [" -> ".join(ends_of(t)) for t in declaration["transitions"]]
     return [f"{a} ({arrows[: k + 1].count(a)})" if arrows.count(a) > 1 else a for k, a in enumerate(arrows)]

@@ -80,8 +80,7 @@ def _describe(record: Record, run: Run, place: tuple[int, int], deviate: float) 
     if column < len(streams):
         count, side = record.totals[streams[column]][report], "high" if deviate > 0 else "low"
         return f"{streams[column]!r} reports {count:,.0f} at {when}, which is {abs(deviate):.0f} sd too {side}"
-    transition = record.declaration["transitions"][column - len(streams)]
-    source, target = ends_of(transition["source"], transition["target"])
+    source, target = ends_of(record.declaration["transitions"][column - len(streams)])
     counts = ", ".join(f"{name!r}: {y[report]:,.0f}" for name, y in list(record.totals.items())[:3] if y[report] >= 0)
     return (
         f"the reports at {when}{f' ({counts})' * bool(counts)} need {abs(deviate):.0f} sd "

@@ -170,7 +170,7 @@ class Forcing(NamedTuple):
             )
             return _Labelling(
                 rng,
-                add_at(now.x, stratum, pick(dynamics.jumps, transition)),
+                dynamics.fired(now.x, stratum, transition),
                 add_at(now.found, stream, detected),
                 add_at(now.left, stream, -1.0 * (stream >= 0)),
                 add_at(now.forced, (stratum, transition), detected),

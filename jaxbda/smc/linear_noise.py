@@ -2,7 +2,8 @@
 
 The covariance is kept in *blocks*. A few strata share one, and so feel each other's noise. Many have one each, and feel
 only each other's means. That serves a guide, but gives far too narrow a likelihood where strata mix strongly. So a
-likelihood, which needs only the forward filter, shares a covariance among more.
+likelihood, which needs only the forward filter, shares a covariance among more. So does a guide where subjects
+move, since a stratum that stands alone cannot ask for more of them to come.
 """
 
 import functools
@@ -95,7 +96,7 @@ class NominalPath(NamedTuple):
 
 
 def strata_in_a_block(system: System, for_likelihood: bool = False) -> int:
-    largest = LARGEST_BLOCK * (_LARGER_FOR_LIKELIHOOD if for_likelihood else 1)
+    largest = LARGEST_BLOCK * (_LARGER_FOR_LIKELIHOOD if for_likelihood or system.network.has_movement else 1)
     size = Dynamics.of(system).size + Dynamics.of(system).remembered / _REMEMBERED_FOR_AN_ENTRY
     return system.strata if system.strata * size <= largest else 1
 
@@ -191,7 +192,8 @@ class LinearNoise(NamedTuple):
 
         for sensitivity, entry in zip(sensitivities, dynamics.of_latents, strict=True):
             gradients += (flows * sensitivity).reshape(*self.coupling.shape[:3], 1, 1) * each[:, None, :, None] * entry
-        jumps, identity = np.kron(each, dynamics.jumps[:-1]), np.eye(members * dynamics.size)
+        jumps = system.network.over_strata(each, dynamics.jumps, dynamics.landings)
+        identity = np.eye(members * dynamics.size)
         gradients, flows = gradients.reshape(-1, *jumps.shape), self.in_blocks(flows)
         drift = halfway = matmul(jumps.T, gradients)
         # Strong tilts and noise need the further terms. Without either, those can give a stiff cell a false mode.
@@ -200,7 +202,7 @@ class LinearNoise(NamedTuple):
         halfway = halfway / 2 + identity
         effects = matmul(jumps, transposed(halfway))
         noise = matmul(transposed(effects), flows[..., None] * effects)
-        after, slope = centre + matvec(dynamics.jumps[:-1].T, self.by_stratum(flows)), matmul(drift, halfway) + identity
+        after, slope = dynamics.after(centre, self.by_stratum(flows)), matmul(drift, halfway) + identity
         centre, after, log_tilt = map(self.in_blocks, (centre, after, inline_log(factor)))
         return LinearCell(centre, after, slope, noise, effects, flows, gradients, log_tilt)
 

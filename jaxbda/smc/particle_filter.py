@@ -20,7 +20,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxbda._backend import rng as random
-from jaxbda._backend.arrays import Flag, Index, Real, Tree, matvec, pick, put, row_of, select, zeros_like
+from jaxbda._backend.arrays import Flag, Index, Real, Tree, pick, put, row_of, select, zeros_like
 from jaxbda._backend.device import map_first, only_if
 from jaxbda._backend.native import native
 from jaxbda._backend.rng import Rng
@@ -268,7 +268,7 @@ class ParticleFilter(NamedTuple):
                 opened = self._renewed(own, c, Particle(rng, now.x, now.log_weight), latents)
                 now, cell = now._replace(x=opened.x), self._cell(own, c, opened.x)
                 free, log_weight, quota = fired_in(c), opened.log_weight, None
-                x = now.x + matvec(dynamics.jumps[:-1].T, free)
+                x = dynamics.after(now.x, free)
                 log_weight = jnp.where(free.sum() <= most_events_in_a_cell(system), log_weight, -jnp.inf)
                 if forcing is not None:
                     row, is_last = pick(tallied.so_far, c).sum().astype(int), c == end - 1

@@ -41,7 +41,7 @@ class Model(eqx.Module):
 
     Args:
         compartments: Their names.
-        transitions: The ways to move between them.
+        transitions: The ways to move between them, and any `Movement` between strata.
         emissions: `{stream: emission}`, such as `{"cases": bda.Binomial(bda.Prevalence("I"), "rho")}`.
         population: The number of subjects at the start; `{stratum: number}`; or a DataFrame with a row for each
             person, whose numeric columns can be read as if they were known parameters.

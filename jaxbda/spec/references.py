@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from jaxbda.spec.emissions import Bernoulli, Prevalence, Reporting, delay_of, strata_counted
 from jaxbda.spec.naming import arrow_name, position
 from jaxbda.spec.people import People
-from jaxbda.spec.transitions import Transition, known_mixing
+from jaxbda.spec.transitions import Movement, Transition, known_mixing
 
 
 def check_references(
@@ -17,6 +17,8 @@ def check_references(
     strata, people = tuple(population) if isinstance(population, Mapping) else (), _as_people(population)
     square = (len(people or strata) or 1,) * 2
     for transition in transitions:
+        if isinstance(transition, Movement):
+            _check_movement(transition, compartments, strata, people)
         for name in (transition.source, transition.target):
             if name is not None:
                 position(name, compartments, "compartment", transition.label)
@@ -37,7 +39,9 @@ def check_references(
                 f"The mixing matrix of {transition.label} has shape {shape}, but it needs a row and a column "
                 f"for each stratum of population: {square}."
             )
-    arrows = [(transition.source, transition.target) for transition in transitions]
+    arrows = [
+        (transition.source, transition.target) for transition in transitions if not isinstance(transition, Movement)
+    ]
     for stream, emission in emissions.items():
         of, where = emission.of, f"the stream {stream!r}"
         for stratum in strata_counted(of):
@@ -57,6 +61,23 @@ def check_references(
                 f"The stream {stream!r} counts transitions from {of.source} to {of.target}, and the model has none. "
                 f"Count one of {', '.join(arrow_name(*arrow) for arrow in arrows)}."
             )
+
+
+def _check_movement(
+    movement: Movement, compartments: tuple[str, ...], strata: tuple[str, ...], people: People | None
+) -> None:
+    for name in movement.compartments:
+        position(name, compartments, "compartment", movement.label)
+    if people is not None:
+        raise ValueError(
+            f"A table of people has no strata for {movement.label} to join. Give each place compartments of its own, "
+            "such as 'S_away', and a Transition to them."
+        )
+    if len(movement.matrix) != len(strata):
+        raise ValueError(
+            f"The matrix of {movement.label} has {len(movement.matrix)} rows, but there are {len(strata)} strata. Give "
+            "population as {stratum: number}, and the matrix a row and a column for each."
+        )
 
 
 def _as_people(population: object) -> People | None:

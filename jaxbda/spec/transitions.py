@@ -2,7 +2,7 @@
 
 import bisect
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -104,16 +104,70 @@ class Transition:
         return Frozen(zip(contacts, self._weights(list(contacts.values()), 1, "contact weights").tolist(), strict=True))
 
     def _weights(self, values: Any, ndim: int, what: str) -> np.ndarray:
-        try:
-            weights = np.array(values, float)
-        except (TypeError, ValueError):
-            weights = np.array(np.nan)
-        if weights.ndim != ndim or not (np.isfinite(weights) & (weights >= 0)).all() or not weights.any():
+        if (weights := _as_numbers(values)).ndim != ndim or not _are_weights(weights):
             raise ValueError(
                 f"Bad {what} in {self.label}: {values!r}. Give {'a square matrix of ' * (ndim == 2)}known numbers, "
                 "none negative and not all zero. To infer a weight, give a function as mixing or infectiousness."
             )
         return weights
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Movement(Transition):
+    """Travel, or ageing: a subject of stratum g moves to h at `rate * matrix[g][h]`, and keeps its compartment.
+
+    Args:
+        compartments: Those whose subjects move. A stay that has a shape goes on in the new stratum.
+        rate: As for a `Transition`. One by stratum is that of the stratum which is left.
+        matrix: Known numbers, with a row and a column for each stratum. Its diagonal plays no part. A DataFrame is
+            matched to the strata by its labels.
+    """
+
+    compartments: tuple[str, ...]
+    matrix: Any  # a tuple of rows, or a frame until a model has put it in the order of its strata
+
+    def __init__(self, compartments: str | Sequence[str], rate: Any, matrix: Any) -> None:
+        names = tuple(compartments) if isinstance(compartments, list | tuple) else (compartments,)
+        if not names or not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
+            raise ValueError(
+                f"A Movement has the compartments {compartments!r:.80}. Give the names of those whose subjects move, "
+                "each once, such as ['S', 'I', 'R']."
+            )
+        # To all that reads a graph of compartments, it leads from one of them to itself.
+        vars(self).update(compartments=names, source=names[0], target=names[0], shape=1.0)
+        vars(self).update(contacts=None, mixing=None, within=None, infectiousness=None)
+        vars(self).update(rate=_as_rate(rate, f"The rate of {self.label}"))
+        vars(self).update(matrix=matrix.copy() if isinstance(matrix, pd.DataFrame) else self._links(matrix))
+
+    def __repr__(self) -> str:
+        return f"Movement(compartments={self.compartments!r}, rate={self.rate!r}, matrix={self.matrix!r})"
+
+    @property
+    def label(self) -> str:
+        return f"the movement of {', '.join(self.compartments)}"
+
+    def _links(self, matrix: Any) -> tuple[tuple[float, ...], ...]:
+        links = _as_numbers(matrix)
+        if links.ndim == 2 and len(links) == links.shape[1]:
+            np.fill_diagonal(links, 0.0)
+            if _are_weights(links):
+                return tuple(map(tuple, links.tolist()))
+        raise ValueError(
+            f"Bad matrix in {self.label}: {matrix!r:.200}. Give a square matrix of known numbers, with a row for each "
+            "stratum that is left. Off the diagonal none may be negative, and not all zero. What is unknown goes into "
+            "the rate."
+        )
+
+
+def _as_numbers(values: Any) -> np.ndarray:
+    try:
+        return np.array(values, float)
+    except (TypeError, ValueError):
+        return np.array(np.nan)
+
+
+def _are_weights(weights: np.ndarray) -> bool:
+    return bool((np.isfinite(weights) & (weights >= 0)).all() and weights.any())
 
 
 def known_mixing(transition: Transition) -> Any:
@@ -136,13 +190,21 @@ def _as_rate(rate: Any, what: str) -> Any:
 
 
 def in_order_of_strata(transition: Transition, strata: Named) -> Transition:
-    if not isinstance(mixing := transition.mixing, pd.DataFrame):
-        return transition
-    rows, columns = mixing.axes
+    if isinstance(transition, Movement) and isinstance(transition.matrix, pd.DataFrame):
+        matrix = _square_in_order(transition.matrix, strata, f"The matrix of {transition.label}")
+        return Movement(transition.compartments, transition.rate, matrix)
+    if isinstance(transition.mixing, pd.DataFrame):
+        mixing = _square_in_order(transition.mixing, strata, f"The mixing matrix of {transition.label}")
+        return replace(transition, mixing=mixing)
+    return transition
+
+
+def _square_in_order(matrix: pd.DataFrame, strata: Named, what: str) -> Any:
+    rows, columns = matrix.axes
     if len(rows) == len(columns) and is_unlabelled(rows) != is_unlabelled(columns):  # one header serves both ways
         labels = columns if is_unlabelled(rows) else rows
-        mixing = pd.DataFrame(mixing.to_numpy(), labels, labels)
-    return replace(transition, mixing=in_order(mixing, [strata] * 2, f"The mixing matrix of {transition.label}"))
+        matrix = pd.DataFrame(matrix.to_numpy(), labels, labels)
+    return in_order(matrix, [strata] * 2, what)
 
 
 def with_terms(rate: Any, convert: Callable[[Term], Term]) -> Any:

@@ -32,7 +32,7 @@ REDUCIBLE = [("exact_total_of_strata", "subject"), ("open_strata", "subject"), (
 NAMES = ["sir", "seir", "sirs", "negbin", "sis_incidence", "branches", "streams", "custom", "exact"]
 NAMES += ["exact_total_of_strata", "everything", "periods", "open", "open_strata", 0, 1]
 ALL = [(name, move) for name in NAMES for move in ("subject", "block", "joint")]
-ALL += [(name, "joint") for name in ("counted", "counted_strata", "noisy_incidence")]
+ALL += [(name, "joint") for name in ("counted", "counted_strata", "noisy_incidence", "travel")]
 ALL += [(name, "subject by rejection") for name in ("sir", "sirs", "branches")]
 ALL += [("districts", move) for move in ("subject", "block", "joint", "stratum")]
 ALL += [("minor", "block"), ("latent", "block")]
@@ -49,10 +49,11 @@ IN_PATCHES += [
     ("districts", "joint"),
     ("households", "people"),
     ("gravity", "joint"),
+    ("travel", "joint"),
     ("shedders", "people and weights"),
 ]
 IF_VECTORISED = [(name, move) for name in ("sir", "everything") for move in ("block", "joint")]
-IF_VECTORISED += [("sirs", "block"), ("counted", "joint")]
+IF_VECTORISED += [("sirs", "block"), ("counted", "joint"), ("travel", "joint")]
 
 
 def example_of(name):
@@ -122,7 +123,7 @@ def test_infectiousness_is_exact_where_the_town_is_too_large_to_list(monkeypatch
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["everything", "latent", "counted", "open", "gravity"])
+@pytest.mark.parametrize("name", ["everything", "latent", "counted", "open", "gravity", "travel"])
 def test_the_mix_passes_gewekes_test(name):
     assert not too_far(geweke_scores(Bench(example_of(name), "mix")))
 

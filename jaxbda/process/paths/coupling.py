@@ -71,8 +71,11 @@ class _Crowd(NamedTuple):
         return pick(pick(rates, reaction.stratum) * pressure, reaction.transition)
 
     def after(self, system: System, reaction: Reaction) -> "_Crowd":
-        jump = pick(system.network.jumps, reaction.transition)
-        return _Crowd(add_at(self.counts, reaction.stratum, jump), self.census.add(system, reaction.stratum, jump))
+        counts, census = self
+        for stratum, jumps in system.network.changes(*reaction):
+            jump = pick(jumps, reaction.transition)
+            counts, census = add_at(counts, stratum, jump), census.add(system, stratum, jump)
+        return _Crowd(counts, census)
 
 
 class _Progress(NamedTuple):
@@ -146,10 +149,7 @@ def _in_leaps(rng: Rng, worlds: Worlds, grid: Grid, path: Path) -> tuple[Array, 
     assert path.leaps is not None
     (fitted, _), (other, _), since = worlds
     dynamics, (knots, fired, _) = Dynamics.counting(other.network), path.leaps
-    transitions = other.network.transitions
-
-    def after(x: Vectors, events: Reactions) -> Vectors:
-        return x + matvec(dynamics.jumps[:-1].T, events)
+    transitions, after = other.network.transitions, dynamics.after
 
     def step(now: _Leaping, end: Real, closing: Vectors) -> _Leaping:
         rates, changed = (world.rates_after(now.time) for world in worlds[:2])  # type: ignore[union-attr]
@@ -194,7 +194,7 @@ def _in_leaps(rng: Rng, worlds: Worlds, grid: Grid, path: Path) -> tuple[Array, 
             both = jnp.stack(
                 [number, jnp.minimum(shared + further, at_risk[1] + jnp.maximum(number - at_risk[0], 0.0))]
             )
-            return (rng, x.at[:, stratum].add(both[:, None] * pick(dynamics.jumps, transition))), number
+            return (rng, jnp.stack([dynamics.fired(x[k], stratum, transition, both[k]) for k in range(2)])), number
 
         (rng, x), numbers = lax.scan(fire, (now.rng, now.x), jnp.arange(other.reactions))
         return _Leaping(rng, until, x, now.left - numbers.reshape(now.left.shape), now.steps + 1)

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from jaxbda._backend.arrays import matvec
+from jaxbda._backend.arrays import Index, add_at, matvec, pick
 from jaxbda.process.network import Network
 from jaxbda.process.streams import Emitters, Kind, Streams
 from jaxbda.process.system import Counts, Reactions, System
@@ -100,6 +100,26 @@ class Dynamics:
         )
         return self.network.jumps @ self.project.T + counted
 
+    @property
+    def landings(self) -> np.ndarray:
+        """[transitions + 1, size]."""
+        return self.network.landings @ self.project.T
+
+    def changes(self, stratum: Index, transition: Index) -> list[tuple[Index, np.ndarray]]:
+        """As the network's."""
+        places = [place for place, _ in self.network.changes(stratum, transition)]
+        return list(zip(places, (self.jumps, self.landings), strict=False))
+
+    def fired(self, x: Vectors, stratum: Index, transition: Index, number: ArrayLike | None = None) -> Vectors:
+        """After one event of a reaction, or that number."""
+        for place, jumps in self.changes(stratum, transition):
+            x = add_at(x, place, pick(jumps, transition) if number is None else number * pick(jumps, transition))
+        return x
+
+    def after(self, x: Vectors, events: Reactions) -> Vectors:
+        x = x + matvec(self.jumps[:-1].T, events)
+        return x + matvec(self.landings[:-1].T, self.network.landed(events)) if self.network.has_movement else x
+
     def observe(self, system: System) -> np.ndarray:
         """[kinds, size]: what each kind of stream counts."""
         counted = [[kind.incidence == counter for counter in self.counters] for kind in system.kinds]
@@ -146,7 +166,7 @@ class Dynamics:
         second order is no longer small against the noise."""
 
         def after(pressure: Reactions) -> Vectors:
-            return jnp.clip(x + matvec(self.jumps[:-1].T, scaled * pressure), 0.0, system.ceiling)
+            return jnp.clip(self.after(x, scaled * pressure), 0.0, system.ceiling)
 
         opening = self.pressure(system, x)
         midway = self.pressure(system, after(opening / 2))

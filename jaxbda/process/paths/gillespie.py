@@ -113,7 +113,9 @@ def _in_windows(hazards: One | Few, particle: Particle, cell: Cell, window: int)
 
     def fire(event: Index, x: Vectors, reaction: Index) -> Vectors:
         stratum, transition = system.decode(reaction)
-        return x + one_hot(stratum, system.strata)[:, None] * pick(dynamics.jumps, transition)
+        for place, jumps in dynamics.changes(stratum, transition):
+            x += one_hot(place, system.strata)[:, None] * pick(jumps, transition)
+        return x
 
     def turn(now: _Progress) -> _Progress:
         reactions, (waits, excess), is_final = speculate(chooser, now.turns, now.state, now.reaction)
@@ -158,7 +160,7 @@ def tau_leap(system: System, dynamics: Dynamics, particle: Particle, cell: Cell)
         if events is not None:
             row = Rows(cell.end, reaction)
             events = lax.fori_loop(0, number.astype(int), lambda _, table: append(table, row), events)
-        x = add_at(x, stratum, number * pick(dynamics.jumps, transition))
+        x = dynamics.fired(x, stratum, transition, number)
         return Particle(rng, x, log_weight, events), jnp.where(one_hot(transition, transitions), number, fired)
 
     return lax.fori_loop(0, system.reactions, fire, (particle, jnp.zeros(transitions)))[0]

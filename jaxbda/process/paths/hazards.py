@@ -101,19 +101,24 @@ class Few(NamedTuple):
         return rng, Choice(Reaction(stratum, transition), _by_lane(totals).sum(), _by_lane(excess).sum())
 
     def fire(self, state: _Columns, reaction: Reaction) -> _Columns:
-        (stratum, transition), levels = reaction, {}
-        for t, level in state.levels.items():
-            pool, contacts = self.system.pools[t], self.dynamics.contacts[t]
-            weights, weakest = (pool.column(stratum), pool.weakest) if isinstance(pool, Mixing | Groups) else (1, 1)
-            level += weights * pick(self.dynamics.jumps @ contacts, transition)
-            levels[t] = _without_rounding(level, weakest, contacts)
-        x = add_at(state.x, stratum, pick(self.dynamics.jumps, transition))
-        own = self._factors(*row_of((self.rates, x), stratum))
-        factors = lax.dynamic_update_index_in_dim(state.factors, own, stratum, 2, allow_negative_indices=False)
-        return _Columns(x, levels, factors)
+        for stratum, jumps in self.dynamics.changes(*reaction):
+            state = self._changed(state, stratum, jumps, reaction.transition)
+        return state
 
     def close(self, state: _Columns) -> Vectors:
         return state.x
+
+    def _changed(self, state: _Columns, stratum: Index, jumps: np.ndarray, transition: Index) -> _Columns:
+        levels = {}
+        for t, level in state.levels.items():
+            pool, contacts = self.system.pools[t], self.dynamics.contacts[t]
+            weights, weakest = (pool.column(stratum), pool.weakest) if isinstance(pool, Mixing | Groups) else (1, 1)
+            level += weights * pick(jumps @ contacts, transition)
+            levels[t] = _without_rounding(level, weakest, contacts)
+        x = add_at(state.x, stratum, pick(jumps, transition))
+        own = self._factors(*row_of((self.rates, x), stratum))
+        factors = lax.dynamic_update_index_in_dim(state.factors, own, stratum, 2, allow_negative_indices=False)
+        return _Columns(x, levels, factors)
 
     def _factors(
         self, rates: Float[Array, "2 transitions *strata"], x: Float[Array, "size *strata"]
@@ -157,17 +162,19 @@ class Many(NamedTuple):
         return rng, Choice(reaction, tilted.sum(), excess.sum())
 
     def fire(self, state: _Patched, reaction: Reaction) -> _Patched:
-        stratum, transition = reaction
-        jump, (patch, member) = pick(self.dynamics.jumps, transition), jnp.divmod(stratum, self.system.patch)
-        state = state._replace(x=add_at(state.x, (patch, member), jump), total=state.total + jump)
-        for t, pool in self._mixed().items():
-            state = self._feed(
-                state, t, pool, stratum, pick(self.dynamics.jumps @ self.dynamics.contacts[t], transition)
-            )
-        return self._renew(state, patch)
+        for stratum, jumps in self.dynamics.changes(*reaction):
+            state = self._changed(state, stratum, jumps, reaction.transition)
+        return state
 
     def close(self, state: _Patched) -> Vectors:
         return state.x.reshape(-1, self.dynamics.size)[: self.system.strata]
+
+    def _changed(self, state: _Patched, stratum: Index, jumps: np.ndarray, transition: Index) -> _Patched:
+        jump, (patch, member) = pick(jumps, transition), jnp.divmod(stratum, self.system.patch)
+        state = state._replace(x=add_at(state.x, (patch, member), jump), total=state.total + jump)
+        for t, pool in self._mixed().items():
+            state = self._feed(state, t, pool, stratum, pick(jumps @ self.dynamics.contacts[t], transition))
+        return self._renew(state, patch)
 
     def _mixed(self) -> dict[int, Mixing | Groups]:
         return {t: pool for t, pool in enumerate(self.system.pools) if isinstance(pool, Mixing | Groups)}

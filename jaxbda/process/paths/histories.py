@@ -50,6 +50,8 @@ def stays_of(target: Target, path: Path) -> Stays:
     sizes, size = np.asarray(system.sizes, int), int(path.events.size)
     time, reaction = (np.asarray(column)[:size] for column in path.events.rows[:2])
     stratum, transition = np.divmod(reaction, network.transitions)
+    if network.has_movement:
+        stratum = network.destinations[stratum, transition]
     if system.has_people:
         first, subject = np.asarray(path.start).argmax(1), stratum
     else:
@@ -65,7 +67,7 @@ def stays_of(target: Target, path: Path) -> Stays:
     return Stays(
         subject,
         ordered(np.repeat(np.arange(len(sizes)), sizes), stratum[rows]),
-        ordered(first, network.declared.target[declared]),
+        ordered(first, network.owners[network.target[transition[rows]]]),
         entry,
         np.where(np.append(subject[1:] == subject[:-1], False), np.roll(entry, -1), np.nan),
         ordered(none, declared),

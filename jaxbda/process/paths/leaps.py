@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxbda._backend.arrays import Flag, Index, Real, add_at, finite, matvec, pick, smallest
+from jaxbda._backend.arrays import Flag, Index, Real, finite, matvec, pick, smallest
 from jaxbda._backend.device import place_among, running_sum
 from jaxbda._backend.poisson import draw_poisson
 from jaxbda._backend.rng import Rng
@@ -24,7 +24,7 @@ from jaxbda.process.paths.dynamics import Dynamics, Vectors
 from jaxbda.process.paths.events import Leaps, Path
 from jaxbda.process.paths.gillespie import Cell, Particle, gillespie
 from jaxbda.process.paths.grid import Grid
-from jaxbda.process.paths.outcomes import Peak
+from jaxbda.process.paths.outcomes import Peak, infectious_changes
 from jaxbda.process.paths.tally import Tally
 from jaxbda.process.system import Reactions, System
 
@@ -82,6 +82,8 @@ def pace_of(system: System, dynamics: Dynamics, x: Vectors, rates: Reactions) ->
     """The fastest that any subject moves, or makes others move."""
     network = system.network
     moving = rates * dynamics.contact(system, x) * ~network.arrivals
+    if network.has_movement:  # each of whose links may be slow
+        moving = jnp.where(network.moves, matvec(1.0 * network.alike, moving), moving)
     causing = system.fed(rates * dynamics.at_risk(x)) * network.contacts.max(1)
     return jnp.maximum(moving, causing).max()
 
@@ -105,7 +107,7 @@ def _fire(
         (rng, drawn), (stratum, transition) = draw_poisson(carry[0], pick(tilted, reaction)), system.decode(reaction)
         at_risk = jnp.sum(pick(carry[1], stratum) * pick(dynamics.leaving, transition))
         fired = jnp.where(pick(is_arrival, transition), drawn, jnp.minimum(drawn, at_risk))
-        return (rng, add_at(carry[1], stratum, fired * pick(dynamics.jumps, transition))), (drawn, fired)
+        return (rng, dynamics.fired(carry[1], stratum, transition, fired)), (drawn, fired)
 
     (rng, x), (drawn, fired) = lax.scan(fire, (particle.rng, particle.x), jnp.arange(system.reactions))
     gain = jnp.sum(tilted - means.ravel() - jnp.where(drawn > 0, drawn * cell.log_tilt.ravel(), 0.0))
@@ -136,7 +138,7 @@ def peak_of_leaps(system: System, path: Path) -> Peak:
     """The top of a parabola through the logarithm of the highest count at a knot, and those of its two neighbours."""
     assert path.leaps is not None
     infectious, knots = infectious_compartments(system.network), path.leaps.knots
-    changes = matvec((system.network.jumps[:-1] @ infectious)[None], path.leaps.fired.sum(1))[:, 0]
+    changes = matvec(infectious_changes(system.network)[None, :-1], path.leaps.fired.sum(1))[:, 0]
     counts = jnp.sum(path.start * infectious) + running_sum(changes)
     top = jnp.argmax(counts)
     (t0, t1, t2), near = (jax.vmap(pick, (None, 0))(x, top + jnp.arange(-1, 2)) for x in (knots, counts))

@@ -1,14 +1,19 @@
 """The largest models and simulations that are taken on."""
 
 import math
+from collections.abc import Iterable
+
+import numpy as np
 
 from jaxbda._backend.machine import machine_memory
 from jaxbda.process.paths.grid import curve_cells
 from jaxbda.process.system import System
 from jaxbda.spec.data import Data
 from jaxbda.spec.model import Model, people_of, sizes_of, stages_for
+from jaxbda.spec.transitions import Movement, Transition
 
 COPIES = 3  # of the draws, at the moment when they are joined or saved
+_MOST_WAYS = 192  # each of which is a transition, and so a part of the compiled program
 
 
 def check_size(model: Model, data: Data) -> None:
@@ -22,13 +27,18 @@ def check_size(model: Model, data: Data) -> None:
             "Take a shorter period, or add up incidence over longer intervals.",
         ),
         ("compartments", len(model.compartments), 32, "Merge some of them."),
-        ("compartments and stages", _stages(model), 64, "Give lower shapes, or a lower bound to their priors."),
+        (
+            "compartments and stages",
+            _stages(model, model.compartments),
+            64,
+            "Give lower shapes, or a lower bound to their priors.",
+        ),
+        ("ways for a subject to move", _ways_to_move(model), _MOST_WAYS, "Set the weakest links to 0, or use mixing."),
         ("people", len(people_of(model) or ()), 20_000, "Take a part of the table, or use strata."),
         ("strata", strata, 10_000, merge),
         (
-            "strata under a mixing matrix",
-            len(sizes_of(model))
-            * any(t.mixing is not None or (strata and t.infectiousness is not None) for t in model.transitions),
+            "strata under a matrix of mixing or movement",
+            len(sizes_of(model)) * any(_has_matrix(t, strata) for t in model.transitions),
             2_000,
             merge,
         ),
@@ -39,9 +49,23 @@ def check_size(model: Model, data: Data) -> None:
             raise ValueError(f"This job has {size:,} {what}, and the limit is {limit:,}. {mend}")
 
 
-def _stages(model: Model) -> int:
-    stays = ({t.shape for t in model.transitions if t.source == name} for name in model.compartments)
+def _has_matrix(transition: Transition, strata: int) -> bool:
+    is_weighted = bool(strata) and transition.infectiousness is not None
+    return transition.mixing is not None or is_weighted or isinstance(transition, Movement)
+
+
+def _stages(model: Model, compartments: Iterable[str]) -> int:
+    stays = ({t.shape for t in model.transitions if t.source == name} for name in compartments)
     return sum(math.prod(stages_for(model, shape) for shape in shapes) for shapes in stays)
+
+
+def _ways_to_move(model: Model) -> int:
+    """The links of the busiest stratum, for each compartment or stage that moves."""
+    movements = (t for t in model.transitions if isinstance(t, Movement))
+    return sum(
+        _stages(model, t.compartments) * max(np.count_nonzero(t.matrix, axis).max() for axis in (0, 1))
+        for t in movements
+    )
 
 
 def check_simulations(system: System, reports: int, number: int) -> None:

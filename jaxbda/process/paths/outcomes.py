@@ -31,11 +31,16 @@ def ever_infected(network: Network, start: Any, fired: Any) -> Any:
     return (start * infected).sum(-1) + (fired * new_infections(network)).sum(-1)
 
 
+def infectious_changes(network: Network) -> np.ndarray:
+    """[transitions + 1]: what an event does to the number who are infectious, over all strata."""
+    return (network.jumps + network.landings) @ infectious_compartments(network)
+
+
 @native
 def peak_of(system: System, path: Path, begin: Real) -> Peak:
     """Over all strata. Events at one time, as tau-leaps have them, count as one."""
     infectious, (time, reaction, _) = infectious_compartments(system.network), path.events.rows
-    changes, first = system.network.jumps @ infectious, jnp.sum(path.start * infectious)
+    changes, first = infectious_changes(system.network), jnp.sum(path.start * infectious)
     if vectorised():
         counts = first + running_sum(jnp.asarray(changes)[system.decode(reaction)[1]])[:-1]
         since = jnp.append(begin, time[:-1])

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxbda._backend import rng as random
 from jaxbda._backend.arrays import Index, add_at, one_hot, peek, pick, put
@@ -99,8 +99,10 @@ class _Shelves(NamedTuple):
 @native
 def assign_labels(rng: Rng, system: System, events: Events, subjects: Subjects) -> tuple[Rng, Events]:
     """Give each event to one of the subjects in its source compartment."""
-    network, capacity = system.network, len(subjects.stratum)
-    fronts = running_sum(subjects.counts.sum(1))[:-1, None].astype(int) + capacity * jnp.arange(network.compartments)
+    network, capacity, room = system.network, len(subjects.stratum), subjects.counts.sum(1)
+    if network.has_movement:
+        capacity, room = capacity + events.capacity, room + _count_incomers(system, events)
+    fronts = running_sum(room)[:-1, None].astype(int) + capacity * jnp.arange(network.compartments)
 
     def shelve(subject: Index, shelves: _Shelves) -> _Shelves:
         state = pick(subjects.stratum, subject), pick(subjects.compartment, subject)
@@ -110,17 +112,27 @@ def assign_labels(rng: Rng, system: System, events: Events, subjects: Subjects) 
     def hand_over(carry: tuple[Rng, _Shelves, Array], event: Event) -> tuple[Rng, _Shelves, Array]:
         (rng, shelves, owners), (row, _, stratum, transition, _) = carry, event
         source, target = pick(network.source, transition), pick(network.target, transition)
-        ends = add_at(shelves.ends, stratum, pick(network.jumps.astype(int), transition))
+        ends = shelves.ends
+        for destination, jumps in network.changes(stratum, transition):  # the last is where the subject ends up
+            ends = add_at(ends, destination, pick(jumps.astype(int), transition))
         front, last = pick(fronts, stratum, source), pick(ends, stratum, source)
         rng, place = random.below(rng, last + 1 - front)
         members, (subject, hindmost) = peek(lambda x: (pick(x, front + place), pick(x, last)), shelves.subjects)
-        members = put(put(members, front + place, hindmost), pick(ends, stratum, target) - 1, subject)
+        members = put(put(members, front + place, hindmost), pick(ends, destination, target) - 1, subject)
         return rng, _Shelves(members, ends), put(owners, row, subject)
 
     shelves = _Shelves(jnp.zeros(network.compartments * capacity, jnp.int32), fronts)
     carry = rng, lax.fori_loop(0, subjects.size, shelve, shelves), jnp.full(events.capacity, -1, int)
     rng, _, owners = fold(system, events, hand_over, carry)
     return rng, events._replace(rows=events.rows._replace(subject=owners))
+
+
+def _count_incomers(system: System, events: Events) -> Float[Array, " strata"]:
+    def count(counts: Array, event: Event) -> Array:
+        destination = pick(system.network.destinations, event.stratum, event.transition)
+        return add_at(counts, destination, destination != event.stratum)
+
+    return fold(system, events, count, jnp.zeros(system.strata))
 
 
 def relabel(rng: Rng, system: System, path: Path, capacity: int) -> tuple[Rng, Path]:

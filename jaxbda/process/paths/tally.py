@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
@@ -79,7 +80,8 @@ class _Pass(NamedTuple):
 
 @native
 def tally(system: System, grid: Grid, path: Path, rates: Reactions | None = None) -> Tally:
-    """An event touches only its stratum: exposure is the closing count's, less what each event came too late for.
+    """An event touches only its subject's strata: exposure is the closing count's, less what each event came too late
+    for.
 
     Given the rates in each period, an event's contact stands for its subject's whole hazard, by any route.
     """
@@ -89,24 +91,17 @@ def tally(system: System, grid: Grid, path: Path, rates: Reactions | None = None
 
     def add_event(now: _Pass, opening: Real, period: Index) -> _Pass:
         _, time, stratum, transition, _ = event_at(system, path.events, now.row)
-        elapsed = time - opening
-        (census, moment), (contact, lag) = peek(
-            lambda both: (both[0].contact(system, stratum), both[1].levels(system, stratum)), (now.census, now.moment)
-        )
-        jump, own = pick(network.jumps, transition), pick(contact, transition)
+        contacts = []
+        for place, jumps in network.changes(stratum, transition):
+            now, contact = _changed(system, now, place, (jumps, transition), time - opening)
+            contacts.append(contact)
+        own = pick(contacts[0], transition)
         if rates is not None:
-            own = jnp.sum(pick(rates, period, stratum) * contact * pick(network.alike, transition))
-        return _Pass(
-            now.row + 1,
-            census.add(system, stratum, jump),
-            moment.add(system, stratum, jump * elapsed),
-            add_at(now.so_far, stratum, one_hot(transition, network.transitions)),
-            add_at(now.late, stratum, pick(network.at_risk_jumps, transition) * (contact * elapsed - lag)),
-            now.contact
-            if network.spontaneous.all() and rates is None
-            else now.contact.times(jnp.where(own > 0, own, 1.0)),
-            now.sourceless + (own <= 0),
-        )
+            own = jnp.sum(pick(rates, period, stratum) * contacts[0] * pick(network.alike, transition))
+        if rates is not None or not network.spontaneous.all():
+            now = now._replace(contact=now.contact.times(jnp.where(own > 0, own, 1.0)))
+        so_far = add_at(now.so_far, stratum, one_hot(transition, network.transitions))
+        return now._replace(row=now.row + 1, so_far=so_far, sourceless=now.sourceless + (own <= 0))
 
     def add_cell(cell: Index, carry: tuple[_Pass, Array, Array]) -> tuple[_Pass, Array, Array]:
         (now, so_far, exposures), (opening, closing) = carry, grid.bounds(cell)
@@ -126,6 +121,22 @@ def tally(system: System, grid: Grid, path: Path, rates: Reactions | None = None
     last, so_far, exposure = lax.fori_loop(0, grid.size, add_cell, (first, *tables))
     so_far = jnp.where(jnp.arange(grid.capacity + 1)[:, None, None] > grid.size, last.so_far, so_far)
     return Tally(network.counts_after(path.start, so_far), so_far, exposure, last.contact.total, last.sourceless)
+
+
+def _changed(
+    system: System, now: _Pass, stratum: Index, change: tuple[np.ndarray, Index], elapsed: Real
+) -> tuple[_Pass, Float[Array, " transitions"]]:
+    """With a row of a table added to a stratum's counts; and the contact that it had until then."""
+    jumps, row = change
+    (census, moment), (contact, lag) = peek(
+        lambda both: (both[0].contact(system, stratum), both[1].levels(system, stratum)), (now.census, now.moment)
+    )
+    late = add_at(now.late, stratum, pick(system.network.on_those_at_risk(jumps), row) * (contact * elapsed - lag))
+    census, moment = (
+        census.add(system, stratum, pick(jumps, row)),
+        moment.add(system, stratum, pick(jumps, row) * elapsed),
+    )
+    return now._replace(census=census, moment=moment, late=late), contact
 
 
 def tally_if(is_needed: Flag, system: System, grid: Grid, path: Path) -> Tally:
