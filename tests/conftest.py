@@ -16,11 +16,26 @@ def pytest_configure(config):
         os.environ[CACHE] = folder.name
 
 
+class Patches(pytest.MonkeyPatch):
+    """The cache knows the source but not its patches, so it must neither serve nor keep a program that has one."""
+
+    NEVER_COMPILED = ("jaxbda.cli", "jaxbda.fitting", "jaxbda.process.paths.limits", "os")
+
+    def __init__(self):
+        super().__init__()
+        self.shared_cache = os.environ[CACHE]
+
+    def setattr(self, target, *args, **options):
+        is_harmless = str(getattr(target, "__name__", target)).startswith(self.NEVER_COMPILED)
+        if not is_harmless and os.environ.get(CACHE) == self.shared_cache:
+            self.setenv(CACHE, "")
+        super().setattr(target, *args, **options)
+
+
 @pytest.fixture
-def monkeypatch(monkeypatch):
-    """The cache knows the source but not its patches, so it must neither serve nor keep such a test's programs."""
-    monkeypatch.setenv(CACHE, "")
-    return monkeypatch
+def monkeypatch():
+    with Patches.context() as patches:
+        yield patches
 
 
 @pytest.fixture(autouse=True)

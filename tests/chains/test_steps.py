@@ -12,6 +12,7 @@ from jaxbda._backend import rng as random
 from jaxbda.chains.steps import Occasion, Survey, advance
 
 
+@pytest.mark.slow
 def test_a_refreshed_draw_has_the_exact_conditional_and_the_chain_stays_put():
     model, data = SIR.model(), SIR.data()
     kernel = bda.kernel(model, data)

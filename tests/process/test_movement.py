@@ -37,6 +37,7 @@ def generator(matrix):
     return matrix - np.diag(matrix.sum(1))
 
 
+@pytest.mark.slow
 def test_the_likelihood_is_the_oracles():
     model, data = TRAVEL.model(), TRAVEL.data()
     logs = [

@@ -59,6 +59,7 @@ def test_the_draws_are_found_again_after_further_rounds_and_from_a_file(tmp_path
     assert_unchanged(bda.load(tmp_path / "fit.nc"))
 
 
+@pytest.mark.slow
 def test_a_fit_of_an_earlier_release_has_one_too():
     fit = bda.load(FORMAT_1)
     assert not fit.counterfactual(KEY).averted.any() and fit.counterfactual(KEY, {"beta": 0.0}).averted.max() <= 0

@@ -48,7 +48,7 @@ def test_each_chain_stands_at_its_last_draw_with_its_moves(file):
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (CHECKPOINTS[name][0] != "sir")) for name in CHECKPOINTS]
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "sampling_auto")) for name in CHECKPOINTS]
 )
 def test_a_checkpoint_goes_on_to_the_exact_posterior(name, tmp_path, monkeypatch):
     monkeypatch.setattr(fitting, "started", lambda *_: pytest.fail("It started afresh."))
@@ -64,13 +64,17 @@ def test_a_checkpoint_goes_on_to_the_exact_posterior(name, tmp_path, monkeypatch
     assert bda.load(path).samples["mu"].shape == (2, samples)
 
 
-def test_a_half_done_warm_up_goes_on_to_the_exact_posterior(tmp_path, monkeypatch):
-    monkeypatch.setattr(fitting, "started", lambda *_: pytest.fail("It started afresh."))
-    example, path = EXAMPLES["seir"], shutil.copy(FOLDER.parent / "fifth_warmup.nc", tmp_path)
-    record, snapshot = netcdf.read(pathlib.Path(path))
+def test_a_half_done_warm_up_is_restored_with_its_tuning():
+    example, (record, snapshot) = EXAMPLES["seir"], netcdf.read(FOLDER.parent / "fifth_warmup.nc")
     run = restore(snapshot, line_up(example.model(), example.data()), record.request)
     assert run.steps == 200 and run.tuning["block"].size == snapshot.arrays["['tuning']['block'].leader.size"]
     assert run.tuning["joint"].surrogate_share == snapshot.arrays["['tuning']['joint'].screened"]
+
+
+@pytest.mark.slow
+def test_a_half_done_warm_up_goes_on_to_the_exact_posterior(tmp_path, monkeypatch):
+    monkeypatch.setattr(fitting, "started", lambda *_: pytest.fail("It started afresh."))
+    example, path = EXAMPLES["seir"], shutil.copy(FOLDER.parent / "fifth_warmup.nc", tmp_path)
     fit = bda.fit(jax.random.key(0), example.model(), example.data(), num_chains=2, num_samples=6000, checkpoint=path)
     assert_matches_posterior(fit.samples, example)
 
