@@ -2,16 +2,16 @@
 
 A GPU does a turn of a loop for all chains at once, but cannot begin the next until it ends. So the GPU's forms are run
 here on any device, and each turn of every loop in the step is counted, together with the numbers that it computes.
-The memory is XLA's own figure for the compiled step. Where JAX has a GPU, both devices are timed as well.
+The memory is XLA's own figure for the compiled step.
 
     python scripts/benchmark_depth.py                       the boarding school
     python scripts/benchmark_depth.py --people 10000        a simulated town
+    python scripts/benchmark_depth.py --people 50000000 --leaps
 """
 
 import argparse
 import collections
 import math
-import time
 
 import jax
 import numpy as np
@@ -100,20 +100,10 @@ def compiled_size(step, keys, states):
     return total / MANY, lowered.as_text().count(" = ")
 
 
-def time_fits(model, data, gpu):
-    print("\n| Device | Chains | Draws each | Seconds | Effective draws a second |\n| --- | --- | --- | --- | --- |")
-    for device, chains, draws in [(jax.devices("cpu")[0], 4, 4000), (gpu, 4, 500), (gpu, MANY, 100)]:
-        with jax.default_device(device):
-            for key in jax.random.split(jax.random.key(0)):  # the first compiles
-                began = time.perf_counter()
-                fit = bda.fit(key, model, data, num_chains=chains, num_samples=draws, progress=False)
-                seconds = time.perf_counter() - began
-        print(f"| {fit.device} | {chains} | {draws} | {seconds:.1f} | {fit.summary().ess.min() / seconds:.0f} |")
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--people", type=int)
+    parser.add_argument("--leaps", action="store_true")
     parser.add_argument("--warmup", type=int, default=400)
     parser.add_argument("--samples", type=int, default=500)
     args = parser.parse_args()
@@ -123,8 +113,8 @@ if __name__ == "__main__":
     keys = jax.random.split(jax.random.key(0), (1 + COUNTED_STEPS, CHAINS))
 
     with force_vectorised(True):
-        draws = jax.vmap(lambda key: bda.sample(key, model, data, args.warmup, args.samples))(keys[0])
-        step = jax.vmap(bda.kernel(model, data).step)
+        draws = jax.vmap(lambda key: bda.sample(key, model, data, args.warmup, args.samples, leaps=args.leaps))(keys[0])
+        step = jax.vmap(bda.kernel(model, data, leaps=args.leaps).step)
         turns, numbers = count_step(step, keys[1:], draws.state)
         size, operations = compiled_size(step, keys[0], draws.state)
     samples = [np.asarray(draws.samples[name]) for name in draws.state.params if name != "p_init"]
@@ -134,5 +124,3 @@ if __name__ == "__main__":
     print(f"Numbers computed: {numbers / 1e6:,.0f} million in a step of one chain")
     print(f"Memory: {size / 1e6:.1f} MB for each chain, and {size * MANY / 1e9:.1f} GB for {MANY:,}")
     print(f"Program: {operations:,} operations")
-    if jax.default_backend() != "cpu":
-        time_fits(model, data, jax.devices()[0])

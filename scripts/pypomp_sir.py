@@ -70,24 +70,24 @@ def declare(case):
 
 
 class Clock:
-    """CPU seconds, with compilation apart."""
+    """CPU seconds, or those of another clock, with compilation apart."""
 
-    def __init__(self):
-        self.compiling = self.latest = 0.0
+    def __init__(self, now=time.process_time):
+        self.now, self.compiling, self.latest = now, 0.0, 0.0
 
     def run(self, function, *args):
-        began = time.process_time()
+        began = self.now()
         compiled = jax.jit(function).lower(*args).compile()
-        ready = time.process_time()
+        ready = self.now()
         result = jax.device_get(compiled(*args))
-        self.latest = time.process_time() - ready
+        self.latest = self.now() - ready
         self.compiling += ready - began
         return result
 
 
-def sample(key, case, posterior, chains, seconds, fewest_steps):
+def sample(key, case, posterior, chains, seconds, fewest_steps, clock=None):
     """The draws, or None if too few steps fit the budget; the clock; and the settings in words."""
-    struct, clock = declare(case), Clock()
+    struct, clock = declare(case), clock or Clock()
     names, keys = list(struct.param_names), jax.random.split(key, 4)
     unconstrained = unconstrain(posterior)
     covariance = np.cov([np.ravel(unconstrained[name]) for name in names])

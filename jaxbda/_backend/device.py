@@ -13,13 +13,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Int, Shaped
 
-from jaxbda._backend.arrays import Flag, Index, Tree, put_row, select, zeros_like
+from jaxbda._backend.arrays import Flag, Index, Tree, put_row, row_of, select, zeros_like
 
 # `with force_vectorised(True):` runs the GPU's forms on any device. JAX's caches are keyed on it.
 force_vectorised = jax.make_user_context(None)
 
 TURN = 10_000.0  # nominal nanoseconds for one turn of a loop on a GPU: a few kernels, and a look at the condition
 _SHARE_OF_WORK = 0.02  # what a CPU core's nanosecond counts for there
+_FEW_TURNS = 6
 
 
 def chosen_device() -> Any:
@@ -90,6 +91,26 @@ def map_first(function: Callable[[Index], Tree], count: ArrayLike, blank: Tree, 
         return carry[0] + lanes, put_rows(carry[1], jnp.where(index < count, index, rows), jax.vmap(function)(index))
 
     return lax.while_loop(lambda carry: anyone(carry[0] < count), fill, (jnp.zeros((), int), blank))[1]
+
+
+def few_turns(count: int, body: Callable[[Index, Tree], Tree], carry: Tree) -> Tree:
+    """`lax.fori_loop` from 0. When vectorised, a short one is written out, and so fuses into the turn around it."""
+    if not vectorised() or count > _FEW_TURNS:
+        return lax.fori_loop(0, count, body, carry)
+    for turn in jnp.arange(count):
+        carry = body(turn, carry)
+    return carry
+
+
+def few_rows(body: Callable[[Tree, Any], tuple[Tree, Any]], carry: Tree, rows: Any) -> tuple[Tree, Any]:
+    """`lax.scan`, likewise."""
+    count, results = len(jax.tree.leaves(rows)[0]), []
+    if not vectorised() or not 0 < count <= _FEW_TURNS:
+        return lax.scan(body, carry, rows)
+    for row in range(count):
+        carry, result = body(carry, row_of(rows, row))
+        results.append(result)
+    return carry, jax.tree.map(lambda *parts: jnp.stack(parts), *results)
 
 
 def each(function: Callable[[Any], Tree], rows: Any) -> Tree:

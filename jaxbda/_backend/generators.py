@@ -59,7 +59,7 @@ class Xoshiro(NamedTuple):
     def of(cls, words: Iterable[Word]) -> "Xoshiro":
         lanes = jnp.asarray(np.array([0x243F6A88, 0x85A308D3, 0x13198A2E, 0x03707344], np.uint32))  # the digits of π
         for word in words:
-            lanes = _scramble(_scramble(lanes + word) ^ lanes)
+            lanes = scramble(scramble(lanes + word) ^ lanes)
         return cls(*lanes)
 
     def bits(self) -> tuple["Xoshiro", Word]:
@@ -79,8 +79,8 @@ class Xoshiro(NamedTuple):
         return moved, Xoshiro(*words)
 
     def fork(self, label: ArrayLike) -> "Xoshiro":
-        salt = _scramble(jnp.asarray(label).astype(jnp.uint32) + 1)
-        return Xoshiro(*(_scramble(word ^ salt) for word in self))
+        salt = scramble(jnp.asarray(label).astype(jnp.uint32) + 1)
+        return Xoshiro(*(scramble(word ^ salt) for word in self))
 
     def key_data(self) -> UInt32[Array, " 2"]:
         return jnp.stack([self.a ^ self.c, self.b ^ self.d])
@@ -96,7 +96,7 @@ def _rotate(word: Word, by: int) -> Word:
     return (word << by) | (word >> (32 - by))
 
 
-def _scramble(word: Word) -> Word:
+def scramble(word: Word) -> Word:
     """MurmurHash3's finaliser: a bijection in which every bit affects every other."""
     word = (word ^ (word >> 16)) * np.uint32(0x85EBCA6B)
     word = (word ^ (word >> 13)) * np.uint32(0xC2B2AE35)

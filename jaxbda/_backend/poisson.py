@@ -7,15 +7,19 @@ import numpyro.distributions as dist
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from numpyro.distributions.discrete import ZeroInflatedProbs
+from scipy import special
 
 from jaxbda._backend import rng as random
-from jaxbda._backend.arrays import Flag, Real, inline_log
+from jaxbda._backend.arrays import Flag, Real, inline_log, row_of, select, times_log
+from jaxbda._backend.device import vectorised
+from jaxbda._backend.gamma import gamma
 from jaxbda._backend.rng import Rng
 
 Counts = Float[Array, "*shape"]
 
 _LARGE = 20.0  # the mean from which rejection is quicker than inversion
 _FARTHEST = 100  # count that inversion looks at
+_ATTEMPTS_AT_ONCE = 8  # when vectorised. All fail at most once in some 100,000 draws.
 
 
 @jax.jit
@@ -27,6 +31,8 @@ def poisson(key: PRNGKeyArray, mean: Float[ArrayLike, "*shape"]) -> Counts:
 
 def draw_poisson(rng: Rng, mean: Real) -> tuple[Rng, Real]:
     """A mean that is not finite is returned as it is."""
+    if vectorised():
+        return select(mean < _LARGE, _from_a_table(rng, mean), _by_transformed_rejection(rng, mean))
     return lax.cond(mean < _LARGE, _by_inversion, _by_transformed_rejection, rng, mean)
 
 
@@ -37,7 +43,7 @@ def sample_counts(key: PRNGKeyArray, distribution: dist.Distribution) -> Counts:
     if draws_as is dist.Poisson.sample:
         return poisson(key, given.mean)
     if isinstance(given, dist.GammaPoisson) and draws_as is dist.GammaPoisson.sample:
-        return poisson(second, jax.random.gamma(first, given.concentration, given.shape()) / given.rate)
+        return poisson(second, gamma(first, given.concentration, given.shape()) / given.rate)
     if isinstance(given, ZeroInflatedProbs) and draws_as is ZeroInflatedProbs.sample:
         return jnp.where(jax.random.bernoulli(first, given.gate), 0.0, sample_counts(second, given.base_dist))
     return jnp.asarray(given.sample(key), float)
@@ -53,6 +59,13 @@ def _by_inversion(rng: Rng, mean: Real) -> tuple[Rng, Real]:
 
     rng, u = random.uniform(rng)
     return rng, lax.while_loop(is_beyond, next_count, (jnp.zeros(()), jnp.exp(-mean), u))[0]
+
+
+def _from_a_table(rng: Rng, mean: Real) -> tuple[Rng, Real]:
+    """The same inversion, with no loop."""
+    (rng, u), counts = random.uniform(rng), np.arange(_FARTHEST)
+    masses = jnp.exp(times_log(1.0 * counts, mean) - mean - special.gammaln(counts + 1))
+    return rng, jnp.sum(jnp.cumsum(masses) < u).astype(float)
 
 
 def _by_transformed_rejection(rng: Rng, mean: Real) -> tuple[Rng, Real]:
@@ -73,8 +86,11 @@ def _by_transformed_rejection(rng: Rng, mean: Real) -> tuple[Rng, Real]:
         is_squeezed = (edge >= 0.07) & (v * (b - 2) <= 0.9277 * (b - 2) - 3.6224)
         return rng, whole + offset, lax.cond(is_squeezed, lambda: is_squeezed, is_under_the_curve)
 
-    is_settled = ~((mean >= _LARGE) & (mean < jnp.inf))
-    return lax.while_loop(lambda carry: ~carry[2], attempt, (rng, mean, is_settled))[:2]
+    first = rng, mean, ~((mean >= _LARGE) & (mean < jnp.inf))
+    if vectorised():  # where the loop would last as long as the unluckiest lane's
+        tried = jax.vmap(lambda k: attempt((random.ahead(rng, 2 * k), *first[1:])))(jnp.arange(_ATTEMPTS_AT_ONCE))
+        first = select(first[2], first, row_of(tried, jnp.argmax(tried[2].at[-1].set(True))))
+    return lax.while_loop(lambda carry: ~carry[2], attempt, first)[:2]
 
 
 def _log_probability(excess: Real, mean: Real) -> Real:

@@ -40,10 +40,16 @@ class _UnknownError(Exception):
 
 def signature(function: Callable[..., Any], *static: Any) -> str | None:
     try:
-        description = _surroundings(), _name_of(function), _described(static)
+        return digest(_surroundings(), _name_of(function), *static)
     except _UnknownError:
         return None
-    return hashlib.sha256(repr(description).encode()).hexdigest()
+
+
+def digest(*static: Any) -> str | None:
+    try:
+        return hashlib.sha256(repr(_described(static)).encode()).hexdigest()
+    except _UnknownError:
+        return None
 
 
 def named_after(wrapped: Callable[..., Any], how: str, wrapper: Callable[..., Any]) -> Callable[..., Any]:
@@ -52,10 +58,12 @@ def named_after(wrapped: Callable[..., Any], how: str, wrapper: Callable[..., An
     return wrapper
 
 
-def _surroundings() -> Any:
+def _surroundings() -> str:
     device, versions = own_device(), [library.__version__ for library in _LIBRARIES]
     machine = processor(), str(device), device.device_kind, device.client.platform_version
-    return _SOURCE, sys.version, versions, machine, os.environ.get("XLA_FLAGS"), sorted(jax.config.values.items())
+    return repr(
+        (_SOURCE, sys.version, versions, machine, os.environ.get("XLA_FLAGS"), sorted(jax.config.values.items()))
+    )
 
 
 def _name_of(code: Any) -> str:

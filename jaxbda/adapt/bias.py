@@ -2,7 +2,8 @@
 
 import jax.numpy as jnp
 
-from jaxbda._backend.arrays import Flag, Real, finite, inverse, matvec
+from jaxbda._backend.arrays import Flag, Real, finite, matvec
+from jaxbda._backend.matrices import inverse
 from jaxbda.moves.joint.bias import WIDEST, Bias, Products
 
 _MEMORY = 0.85  # of what earlier windows showed, in each one

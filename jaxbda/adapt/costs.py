@@ -11,13 +11,14 @@ from jaxtyping import Array, ArrayLike
 from jaxbda._backend.arrays import Real, finite
 from jaxbda._backend.device import cost_of, vectorised
 from jaxbda.moves.block.move import MOST_CELLS
+from jaxbda.moves.joint.surrogate import steps_at_once
 from jaxbda.moves.parameters import SWEEPS, walked_names, walks_streams
 from jaxbda.moves.people.move import FAR_CELLS, TRADING_SHARE, attention, far, has_counts
 from jaxbda.process.coordinates import dimensions
 from jaxbda.process.paths.dynamics import Dynamics
 from jaxbda.process.reports import Target
 from jaxbda.smc.forcing import forcible_kinds
-from jaxbda.smc.linear_noise import strata_in_a_block
+from jaxbda.smc.linear_noise import LARGEST_BLOCK, strata_in_a_block
 from jaxbda.smc.saddle_point import MOST_PASSES, USUAL_PASSES
 from jaxbda.smc.width import Width
 
@@ -35,13 +36,13 @@ def kalman_cost(target: Target, cells: Real, for_likelihood: bool = False) -> Ar
     products = min(3 * size**3, 12_000 + size**3 / 10)  # large ones go to a library
     products += 2 * (size + members * Dynamics.of(system).remembered) ** 2 * system.has_delays
     work = 1500 + cells * system.strata / members * (130 + products) + max(150, size**2) * reports.counts.size
-    return cost_of(work, cells + reports.size * (1 + members * len(system.kinds)))
+    return cost_of(work, cells + reports.size * (1 + (members - 1) * len(system.kinds)))
 
 
 def guide_cost(target: Target, cells: Real, passes: int = MOST_PASSES) -> Array:
     size = strata_in_a_block(target.system) * Dynamics.of(target.system).size
     passes = min(passes, USUAL_PASSES)
-    return passes * ((2 + size) / 2 if vectorised() else 2.5) * kalman_cost(target, cells)
+    return passes * (2.0 + size / 2 * (size > LARGEST_BLOCK / 2) if vectorised() else 2.5) * kalman_cost(target, cells)
 
 
 def particles_cost(target: Target, cells: Real, events: Real, particles: ArrayLike, width: Width) -> Array:
@@ -114,7 +115,8 @@ def pass_cost(target: Target, cells: Real, events: Real, particles: ArrayLike, w
 
 
 def surrogate_step_cost(target: Target, cells: Real, dimensions: int) -> Array:
-    return cost_of(500 + 100 * dimensions, 4 + dimensions) + kalman_cost(target, cells, for_likelihood=True)
+    evaluating = kalman_cost(target, cells, for_likelihood=True) / steps_at_once(target.system)
+    return cost_of(500 + 100 * dimensions, 4 + dimensions) + evaluating
 
 
 def subject_cost(events: Real) -> Array:

@@ -8,7 +8,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxbda._backend.arrays import Real, finite, inverse, matvec, smallest
+from jaxbda._backend.arrays import Real, finite, matvec, smallest
+from jaxbda._backend.matrices import inverse
 from jaxbda.adapt.base import MOST_MOVED, Estimate, Tuner, Window, for_more_reports, towards
 from jaxbda.adapt.costs import guide_cost, particles_cost, routes_cost, update_cost, weighing_cost
 from jaxbda.adapt.particles import shares_by_interval

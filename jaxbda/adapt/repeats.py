@@ -66,10 +66,9 @@ def share_work(
     if vectorised():  # where any chain's repeat holds up them all, so a share of one costs a whole one
         repeats = is_best * jnp.maximum(jnp.round(work / cost), 1 + overheads)  # and more repeats share an overhead
     repeats = jnp.maximum(repeats, jnp.maximum(_fewest(rivals), is_needed * minor))
-    # An update of the parameters would have the joint move weigh the path again.
-    updates = jnp.where(
-        np.array([tuner.move.keeps_likelihood for tuner in rivals]) & (overheads > 0), _MINOR_SHARE * repeats / 2, 1.0
-    )
+    # An update of the parameters would have the joint move weigh the path again, and vectorised chains all wait.
+    weighs_again = np.array([tuner.move.keeps_likelihood for tuner in rivals]) & (overheads > 0)
+    updates = jnp.where(weighs_again, 0.0 if vectorised() else _MINOR_SHARE * repeats / 2, 1.0)
     sampling = _with_updates(_with_repeats(rivals, tuning, repeats), jnp.minimum(jnp.sum(updates * is_best), 1.0))
 
     ramp = jnp.clip((stage.window + 1) / stage.windows, _EARLY_SHARE, 1.0)

@@ -11,7 +11,7 @@ from jaxbda.adapt.costs import surrogate_step_cost
 from jaxbda.moves.joint.attempts import Measured
 from jaxbda.moves.joint.bias import Bias
 from jaxbda.moves.joint.move import JointTuning
-from jaxbda.moves.joint.surrogate import Travel
+from jaxbda.moves.joint.surrogate import Travel, steps_at_once
 from jaxbda.process.reports import Target
 
 # The share of the proposals that use the surrogate. Some never do, since its tails may be wrong.
@@ -37,10 +37,8 @@ def adapt_surrogate(
 ) -> JointTuning:
     step_cost = surrogate_step_cost(target, tuning.surrogate_cells, len(tuning.proposal.mean))
     # After k steps of which each goes a share j of the way to an independent draw, 1 - (1 - j)ᵏ is gone.
-    choices, each = (
-        sizes_near(tuning.surrogate_steps, *_STEPS),
-        _DISCOUNT * moved_by(target, seen.on_surrogate, window) + 1e-4,
-    )
+    at_once, each = steps_at_once(target.system), _DISCOUNT * moved_by(target, seen.on_surrogate, window) + 1e-4
+    choices = jnp.ceil(sizes_near(tuning.surrogate_steps, *_STEPS) / at_once) * at_once
     steps = choices[jnp.argmax(-jnp.expm1(-choices * each) / (pass_cost + choices * step_cost))].astype(int)
 
     latest = jnp.stack([seen.plain.number, seen.via_surrogate.number]) * window.runs

@@ -13,6 +13,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxbda._backend import rng as random
 from jaxbda._backend.arrays import Index, Real, fresh, is_traced, select
+from jaxbda._backend.fingerprint import NONE, fingerprint
 from jaxbda._backend.programs import numpy_rules, per_chain, program
 from jaxbda._backend.rng import Rng, check_key
 from jaxbda.adapt.repeats import AMPLE, Stage
@@ -51,10 +52,11 @@ class State(NamedTuple):
     holding: Real
     adaptation: Adaptation  # from which a warm-up goes on
     labelling: Rng  # of identities, which only `histories` needs
+    fingerprint: Array  # of the problem and the parameters for which `log_likelihood` was estimated
 
     @property
     def chain(self) -> ChainState:
-        return ChainState(*self[:-2])
+        return ChainState(*self[:-3])
 
 
 class Kernel(eqx.Module):
@@ -211,10 +213,15 @@ def _started(rng: Rng, problem: Problem) -> tuple[ChainState, Adaptation]:
     return find_start(random.fork(rng, -3), problem, mode, chain), adaptation
 
 
+def _state(problem: Problem, chain: ChainState, adaptation: Adaptation, labelling: Rng) -> State:
+    params = lax.optimization_barrier(chain.params)  # or XLA may compute them twice, and round each time another way
+    return State(*chain._replace(params=params), adaptation, labelling, fingerprint((problem, params)))
+
+
 @per_chain
 def _init(key: PRNGKeyArray, problem: Problem) -> State:
     chain, adaptation = _started(random.seed(key), problem)
-    return State(*as_carried(random.seed(key), problem, chain), adaptation, random.seed(key))
+    return _state(problem, as_carried(random.seed(key), problem, chain), adaptation, random.seed(key))
 
 
 @per_chain
@@ -223,10 +230,14 @@ def _labelled(problem: Problem, state: State) -> Path:
 
 
 def _stepped(key: PRNGKeyArray, problem: Problem, state: State, fixed: bool) -> tuple[State, StepInfo]:
-    """The caller may have changed the state, so no estimate of its likelihood is trusted."""
-    (rng, phase), chain = random.uniform(random.seed(key)), out_of_date(problem, state.chain)
+    """The caller may have changed the parameters or the kernel, and then the likelihood must be estimated again."""
+    is_unchanged = (state.fingerprint != NONE) & (state.fingerprint == fingerprint((problem, state.params)))
+    (rng, phase), chain = (
+        random.uniform(random.seed(key)),
+        select(is_unchanged, state.chain, out_of_date(problem, state.chain)),
+    )
     chain, _, draw, _ = advance(rng, problem, chain, Survey.blank(problem, chain), Occasion(0.999 * phase, fixed))
-    return State(*chain, state.adaptation, random.seed(key)), draw.info
+    return _state(problem, chain, state.adaptation, random.seed(key)), draw.info
 
 
 @per_chain
@@ -279,7 +290,7 @@ def _run(rng: Rng, problem: Problem, chain: ChainState, adaptation: Adaptation, 
     first = Chunk(chain, no_sums(problem, adaptation.estimate), blank_draws(rng, problem, chain, rows))
     adaptation = adaptation._replace(windows=jnp.zeros((), int))
     (chain, _, draws), adaptation = lax.fori_loop(0, len(ends) + 1, chunk, (first, adaptation))
-    return Draws(draws.samples, draws.curves, draws.info, State(*chain, adaptation, rng))
+    return Draws(draws.samples, draws.curves, draws.info, _state(problem, chain, adaptation, rng))
 
 
 @per_chain

@@ -11,22 +11,9 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxbda._backend import rng as random
-from jaxbda._backend.arrays import (
-    Flag,
-    Index,
-    Real,
-    cholesky,
-    epsilon,
-    finite,
-    inverse,
-    matvec,
-    one_hot,
-    pick,
-    row_of,
-    select,
-    zeros_like,
-)
+from jaxbda._backend.arrays import Flag, Index, Real, epsilon, finite, matvec, one_hot, pick, row_of, select, zeros_like
 from jaxbda._backend.device import map_first, sum_first
+from jaxbda._backend.matrices import cholesky, inverse
 from jaxbda._backend.native import native
 from jaxbda._backend.rng import Rng
 from jaxbda.process.coordinates import centred, constrain, dimensions, joint_names, log_start, uncentred, unconstrain

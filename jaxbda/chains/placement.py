@@ -39,7 +39,11 @@ def slowdown_if_vectorised(problem: Problem) -> float:
     costs, moves = [], problem.settings.moves
     for if_vectorised in (True, False):
         with force_vectorised(if_vectorised):
-            joint = [replace(move, width=Width.of(problem.target)) for move in moves if isinstance(move, Joint)]
+            joint = [
+                replace(move, width=Width.of(problem.target, problem.settings.leaps))
+                for move in moves
+                if isinstance(move, Joint)
+            ]
             alone = problem._replace(settings=replace(problem.settings, moves=tuple(joint or moves[:1])))
             costs.append(float(_cost(alone, jnp.array(rough_events(problem.target)))))
     return costs[0] / costs[1]

@@ -25,7 +25,7 @@ _MOST_DEALT = 2**18  # subjects, who can be given identities now and then
 def auto(target: Target, room: int, leaps: bool = False) -> list[Move | bool]:
     system = target.system
     if leaps:
-        return [LeapingJoint(_most_particles(target), Width.of(target))]
+        return [LeapingJoint(_most_particles(target), Width.of(target, leaps))]
     if system.network.has_movement:  # the other moves follow a subject within its stratum
         return [Joint(_most_particles(target), Width.of(target)), Parameters()]
     blocks = Block(min(room // 2, MOST_MEMBERS))

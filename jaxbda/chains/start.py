@@ -19,7 +19,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxbda._backend import rng as random
-from jaxbda._backend.arrays import Flag, Index, Real, cholesky, finite, matmul, one_hot, pick, row_of, smallest
+from jaxbda._backend.arrays import Flag, Index, Real, finite, matmul, one_hot, pick, row_of, smallest
+from jaxbda._backend.matrices import cholesky
 from jaxbda._backend.native import native
 from jaxbda._backend.programs import program
 from jaxbda._backend.rng import Rng

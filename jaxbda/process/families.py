@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxbda._backend.arrays import finite, log_gamma, log_rising_over_power, select, smallest, times_log
+from jaxbda._backend.gamma import beta, gamma
 from jaxbda._backend.poisson import poisson
 from jaxbda.spec import emissions
 from jaxbda.spec.formula import Formula
@@ -148,7 +149,7 @@ class BetaBinomial(Binomial):
 
     def sample(self, key: PRNGKeyArray, n: Counts, values: Params) -> Counts:
         mixing_key, count_key = jax.random.split(key)
-        drawn = jax.random.beta(mixing_key, *self._concentrations(values), jnp.shape(n))
+        drawn = beta(mixing_key, *self._concentrations(values), jnp.shape(n))
         return jax.random.binomial(count_key, n, jnp.where(values["correlation"] > 0, drawn, values["detection"]))
 
     @staticmethod
@@ -228,7 +229,7 @@ class NegativeBinomial(Family):
 
     def sample(self, key: PRNGKeyArray, n: Counts, values: Params) -> Counts:
         mixing_key, count_key = jax.random.split(key)
-        spread = jax.random.gamma(mixing_key, values["dispersion"], jnp.shape(n)) / values["dispersion"]
+        spread = gamma(mixing_key, values["dispersion"], jnp.shape(n)) / values["dispersion"]
         return poisson(count_key, values["detection"] * n * spread)
 
     def sample_rest(self, key: PRNGKeyArray, y: Counts, n: Counts, share: Counts, values: Params) -> Counts:

@@ -16,6 +16,7 @@ from scipy import special
 
 from jaxbda._backend import rng as random
 from jaxbda._backend.arrays import Real, finite
+from jaxbda._backend.gamma import sample_from
 from jaxbda.adapt.costs import events_as_dear_as_leaps
 from jaxbda.process.coordinates import (
     Position,
@@ -148,7 +149,7 @@ def _log_joint(key: PRNGKeyArray, shared: tuple[Target, Array, Real], draw: tupl
     """The prior density of a position, and an estimate of its likelihood."""
     (target, particles, events), (position, refinement), system, start = shared, draw, shared[0].system, None
     prior_key, filter_key = jax.random.split(key)
-    params = {P_INIT: system.priors[P_INIT].sample(prior_key)} if P_INIT in system.conjugate else {}
+    params = {P_INIT: sample_from(prior_key, system.priors[P_INIT])} if P_INIT in system.conjugate else {}
     moved, density = constrain(system, position, joint_names(system))
     params |= moved
     if has_counts(system):

@@ -23,6 +23,7 @@ from jaxtyping import Array, ArrayLike, Bool, Int
 
 from jaxbda._backend import rng as random
 from jaxbda._backend.arrays import Flag, Index, Real, add_at, just_after, pick, row_of, select
+from jaxbda._backend.device import few_rows, only_if
 from jaxbda._backend.rng import Rng
 from jaxbda.process import families
 from jaxbda.process.ctmc.skeleton import interval_bounds
@@ -125,7 +126,7 @@ class Forcing(NamedTuple):
         """An event that cannot happen at its time is left out, and costs the factor `relaxation`."""
         dynamics, (rng, x, log_weight, *_) = Dynamics.of(self.system), particle
         free, none = self.undetected(cell, x, is_last), (rng, jnp.zeros_like(self.detection), jnp.zeros(()))
-        rng, forced, log_chance = lax.cond(is_last, lambda: self._draw_quota(rng, cell, x), lambda: none)
+        rng, forced, log_chance = only_if(is_last & self.active.any(), lambda: self._draw_quota(rng, cell, x), none)
 
         def until_next(due: Index, now: _Crossing) -> _Crossing:
             rng, wait = random.exponential(now.particle.rng)
@@ -229,7 +230,7 @@ class Forcing(NamedTuple):
                 rng, report, events, (active, is_binomial), None if given is None else pick(given, stream)
             )
 
-        drawn: Any = lax.scan(draw, rng, jnp.arange(len(before)))
+        drawn: Any = few_rows(draw, rng, jnp.arange(len(before)))
         rng, (forced, chances) = drawn
         return rng, forced, jnp.log(chances).sum()
 

@@ -29,6 +29,7 @@ from jaxbda._backend.arrays import (
     smallest,
     transposed,
 )
+from jaxbda._backend.device import few_rows
 from jaxbda._backend.native import native
 from jaxbda.process.ctmc.skeleton import interval_bounds
 from jaxbda.process.families import Expansion, log_count_density
@@ -373,5 +374,5 @@ def _update(belief: _Gaussian, observation: Observation) -> tuple[_Gaussian, tup
         return _Gaussian(x + gain * error[:, None], covariance - gain[:, :, None] * pull[:, None]), (error, variance)
 
     rows = observation.rows if observation.rows.ndim == 2 else observation.rows.swapaxes(0, 1)
-    belief, predictions = lax.scan(absorb, belief, (rows, jax.tree.map(jnp.transpose, observation.report)))
+    belief, predictions = few_rows(absorb, belief, (rows, jax.tree.map(jnp.transpose, observation.report)))
     return belief, jax.tree.map(jnp.ravel, predictions)

@@ -23,7 +23,6 @@ from jaxbda._backend.arrays import (
     Real,
     Tree,
     finite,
-    inverse,
     matmul,
     matvec,
     pick,
@@ -33,6 +32,7 @@ from jaxbda._backend.arrays import (
     transposed,
 )
 from jaxbda._backend.device import either
+from jaxbda._backend.matrices import inverse
 from jaxbda._backend.native import native
 from jaxbda.process.ctmc.skeleton import interval_bounds
 from jaxbda.process.families import Expansion

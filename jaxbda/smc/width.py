@@ -14,6 +14,7 @@ from jaxbda.smc.saddle_point import MOST_PASSES, USUAL_PASSES
 
 _EVENTS_AT_ONCE = 4096  # in a chain of a large outbreak: some tens of such chains fill a GPU
 _WIDEST_WINDOW = 512
+_LANES_IF_LEAPING = 32
 
 
 @jax.tree_util.register_static
@@ -26,16 +27,17 @@ class Width:
     guide_passes: int = MOST_PASSES
 
     @classmethod
-    def of(cls, target: Target) -> "Width":
+    def of(cls, target: Target, leaps: bool = False) -> "Width":
         """A large outbreak needs few particles, and has long runs of events that hardly depend on each other. In
         the largest, the Kalman filter's mean is so near the smoothed one that a second pass adds only depth."""
         if not vectorised():
             return USUAL_WIDTH
         window = padded(int(rough_events(target) / 128), USUAL_WIDTH.window)
-        if window > _WIDEST_WINDOW:
-            return cls(_EVENTS_AT_ONCE // _WIDEST_WINDOW, _WIDEST_WINDOW, guide_passes=1)
-        lanes = USUAL_WIDTH.lanes if window == USUAL_WIDTH.window else _EVENTS_AT_ONCE // window
-        return cls(lanes, window, USUAL_PASSES)
+        passes = 1 if window > _WIDEST_WINDOW else USUAL_PASSES
+        if leaps:
+            return cls(_LANES_IF_LEAPING, USUAL_WIDTH.window, passes)
+        window = min(window, _WIDEST_WINDOW)
+        return cls(USUAL_WIDTH.lanes if window == USUAL_WIDTH.window else _EVENTS_AT_ONCE // window, window, passes)
 
     def filled(self, particles: Array) -> Array:
         """When vectorised, lanes that stand empty save nothing."""

@@ -10,6 +10,7 @@ from examples import EXAMPLES
 
 from jaxbda._backend import rng as random
 from jaxbda._backend.device import anyone, force_vectorised, map_first, place_among
+from jaxbda._backend.poisson import draw_poisson
 from jaxbda._backend.speculation import Chooser, choose_in_turn
 from jaxbda.process.paths.dynamics import Dynamics
 from jaxbda.process.paths.events import cleared_after, empty
@@ -80,3 +81,11 @@ def test_places_among_ordered_values(size, side):
     ordered, values = np.sort(np.random.default_rng(size).integers(0, 50, size)), np.arange(-1, 52)
     found = jax.jit(place_among, static_argnums=2)(ordered, values, side)
     np.testing.assert_array_equal(found, np.searchsorted(ordered, values, side))
+
+
+def test_poisson_counts_are_the_same_without_their_loops():
+    means = np.repeat([0.0, 0.3, 7.0, 19.9, 20.0, 400.0, 3e9], 2000)
+    counts = assert_same(
+        lambda k, mean: draw_poisson(random.fork(random.seed(KEYS[0]), k), mean), np.arange(14_000), means
+    )
+    np.testing.assert_allclose(counts[1].reshape(7, -1).mean(1), means[::2000], rtol=0.2)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from benchmark import simulate_case
 from compilations import compilations
 from examples import EXAMPLES
 from monte_carlo import LIMIT, assert_matches_posterior, ess, z_score
@@ -13,6 +14,7 @@ from scipy import stats
 
 import jaxbda as bda
 from jaxbda._backend.device import force_vectorised
+from jaxbda.smc import width
 from jaxbda.smc.width import Width
 
 KEY = jax.random.key(0)
@@ -173,11 +175,16 @@ def test_the_vmapped_step_lowers_for_cuda_without_leaving_the_device(moves):
 
 
 @slow
-@pytest.mark.parametrize("moves", ["auto", "paper"])
+@pytest.mark.parametrize("moves", ["auto", "paper", "leaps"])
 def test_the_forms_for_a_gpu_take_the_same_steps(moves, monkeypatch):
     monkeypatch.setattr(Width, "filled", lambda _, particles: particles)  # which would have more of them
+    monkeypatch.setattr(width, "USUAL_WIDTH", Width(lanes=16, window=16))
     example, keys = EXAMPLES["everything"], jax.random.split(KEY, 4)
-    kernel = bda.kernel(example.model(), example.data(), moves, subjects_per_step=10 if moves == "paper" else None)
+    if moves == "leaps":
+        town = simulate_case(20_000, "incidence")
+        kernel = bda.kernel(town.model, town.data, leaps=True)
+    else:
+        kernel = bda.kernel(example.model(), example.data(), moves, subjects_per_step=10 if moves == "paper" else None)
     states = jax.vmap(kernel.init)(keys)
 
     def walk():
@@ -189,7 +196,8 @@ def test_the_forms_for_a_gpu_take_the_same_steps(moves, monkeypatch):
     on_cpu = walk()
     with force_vectorised(True):
         on_gpu = walk()
-    assert on_cpu[1].path_acceptance.mean() > 0.1
+    assert (on_cpu[1].joint_acceptance if moves == "leaps" else on_cpu[1].path_acceptance).mean() > 0.1
+    on_cpu, on_gpu = ((state._replace(fingerprint=None), info) for state, info in (on_cpu, on_gpu))  # of every bit
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-7, atol=1e-12), on_gpu, on_cpu)
 
 

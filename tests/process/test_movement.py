@@ -153,7 +153,8 @@ def test_travel_is_found_from_large_towns(leaps):
     truth = {"beta": 1.2 / model.population["t0"], "travel": 0.05}
     fit = bda.fit(KEY, model, bda.simulate(KEY, model, truth, np.arange(15.0)).data, leaps=leaps)
     for name, value in truth.items():
-        assert abs(fit.samples[name].mean() - value) < LIMIT * fit.samples[name].std() < value
+        assert abs(fit.samples[name].mean() - value) < LIMIT * fit.samples[name].std()
+        assert fit.samples[name].var() < model.priors[name].variance / 10
     assert not fit.counterfactual(KEY).averted.any()
     stopped = fit.counterfactual(KEY, {"travel": 0.0}).curves.counts
     assert not stopped[:, :, :, 1:, 1:].any()

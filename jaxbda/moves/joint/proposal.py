@@ -20,7 +20,9 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxbda._backend import rng as random
-from jaxbda._backend.arrays import Index, Real, add_at, cholesky, inverse, matvec, pick, put
+from jaxbda._backend.arrays import Index, Real, add_at, matvec, pick, put
+from jaxbda._backend.device import few_turns
+from jaxbda._backend.matrices import cholesky, inverse
 from jaxbda._backend.rng import Rng
 from jaxbda.process.coordinates import Position, centred, joint_names, parent_axes, uncentred
 from jaxbda.process.system import System
@@ -127,7 +129,7 @@ class _Autoregression(NamedTuple):
 
         if not len(position):
             return rng, position, jnp.zeros(())
-        rng, _, new = lax.fori_loop(0, len(position), draw, (rng, self._centre(position), position))
+        rng, _, new = few_turns(len(position), draw, (rng, self._centre(position), position))
         both = jnp.stack([new, position])
         forth, back = self._log_density(both[::-1], both)
         return rng, new, back - forth

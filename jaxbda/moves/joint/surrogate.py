@@ -5,6 +5,7 @@ proposal whose ratio is the approximate posterior's, inverted, and what is left 
 the approximate one, new to old. The approximation decides how often that succeeds, and never the target.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,19 +16,21 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxbda._backend import rng as random
-from jaxbda._backend.arrays import Flag, Index, Real, finite, select, smallest, zeros_like
-from jaxbda._backend.device import only_if
+from jaxbda._backend.arrays import Flag, Index, Real, finite, pick, row_of, select, smallest, zeros_like
+from jaxbda._backend.device import only_if, vectorised
 from jaxbda._backend.rng import Rng
 from jaxbda.moves.joint.bias import Bias
 from jaxbda.moves.joint.proposal import Proposal, along_an_axis, with_children
 from jaxbda.process.coordinates import Position, from_position, is_count, joint_names, parent_axes
+from jaxbda.process.paths.dynamics import Dynamics
 from jaxbda.process.paths.grid import Grid
 from jaxbda.process.reports import Target
-from jaxbda.process.system import Counts, Values
-from jaxbda.smc.linear_noise import LinearNoise, kalman_filter
+from jaxbda.process.system import Counts, System, Values
+from jaxbda.smc.linear_noise import LARGEST_BLOCK, LinearNoise, kalman_filter
 
 _ALONG_AN_AXIS = 0.2  # the share of the steps on the approximation
 _WITH_CHILDREN = 0.2  # and of all steps, where priors depend on other parameters
+_STEPS_AT_ONCE = 6, 3  # when vectorised: for a small approximation, and for a large one
 
 
 class Point(NamedTuple):
@@ -80,9 +83,15 @@ class Walk(NamedTuple):
     floor: Real  # it sets out only from a corrected log likelihood that is not below this
 
 
+class _Visit(NamedTuple):
+    walker: _Walker
+    log_ratio: Real  # of the proposal
+    is_valid: Flag
+    approximate: Real  # the log likelihood, uncorrected
+
+
 class _Progress(NamedTuple):
-    turn: Index
-    rng: Rng
+    turn: Index  # -1 before the first visit
     walker: _Walker
     log_ratio: Real
     travel: Travel
@@ -98,50 +107,82 @@ class Surrogate(NamedTuple):
     fixed: ArrayLike  # the parameters, so that only the starting counts are proposed
 
     def suggest(self, rng: Rng, here: Point, asked: Walk) -> tuple[Rng, Suggestion]:
-        system, counts = self.target.system, (is_count(self.target.system), self.fixed)
-        step, steps, uses_surrogate, floor = asked
+        (rng, own), ahead = random.split(rng), 1 if self.grid is None else steps_at_once(self.target.system)
 
-        def walk(now: _Progress) -> _Progress:
-            """Turn -1 only finds the densities here."""
-            old, is_first = now.walker, now.turn < 0
-            rng, u = random.uniform(now.rng)
-            rng, position, log_ratio = self.propose(rng, self.proposal, old.point.position, step, counts)
-            if axes := int(np.sum(~counts[0])):
-                rng, *aside = along_an_axis(rng, self.proposal, old.point.position, axes)
-                position, log_ratio = select(uses_surrogate & (u < _ALONG_AN_AXIS), aside, [position, log_ratio])
-            if len(parent_axes(system, joint_names(system))):
-                rng, *carried = with_children(rng, system, self.proposal.scales, old.point.position)
-                position, log_ratio = select(
-                    jnp.logical_not(self.fixed) & (u > 1 - _WITH_CHILDREN), carried, [position, log_ratio]
-                )
-            position = jnp.where(is_first, here.position, position)
-            params, start, log_prior = from_position(system, here.params, position, self.fixed)
-            params = select(is_first, here.params, params)
-            there = Point(position, params, start, system.evaluate(params))
-            log_ratio = jnp.where(is_first, 0.0, log_ratio + log_prior - old.log_prior)
-            is_valid = jnp.isfinite(log_ratio) & there.values.may_be_in_range
-            approximate = self._approximate(there, uses_surrogate & is_valid)
-            log_likelihood = jnp.where(uses_surrogate, self.bias.corrected(position, approximate), 0.0)
-            change = jnp.where(is_valid, log_ratio + log_likelihood - old.log_likelihood, -jnp.inf)
-            rng, accepted, acceptance = random.metropolis(rng, change)
-            moves = is_first | jnp.where(uses_surrogate, accepted, is_valid)
-            outer = jnp.where(uses_surrogate, now.log_ratio + old.log_likelihood - log_likelihood, log_ratio)
-            return _Progress(
-                jnp.where(is_first & (log_likelihood < floor), steps, now.turn + 1),
-                rng,
-                select(moves, _Walker(there, log_prior, log_likelihood), old),
-                jnp.where(is_first, 0.0, jnp.where(moves, outer, jnp.where(uses_surrogate, now.log_ratio, -jnp.inf))),
-                now.travel.add(acceptance, position - old.point.position, uses_surrogate & ~is_first),
-                jnp.where(is_first, jnp.stack([approximate, log_likelihood]), now.at_first),
-            )
+        def step(now: _Progress) -> _Progress:
+            position, log_ratio = self._proposed(own, now.turn, now.walker.point.position, asked)
+            return self._decided(own, now, self._visited(here, asked, position, log_ratio, now.turn < 0), asked)
 
         zero, travel = jnp.zeros(()), Travel.none(len(here.position))
-        first = _Progress(jnp.array(-1, int), rng, _Walker(here, zero, zero), zero, travel, jnp.zeros(2))
-        last = lax.while_loop(lambda now: now.turn < steps, walk, first)
-        has_moved = (steps == 0) | jnp.any(last.walker.point.position != here.position) | ~uses_surrogate
+        first = _Progress(jnp.array(-1, int), _Walker(here, zero, zero), zero, travel, jnp.zeros(2))
+        walk = step if ahead == 1 else functools.partial(self._steps_ahead, own, here, asked, ahead)
+        last = lax.while_loop(lambda now: now.turn < asked.steps, walk, first)
+        has_moved = (asked.steps == 0) | jnp.any(last.walker.point.position != here.position) | ~asked.uses_surrogate
         log_ratio = jnp.where(has_moved, last.log_ratio, -jnp.inf)
         corrected = jnp.stack([last.at_first[1], last.walker.log_likelihood])
-        return last.rng, Suggestion(last.walker.point, log_ratio, last.travel, last.at_first[0], corrected)
+        return rng, Suggestion(last.walker.point, log_ratio, last.travel, last.at_first[0], corrected)
+
+    def _steps_ahead(self, rng: Rng, here: Point, asked: Walk, steps: int, now: _Progress) -> _Progress:
+        """Brockwell's pre-fetching: all that so many steps could propose is evaluated at once. Row 0 is the walker's
+        own point, and row k + 2ʲ is what step j proposes from row k."""
+        rows, turn = jnp.arange(2**steps), jnp.maximum(now.turn, 0)
+
+        def branch(j: Index, tree: tuple[Array, Array]) -> tuple[Array, Array]:
+            grown = jax.vmap(lambda k: self._proposed(rng, turn + j, pick(tree[0], k - (1 << j)), asked))(rows)
+            return jax.vmap(select)(rows >> j == 1, grown, tree)
+
+        def follow(j: Index, carry: tuple[_Progress, Index]) -> tuple[_Progress, Index]:
+            (now, row), is_first = carry, j < 0
+            proposed = jnp.where(is_first, 0, row + (1 << jnp.maximum(j, 0)))
+            decided = self._decided(rng, now, row_of(visits, proposed), asked)
+            has_moved = jnp.any(decided.walker.point.position != now.walker.point.position)
+            is_due = (is_first == (now.turn < 0)) & (now.turn < asked.steps)
+            return select(is_due, (decided, jnp.where(has_moved, proposed, row)), carry)
+
+        root = jnp.tile(now.walker.point.position, (len(rows), 1)), jnp.zeros(len(rows))
+        (positions, ratios), is_first = lax.fori_loop(0, steps, branch, root), (rows == 0) & (now.turn < 0)
+        visits = jax.vmap(functools.partial(self._visited, here, asked))(positions, ratios, is_first)
+        return lax.fori_loop(-1, steps, follow, (now, jnp.zeros((), int)))[0]
+
+    def _proposed(self, rng: Rng, turn: Index, old: Position, asked: Walk) -> tuple[Position, Real]:
+        system, counts = self.target.system, (is_count(self.target.system), self.fixed)
+        rng, u = random.uniform(random.fork(rng, 2 * turn))
+        rng, *proposed = self.propose(rng, self.proposal, old, asked.step, counts)
+        if axes := int(np.sum(~counts[0])):
+            rng, *aside = along_an_axis(rng, self.proposal, old, axes)
+            proposed = select(asked.uses_surrogate & (u < _ALONG_AN_AXIS), aside, proposed)
+        if len(parent_axes(system, joint_names(system))):
+            rng, *carried = with_children(rng, system, self.proposal.scales, old)
+            proposed = select(jnp.logical_not(self.fixed) & (u > 1 - _WITH_CHILDREN), carried, proposed)
+        return proposed[0], proposed[1]  # type: ignore[return-value]
+
+    def _visited(self, here: Point, asked: Walk, position: Position, log_ratio: Real, is_first: Flag) -> _Visit:
+        """The first visit is to where the walk sets out, and only finds the densities there."""
+        system = self.target.system
+        position, log_ratio = select(is_first, (here.position, jnp.zeros(())), (position, log_ratio))
+        params, start, log_prior = from_position(system, here.params, position, self.fixed)
+        params = select(is_first, here.params, params)
+        point = Point(position, params, start, system.evaluate(params))
+        is_valid = (is_first | jnp.isfinite(log_ratio + log_prior)) & point.values.may_be_in_range
+        approximate = self._approximate(point, asked.uses_surrogate & is_valid)
+        log_likelihood = jnp.where(asked.uses_surrogate, self.bias.corrected(position, approximate), 0.0)
+        return _Visit(_Walker(point, log_prior, log_likelihood), log_ratio, is_valid, approximate)
+
+    def _decided(self, rng: Rng, now: _Progress, visit: _Visit, asked: Walk) -> _Progress:
+        old, new, is_first, uses_surrogate = now.walker, visit.walker, now.turn < 0, asked.uses_surrogate
+        log_ratio = visit.log_ratio + new.log_prior - old.log_prior
+        is_valid = visit.is_valid & jnp.isfinite(log_ratio)
+        change = jnp.where(is_valid, log_ratio + new.log_likelihood - old.log_likelihood, -jnp.inf)
+        _, accepted, acceptance = random.metropolis(random.fork(rng, 2 * now.turn + 1), change)
+        moves = is_first | jnp.where(uses_surrogate, accepted, is_valid)
+        outer = jnp.where(uses_surrogate, now.log_ratio + old.log_likelihood - new.log_likelihood, log_ratio)
+        return _Progress(
+            jnp.where(is_first & (new.log_likelihood < asked.floor), asked.steps, now.turn + 1),
+            select(moves, new, old),
+            jnp.where(is_first, 0.0, jnp.where(moves, outer, jnp.where(uses_surrogate, now.log_ratio, -jnp.inf))),
+            now.travel.add(acceptance, new.point.position - old.point.position, uses_surrogate & ~is_first),
+            jnp.where(is_first, jnp.stack([visit.approximate, new.log_likelihood]), now.at_first),
+        )
 
     def _approximate(self, point: Point, is_needed: Flag) -> Real:
         if (grid := self.grid) is None:
@@ -154,6 +195,13 @@ class Surrogate(NamedTuple):
             return finite(predicted.log_likelihood(self.target), -jnp.inf)
 
         return only_if(is_needed, log_likelihood, jnp.zeros(()))
+
+
+def steps_at_once(system: System) -> int:
+    """On the surrogate. Each further one doubles the arithmetic."""
+    if not vectorised():
+        return 1
+    return _STEPS_AT_ONCE[system.strata * Dynamics.of(system).size + Dynamics.of(system).remembered > LARGEST_BLOCK]
 
 
 def unevaluated(target: Target, position: Position, params: dict[str, Array], start: Counts) -> Point:

@@ -116,6 +116,14 @@ class Dynamics:
             x = add_at(x, place, pick(jumps, transition) if number is None else number * pick(jumps, transition))
         return x
 
+    def after_all(self, x: Vectors, transition: Index, numbers: Float[Array, " strata"]) -> Vectors:
+        """After so many events of one transition in each stratum."""
+        x = x + numbers[:, None] * pick(self.jumps, transition)
+        if not self.network.has_movement:
+            return x
+        landed = numbers.at[pick(self.network.destinations.argsort(0).T, transition)].get(mode="promise_in_bounds")
+        return x + landed[:, None] * pick(self.landings, transition)
+
     def after(self, x: Vectors, events: Reactions) -> Vectors:
         x = x + matvec(self.jumps[:-1].T, events)
         return x + matvec(self.landings[:-1].T, self.network.landed(events)) if self.network.has_movement else x

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxbda._backend import rng as random
 from jaxbda._backend.arrays import Flag, Index, Real, add_at, just_after, matvec, one_hot, pick, smallest
@@ -48,6 +48,13 @@ def recorded(record: Any, event: Rows, is_real: Flag) -> Any:
     if isinstance(record, Events):
         return append(record, event, is_real)
     return None if record is None else add_at(record, event.reaction, is_real)
+
+
+def _all_recorded(record: Any, events: Rows, are_real: Bool[Array, " window"]) -> Any:
+    """Those that are real come first."""
+    if isinstance(record, Events):
+        return append_all(record, events, are_real.sum())
+    return None if record is None else record.at[events.reaction].add(are_real, mode="drop")
 
 
 def most_events_in_a_cell(system: System) -> Index:
@@ -128,7 +135,7 @@ def _in_windows(hazards: One | Few, particle: Particle, cell: Cell, window: int)
             now.rng,
             state_after(chooser, now.turns, now.state, reactions, fires),
             now.log_weight + jnp.sum(gains, where=is_reached),
-            None if now.events is None else append_all(now.events, rows, fires.sum()),
+            _all_recorded(now.events, rows, fires),
             reactions[jnp.where(place + reached < window, place + reached, place)],
             elapsed[reached],
             now.turns + reached,

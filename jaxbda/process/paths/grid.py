@@ -91,7 +91,7 @@ def _has_cells(reports: Reports) -> Bool[Array, " spans"]:
 
 def most_cells(target: Target) -> int:
     """In a filter's grid, besides one for each report and break. The guide's memory goes with cells times strata."""
-    usual = 128 if vectorised() else 1024 if target.system.strata == 1 else 512
+    usual = 1024 if target.system.strata == 1 else 512
     return max(usual, 4 * len(target.reports.times)) if target.system.strata <= 64 else 64
 
 

@@ -14,11 +14,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array, Float
 
+from jaxbda._backend import rng as random
 from jaxbda._backend.arrays import Flag, Index, Real, finite, matvec, pick, smallest
-from jaxbda._backend.device import place_among, running_sum
+from jaxbda._backend.device import each, few_rows, only_if, place_among, running_sum
 from jaxbda._backend.poisson import draw_poisson
-from jaxbda._backend.rng import Rng
 from jaxbda.process.infection import infectious_compartments
 from jaxbda.process.paths.dynamics import Dynamics, Vectors
 from jaxbda.process.paths.events import Leaps, Path
@@ -38,7 +39,7 @@ def cross_cell(system: System, dynamics: Dynamics, particle: Particle, cell: Cel
     """Event by event, unless the system leaps."""
     if system.leaping is None:
         return gillespie(system, dynamics, particle, cell, window)
-    return _in_leaps(system, dynamics, particle, cell)
+    return _in_leaps(system, dynamics, particle, cell, window)
 
 
 def events_in_a_leap(system: System) -> int:
@@ -52,7 +53,7 @@ class _Progress(NamedTuple):
     leaps: Index
 
 
-def _in_leaps(system: System, dynamics: Dynamics, particle: Particle, cell: Cell) -> Particle:
+def _in_leaps(system: System, dynamics: Dynamics, particle: Particle, cell: Cell, window: int) -> Particle:
     assert system.leaping is not None
     (longest, most_change), factors = system.leaping, jnp.exp(cell.log_tilt)
 
@@ -63,11 +64,10 @@ def _in_leaps(system: System, dynamics: Dynamics, particle: Particle, cell: Cell
         parts = jnp.ceil(left * density * jnp.where(has_few, _SHORTER_IF_FEW, 1) - 1e-6)
         own = cell._replace(begin=now.time, end=jnp.where(parts > 1, now.time + left / parts, cell.end))
         expected = jnp.sum(cell.rates * dynamics.pressure(system, particle.x)) * (own.end - own.begin)
-        particle = lax.cond(
-            expected < events_in_a_leap(system),
-            lambda: gillespie(system, dynamics, particle, own),
-            lambda: _leap(system, dynamics, particle, own, factors),
-        )
+        is_slow = expected < events_in_a_leap(system)
+        slow = own._replace(end=jnp.where(is_slow, own.end, own.begin))  # when vectorised, all lanes take both ways
+        particle = only_if(is_slow & (left > 0), lambda: gillespie(system, dynamics, particle, slow, window), particle)
+        particle = only_if(~is_slow, lambda: _leap(system, dynamics, particle, own, factors), particle)
         return _Progress(particle, jnp.where(parts < _MOST_LEAPS, own.end, jnp.nan), now.leaps + 1)
 
     def goes_on(now: _Progress) -> Flag:
@@ -101,16 +101,19 @@ def _fire(
     system: System, dynamics: Dynamics, particle: Particle, means: Reactions, cell: Cell, factors: Reactions
 ) -> Particle:
     """Poisson numbers of events at the tilted means. Those for whom nobody is left do not happen."""
-    is_arrival, tilted = jnp.asarray(system.network.arrivals), (means * factors).ravel()
-
-    def fire(carry: tuple[Rng, Vectors], reaction: Index) -> tuple[tuple[Rng, Vectors], tuple[Real, Real]]:
-        (rng, drawn), (stratum, transition) = draw_poisson(carry[0], pick(tilted, reaction)), system.decode(reaction)
-        at_risk = jnp.sum(pick(carry[1], stratum) * pick(dynamics.leaving, transition))
-        fired = jnp.where(pick(is_arrival, transition), drawn, jnp.minimum(drawn, at_risk))
-        return (rng, dynamics.fired(carry[1], stratum, transition, fired)), (drawn, fired)
-
-    (rng, x), (drawn, fired) = lax.scan(fire, (particle.rng, particle.x), jnp.arange(system.reactions))
+    (rng, own), x, tilted = random.split(particle.rng), particle.x, (means * factors).ravel()
+    drawn = each(lambda k: draw_poisson(random.fork(own, k), pick(tilted, k))[1], jnp.arange(system.reactions))
     gain = jnp.sum(tilted - means.ravel() - jnp.where(drawn > 0, drawn * cell.log_tilt.ravel(), 0.0))
+
+    def fire(x: Vectors, transition: Index) -> tuple[Vectors, Float[Array, " strata"]]:
+        at_risk = jnp.where(
+            pick(system.network.arrivals, transition), jnp.inf, matvec(x, pick(dynamics.leaving, transition))
+        )
+        fired = jnp.minimum(pick(drawn.reshape(means.shape).T, transition), at_risk)
+        return dynamics.after_all(x, transition, fired), fired
+
+    x, fired = few_rows(fire, x, jnp.arange(system.network.transitions))
+    fired = fired.T.ravel()
     record = None if particle.events is None else particle.events + fired
     return Particle(rng, x, particle.log_weight + gain, record, particle.fired)
 

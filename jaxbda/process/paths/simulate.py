@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxbda._backend import rng as random
 from jaxbda._backend.arrays import Flag, Index, epsilon, is_traced, pick
+from jaxbda._backend.gamma import sample_from
 from jaxbda._backend.native import native
 from jaxbda._backend.programs import is_transformed, numpy_rules, per_chain
 from jaxbda._backend.rng import Rng, check_key
@@ -135,7 +136,7 @@ def draw_params(key: PRNGKeyArray, system: System, given: Params, names: Sequenc
     """With a draw from its prior for each of the names that is not given."""
     params = dict(given)
     for name in system.parents_first(name for name in names if name not in given):
-        params[name] = system.prior(name, params).sample(jax.random.fold_in(key, names.index(name)))
+        params[name] = sample_from(jax.random.fold_in(key, names.index(name)), system.prior(name, params))
     return params
 
 

@@ -11,6 +11,7 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxbda._backend.arrays import Real, log_gamma, smallest
+from jaxbda._backend.gamma import gamma
 
 ByPeriod = Float[Array, " periods"]
 
@@ -57,7 +58,7 @@ class Noise(dist.Distribution):
         return log_unit_gamma(value, self.concentration).sum(where=is_used(self))
 
     def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> ByPeriod:  # type: ignore[override]
-        draws = jax.random.gamma(key, self.concentration, (*sample_shape, *self.event_shape))
+        draws = gamma(key, self.concentration, (*sample_shape, *self.event_shape))
         return jnp.maximum(draws / self.concentration, smallest())
 
 
