@@ -47,6 +47,7 @@ def test_the_models_build_and_take_their_data():
     assert page["seir"].transitions == bda.seir(763, page["seir"].priors).transitions
     assert page["outbreak"].data.counts["onsets"].sum() > 50
     assert page["ages"].priors["mu"].batch_shape == (2,)
+    assert len(page["villages"].strata) == 3
     bda.kernel(page["town"], page["outbreak"].data)
     bda.kernel(page["eyam"], page["plague"])
 

@@ -1,13 +1,16 @@
 """From a traced function to an executable whose loops are machine code."""
 
 import contextlib
+import copyreg
 import ctypes
 import functools
 import pickle
+import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
 from jaxbda._backend import cache
@@ -18,6 +21,7 @@ Loader = Callable[[], Any]
 # No loop becomes machine code around a call to a library, to which XLA hands large sums, or around work that it
 # shares among threads. The chains have a thread each.
 _ON_A_CPU = {"xla_cpu_experimental_ynn_fusion_type": "", "xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+_pickling = threading.Lock()
 
 
 class Built(NamedTuple):
@@ -36,7 +40,7 @@ def built(lowered: Any, name: str | None, optimise: bool) -> Built:
         return Built(executable, functools.partial(_compile, lowered, options))
     try:
         (device,) = executable.runtime_executable().local_devices()
-        code, arguments, results = serialize(executable)
+        code, arguments, results = _serialised(executable)
     except Exception:  # it spans devices, or calls back into Python
         return Built(executable, None)
     if jax.process_count() > 1:
@@ -56,6 +60,22 @@ def from_cache(name: str, args: tuple) -> Built | None:
         return Built(load(), load)
     except Exception:  # whatever XLA refuses is compiled again, and replaced
         return None
+
+
+def _serialised(executable: Any) -> tuple[bytes, Any, Any]:
+    """JAX 0.12.2 knows its default layout by identity, but pickles a copy. The results of a loaded program would then
+    be refused by any loop or branch."""
+    kind = type(_default_layout())
+    with _pickling:
+        copyreg.pickle(kind, lambda _: (_default_layout, ()))
+        try:
+            return serialize(executable)
+        finally:
+            del copyreg.dispatch_table[kind]
+
+
+def _default_layout() -> Any:
+    return getattr(jax.core.ShapedArray((), np.dtype(bool)), "layout", None)
 
 
 def _loader(code: bytes, arguments: Any, results: Any, device: Any) -> Loader:

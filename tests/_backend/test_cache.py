@@ -33,6 +33,13 @@ def has_to_compile(size=2):
     return any("finite" in name for name in compiled)
 
 
+def test_what_a_loaded_program_gives_can_go_into_a_loop(folder):
+    assert has_to_compile() and not has_to_compile()
+    given = programs.program(finite)(np.array([np.inf, 1.0]))
+    assert jax.typeof(given) == jax.typeof(jnp.ones(2))
+    assert jax.lax.fori_loop(0, 2, lambda k, x: jnp.full(2, x.sum()), given).sum() == 4
+
+
 def test_a_program_compiles_once_and_changes_no_setting(folder):
     settings = jax.config.values
     assert has_to_compile() and not has_to_compile() and has_to_compile(3)
