@@ -32,7 +32,7 @@ from jaxbda.moves.routes import Routes
 from jaxbda.moves.shapes import Shapes
 from jaxbda.moves.stratum.move import Stratum
 from jaxbda.moves.subject import Subject
-from jaxbda.process.coordinates import dimensions, to_position
+from jaxbda.process.coordinates import dimensions, is_count, to_position
 from jaxbda.process.paths.events import Path, empty, without_labels
 from jaxbda.process.paths.grid import corner_grid, curve_grid, scaled_grid
 from jaxbda.process.paths.simulate import draw_start
@@ -75,8 +75,8 @@ def _blocks(rng, target, state, setting):
 
 
 def _joint(rng, target, state, setting):
-    """Half of its proposals use the surrogate, with a made-up correction of the approximation. One step is as in
-    warm-up, which adds redraws, and in the next the surrogate's points are given holding times."""
+    """Half of its proposals use the surrogate, with a made-up ridge and correction of the approximation. One step
+    is as in warm-up, which adds redraws, and in the next the surrogate's points are given holding times."""
     move, state = Joint(8, WIDTH), state._replace(log_likelihood=jnp.array(jnp.nan))
     doses = {"repeats": jnp.array(3), "particles": jnp.array(5), "cells": jnp.array(12.0)}
     doses |= {"surrogate_steps": jnp.array(3), "surrogate_cells": jnp.array(8.0), "steps": jnp.array([1.0, 0.6])}
@@ -85,7 +85,12 @@ def _joint(rng, target, state, setting):
     slopes = jnp.resize(jnp.array([0.4, -0.2]), len(tuning.bias.slopes)).at[-1].set(-0.05)
     centre = jnp.append(setting.estimate.mean, jnp.array([-8.0, 0.0]))
     tuning = tuning._replace(bias=tuning.bias._replace(centre=centre, slopes=slopes, bound=jnp.array(0.7)))
-    tuning = tuning._replace(log_mean_weight=jnp.array(0.5))
+    is_bent = (tuning.ridge.pairs[0] < np.arange(len(setting.estimate.mean))[:, None]) & ~is_count(target.system)[
+        :, None
+    ]
+    tuning = tuning._replace(
+        log_mean_weight=jnp.array(0.5), ridge=tuning.ridge._replace(bends=0.25 * jnp.asarray(is_bent))
+    )
 
     def step(turn, carry):
         return move.step(carry[0], target, carry[1], tuning, setting.context._replace(warming=turn == 0))[:2]

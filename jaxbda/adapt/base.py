@@ -92,6 +92,10 @@ class Tuner:
     def adapt(self, tuning: Tuning, window: Window) -> Tuning:
         return tuning
 
+    def refitted(self, tuning: Tuning, window: Window) -> Tuning:
+        """With new proposals, where the window is all the draws since warm-up. The chains' states must stay valid."""
+        return tuning
+
     def extended(self, tuning: Tuning, before: Reports) -> Tuning:
         """From the tuning for fewer reports. Its arrays are NumPy's."""
         return tuning

@@ -85,12 +85,7 @@ class FactoredTuner(Tuner):
         shares = lax.map(
             lambda own: shares_by_interval(typical_alone(self.target), *own), (noise, events, tuning.cells)
         )
-        tuning = tuning._replace(
-            interval_noise=noise,
-            interval_events=events,
-            shares=shares,
-            proposals=Ownership.of(self.target.system).fitted(window.estimate.mean, window.estimate.covariance),
-        )
+        tuning = self.refitted(tuning._replace(interval_noise=noise, interval_events=events, shares=shares), window)
         tuning = tuning._replace(particles=self._particles(tuning))
         if tuning.observed is None:
             return tuning._replace(dear_share=self._best_dear_share(tuning, window))
@@ -100,6 +95,10 @@ class FactoredTuner(Tuner):
         observed = jax.tree.map(lambda old, new: towards(old, new, share), tuning.observed, seen.observed)
         usual, paths = _fitted(observed, window.estimate), self._best_paths(tuning, seen.passes.unevenness)
         return tuning._replace(usual=usual, observed=observed, paths=paths)
+
+    def refitted(self, tuning: FactoredTuning, window: Window) -> FactoredTuning:
+        mean, covariance = window.estimate[:2]
+        return tuning._replace(proposals=Ownership.of(self.target.system).fitted(mean, covariance))
 
     def extended(self, tuning: FactoredTuning, before: Reports) -> FactoredTuning:
         names, after = ("shares", "interval_noise", "interval_events"), self.target.reports

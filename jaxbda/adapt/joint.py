@@ -12,11 +12,13 @@ from jaxbda._backend.device import vectorised
 from jaxbda.adapt.base import MOST_MOVED, Estimate, Tuner, Window, acceptance_at, for_more_reports
 from jaxbda.adapt.costs import particles_cost, pass_cost, surrogate_step_cost
 from jaxbda.adapt.particles import adapt_filter, shares_by_interval
+from jaxbda.adapt.ridge import learnt
 from jaxbda.adapt.surrogate import UNDECIDED, adapt_surrogate, moved_by
 from jaxbda.moves.joint.attempts import Measured
 from jaxbda.moves.joint.bias import Bias
 from jaxbda.moves.joint.move import JointTuning
 from jaxbda.moves.joint.proposal import Proposal, fit_proposal
+from jaxbda.moves.joint.ridge import Ridge
 from jaxbda.process.coordinates import is_count
 from jaxbda.process.paths.grid import most_cells
 from jaxbda.process.reports import Reports
@@ -30,6 +32,7 @@ _CHEAP_PARTICLES, _FIRST_CHEAP_EVENTS, _CHEAP_EVENTS = 12, 3e4, 5e3
 _REPORTS_FOR_A_PARTICLE = 8  # at first
 _ALWAYS_AFFORDABLE = 4  # particles
 
+_STEPS_FOR_A_STATE = 2  # that is independent, in times the steps that go the whole way to one
 _STUCK, _LEAST_SEEN = 0.1, 0.02  # acceptances of a redraw
 _MOST_PROMISE = 3.0  # the factor by which more particles are expected to raise what was seen
 _MOVED_IF_ACCEPTED = 0.3  # a guess, for a filter that was stuck
@@ -63,6 +66,7 @@ class JointTuner(Tuner):
             cells=cells,
             noise=jnp.zeros(()),
             proposal=self._proposal(estimate),
+            ridge=Ridge.none(estimate.mean, is_count(target.system)),
             steps=jnp.full(2, min(2 / max(dimensions, 1) ** 0.5, 1.0), float),
             surrogate_share=jnp.array(UNDECIDED, float),
             surrogate_steps=jnp.array(2 + dimensions, int),
@@ -77,6 +81,10 @@ class JointTuner(Tuner):
         tuning = self._adapt_filter(tuning, window)
         cost = self._pass_cost(tuning, window.estimate.events)
         return adapt_surrogate(self.target, tuning, window, _on_both_grids(window), cost)
+
+    def refitted(self, tuning: JointTuning, window: Window) -> JointTuning:
+        straight = Ridge.none(tuning.ridge.centre, is_count(self.target.system))
+        return self._with_proposal(tuning._replace(ridge=straight), window)
 
     def extended(self, tuning: JointTuning, before: Reports) -> JointTuning:
         after = self.target.reports
@@ -105,7 +113,15 @@ class JointTuner(Tuner):
     def _adapt_filter(self, tuning: JointTuning, window: Window) -> JointTuning:
         limits = self._particle_range(tuning, window.estimate.events)
         tuning = adapt_filter(self.target, tuning, window, _on_both_grids(window), limits, self.cost)
-        return tuning._replace(proposal=self._proposal(window.estimate))
+        return self._with_proposal(tuning, window)
+
+    def _with_proposal(self, tuning: JointTuning, window: Window) -> JointTuning:
+        seen, runs = _on_both_grids(window), window.runs * (window.number > 0)
+        states = runs * seen.on_surrogate.number * moved_by(self.target, seen.on_surrogate, window) / _STEPS_FOR_A_STATE
+        ridge, estimate = learnt(
+            tuning.ridge, runs * seen.moments, states, window.estimate, is_count(self.target.system)
+        )
+        return tuning._replace(proposal=self._proposal(estimate), ridge=ridge)
 
     def _proposal(self, estimate: Estimate) -> Proposal:
         return fit_proposal(estimate.mean, estimate.covariance, is_count(self.target.system))

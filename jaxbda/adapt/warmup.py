@@ -98,6 +98,21 @@ def adapt(
     return tuning, adaptation._replace(windows=stage.window + 1)
 
 
+def refit(tuners: list[Tuner], tuning: Tunings, estimate: Estimate, observed: Observed) -> Tunings:
+    """From steps that tried no rival grids."""
+
+    def on_both_grids(seen: Seen) -> Seen:
+        runs, info = jax.tree.map(lambda x: jnp.broadcast_to(x.mean(0), x.shape), (seen.runs, seen.info))
+        return seen._replace(runs=runs, info=info)
+
+    observed = observed._replace(moves={name: on_both_grids(seen) for name, seen in observed.moves.items()})
+    tuned = dict(tuning)
+    for tuner in tuners:
+        name, window = tuner.name, _window(tuner.name, observed, estimate, jnp.array(WINDOWS))
+        tuned[name] = select(observed.moves[name].runs.min() > 0, tuner.refitted(tuning[name], window), tuning[name])
+    return tuned
+
+
 def square(vector: Position, like: Array) -> Array:
     return vector[:, None] * vector if like.ndim == 2 else vector**2
 

@@ -12,16 +12,15 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jaxbda.adapt.base import Estimate
-from jaxbda.adapt.warmup import WINDOWS, Adaptation, window_ends
+from jaxbda.adapt.warmup import WINDOWS, window_ends
 from jaxbda.chains.dormancy import with_dormant
 from jaxbda.chains.factoring import factored, is_factored
+from jaxbda.chains.refit import with_posterior
 from jaxbda.chains.run import Chain, Run, blank_start, chain_keys, for_new_window, sized, with_first_paths
 from jaxbda.chains.state import SEARCHING, Problem, Status
 from jaxbda.process.reports import Reports
 
 _MOST_NEW = 0.25  # the share of the data, past which the older posterior is of no use
-_WEIGHT = 100.0  # of the older posterior's mean and covariance, in effective draws
 
 
 def resumed(key: PRNGKeyArray, run: Run, problem: Problem, method: str) -> Run | None:
@@ -47,7 +46,7 @@ def resumed(key: PRNGKeyArray, run: Run, problem: Problem, method: str) -> Run |
         steps=steps,
         chains=for_new_window(chains),
         tuning=tuning,
-        adaptation=_with_posterior(run),
+        adaptation=with_posterior(run),
         dropped=0,
         origin=None,
     )
@@ -81,17 +80,6 @@ def _searching(run: Run, problem: Problem, blank: Chain) -> Chain:
         params=params, path=path, status=0 * old.status + SEARCHING, log_likelihood=none - np.inf, holding=none * np.nan
     )
     return chains._replace(state=state)
-
-
-def _with_posterior(run: Run) -> Adaptation:
-    """Its draws tell the posterior far better than its warm-up did."""
-    sums, old = run.sums, run.adaptation.estimate
-    if sums.steps < _WEIGHT:
-        return run.adaptation
-    offset = sums.position / sums.steps
-    covariance = sums.squares / sums.steps - np.outer(offset, offset)
-    estimate = Estimate(old.mean + offset, covariance, np.asarray(sums.events / sums.steps), old.cells)  # type: ignore[arg-type]
-    return run.adaptation._replace(estimate=estimate, weight=np.array(_WEIGHT))  # type: ignore[arg-type]
 
 
 def _shapes(tree: Any) -> Any:

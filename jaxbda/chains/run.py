@@ -59,7 +59,7 @@ class Origin(NamedTuple):
 
     step: int
     state: ChainState  # of all chains
-    repeats: tuple[tuple[int, dict[str, float]], ...]  # of each move, from some steps on
+    tunings: tuple[tuple[int, Tunings], ...]  # from some steps on
     kept: tuple[int, ...] = ()  # the steps after which they were kept
 
 
@@ -169,7 +169,7 @@ def continue_run(run: Run, num_samples: int, method: str) -> Iterator[Run]:
     ends = window_ends(run.num_warmup)
     while run.steps < run.last_step(num_samples):
         if run.steps >= run.num_warmup and not run.num_samples:
-            run = replace(run, origin=Origin(run.steps, run.chains.state, ((run.steps, repeats_in(run.tuning)),)))
+            run = replace(run, origin=Origin(run.steps, run.chains.state, ((run.steps, run.tuning),)))
         first = run.steps
         run, draws = stepped(run, _next_plan(run, ends, num_samples), method)
         if run.steps > run.num_warmup:
@@ -191,14 +191,6 @@ def stepped(run: Run, plan: Plan, method: str) -> tuple[Run, Draw]:
     )
 
 
-def repeats_in(tuning: Tunings) -> dict[str, float]:
-    return {name: float(own.repeats) for name, own in tuning.items()}
-
-
-def with_repeats(tuning: Tunings, repeats: dict[str, float]) -> Tunings:
-    return {name: own._replace(repeats=np.array(repeats[name])) for name, own in tuning.items()}
-
-
 def evenly_spaced(number: int, among: int) -> np.ndarray:
     """Places, which end with the last."""
     return np.arange(1, number + 1) * among // number - 1
@@ -207,10 +199,12 @@ def evenly_spaced(number: int, among: int) -> np.ndarray:
 def with_more_work(run: Run, kept: int) -> Run:
     """For when the draws have been thinned to `kept`: as much work between two new ones as between two of those."""
     factor, rivals = run.num_samples / kept, [tuner.name for tuner in competing(run.problem.tuners)]
-    repeats = {name: x * factor if name in rivals else x for name, x in repeats_in(run.tuning).items()}
+    tuning = run.tuning | {
+        name: run.tuning[name]._replace(repeats=np.asarray(run.tuning[name].repeats * factor)) for name in rivals
+    }
     if origin := run.origin:
         steps = tuple(origin.kept[k] for k in evenly_spaced(kept, run.num_samples))
-        run = replace(run, origin=origin._replace(repeats=(*origin.repeats, (run.steps, repeats)), kept=steps))
+        run = replace(run, origin=origin._replace(tunings=(*origin.tunings, (run.steps, tuning)), kept=steps))
     if not rivals:  # the paper's sampler and PMMH keep their steps as they are
         thin = math.ceil(run.thin * factor)
         return replace(run, thin=thin, dropped=(run.steps - run.num_warmup) // thin - kept)
@@ -219,7 +213,7 @@ def with_more_work(run: Run, kept: int) -> Run:
         run.adaptation._replace(step_cost=cost, sampling_cost=cost),
         run.dropped + run.num_samples - kept,
     )
-    return replace(run, tuning=with_repeats(run.tuning, repeats), adaptation=adaptation, dropped=dropped)
+    return replace(run, tuning=tuning, adaptation=adaptation, dropped=dropped)
 
 
 def _next_plan(run: Run, ends: list[int], num_samples: int) -> Plan:

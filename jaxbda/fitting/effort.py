@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxbda._backend.device import vectorised
+from jaxbda.chains.refit import refitted
 from jaxbda.chains.run import Run, with_more_work
 from jaxbda.results.agreement import Disagreement
 from jaxbda.results.misfit import misfit
@@ -24,6 +25,7 @@ _DIAGNOSIS = 4e10  # past which no more is spent on a model that is far from the
 _PATIENCE = 10  # the factor by which the estimate may grow, once the user has asked to go on
 _MARGIN = 1.25  # over the least ESS, which is itself an estimate
 _GROWTH = 1.15, 3.0  # the least and the most by which a round multiplies the work
+_POORLY_TUNED = 2.0  # the shortfall from which a round also fits its proposals again
 _MOST_SHORTFALL = 1000.0  # that of a chain which never moved
 
 
@@ -97,4 +99,4 @@ def while_it_gains() -> Policy:
 
 def next_round(record: Record, run: Run, effort: Effort) -> tuple[Record, Run]:
     kept = max(int(run.num_samples / min(effort.shortfall, _GROWTH[1])), 1)
-    return thinned(record, kept), with_more_work(run, kept)
+    return thinned(record, kept), with_more_work(refitted(run) if effort.shortfall > _POORLY_TUNED else run, kept)

@@ -175,6 +175,23 @@ def test_the_vmapped_step_lowers_for_cuda_without_leaving_the_device(moves):
 
 
 @slow
+def test_a_step_keeps_its_estimate_of_the_likelihood_only_while_nothing_is_changed():
+    """It is given one so high that no proposal is accepted until it is made again."""
+    example = EXAMPLES["lognormal"]
+    model, data = example.model(), example.data()
+    kernel = bda.kernel(model, data)
+    state = kernel.init(KEY)
+    alone = {name: own._replace(repeats=jnp.array(1.0 * (name == "joint"))) for name, own in state.tuning.items()}
+    state = state._replace(tuning=alone, log_likelihood=jnp.array(100.0))
+    other = bda.kernel(model, bda.Data(data.times, np.maximum(data.counts["cases"] - 1, 0)))
+    assert kernel.step(KEY, state)[0].log_likelihood == 100
+    assert other.step(KEY, state)[0].log_likelihood < 0
+    assert (
+        kernel.step(KEY, state._replace(params=state.params | {"mu": state.params["mu"] + 1e-9}))[0].log_likelihood < 0
+    )
+
+
+@slow
 @pytest.mark.parametrize("moves", ["auto", "paper", "leaps"])
 def test_the_forms_for_a_gpu_take_the_same_steps(moves, monkeypatch):
     monkeypatch.setattr(Width, "filled", lambda _, particles: particles)  # which would have more of them

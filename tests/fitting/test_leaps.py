@@ -180,7 +180,7 @@ def test_the_error_of_a_step_that_is_too_long_is_of_the_right_size_and_is_mended
         return max(abs(fit.samples[x].mean() - right.samples[x].mean()) / right.samples[x].std() for x in TRUTH)
 
     fresh.setattr(tuning.LeapingTuner, "init", lambda *args: init(*args)._replace(leap=jnp.array(step, float)))
-    fresh.setattr(tuning, "short_enough", lambda target, own, is_due: own.leap)
+    fresh.setattr(tuning, "well_chosen", lambda target, own, longest, is_due: own.leap)
     fresh.setattr(joint, "_STABLE", 10.0)
     fresh.setattr(joint.LeapingJoint, "_filter", only_leaps)
     fresh.setattr(programs, "_programs", collections.OrderedDict())

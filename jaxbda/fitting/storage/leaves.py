@@ -27,11 +27,15 @@ def like(tree: Any, arrays: dict[str, np.ndarray]) -> Any:
     return jax.tree.map_with_path(lambda path, _: arrays[jax.tree_util.keystr(path)], tree)
 
 
+def blank_parts(problem: Problem, num_chains: int) -> dict[str, Any]:
+    chain, tuning, adaptation = blank_start(problem)
+    chains = jax.tree.map(lambda leaf: np.zeros((num_chains, *leaf.shape), leaf.dtype), chain)
+    return {"chains": chains, "tuning": tuning, "adaptation": adaptation}
+
+
 def filled(problem: Problem, arrays: dict[str, np.ndarray]) -> Sampler:
     """From arrays that must have just its paths, shapes and types."""
-    chain, tuning, adaptation = blank_start(problem)
-    chains = jax.tree.map(lambda leaf: np.zeros((len(arrays["['chains'].key"]), *leaf.shape), leaf.dtype), chain)
-    parts = {"chains": chains, "tuning": tuning, "adaptation": adaptation}
+    parts = blank_parts(problem, len(arrays["['chains'].key"]))
     if _layout(by_path(parts)) != _layout(arrays):
         raise ValueError(OTHER_SAMPLER)
     parts = like(parts, arrays)

@@ -17,7 +17,7 @@ from jaxbda.adapt.warmup import Adaptation, first_tuning
 from jaxbda.chains.mapping import stacked
 from jaxbda.chains.run import Chain, blank_start
 from jaxbda.chains.state import ChainState, Problem
-from jaxbda.fitting.storage.leaves import Sampler, filled
+from jaxbda.fitting.storage.leaves import Sampler, blank_parts, by_path, filled
 from jaxbda.moves.base import Move, Tuning, Tunings
 from jaxbda.moves.block.move import Block
 from jaxbda.moves.joint.move import PMMH, Joint
@@ -38,6 +38,13 @@ _OLD_FIELDS = {
 }
 
 
+def from_sixth_layout(problem: Problem, arrays: Arrays) -> Sampler:
+    """Its proposals knew of no ridge, and one of all zeros is straight."""
+    blank = by_path(blank_parts(problem, len(arrays["['chains'].key"])))
+    added = {path: x for path, x in blank.items() if "].ridge." in path or path.endswith(".measured.moments")}
+    return filled(problem, added | arrays)
+
+
 def from_fifth_layout(problem: Problem, arrays: Arrays) -> Sampler:
     """Some fields had other names. The blocks may have been paired with a move that is gone, and their own tuning then
     lay a level further down."""
@@ -45,7 +52,7 @@ def from_fifth_layout(problem: Problem, arrays: Arrays) -> Sampler:
     blocks = "['tuning']['block']."
     arrays = {blocks + name: array for name, array in _under(f"{blocks}leader.", arrays).items()} | arrays
     gone = f"{blocks}leader.", f"{blocks}follower.", f"{blocks}shown", "['chains'].sums.moves['block'].info.measured"
-    return filled(problem, {path: array for path, array in arrays.items() if not path.startswith(gone)})
+    return from_sixth_layout(problem, {path: array for path, array in arrays.items() if not path.startswith(gone)})
 
 
 def from_first_layout(problem: Problem, arrays: Arrays) -> Sampler:

@@ -10,10 +10,11 @@ from jaxbda.chains.factoring import factored, is_factored
 from jaxbda.chains.problem import options_in, problem_of
 from jaxbda.chains.run import Chain, Origin, Run, for_new_window, sized
 from jaxbda.fitting.storage.leaves import OTHER_SAMPLER, by_path, filled, like
-from jaxbda.fitting.storage.migration import from_fifth_layout, from_first_layout
+from jaxbda.fitting.storage.migration import from_fifth_layout, from_first_layout, from_sixth_layout
+from jaxbda.moves.base import Tunings
 from jaxbda.process.reports import Target
 
-LAYOUT = 6  # of these arrays. Raise it when they change, and add a migration.
+LAYOUT = 7  # of these arrays. Raise it when they change, and add a migration.
 
 
 class Snapshot(NamedTuple):
@@ -34,15 +35,17 @@ def snapshot_of(run: Run) -> Snapshot:
     arrays = by_path({"chains": run.chains, "tuning": run.tuning, "adaptation": run.adaptation})
     if run.origin is None:
         return Snapshot(facts, arrays)
-    origin = {"origin": {"step": run.origin.step, "repeats": run.origin.repeats}}
-    return Snapshot(facts | origin, arrays | by_path({"origin": (run.origin.state, np.array(run.origin.kept, int))}))
+    step, state, changes, kept = run.origin
+    steps, tunings = zip(*changes, strict=True)
+    origin = by_path({"origin": (state, tunings, np.array(kept, int))})
+    return Snapshot(facts | {"origin": {"step": step, "changes": steps}}, arrays | origin)
 
 
 def restore(snapshot: Snapshot, target: Target, request: dict[str, Any]) -> Run:
     """The run, without its draws. Call it inside `jax.enable_x64(True)`."""
     facts, arrays = snapshot
     layout = 1 if "settings" in facts else facts.get("layout")  # the first had no number
-    readers = {1: from_first_layout, 5: from_fifth_layout, LAYOUT: filled}
+    readers = {1: from_first_layout, 5: from_fifth_layout, 6: from_sixth_layout, LAYOUT: filled}
     if layout not in readers:
         raise ValueError(OTHER_SAMPLER)
     # A chain that was tuned with a walk among its parameters goes on so.
@@ -62,13 +65,15 @@ def restore(snapshot: Snapshot, target: Target, request: dict[str, Any]) -> Run:
         chains=chains,
         tuning=tuning,
         adaptation=adaptation,
-        origin=_origin(snapshot, chains),
+        origin=_origin(snapshot, chains, tuning) if layout == LAYOUT else None,  # another sampler takes other steps
         **facts["progress"],
     )
 
 
-def _origin(snapshot: Snapshot, chains: Chain) -> Origin | None:
+def _origin(snapshot: Snapshot, chains: Chain, tuning: Tunings) -> Origin | None:
     if (facts := snapshot.facts.get("origin")) is None:
         return None
-    state, kept = like({"origin": (chains.state, 0)}, snapshot.arrays)["origin"]
-    return Origin(facts["step"], state, tuple(map(tuple, facts["repeats"])), tuple(kept.tolist()))
+    state, tunings, kept = like({"origin": (chains.state, [tuning] * len(facts["changes"]), 0)}, snapshot.arrays)[
+        "origin"
+    ]
+    return Origin(facts["step"], state, tuple(zip(facts["changes"], tunings, strict=True)), tuple(kept.tolist()))

@@ -14,6 +14,7 @@ from jaxbda._backend.rng import Rng
 from jaxbda.moves.base import Info, State
 from jaxbda.moves.joint.bias import Products, no_products
 from jaxbda.moves.joint.holding import HoldingTime
+from jaxbda.moves.joint.ridge import Moments, Ridge
 from jaxbda.moves.joint.surrogate import Point, Surrogate, Travel, Walk, unevaluated
 from jaxbda.moves.parameters import gibbs_for_start
 from jaxbda.process.coordinates import is_count, to_position
@@ -51,12 +52,14 @@ class Measured(NamedTuple):
     ]  # the relative variance of an interval's weights, summed over `interval_passes`
     interval_passes: Float[Array, " reports"]
     errors: Products  # of the approximation
+    moments: Moments  # of the surrogate's states
 
     @classmethod
     def none(cls, target: Target) -> "Measured":
         dimensions = len(is_count(target.system))
         travel, intervals = Travel.none(dimensions), jnp.zeros(len(target.reports.times))
-        return cls(travel, travel, travel, travel, intervals, intervals, intervals, no_products(dimensions))
+        moments = Ridge.none(jnp.zeros(dimensions), is_count(target.system)).moments
+        return cls(travel, travel, travel, travel, intervals, intervals, intervals, no_products(dimensions), moments)
 
 
 class _Candidate(NamedTuple):
@@ -135,6 +138,7 @@ def attempt_jointly(
             seen.interval_noise + jnp.where(is_measured, noise, 0.0),
             seen.interval_passes + is_measured,
             seen.errors + uses_surrogate * surrogate.bias.products(here.position, suggested.approximate, before),
+            seen.moments + suggested.moments,
         )
         kept = either(accepted | weighing, candidate, now.current)
         return _Progress(turn + ~holding.is_underway, rng, kept, holding, there, seen)

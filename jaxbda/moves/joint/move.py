@@ -18,6 +18,7 @@ from jaxbda.moves.base import (
 from jaxbda.moves.joint.attempts import Attempts, Measured, attempt_jointly
 from jaxbda.moves.joint.bias import Bias
 from jaxbda.moves.joint.proposal import Proposal, crank_nicolson, random_walk
+from jaxbda.moves.joint.ridge import Ridge
 from jaxbda.moves.joint.surrogate import Surrogate
 from jaxbda.process.paths.gillespie import tau_leap
 from jaxbda.process.paths.grid import even_grid, most_cells, scaled_grid
@@ -40,6 +41,7 @@ class JointTuning(NamedTuple):
     cells: Real
     noise: Real  # the variance of one particle's log likelihood
     proposal: Proposal
+    ridge: Ridge
     steps: Float[Array, " 2"]  # the lengths of a plain proposal, and of one on the surrogate
     surrogate_share: Real  # the share of the proposals
     surrogate_steps: Index
@@ -92,7 +94,7 @@ class Joint(Move):
 
     def _surrogate(self, target: Target, tuning: JointTuning, context: Context) -> Surrogate:
         grid = scaled_grid(target.reports, tuning.surrogate_cells, most_cells(target))
-        return Surrogate(target, tuning.proposal, crank_nicolson, grid, tuning.bias, context.fixed)
+        return Surrogate(target, tuning.proposal, tuning.ridge, crank_nicolson, grid, tuning.bias, context.fixed)
 
 
 @dataclass(frozen=True)
@@ -128,4 +130,4 @@ class PMMH(Joint):
         )
 
     def _surrogate(self, target: Target, tuning: JointTuning, context: Context) -> Surrogate:
-        return Surrogate(target, tuning.proposal, random_walk, None, tuning.bias, context.fixed)
+        return Surrogate(target, tuning.proposal, tuning.ridge, random_walk, None, tuning.bias, context.fixed)

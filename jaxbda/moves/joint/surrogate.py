@@ -21,6 +21,7 @@ from jaxbda._backend.device import only_if, vectorised
 from jaxbda._backend.rng import Rng
 from jaxbda.moves.joint.bias import Bias
 from jaxbda.moves.joint.proposal import Proposal, along_an_axis, with_children
+from jaxbda.moves.joint.ridge import Moments, Ridge
 from jaxbda.process.coordinates import Position, from_position, is_count, joint_names, parent_axes
 from jaxbda.process.paths.dynamics import Dynamics
 from jaxbda.process.paths.grid import Grid
@@ -64,6 +65,7 @@ class Suggestion(NamedTuple):
     point: Point
     log_ratio: Real  # all of the Metropolis-Hastings ratio but the exact likelihood's
     travel: Travel  # of the steps on the approximation
+    moments: Moments  # of the states after those
     approximate: Real  # the log likelihood where they began, uncorrected
     corrected: Float[Array, " 2"]  # that with its correction, and the same where they ended
 
@@ -95,12 +97,14 @@ class _Progress(NamedTuple):
     walker: _Walker
     log_ratio: Real
     travel: Travel
+    moments: Moments
     at_first: Float[Array, " 2"]  # the approximate log likelihood, uncorrected and corrected
 
 
 class Surrogate(NamedTuple):
     target: Target
-    proposal: Proposal
+    proposal: Proposal  # for the straightened position
+    ridge: Ridge
     propose: Callable[..., Any]
     grid: Grid | None  # of the approximation, if any proposal is to use it
     bias: Bias
@@ -114,13 +118,15 @@ class Surrogate(NamedTuple):
             return self._decided(own, now, self._visited(here, asked, position, log_ratio, now.turn < 0), asked)
 
         zero, travel = jnp.zeros(()), Travel.none(len(here.position))
-        first = _Progress(jnp.array(-1, int), _Walker(here, zero, zero), zero, travel, jnp.zeros(2))
+        first = _Progress(
+            jnp.array(-1, int), _Walker(here, zero, zero), zero, travel, 0 * self.ridge.moments, jnp.zeros(2)
+        )
         walk = step if ahead == 1 else functools.partial(self._steps_ahead, own, here, asked, ahead)
         last = lax.while_loop(lambda now: now.turn < asked.steps, walk, first)
         has_moved = (asked.steps == 0) | jnp.any(last.walker.point.position != here.position) | ~asked.uses_surrogate
         log_ratio = jnp.where(has_moved, last.log_ratio, -jnp.inf)
         corrected = jnp.stack([last.at_first[1], last.walker.log_likelihood])
-        return rng, Suggestion(last.walker.point, log_ratio, last.travel, last.at_first[0], corrected)
+        return rng, Suggestion(last.walker.point, log_ratio, last.travel, last.moments, last.at_first[0], corrected)
 
     def _steps_ahead(self, rng: Rng, here: Point, asked: Walk, steps: int, now: _Progress) -> _Progress:
         """Brockwell's pre-fetching: all that so many steps could propose is evaluated at once. Row 0 is the walker's
@@ -147,10 +153,12 @@ class Surrogate(NamedTuple):
     def _proposed(self, rng: Rng, turn: Index, old: Position, asked: Walk) -> tuple[Position, Real]:
         system, counts = self.target.system, (is_count(self.target.system), self.fixed)
         rng, u = random.uniform(random.fork(rng, 2 * turn))
-        rng, *proposed = self.propose(rng, self.proposal, old, asked.step, counts)
+        straight = self.ridge.straightened(old)
+        rng, *proposed = self.propose(rng, self.proposal, straight, asked.step, counts)
         if axes := int(np.sum(~counts[0])):
-            rng, *aside = along_an_axis(rng, self.proposal, old, axes)
+            rng, *aside = along_an_axis(rng, self.proposal, straight, axes)
             proposed = select(asked.uses_surrogate & (u < _ALONG_AN_AXIS), aside, proposed)
+        proposed[0] = jnp.where(self.fixed & ~counts[0], old, self.ridge.bent(proposed[0]))
         if len(parent_axes(system, joint_names(system))):
             rng, *carried = with_children(rng, system, self.proposal.scales, old)
             proposed = select(jnp.logical_not(self.fixed) & (u > 1 - _WITH_CHILDREN), carried, proposed)
@@ -176,11 +184,13 @@ class Surrogate(NamedTuple):
         _, accepted, acceptance = random.metropolis(random.fork(rng, 2 * now.turn + 1), change)
         moves = is_first | jnp.where(uses_surrogate, accepted, is_valid)
         outer = jnp.where(uses_surrogate, now.log_ratio + old.log_likelihood - new.log_likelihood, log_ratio)
+        walker, is_step = select(moves, new, old), uses_surrogate & ~is_first
         return _Progress(
             jnp.where(is_first & (new.log_likelihood < asked.floor), asked.steps, now.turn + 1),
-            select(moves, new, old),
+            walker,
             jnp.where(is_first, 0.0, jnp.where(moves, outer, jnp.where(uses_surrogate, now.log_ratio, -jnp.inf))),
-            now.travel.add(acceptance, new.point.position - old.point.position, uses_surrogate & ~is_first),
+            now.travel.add(acceptance, new.point.position - old.point.position, is_step),
+            now.moments + is_step * self.ridge.moments_at(walker.point.position),
             jnp.where(is_first, jnp.stack([visit.approximate, new.log_likelihood]), now.at_first),
         )
 
