@@ -29,22 +29,25 @@ class Chooser(NamedTuple):
     apply: Callable[[Index, Array, Array], Array]  # (index, state, choice) -> state
 
 
-class Turn(NamedTuple):
+class _Turn(NamedTuple):
     choices: Array
     notes: Any
     is_final: Bool[Array, " window"]
 
 
-def speculate(chooser: Chooser, first: Index, state: Array, guesses: Array) -> Turn:
+def _speculate(chooser: Chooser, first: Index, state: Array, guesses: Array) -> _Turn:
     """One turn, from the state before the choice numbered `first`."""
     before = state + running_sum(_effects(chooser, first, state, guesses))[:-1]
     choices, notes = jax.vmap(chooser.choose)(first + jnp.arange(len(guesses)), before)
-    is_surprise = (choices != guesses).reshape(len(guesses), -1).any(1)
-    last_final = jnp.min(jnp.arange(len(guesses)), where=is_surprise, initial=len(guesses))
-    return Turn(choices, notes, jnp.arange(len(guesses)) <= last_final)
+    return _Turn(choices, notes, are_final((choices != guesses).reshape(len(guesses), -1).any(1)))
 
 
-def state_after(chooser: Chooser, first: Index, state: Array, choices: Array, made: Bool[Array, " window"]) -> Array:
+def are_final(is_surprise: Bool[Array, " window"]) -> Bool[Array, " window"]:
+    place = jnp.arange(len(is_surprise))
+    return place <= jnp.min(place, where=is_surprise, initial=len(place))
+
+
+def _state_after(chooser: Chooser, first: Index, state: Array, choices: Array, made: Bool[Array, " window"]) -> Array:
     effects = _effects(chooser, first, state, choices)
     return state + jnp.sum(effects, 0, where=made.reshape(-1, *(1,) * state.ndim))
 
@@ -73,9 +76,9 @@ def choose_in_turn(chooser: Chooser, count: Index, state: Array, guesses: Array,
 
     def choose_many(now: Chosen) -> Chosen:
         index = now.number + jnp.arange(window)
-        turn = speculate(chooser, now.number, now.state, jax.vmap(row_of, (None, 0))(now.choices, index))
+        turn = _speculate(chooser, now.number, now.state, jax.vmap(row_of, (None, 0))(now.choices, index))
         made, index = turn.is_final & (index < count), jnp.where(index < count, index, len(guesses))
-        state = state_after(chooser, now.number, now.state, turn.choices, made)
+        state = _state_after(chooser, now.number, now.state, turn.choices, made)
         return Chosen(now.number + made.sum(), state, *put_rows(now[2:], index, turn[:2]))
 
     if vectorised() and window > 1:

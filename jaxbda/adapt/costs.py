@@ -54,7 +54,11 @@ def particles_cost(target: Target, cells: Real, events: Real, particles: ArrayLi
     firing = (15 + system.network.contacts.size / 15 + 22 * choosing) * events + 120 * forced
     work = firing + crossing + 220 * reports.size * reports.counts.shape[1]
     settled = _SETTLED * width.window if system.strata <= system.patch else 0.25
-    turns = events / settled + _TURNS_IN_A_CELL * (cells + forced) + reports.size * (2 + 8 * is_forcing * system.strata)
+    turns = (
+        events / settled
+        + _TURNS_IN_A_CELL * (cells + forced * (system.strata > system.patch))
+        + reports.size * (2 + 8 * is_forcing * system.strata)
+    )
     return cost_of(particles * work, jnp.ceil(particles / width.lanes) * turns)
 
 

@@ -1,5 +1,6 @@
 """Simulations with one outbreak for each draw."""
 
+import math
 import numbers
 import warnings
 from collections.abc import Mapping, Sequence
@@ -35,6 +36,7 @@ from jaxbda.spec.piecewise import Params
 from jaxbda.spec.whole import whole_number
 
 _MOST_IF_EXACT = 1e9  # subjects in all the outbreaks, by default
+_MOST_RERUNS = 1000  # which are enough for a picture
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -185,18 +187,12 @@ def _start_in(target: Target, samples: Arrays) -> np.ndarray | None:
 
 
 def rerun(model: Model, data: Data, kept: Kept, leaping: Leaping | None) -> Prediction:
-    """A new outbreak over the data's period from each draw's parameters and starting counts."""
-    params = {name: kept.samples[name] for name in free_names(model)}
-    return predict(
-        jax.random.key(1),
-        model,
-        data,
-        tested_as(model, data).leaping(leaping),
-        kept.shape,
-        params,
-        state_at(kept, 0),
-        params,
-    )
+    """A new outbreak over the data's period from the parameters and starting counts of some draws."""
+    every = math.ceil(math.prod(kept.shape) / _MOST_RERUNS)
+    drawn = {name: kept.samples[name] for name in free_names(model)}, state_at(kept, 0)
+    params, start = jax.tree.map(lambda x: x[:, ::every], drawn)
+    target = tested_as(model, data).leaping(leaping)
+    return predict(jax.random.key(1), model, data, target, start.shape[:2], params, start, params)
 
 
 def prior_beside(model: Model, data: Data, events: float, leaps: bool) -> tuple[Arrays, Arrays | None]:

@@ -30,8 +30,10 @@ from jaxbda.process.ctmc.skeleton import interval_bounds
 from jaxbda.process.network import Network
 from jaxbda.process.paths.dynamics import Dynamics, Vectors
 from jaxbda.process.paths.events import Events, Rows, appending, event_at
-from jaxbda.process.paths.gillespie import Cell, Particle, Simulator, recorded
+from jaxbda.process.paths.gillespie import Cell, Particle, recorded
 from jaxbda.process.paths.grid import Grid
+from jaxbda.process.paths.leaps import cross_cell
+from jaxbda.process.paths.windows import Choice, Forced, in_windows, takes_windows
 from jaxbda.process.reports import Target
 from jaxbda.process.streams import Emitters, Kind, Streams, at_report, log_emission
 from jaxbda.process.system import Reactions, System, Values
@@ -121,35 +123,17 @@ class Forcing(NamedTuple):
         return cell._replace(log_tilt=cell.log_tilt + self.on_reactions(jnp.where(is_closed, self.log_missed, 0.0)))
 
     def cross(
-        self, simulate: Simulator, particle: Particle, cell: Cell, is_last: Flag, relaxation: ArrayLike
+        self, particle: Particle, cell: Cell, is_last: Flag, relaxation: ArrayLike, window: int
     ) -> tuple[Particle, Quota]:
         """An event that cannot happen at its time is left out, and costs the factor `relaxation`."""
-        dynamics, (rng, x, log_weight, *_) = Dynamics.of(self.system), particle
+        system, (rng, x, log_weight, *_) = self.system, particle
         free, none = self.undetected(cell, x, is_last), (rng, jnp.zeros_like(self.detection), jnp.zeros(()))
-        rng, forced, log_chance = only_if(is_last & self.active.any(), lambda: self._draw_quota(rng, cell, x), none)
-
-        def until_next(due: Index, now: _Crossing) -> _Crossing:
-            rng, wait = random.exponential(now.particle.rng)
-            earliest = jnp.minimum(just_after(now.time), cell.end)
-            end = jnp.maximum(cell.end - (cell.end - now.time) * jnp.exp(-wait / due), earliest)
-            particle = now.particle._replace(rng=rng)
-            particle = simulate(self.system, dynamics, particle, free._replace(begin=now.time, end=end))
-            skipped = _Fired(particle.rng, jnp.zeros((), int), jnp.array(self.system.reactions, int), jnp.zeros(()))
-            fired = lax.cond(due > 0, lambda: self._choose(particle, cell, now.left, relaxation), lambda: skipped)
-            (stratum, transition), events = self.system.decode(fired.reaction), particle.events
-            particle = Particle(
-                fired.rng,
-                add_at(particle.x, stratum, pick(dynamics.jumps, transition)),
-                particle.log_weight + fired.log_weight,
-                recorded(events, Rows(end, fired.reaction), fired.reaction < self.system.reactions),
-                particle.fired + (due > 0),
-            )
-            return _Crossing(particle, end, add_at(now.left, fired.stream, -1.0))
-
-        number = forced.sum().astype(int)
-        first = _Crossing(particle._replace(rng=rng, log_weight=log_weight - log_chance), cell.begin, forced)
-        last = appending(0, number + 1, lambda turn, now: until_next(number - turn, now), first)
-        return last.particle, Quota(self._hidden(x), forced)
+        rng, left, log_chance = only_if(is_last & self.active.any(), lambda: self._draw_quota(rng, cell, x), none)
+        particle = particle._replace(rng=rng, log_weight=log_weight - log_chance)
+        forced, quota = Forced(left, functools.partial(self._choose, cell, relaxation)), Quota(self._hidden(x), left)
+        if takes_windows(system, window) and system.leaping is None:
+            return in_windows(system, Dynamics.of(system), particle, free, window, forced), quota
+        return _one_by_one(system, particle, free, window, forced), quota
 
     def retrace(
         self, rng: Rng, cell: Cell, ends: tuple[Vectors, Vectors], events: Events, rows: tuple[Index, Index]
@@ -207,13 +191,13 @@ class Forcing(NamedTuple):
         hazards = cell.rates * Dynamics.of(self.system).pressure(self.system, x)
         return jnp.where(self._streams == stream, hazards * pick(self.detection, stream) * (cell.end - cell.begin), 0.0)
 
-    def _choose(self, particle: Particle, cell: Cell, left: Streams, relaxation: ArrayLike) -> "_Fired":
-        rng, stream = random.categorical(particle.rng, left)
-        expected = self._expected(cell, particle.x, stream)
+    def _choose(self, cell: Cell, relaxation: ArrayLike, rng: Rng, x: Vectors, left: Streams) -> tuple[Rng, Choice]:
+        rng, stream = random.categorical(rng, left)
+        expected = self._expected(cell, x, stream)
         rng, reaction = random.categorical(rng, expected.ravel())
         is_possible = expected.sum() > 0
         log_weight = jnp.log(jnp.where(is_possible, expected.sum() / pick(left, stream), relaxation))
-        return _Fired(rng, stream, jnp.where(is_possible, reaction, self.system.reactions), log_weight)
+        return rng, Choice(stream, jnp.where(is_possible, reaction, self.system.reactions), log_weight)
 
     def _draw_quota(self, rng: Rng, cell: Cell, x: Vectors, given: Streams | None = None) -> tuple[Rng, Streams, Real]:
         """Each stream's k, or the given ones, and their log probability."""
@@ -233,6 +217,32 @@ class Forcing(NamedTuple):
         drawn: Any = few_rows(draw, rng, jnp.arange(len(before)))
         rng, (forced, chances) = drawn
         return rng, forced, jnp.log(chances).sum()
+
+
+def _one_by_one(system: System, particle: Particle, cell: Cell, window: int, forced: Forced) -> Particle:
+    """The free events up to each forced one, and then to the end of the cell."""
+    dynamics, number = Dynamics.of(system), forced.left.sum().astype(int)
+    nothing = Choice(jnp.zeros((), int), jnp.array(system.reactions, int), jnp.zeros(()))
+
+    def until_next(due: Index, now: _Crossing) -> _Crossing:
+        rng, wait = random.exponential(now.particle.rng)
+        earliest = jnp.minimum(just_after(now.time), cell.end)
+        end = jnp.maximum(cell.end - (cell.end - now.time) * jnp.exp(-wait / due), earliest)
+        free = cell._replace(begin=now.time, end=end)
+        rng, x, log_weight, events, fired = cross_cell(system, dynamics, now.particle._replace(rng=rng), free, window)
+        rng, choice = lax.cond(due > 0, lambda: forced.choose(rng, x, now.left), lambda: (rng, nothing))
+        stratum, transition = system.decode(choice.reaction)
+        particle = Particle(
+            rng,
+            add_at(x, stratum, pick(dynamics.jumps, transition)),
+            log_weight + choice.log_weight,
+            recorded(events, Rows(end, choice.reaction), choice.reaction < system.reactions),
+            fired + (due > 0),
+        )
+        return _Crossing(particle, end, add_at(now.left, choice.stream, -1.0))
+
+    first = _Crossing(particle, cell.begin, forced.left)
+    return appending(0, number + 1, lambda turn, now: until_next(number - turn, now), first).particle
 
 
 def _feeding(network: Network, kind: Kind) -> np.ndarray:
@@ -257,13 +267,6 @@ class _Crossing(NamedTuple):
     particle: Particle
     time: Real
     left: Streams  # forced events
-
-
-class _Fired(NamedTuple):
-    rng: Rng
-    stream: Index
-    reaction: Index
-    log_weight: Real
 
 
 class _Labelling(NamedTuple):

@@ -387,7 +387,7 @@ class ParticleFilter(NamedTuple):
             if forcing is None:
                 particle, quota = simulate(system, Dynamics.of(system), opened, cell), None
             else:
-                particle, quota = forcing.cross(simulate, opened, cell, c == end - 1, self.relaxation)
+                particle, quota = forcing.cross(opened, cell, c == end - 1, self.relaxation, self.width.window)
             particle = particle._replace(log_weight=particle.log_weight + model.log_potential(c, particle.x))
             return self._noted(model, now._replace(particle=particle, quota=quota), c, cell, opened.x)
 

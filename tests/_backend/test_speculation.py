@@ -14,7 +14,8 @@ from jaxbda._backend.poisson import draw_poisson
 from jaxbda._backend.speculation import Chooser, choose_in_turn
 from jaxbda.process.paths.dynamics import Dynamics
 from jaxbda.process.paths.events import cleared_after, empty
-from jaxbda.process.paths.gillespie import Cell, Particle, gillespie
+from jaxbda.process.paths.gillespie import Cell, Particle
+from jaxbda.process.paths.windows import exactly
 from jaxbda.process.reports import line_up
 
 KEYS = np.arange(6, dtype=np.uint32).reshape(3, 2)
@@ -45,7 +46,9 @@ def test_an_urn_gives_the_same_draws():
     np.testing.assert_array_equal(np.bincount(drawn.choices[2]), [2000, 990, 10])
 
 
-@pytest.mark.parametrize(("name", "window"), [("sirs", 4), ("seir", 64), ("villages", 16), ("open_strata", 8)])
+@pytest.mark.parametrize(
+    ("name", "window"), [("sirs", 4), ("seir", 64), ("villages", 16), ("open_strata", 8), ("travel", 8)]
+)
 def test_gillespies_method_gives_the_same_events(name, window):
     example = EXAMPLES[name]
     system = line_up(example.model(), example.data()).system
@@ -56,7 +59,7 @@ def test_gillespies_method_gives_the_same_events(name, window):
     def simulate(key, each):
         x = jnp.full((system.strata, dynamics.size), each)
         first = Particle(random.seed(key), x, jnp.zeros(()), empty(system, 2048))
-        last = gillespie(system, dynamics, first, Cell(jnp.array(1.0), jnp.array(2.5), rates, tilts), window)
+        last = exactly(system, dynamics, first, Cell(jnp.array(1.0), jnp.array(2.5), rates, tilts), window)
         return last._replace(rng=random.uniform(last.rng)[1], events=cleared_after(system, last.events, 0))
 
     sizes = assert_same(simulate, KEYS, np.array([0.0, 3.0, 100.0])).events.size

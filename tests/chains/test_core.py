@@ -194,8 +194,9 @@ def test_a_step_keeps_its_estimate_of_the_likelihood_only_while_nothing_is_chang
 @slow
 @pytest.mark.parametrize("moves", ["auto", "paper", "leaps"])
 def test_the_forms_for_a_gpu_take_the_same_steps(moves, monkeypatch):
+    """But for windows of forced events, which use their random numbers in another order."""
     monkeypatch.setattr(Width, "filled", lambda _, particles: particles)  # which would have more of them
-    monkeypatch.setattr(width, "USUAL_WIDTH", Width(lanes=16, window=16))
+    monkeypatch.setattr(width, "USUAL_WIDTH", Width(lanes=16, window=1 if moves == "auto" else 16))
     example, keys = EXAMPLES["everything"], jax.random.split(KEY, 4)
     if moves == "leaps":
         town = simulate_case(20_000, "incidence")

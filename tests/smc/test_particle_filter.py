@@ -9,6 +9,7 @@ from monte_carlo import assert_mean
 from scipy import stats
 
 from jaxbda._backend import rng as random
+from jaxbda._backend.device import force_vectorised
 from jaxbda._backend.native import native
 from jaxbda._backend.programs import per_chain
 from jaxbda.process.paths.events import Path, empty
@@ -20,6 +21,7 @@ from jaxbda.smc.linear_noise import LinearNoise
 from jaxbda.smc.particle_filter import ParticleFilter, StateSpaceModel
 from jaxbda.smc.quota import Report, draw_forced
 from jaxbda.smc.saddle_point import build_guide
+from jaxbda.smc.width import Width
 
 slow = pytest.mark.slow
 # Between them: several streams, gaps, cycles, branches, counts of 0, strata and their total.
@@ -30,7 +32,7 @@ def guided(key, target, params, cells, particles):
     (system, reports), values = target, target.system.evaluate(params)
     grid, start = tapered_grid(reports, cells, 24, jnp.arange(16.0) % 3, 0), draw_start(key, system, values)
     model = StateSpaceModel(values, start, build_guide(LinearNoise.of(system, reports, grid, values), start))
-    return ParticleFilter(target, grid, particles, 8), model
+    return ParticleFilter(target, grid, particles, 8, Width(lanes=8, window=4)), model
 
 
 @per_chain
@@ -57,7 +59,15 @@ def test_the_estimate_of_the_likelihood_is_unbiased(name):
 
 
 @slow
-def test_a_replayed_path_has_the_exact_counts_and_weighs_what_its_particle_did():
+@pytest.mark.parametrize("name", ["counted_strata", "noisy_incidence"])
+def test_the_estimate_is_unbiased_where_forced_events_come_in_windows(name):
+    with force_vectorised(True):
+        test_the_estimate_of_the_likelihood_is_unbiased(name)
+
+
+@slow
+@pytest.mark.parametrize("in_windows", [False, True])
+def test_a_replayed_path_has_the_exact_counts_and_weighs_what_its_particle_did(in_windows):
     @per_chain
     @native
     def both_ways(key, target, *rest):
@@ -70,7 +80,8 @@ def test_a_replayed_path_has_the_exact_counts_and_weighs_what_its_particle_did()
 
     example = EXAMPLES["exact_total_of_strata"]
     for cells in (1.0, 20.0):
-        simulated, retraced, hidden = over_keys(both_ways, 500, example, cells, 1)
+        with force_vectorised(in_windows):
+            simulated, retraced, hidden = over_keys(both_ways, 500, example, cells, 1)
         lives = np.isfinite(simulated)
         assert lives.mean() > 0.1
         np.testing.assert_allclose(retraced[lives], simulated[lives], atol=1e-8)

@@ -6,16 +6,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxbda._backend import rng as random
 from jaxbda._backend.arrays import Flag, Index, Real, add_at, just_after, matvec, one_hot, pick, smallest
-from jaxbda._backend.device import anyone, running_sum, vectorised
 from jaxbda._backend.rng import Rng
-from jaxbda._backend.speculation import Chooser, speculate, state_after
 from jaxbda.process.paths.dynamics import Dynamics, Vectors
-from jaxbda.process.paths.events import Events, Rows, append, append_all
-from jaxbda.process.paths.hazards import Few, Many, One, Reaction, hazards_of
+from jaxbda.process.paths.events import Events, Rows, append
+from jaxbda.process.paths.hazards import Reaction, hazards_of
 from jaxbda.process.system import Reactions, System
 
 _OUTSIDERS = 1e12  # of whom a binomial share is a Poisson number of arrivals
@@ -50,13 +48,6 @@ def recorded(record: Any, event: Rows, is_real: Flag) -> Any:
     return None if record is None else add_at(record, event.reaction, is_real)
 
 
-def _all_recorded(record: Any, events: Rows, are_real: Bool[Array, " window"]) -> Any:
-    """Those that are real come first."""
-    if isinstance(record, Events):
-        return append_all(record, events, are_real.sum())
-    return None if record is None else record.at[events.reaction].add(are_real, mode="drop")
-
-
 def most_events_in_a_cell(system: System) -> Index:
     """A path that needs more gets weight 0, which is what stops a runaway on a cycle, or growth without bound. In
     float32, so does one whose waits would be lost in the rounding of their sum."""
@@ -75,14 +66,9 @@ class _Progress(NamedTuple):
     turns: Index
 
 
-def gillespie(system: System, dynamics: Dynamics, particle: Particle, cell: Cell, window: int = 1) -> Particle:
-    """Gillespie's direct method at `rates * exp(log_tilt)`, weighted so that it stands for `rates`.
-
-    When vectorised, it settles up to `window` events in a turn. They are the same events.
-    """
+def gillespie(system: System, dynamics: Dynamics, particle: Particle, cell: Cell) -> Particle:
+    """Gillespie's direct method at `rates * exp(log_tilt)`, weighted so that it stands for `rates`."""
     hazards = hazards_of(system, dynamics, cell.rates, cell.rates * jnp.exp(cell.log_tilt))
-    if vectorised() and window > 1 and not isinstance(hazards, Many):
-        return _in_windows(hazards, particle, cell, window)
     duration, earliest = cell.end - cell.begin, just_after(cell.begin)
     most = most_events_in_a_cell(system) - particle.fired
 
@@ -105,48 +91,6 @@ def gillespie(system: System, dynamics: Dynamics, particle: Particle, cell: Cell
     return Particle(
         last.rng, hazards.close(last.state), log_weight, last.events, fired + jnp.maximum(last.turns - 1, 0)
     )
-
-
-def _in_windows(hazards: One | Few, particle: Particle, cell: Cell, window: int) -> Particle:
-    """The loop's state is as above, but for its reaction: there is a guess at each of the next ones."""
-    system, dynamics, draws = hazards.system, hazards.dynamics, 1 + hazards.draws
-    duration, most = cell.end - cell.begin, most_events_in_a_cell(system) - particle.fired
-
-    def choose(event: Index, x: Vectors) -> tuple[Index, tuple[Real, Real]]:
-        rng, wait = random.exponential(random.ahead(particle.rng, event * draws))
-        state: Any = hazards.open(jnp.maximum(x, 0.0))  # wrong guesses can take more than there are
-        _, choice = hazards.choose(rng, state)
-        return choice.reaction.number(system), (wait / choice.total, choice.excess)
-
-    def fire(event: Index, x: Vectors, reaction: Index) -> Vectors:
-        stratum, transition = system.decode(reaction)
-        for place, jumps in dynamics.changes(stratum, transition):
-            x += one_hot(place, system.strata)[:, None] * pick(jumps, transition)
-        return x
-
-    def turn(now: _Progress) -> _Progress:
-        reactions, (waits, excess), is_final = speculate(chooser, now.turns, now.state, now.reaction)
-        elapsed, place = now.elapsed + running_sum(waits), jnp.arange(window)
-        is_reached = is_final & (elapsed[:-1] < duration) & (now.turns + place <= most)
-        fires, reached = is_reached & (elapsed[1:] < duration), is_reached.sum()
-        gains = jnp.minimum(waits, duration - elapsed[:-1]) * excess - jnp.where(fires, tilts[reactions], 0.0)
-        rows = Rows(jnp.clip(cell.begin + elapsed[1:], just_after(cell.begin), cell.end), reactions)
-        return _Progress(
-            now.rng,
-            state_after(chooser, now.turns, now.state, reactions, fires),
-            now.log_weight + jnp.sum(gains, where=is_reached),
-            _all_recorded(now.events, rows, fires),
-            reactions[jnp.where(place + reached < window, place + reached, place)],
-            elapsed[reached],
-            now.turns + reached,
-        )
-
-    chooser, tilts, nulls = Chooser(choose, fire), cell.log_tilt.ravel(), jnp.full(window, system.reactions, int)
-    first = _Progress(*particle[:4], nulls, jnp.zeros(()), jnp.zeros((), int))
-    last = lax.while_loop(lambda now: anyone((now.elapsed < duration) & (now.turns <= most)), turn, first)
-    log_weight = jnp.where(last.elapsed >= duration, last.log_weight, -jnp.inf)
-    fired = particle.fired + jnp.maximum(last.turns - 1, 0)
-    return Particle(random.ahead(last.rng, last.turns * draws), last.state, log_weight, last.events, fired)
 
 
 def tau_leap(system: System, dynamics: Dynamics, particle: Particle, cell: Cell) -> Particle:

@@ -23,10 +23,11 @@ from jaxbda._backend.poisson import draw_poisson
 from jaxbda.process.infection import infectious_compartments
 from jaxbda.process.paths.dynamics import Dynamics, Vectors
 from jaxbda.process.paths.events import Leaps, Path
-from jaxbda.process.paths.gillespie import Cell, Particle, gillespie
+from jaxbda.process.paths.gillespie import Cell, Particle
 from jaxbda.process.paths.grid import Grid
 from jaxbda.process.paths.outcomes import Peak, infectious_changes
 from jaxbda.process.paths.tally import Tally
+from jaxbda.process.paths.windows import exactly
 from jaxbda.process.system import Reactions, System
 
 _EVENTS_FOR_A_REACTION = 10  # up to which Gillespie's method takes a step, for little more than a leap would cost
@@ -38,7 +39,7 @@ _MOST_LEAPS = 100_000  # in a cell. A path that needs more gets weight 0.
 def cross_cell(system: System, dynamics: Dynamics, particle: Particle, cell: Cell, window: int = 1) -> Particle:
     """Event by event, unless the system leaps."""
     if system.leaping is None:
-        return gillespie(system, dynamics, particle, cell, window)
+        return exactly(system, dynamics, particle, cell, window)
     return _in_leaps(system, dynamics, particle, cell, window)
 
 
@@ -66,7 +67,7 @@ def _in_leaps(system: System, dynamics: Dynamics, particle: Particle, cell: Cell
         expected = jnp.sum(cell.rates * dynamics.pressure(system, particle.x)) * (own.end - own.begin)
         is_slow = expected < events_in_a_leap(system)
         slow = own._replace(end=jnp.where(is_slow, own.end, own.begin))  # when vectorised, all lanes take both ways
-        particle = only_if(is_slow & (left > 0), lambda: gillespie(system, dynamics, particle, slow, window), particle)
+        particle = only_if(is_slow & (left > 0), lambda: exactly(system, dynamics, particle, slow, window), particle)
         particle = only_if(~is_slow, lambda: _leap(system, dynamics, particle, own, factors), particle)
         return _Progress(particle, jnp.where(parts < _MOST_LEAPS, own.end, jnp.nan), now.leaps + 1)
 
