@@ -4,7 +4,7 @@
     python scripts/benchmark_gpu.py
     python scripts/benchmark_gpu.py school --rehearse --chains 2 --steps 40      the GPU's forms, on a CPU
 
-All jobs compile and warm up at once, each in its own process. They are then timed one at a time, by the clock. A job
+All jobs compile and warm up at once, each in its own process. They are then timed one at a time. A job
 tunes a few chains, which also show how many steps an effective draw takes. Copies of those chains, with keys of their
 own, are then timed over some steps. Without a GPU only the CPU core is timed. It exits with 1 if a job failed, if it
 had not ended by the time limit, or if an answer was wrong.
@@ -88,14 +88,14 @@ def compiled_steps(model, data, options, states, chains):
     return over_chains(walk, data, chains).lower(keys, copies(states, chains)).compile(), time.perf_counter() - began
 
 
-def steps_a_second(walk, states, chains, seconds):
+def steps_a_second(walk, states, chains, seconds, now):
     def call(number, states):
         return jax.block_until_ready(walk(jax.random.split(jax.random.key(number), chains), states))
 
-    states, calls, began = call(0, copies(states, chains)), 0, time.perf_counter()  # the first loads the program
-    while time.perf_counter() < began + seconds:
+    states, calls, began = call(0, copies(states, chains)), 0, now()  # the first loads the program
+    while now() < began + seconds:
         states = call(calls := calls + 1, states)
-    return chains * calls * STEPS_IN_A_CALL / (time.perf_counter() - began)
+    return chains * calls * STEPS_IN_A_CALL / (now() - began)
 
 
 def time_case(name, device, args, turns):
@@ -113,7 +113,9 @@ def time_case(name, device, args, turns):
         programs = list(pool.map(compile_for, sizes))
     with turns.alone():
         for chains, (walk, compiling) in zip(sizes, programs, strict=True):
-            yield row(name, device, chains, compiling, per_step * steps_a_second(walk, states, chains, args.seconds))
+            now = time.process_time if device == "cpu" else time.perf_counter
+            speed = per_step * steps_a_second(walk, states, chains, args.seconds, now)
+            yield row(name, device, chains, compiling, speed)
 
 
 def time_pypomp(name, device, args, turns):
@@ -181,8 +183,6 @@ def work(number, job, args, turns, rows):
     warnings.simplefilter("ignore")
     if device == "cpu":
         jax.config.update("jax_platforms", "cpu")
-        cores = sorted(os.sched_getaffinity(0))
-        os.sched_setaffinity(0, [cores[number % len(cores)]])
     with forms_of(device):
         for found in function(name, device, args, turns):
             print(found, file=sys.stderr, flush=True)

@@ -71,6 +71,9 @@ class Tuner:
     cutoffs: ClassVar[tuple[float, ...]] = ()
     # If it cannot reach every path, the name of a move that can. That is never dropped while this does the work.
     relies_on: ClassVar[str | None] = None
+    # For a move that may do all the work: the nominal nanoseconds for a unit of decay from which the others are
+    # compiled too, and the first window after which it is tuned well enough to tell.
+    dear_from: ClassVar[tuple[float, int] | None] = None
 
     @property
     def name(self) -> str:

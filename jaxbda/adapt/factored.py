@@ -43,6 +43,7 @@ _GUESSED_ROUNDS = 2.0
 class FactoredTuner(Tuner):
     needs_covariance = True
     trust = 2.5
+    dear_from = 1e10, 5
     cutoffs: ClassVar[tuple[float, ...]] = (0.0, 0.0, 0.03, 0.1, 0.3)
 
     @property

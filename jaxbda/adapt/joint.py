@@ -46,6 +46,7 @@ class JointTuner(Tuner):
     needs_covariance = True
     overhead = 1.0  # the pass that weighs the present path
     trust = 2.5
+    dear_from = 3e8, 3
     # Its fewest repeats are dear, so it is dropped readily, but only once it is tuned.
     cutoffs: ClassVar[tuple[float, ...]] = (0.0, 0.0, 0.03, 0.1, 0.3)
 

@@ -19,11 +19,8 @@ from jaxbda.moves.joint.move import Joint
 from jaxbda.moves.parameters import Parameters
 from jaxbda.moves.stratum.move import Stratum
 
-# Nominal nanoseconds for a unit of decay, from which the draws take far longer than compiling again.
-_DEAR = {Joint.name: 3e8, Factored.name: 1e10}
 _MOST_EVENTS = 256 * MOST_MEMBERS  # past which a block is too small a part of the path, all of which it must pass
-# The first window after which each is tuned well enough, and the last after which blocks still can be.
-_FIRST_JUDGED, _LAST_JUDGED = {Joint.name: 3, Factored.name: 5}, 6
+_LAST_JUDGED = 6  # the window after which blocks can still be tuned
 
 
 def without_blocks_for_now(problem: Problem, num_warmup: int) -> Problem:
@@ -39,11 +36,11 @@ def without_blocks_for_now(problem: Problem, num_warmup: int) -> Problem:
 def wants_blocks(problem: Problem, tuning: Tunings, adaptation: Adaptation, window: Index) -> Flag:
     if not problem.settings.dormant:
         return jnp.array(False)
-    (whole,) = (tuner for tuner in problem.tuners if tuner.name in _DEAR)
+    ((whole, (dear, first_judged)),) = ((tuner, tuner.dear_from) for tuner in problem.tuners if tuner.dear_from)
     cost = whole.cost(tuning[whole.name], adaptation.estimate.events)
-    is_dear = cost > _DEAR[whole.name] * adaptation.gains[whole.name]
+    is_dear = cost > dear * adaptation.gains[whole.name]
     could_help = adaptation.estimate.events < _MOST_EVENTS
-    return (_FIRST_JUDGED[whole.name] <= window) & (window <= _LAST_JUDGED) & is_dear & could_help
+    return (first_judged <= window) & (window <= _LAST_JUDGED) & is_dear & could_help
 
 
 def with_dormant(problem: Problem, *names: str) -> Problem:

@@ -20,7 +20,8 @@ from jaxbda.cli.reading import read_file, reading_options
 from jaxbda.cli.strata import initial_of, model_of, pooled, population_of
 from jaxbda.cli.weekly import USUAL_STEP, weekly_priors, with_weekly_r
 from jaxbda.fitting import fit as fitting
-from jaxbda.fitting.result import checked, updated
+from jaxbda.fitting.result import checked
+from jaxbda.fitting.rounds import updated
 from jaxbda.fitting.starting import blank_record
 from jaxbda.process.paths.limits import check_simulations
 from jaxbda.process.reports import line_up
@@ -107,7 +108,8 @@ def fit(file: Path, out: Path, preset: str, **options: Any) -> int:
         samples, progress = options["samples"], options["progress"]
         if older is not None and older.data.epoch == data.epoch and older.data.start == data.start:
             say(f"Going on from the fit as of {older.data.describe_time(older.data._triangle.as_of)}.")  # type: ignore[union-attr]
-            result = checked(updated(older, key, model, data, samples, "auto", progress), samples)
+            judged, model = updated(key, (older._record, older._run), model, data, samples, "auto", progress)
+            result = checked(judged, model, samples)
         else:
             result = fitting.fit(
                 key, model, data, **settings, num_samples=samples, progress=progress, checkpoint=out / CHECKPOINT
@@ -120,7 +122,7 @@ def fit(file: Path, out: Path, preset: str, **options: Any) -> int:
         forecast = result.forecast(jax.random.fold_in(key, 1), ahead) if len(ahead) else None
         nowcast = None if data.as_of is None else result.nowcast(jax.random.fold_in(key, 2))
         write_results(out, result, forecast, nowcast, older)
-    return NOT_CONVERGED if result._doubts else 0
+    return NOT_CONVERGED if result._judged.doubts else 0
 
 
 def _model_for(data: Data, preset: str, incidence: bool, options: dict[str, Any]) -> tuple[Model, list[str]]:

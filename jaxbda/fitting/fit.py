@@ -17,7 +17,8 @@ from jaxbda.chains.problem import NO_TABLE, checked_options, one_of, pose, warn_
 from jaxbda.fitting.driver import Job
 from jaxbda.fitting.effort import usual_policy
 from jaxbda.fitting.progress import open_bar
-from jaxbda.fitting.result import Fit, carried_on, checked
+from jaxbda.fitting.result import Fit, checked
+from jaxbda.fitting.rounds import carried_on
 from jaxbda.fitting.starting import blank_record, may_leap, requested, started
 from jaxbda.fitting.storage.checkpoint import open_checkpoint
 from jaxbda.spec.data import Data
@@ -99,5 +100,5 @@ def fit(
             run = run or started(key, problem, model, record, chain_method)
             check_run(run.problem, num_chains, num_samples, chain_method, run.problem.settings.capacity)
             goes_on = usual_policy(record, num_samples)
-            result = carried_on(record, model, run, Job(num_samples, chain_method, bar, file), goes_on)
-    return checked(result, num_samples)
+            judged = carried_on(record, run, Job(num_samples, chain_method, bar, file), goes_on)
+    return checked(judged, model, num_samples)

@@ -15,19 +15,16 @@ from jaxtyping import PRNGKeyArray
 
 from jaxbda._backend.programs import numpy_rules
 from jaxbda._backend.rng import check_key
-from jaxbda.chains.limits import check_run
 from jaxbda.chains.mapping import CHAIN_METHODS
 from jaxbda.chains.per_person import Occupancy
 from jaxbda.chains.placement import placed
-from jaxbda.chains.problem import one_of, options_in, pose
+from jaxbda.chains.problem import one_of
 from jaxbda.chains.replay import replayed
 from jaxbda.chains.run import Run
 from jaxbda.chains.state import Draw
-from jaxbda.fitting.driver import Job, drive
-from jaxbda.fitting.effort import FEWEST_DRAWS, Effort, Policy, next_round, usual_policy, while_it_gains
-from jaxbda.fitting.leaping import leap_warning, with_leap_error, with_shorter_leaps
-from jaxbda.fitting.progress import open_bar
-from jaxbda.fitting.starting import blank_record, check_follows, requested, started
+from jaxbda.fitting.effort import FEWEST_DRAWS
+from jaxbda.fitting.judged import Judged
+from jaxbda.fitting.rounds import extended, updated
 from jaxbda.fitting.storage import netcdf
 from jaxbda.fitting.storage.files import as_path
 from jaxbda.fitting.storage.snapshot import Snapshot, restore, snapshot_of
@@ -37,7 +34,6 @@ from jaxbda.process.paths.histories import history_table
 from jaxbda.process.paths.outcomes import new_infections
 from jaxbda.process.reports import Target, line_up
 from jaxbda.process.system import Leaping
-from jaxbda.results.agreement import Disagreement, disagreement
 from jaxbda.results.counterfactual import Counterfactual, counterfactual_from
 from jaxbda.results.declaration import difference, people_index, rebuild
 from jaxbda.results.diagnostics import FEWEST_DRAWS as FEWEST_TO_JUDGE
@@ -47,18 +43,16 @@ from jaxbda.results.forecast import forecast_from
 from jaxbda.results.groups import Checks, as_arviz
 from jaxbda.results.infectors import infector_table
 from jaxbda.results.loo import LeaveOneOut, leave_one_out
-from jaxbda.results.misfit import misfit
 from jaxbda.results.nowcast import nowcast_from
 from jaxbda.results.paths import labelled_path
 from jaxbda.results.per_draw import replicate_reports, reproduction_curve
 from jaxbda.results.prediction import Prediction, prior_beside
 from jaxbda.results.record import PEAKS, Arrays, Record
-from jaxbda.results.summary import doubts, pinning, routes, summarise
+from jaxbda.results.summary import routes
 from jaxbda.spec.data import Data, time_index
 from jaxbda.spec.model import Model, people_of
-from jaxbda.spec.pairing import on_clock, paired
+from jaxbda.spec.pairing import on_clock
 from jaxbda.spec.whole import whole_number
-from jaxbda.wording import Wording
 
 _MOST_REMEMBERED = 3e8  # bytes, of the draws with their paths
 
@@ -72,7 +66,7 @@ class Fit:
     def __init__(self, record: Record, model: Model | None, sampler: Run | Snapshot) -> None:
         assert record.kept is not None
         self._record, self._kept, self._model, self._sampler = record, record.kept, model, sampler
-        self._replayed: list[Draw] = []
+        self._judged, self._replayed = Judged(record, sampler), list[Draw]()
         for array in jax.tree.leaves(self._kept):
             array.flags.writeable = False
 
@@ -127,7 +121,7 @@ class Fit:
         The final size counts infections up to the last report. Known constants, walks and noise are left out. From 32
         chains on, R-hat is the nested one, which holds however short they are.
         """
-        table = self._summary.copy()
+        table = self._judged.summary.copy()
         table.attrs.update(exact=self.exact, leap_error=self.leap_error)
         return table
 
@@ -262,13 +256,8 @@ class Fit:
         else:
             total = drawn + whole_number(num_samples, "num_samples", 1)
         one_of(chain_method, CHAIN_METHODS, "chain_method")
-        with jax.enable_x64(True):
-            run = self._run
-            with placed(run.problem, run.num_chains, chain_method), open_bar(progress, run.last_step(total)) as bar:
-                check_run(run.problem, run.num_chains, total, chain_method, run.problem.settings.capacity)
-                goes_on = while_it_gains() if num_samples is None else None
-                extended = carried_on(self._record, self._model, run, Job(total, chain_method, bar), goes_on)
-        return checked(extended, total)
+        judged = extended(self._record, self._run, total, num_samples is None, chain_method, progress)
+        return checked(judged, self._model, total)
 
     @numpy_rules()
     def update(
@@ -279,8 +268,9 @@ class Fit:
         Its posterior is that of `bda.fit`. It takes less work, since the chains go on from where these ended, with
         their tuning.
         """
-        num_samples = self._kept.shape[1]
-        return checked(updated(self, key, self.model, newer, num_samples, chain_method, progress), num_samples)
+        wanted = self._kept.shape[1]
+        judged, model = updated(key, (self._record, self._run), self.model, newer, wanted, chain_method, progress)
+        return checked(judged, model, wanted)
 
     def save(self, path: str | os.PathLike) -> None:
         """Write a netCDF file for `bda.load`. A file already there is replaced only once the new one is whole."""
@@ -294,7 +284,7 @@ class Fit:
             f"{len(self.data.times):,} reports: {chains} x {draws:,} draws"
         )
         formats = {"ess": "{:.0f}".format, "r_hat": "{:.3f}".format}
-        table = self._summary.rename_axis(None).to_string(float_format=_short, formatters=formats, na_rep="")
+        table = self._judged.summary.rename_axis(None).to_string(float_format=_short, formatters=formats, na_rep="")
         lines = [heading, *(line.rstrip() for line in table.splitlines())]
         if self._record.leap is not None:
             error = (
@@ -351,28 +341,6 @@ class Fit:
         return None if leap is None else Leaping(np.array(leap), np.array(Leaping().most_change))
 
     @cached_property
-    def _summary(self) -> pd.DataFrame:
-        return summarise(self._record.declaration, self._kept, self._record.superchains)
-
-    @cached_property
-    def _disagreement(self) -> Disagreement | None:
-        """Only a run shows each chain's view of a person."""
-        return disagreement(self._record, self._sampler) if isinstance(self._sampler, Run) else None
-
-    @cached_property
-    def _effort(self) -> Effort:
-        assert isinstance(self._sampler, Run)
-        return Effort.of(self._sampler, self._summary, self._disagreement)
-
-    @cached_property
-    def _doubts(self) -> str | None:
-        """Why the draws cannot be trusted yet, if they cannot."""
-        duration = self._effort.duration() if isinstance(self._sampler, Run) else None
-        unsettled = doubts(self._summary, self._kept.shape[1], self._record.superchains, self._disagreement, duration)
-        pinned = pinning(self._kept)
-        return pinned + " " + unsettled if pinned and unsettled else pinned or unsettled
-
-    @cached_property
     def _replicates(self) -> Arrays:
         return dict(
             zip(self.model.emissions, np.moveaxis(replicate_reports(self._target, self._kept), -1, 0), strict=True)
@@ -418,52 +386,12 @@ def load(path: str | os.PathLike, model: Model | None = None) -> Fit:
     return Fit(record, model, snapshot)
 
 
-def updated(
-    older: Fit, key: PRNGKeyArray, model: Model, data: Data, num_samples: int, method: str, progress: bool | None
-) -> Fit:
-    """The model is the older fit's, though its priors may have moved."""
-    key = check_key(key)
-    request = {name: value for name, value in older._record.request.items() if name != "key"}
-    one_of(method, CHAIN_METHODS, "chain_method")
-    with jax.enable_x64(True):
-        model, data = paired(model, data)
-        check_follows(older.data, data)
-        problem = pose(model, data, request["moves"], keep_paths=request["keep_paths"], **options_in(request))
-        record = blank_record(key, model, data, **request)
-        with placed(problem, request["num_chains"], method), open_bar(progress, num_samples) as bar:
-            run = started(key, requested(problem, request), model, record, method, older._run)
-            check_run(run.problem, run.num_chains, num_samples, method, run.problem.settings.capacity)
-            return carried_on(record, model, run, Job(num_samples, method, bar), usual_policy(record, num_samples))
-
-
-def carried_on(record: Record, model: Model | None, run: Run, job: Job, goes_on: Policy | None) -> Fit:
-    """To the job's number of draws, and then in further rounds for as long as the policy says."""
-    while True:
-        record, run = drive(record, run, job)
-        fit = Fit(record, model, run)
-        try:
-            fit = Fit(record := with_leap_error(record, run), model, run)
-            if run.num_samples == job.num_samples and (shorter := with_shorter_leaps(record, run)):
-                record, run = shorter
-                continue
-            if goes_on is None or run.num_samples < job.num_samples or not goes_on(record, run, fit._effort):
-                return fit
-            record, run = next_round(record, run, fit._effort)
-            job.bar.further = fit._effort.after_next_round
-        except KeyboardInterrupt:  # while the draws are judged, it must not cost them
-            return fit
-
-
-def checked(fit: Fit, wanted: int) -> Fit:
-    """The fit, after warnings to its caller: it was cut short, the model is wrong, or it has not converged."""
-    assert isinstance(fit._sampler, Run)
-    if (drawn := fit._kept.shape[1]) < wanted:
-        rest = Wording(f"Draw the rest with fit.extend({wanted - drawn}).", "Run the same command to draw the rest.")
-        messages: list[str | None] = [f"Interrupted with {drawn} of {wanted} draws for each chain. " + rest]
-    else:
-        messages = [misfit(fit._record, fit._sampler), leap_warning(fit._record), fit._doubts]
-    for message in filter(None, messages):
+def checked(judged: Judged, model: Model | None, wanted: int) -> Fit:
+    """The fit, after its warnings to the caller."""
+    for message in judged.warnings(wanted):
         warnings.warn(message, stacklevel=4)
+    fit = Fit(judged.record, model, judged.sampler)
+    fit._judged = judged
     return fit
 
 

@@ -8,6 +8,7 @@ from monte_carlo import assert_matches_posterior
 
 import jaxbda as bda
 from jaxbda._backend import programs
+from jaxbda.adapt.joint import JointTuner
 from jaxbda.chains import dormancy
 from jaxbda.chains.problem import pose
 
@@ -39,7 +40,7 @@ def test_the_joint_move_alone_finds_the_exact_posterior_and_goes_on_alone(tmp_pa
 
 @pytest.mark.slow
 def test_blocks_join_a_joint_move_that_is_dear(monkeypatch):
-    monkeypatch.setattr(dormancy, "_DEAR", 0.0)
+    monkeypatch.setattr(JointTuner, "dear_from", (0.0, 3))
     monkeypatch.setattr(programs, "_programs", type(programs._programs)())
     jax.clear_caches()
     fit = fit_sir(num_warmup=400, num_samples=6000)

@@ -58,9 +58,9 @@ def test_a_disagreement_is_a_doubt(r_hat):
 @pytest.mark.filterwarnings("ignore:The draws")
 def test_a_stuck_start_is_warned_of_and_gets_more_work():
     fit = shared_fit().extend(700)
-    assert fit._doubts is None and not within_an_hour(fit._record, fit._sampler, fit._effort)
+    assert fit._judged.doubts is None and not within_an_hour(fit._record, fit._sampler, fit._judged.effort)
     counts = fit.curves.counts.copy()
     counts[:, :, 0, 0, 2] = [[0], [1]]
     stuck = bda.Fit(with_counts(fit._record, counts), fit.model, fit._sampler)
-    assert "for the number in 'R' at the start" in stuck._doubts
-    assert within_an_hour(stuck._record, fit._sampler, stuck._effort)
+    assert "for the number in 'R' at the start" in stuck._judged.doubts
+    assert within_an_hour(stuck._record, fit._sampler, stuck._judged.effort)

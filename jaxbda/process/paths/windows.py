@@ -83,6 +83,7 @@ def in_windows(
     hazards: Any = hazards_of(system, dynamics, cell.rates, cell.rates * jnp.exp(cell.log_tilt))
     draws, place = 1 + hazards.draws + _DRAWS_IF_FORCED * (forced is not None), jnp.arange(window)
     most = most_events_in_a_cell(system) - particle.fired
+    null = Choice(jnp.array(_FREE, int), jnp.array(system.reactions, int), jnp.zeros(()))
 
     def offer(event: Index, x: Vectors, left: ByStream) -> _Offer:
         rng, wait = random.exponential(random.ahead(particle.rng, event * draws))
@@ -117,13 +118,13 @@ def in_windows(
         )
         is_reached = is_final & ~now.is_over & (now.turns + place <= most)
         fires, reached = is_reached & ~is_last, is_reached.sum()
-        x, left = (jnp.tensordot(1.0 * fires, steps, 1, precision="highest") for steps in jax.vmap(effect)(chosen))
+        x, left = jax.vmap(effect)(jax.vmap(select, (0, 0, None))(fires, chosen, null))
         after = lax.cummin(time_left - wait)  # which rounding must not put out of order
         times = jnp.clip(cell.end - after, just_after(cell.begin), cell.end)
         return _Progress(
             now.turns + reached,
-            now.x + x,
-            now.left + left,
+            now.x + x.sum(0),
+            now.left + left.sum(0),
             jnp.min(after, where=is_reached, initial=now.time_left),
             now.is_over | jnp.any(is_reached & is_last),
             now.log_weight + jnp.sum(wait * offers.excess + jnp.where(fires, chosen.log_weight, 0.0), where=is_reached),
@@ -132,7 +133,7 @@ def in_windows(
         )
 
     left, duration = jnp.zeros(0) if forced is None else forced.left, cell.end - cell.begin
-    nulls = Choice(jnp.full(window, _FREE, int), jnp.full(window, system.reactions, int), jnp.zeros(window))
+    nulls = jax.tree.map(lambda x: jnp.full(window, x), null)
     is_empty = (duration <= 0) & ~left.any()
     first = _Progress(
         jnp.zeros((), int), particle.x, left, duration, is_empty, particle.log_weight, particle.events, nulls
