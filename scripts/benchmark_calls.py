@@ -7,7 +7,7 @@ Each call has a process of its own, with nothing compiled, and a fit that has ju
 and the second, on the fit loaded again, is warm. A command is a new process each time, and is warm once its compiled
 programs are on the disk.
 
-    python scripts/benchmark_calls.py                          all of them, which takes about half an hour
+    python scripts/benchmark_calls.py                          all of them, which takes about 45 CPU minutes
     python scripts/benchmark_calls.py forecast --sizes 1       those whose names hold that word
 """
 
@@ -33,7 +33,7 @@ from reporting import markdown
 
 import jaxbda as bda
 
-START = pd.Timestamp("2025-03-03")
+START, CACHE = pd.Timestamp("2025-03-03"), "JAXBDA_CACHE"
 
 
 class Job:
@@ -75,6 +75,7 @@ class Job:
 
     model = functools.cached_property(declare)
     data = functools.cached_property(read)
+    counts = functools.cached_property(lambda self: bda.read_data(self.folder / "counts.csv", start=0))
     newer = functools.cached_property(lambda self: self.read(1))
     later = functools.cached_property(lambda self: self.read(30))
     fit = functools.cached_property(lambda self: bda.load(self.folder / "fit.nc"))
@@ -114,7 +115,7 @@ CALLS = {
         bda.simulate(key, model, truth, times) for _ in range(100)
     ],
     "prior_predictive": lambda key, model, times: bda.prior_predictive(key, model, times),
-    "log_likelihood": lambda key, model, truth, later: bda.log_likelihood(key, model, truth, later.until(40)),
+    "log_likelihood": lambda key, model, truth, counts: bda.log_likelihood(key, model, truth, counts),
     "load": lambda folder: bda.load(folder / "fit.nc"),
     "fit.save": lambda fit, folder: fit.save(folder / "again.nc"),
     "fit.summary": lambda fit: fit.summary(),
@@ -173,8 +174,9 @@ def time_call(name, folder, size):
     call, seconds = (CALLS | SAMPLING)[name], []
     with jax.enable_x64(name.startswith(("kernel", "sample"))):  # the core follows the caller's precision
         for job in (Job(folder, size), Job(folder, size)):
+            os.environ[CACHE] = str(folder)  # for what the call only needs
             arguments = [getattr(job, name) for name in call.__code__.co_varnames[: call.__code__.co_argcount]]
-            began = time.process_time()
+            os.environ[CACHE], began = "", time.process_time()
             jax.block_until_ready(call(*arguments))
             seconds.append(time.process_time() - began)
     return *seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
@@ -186,7 +188,7 @@ def time_command(name, folder, size):
     with tempfile.TemporaryDirectory() as scratch:
         for turn in range(2):
             command = [sys.executable, "-m", *f"{name} {options} --initial I={job.people // 200}".split()]
-            settings = {"cwd": folder, "env": os.environ | {"JAXBDA_CACHE": scratch}, "capture_output": True}
+            settings = {"cwd": folder, "env": os.environ | {CACHE: scratch}, "capture_output": True}
             subprocess.run([*command, "--out", Path(scratch, f"{turn}.csv")], check=True, **settings)
             usage = resource.getrusage(resource.RUSAGE_CHILDREN)
             used.append(usage.ru_utime + usage.ru_stime)
@@ -194,6 +196,7 @@ def time_command(name, folder, size):
 
 
 def write_inputs(folder, size):
+    os.environ[CACHE] = str(folder)
     Job(folder, size).write()
 
 
@@ -215,7 +218,6 @@ def measure(names, size, folder):
 
 
 if __name__ == "__main__":
-    os.environ["JAXBDA_CACHE"] = ""  # so that compiling is timed too
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("words", nargs="*", default=[""])
     parser.add_argument("--sizes", type=int, nargs="+", default=[1, 10])
