@@ -23,6 +23,7 @@ import tempfile
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
 from pathlib import Path
 
 import jax
@@ -207,12 +208,22 @@ def in_new_process(function, *arguments):
         return pool.submit(function, *arguments).result()
 
 
-def measure(names, size, folder):
+def within(limit, function, *arguments):
+    resource.setrlimit(resource.RLIMIT_CPU, (limit, limit))
+    return function(*arguments)
+
+
+def measure(names, size, folder, limit):
     folder.mkdir(parents=True, exist_ok=True)
     if not (folder / "homes.nc").exists():
         in_new_process(write_inputs, folder, size)
     for name in names:
-        cold, warm, peak = in_new_process(time_command if name in COMMANDS else time_call, name, folder, size)
+        try:
+            timer = time_command if name in COMMANDS else time_call
+            cold, warm, peak = in_new_process(within, limit, timer, name, folder, size)
+        except BrokenProcessPool:
+            yield f"over {limit} s for both"
+            continue
         print(f"{name} at size {size}: {cold:.2f} s, then {warm:.2f} s; {peak:.0f} MB", file=sys.stderr, flush=True)
         yield f"{cold:.1f} / {warm:.2f} / {peak / 1e3:.1f}"
 
@@ -221,11 +232,12 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("words", nargs="*", default=[""])
     parser.add_argument("--sizes", type=int, nargs="+", default=[1, 10])
+    parser.add_argument("--limit", type=int, default=180, help="CPU seconds for one process")
     parser.add_argument("--inputs", type=Path, help="a folder in which to keep the files and fits for another run")
     args = parser.parse_args()
     names = [name for name in (*CALLS, *SAMPLING, *COMMANDS) if any(word in name for word in args.words)]
     with tempfile.TemporaryDirectory() as scratch:
         inputs = (args.inputs or Path(scratch)).resolve()
-        table = {f"Size {size}": list(measure(names, size, inputs / str(size))) for size in args.sizes}
+        table = {f"Size {size}": list(measure(names, size, inputs / str(size), args.limit)) for size in args.sizes}
     print("CPU seconds cold / CPU seconds warm / peak GB\n")
     print(markdown(pd.DataFrame({"Call": [f"`{name}`" for name in names]} | table)))

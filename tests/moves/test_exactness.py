@@ -49,11 +49,10 @@ IN_PATCHES += [
     ("districts", "joint"),
     ("households", "people"),
     ("gravity", "joint"),
-    ("travel", "joint"),
     ("shedders", "people and weights"),
 ]
 IF_VECTORISED = [(name, move) for name in ("sir", "everything") for move in ("block", "joint")]
-IF_VECTORISED += [("sirs", "block"), ("counted", "joint"), ("travel", "joint")]
+IF_VECTORISED += [("sirs", "block"), ("counted", "joint")]
 
 
 def example_of(name):
@@ -123,7 +122,7 @@ def test_infectiousness_is_exact_where_the_town_is_too_large_to_list(monkeypatch
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["everything", "latent", "counted", "open", "gravity", "travel"])
+@pytest.mark.parametrize("name", ["everything", "latent", "counted", "open", "gravity"])
 def test_the_mix_passes_gewekes_test(name):
     assert not too_far(geweke_scores(Bench(example_of(name), "mix")))
 

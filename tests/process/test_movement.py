@@ -47,13 +47,20 @@ def test_the_likelihood_is_the_oracles():
     assert ratios.std() < 0.5 and abs(z_score(ratios[None], 1.0)) < LIMIT
 
 
-@pytest.mark.parametrize(("size", "leaps"), [(100, False), pytest.param(100_000, True, marks=pytest.mark.slow)])
-def test_those_who_move_keep_their_stage_and_spread_as_the_matrix_says(size, leaps):
-    model = towns(size=size, shape=3, beta=0.0)
+@pytest.mark.parametrize(
+    ("matrix", "size", "leaps"),
+    [
+        (ROAD, 100, False),
+        pytest.param(ROAD, 100_000, True, marks=pytest.mark.slow),
+        pytest.param(np.roll(np.eye(70), 17, axis=1), 100, False, marks=pytest.mark.slow),  # which are in patches
+    ],
+)
+def test_those_who_move_keep_their_stage_and_spread_as_the_matrix_says(matrix, size, leaps):
+    model, first = towns(matrix, size=size, shape=3, beta=0.0), np.eye(len(matrix))[0] / 10
     counts = bda.prior_predictive(KEY, model, [0.0, 2.0], 400, leaps=leaps).curves.counts[:, :, -1]
-    assert (counts.sum((2, 3)) == 3 * size).all()
-    where, is_ill = linalg.expm(2 * 0.3 * generator(ROAD)), stats.gamma.sf(2, 3, scale=2 / 3)
-    expected = np.column_stack([[0.9, 1, 1] @ where, 0.1 * where[0] * is_ill, 0.1 * where[0] * (1 - is_ill)])
+    assert (counts.sum((2, 3)) == len(matrix) * size).all()
+    where, is_ill = linalg.expm(2 * 0.3 * generator(matrix)), stats.gamma.sf(2, 3, scale=2 / 3)
+    expected = np.column_stack([(1 - first) @ where, first @ where * is_ill, first @ where * (1 - is_ill)])
     assert np.abs(z_score(counts, size * expected)).max() < LIMIT
 
 
@@ -157,4 +164,4 @@ def test_travel_is_found_from_large_towns(leaps):
         assert fit.samples[name].var() < model.priors[name].variance / 10
     assert not fit.counterfactual(KEY).averted.any()
     stopped = fit.counterfactual(KEY, {"travel": 0.0}).curves.counts
-    assert not stopped[:, :, :, 1:, 1:].any()
+    assert stopped[:, :, :, 1:, 1:].max() == 0 and (stopped.sum(-1) == model.population["t0"]).all()

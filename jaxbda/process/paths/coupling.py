@@ -160,10 +160,9 @@ def _in_leaps(rng: Rng, worlds: Worlds, grid: Grid, path: Path) -> tuple[Array, 
 
         def hazards(x: Vectors, other_x: Vectors) -> tuple[Reactions, Reactions]:
             h = rates * dynamics.pressure(fitted, jnp.maximum(x, 0.0))
-            changed_h = jnp.where(now.time >= since, changed * dynamics.pressure(other, jnp.maximum(other_x, 0.0)), h)
-            kept = jnp.where(h > 0, jnp.minimum(changed_h / h, 1.0), (changed_h > 0) | jnp.all(x == other_x))
-            return kept, jnp.maximum(changed_h - h, 0.0) * (until - now.time)
+            return h, jnp.where(now.time >= since, changed * dynamics.pressure(other, jnp.maximum(other_x, 0.0)), h)
 
+        are_one = jnp.all(now.x[0] == now.x[1]) & jnp.array_equal(*hazards(now.x[0], now.x[1]))
         opening, last = (dynamics.pressure(fitted, jnp.maximum(x, 0.0)) for x in (now.x[0], closing))
         growth = jnp.clip(finite(jnp.log(last / opening)), -5.0, 5.0) + 1e-9
         span = (until - now.time) / (end - now.time)
@@ -171,14 +170,20 @@ def _in_leaps(rng: Rng, worlds: Worlds, grid: Grid, path: Path) -> tuple[Array, 
         def share_by(part: Any) -> Reactions:
             return jnp.expm1(growth * span * part) / jnp.expm1(growth)
 
-        def stage(slope: Reactions, part: Real) -> tuple[Reactions, tuple[Reactions, Reactions, Reactions]]:
-            """Of the gap between the worlds, so that none opens by rounding."""
-            so_far = now.left * share_by(part)
-            kept, added = hazards(after(now.x[0], so_far), after(now.x[1], so_far + slope * part))
-            density = span * growth * jnp.exp(growth * span * part) / jnp.expm1(growth)
-            return added - now.left * density * (1 - kept), (density * (1 - kept), density, added)
+        def stage(last: tuple[Reactions, Array], part: Real) -> tuple[tuple[Reactions, Array], tuple[Reactions, ...]]:
+            """Of the gap between the worlds, so that none opens by rounding. A reaction that cannot happen in the other
+            world has no flow there, since the least error would start an outbreak."""
+            (slope, can_happen), so_far = last, now.left * share_by(part)
+            h, changed_h = hazards(after(now.x[0], so_far), after(now.x[1], can_happen * (so_far + slope * part)))
+            can_happen = (changed_h > 0) | are_one & ((now.time < since) | (changed > 0))
+            kept, added = jnp.where(h > 0, jnp.minimum(changed_h / h, 1.0), can_happen), jnp.maximum(changed_h - h, 0.0)
+            density, added = (
+                span * growth * jnp.exp(growth * span * part) / jnp.expm1(growth),
+                added * (until - now.time),
+            )
+            return (added - now.left * density * (1 - kept), can_happen), (density * (1 - kept), density, added)
 
-        stages = lax.scan(stage, jnp.zeros_like(now.left), jnp.array(_STAGES))[1]
+        stages = lax.scan(stage, (jnp.zeros_like(now.left), jnp.ones(now.left.shape, bool)), jnp.array(_STAGES))[1]
         lost, density, added = (matvec(jnp.moveaxis(x, 0, -1), jnp.array(_STAGE_WEIGHTS)) for x in stages)
         share, kept = jnp.where(until < end, share_by(1.0), 1.0), 1 - finite(lost / density)
 
