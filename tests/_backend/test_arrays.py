@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import linalg, special
 
-from jaxbda._backend import arrays
+from jaxbda._backend import arrays, matrices
 
 both_precisions = pytest.mark.parametrize("_", ["float64", pytest.param("float32", marks=pytest.mark.float32)])
 
@@ -35,7 +35,7 @@ def test_inverse(size):
     rng = np.random.default_rng(size)
     root, flows = rng.normal(size=(size, size + 2)), rng.random((size, size))
     for matrix in (root @ root.T, np.diag(flows.sum(1) + 0.1) - flows):
-        np.testing.assert_allclose(jax.jit(arrays.inverse)(matrix), linalg.inv(matrix), rtol=1e-9)
+        np.testing.assert_allclose(jax.jit(matrices.inverse)(matrix), linalg.inv(matrix), rtol=1e-9)
 
 
 @pytest.mark.parametrize("tolerance", [1e-12, pytest.param(1e-5, marks=pytest.mark.float32)])

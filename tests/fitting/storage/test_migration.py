@@ -47,9 +47,8 @@ def test_each_chain_stands_at_its_last_draw_with_its_moves(file):
             assert shown == (tuning.repeats if tuning.repeats % 1 == 0 else float(f"{tuning.repeats:.2g}"))
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "sampling_auto")) for name in CHECKPOINTS]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", CHECKPOINTS)
 def test_a_checkpoint_goes_on_to_the_exact_posterior(name, tmp_path, monkeypatch):
     monkeypatch.setattr(fitting, "started", lambda *_: pytest.fail("It started afresh."))
     example, moves = EXAMPLES[CHECKPOINTS[name][0]], CHECKPOINTS[name][1]
