@@ -211,7 +211,7 @@ class Fit:
     ) -> Counterfactual:
         """Each draw's own epidemic, as it would have gone with other values. Its `averted` is how many more it infects.
 
-        The first call takes the chains' steps again, for their events, and so takes about as long as the sampling did.
+        The first call takes the chains' steps again, for their events, and so takes longer than the sampling did.
 
         Args:
             params: The parameters that are changed, as for `forecast`.

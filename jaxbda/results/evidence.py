@@ -35,11 +35,11 @@ from jaxbda.smc.likelihood import MOST_PEOPLE, Filtering, usual_cells
 from jaxbda.spec.scope import P_INIT
 
 _MOST_DIMENSIONS, _MOST_EVENTS = 80, 10_000_000
-_FEWEST_PARTICLES, _MOST_PARTICLES = 4, 2048
+_MOST_PARTICLES = 2048
 _FREEDOM = 5
 _ROUND, _MOST_DRAWS = 400, 8000
 _WANTED_ERROR, _HIGHEST_ERROR = 0.03, 0.25
-_WANTED_NOISE, _NOISE_OF_OTHERS = 0.7, 0.1  # the variance of the filter's log likelihood
+_WANTED_NOISE = 0.7  # the variance of the filter's log likelihood
 _MOST_WORK = 1.5e9  # events simulated, after which no further round begins
 _HIGHEST_K = 0.7
 _REFINEMENTS = (0.0, 0.5, 1.0, 3.0)  # of the filter's grid, among which a pilot chooses
@@ -79,27 +79,20 @@ def weights_by_round(key: PRNGKeyArray, targets: Sequence[Target], kept: Kept) -
     rng = np.random.default_rng(np.asarray(jax.random.key_data(key)).tolist())
     posterior, each = positions_of(rng, system, kept), events + 8 * targets[0].reports.counts.size  # a particle's work
 
-    def weigh(particles: Sequence[int], positions: np.ndarray, refinement: Any) -> np.ndarray:
-        """For as many targets as have a number of particles."""
+    def weigh(targets: Sequence[Target], positions: np.ndarray, particles: int, refinement: Any) -> np.ndarray:
         key, shape = jax.random.key(rng.integers(2**31)), (1, len(positions))
-        draws = positions[None], np.broadcast_to(refinement, shape)
-        jobs = [
-            (target, np.array(number), np.array(events)) for target, number in zip(targets, particles, strict=False)
-        ]
-        return np.concatenate([map_draws(_log_joint, key, job, draws, shape) for job in jobs])
+        draws, numbers = (positions[None], np.broadcast_to(refinement, shape)), (np.array(particles), np.array(events))
+        return np.concatenate([map_draws(_log_joint, key, (target, *numbers), draws, shape) for target in targets])
 
-    pilot, centre = int(np.clip(3e5 / each, 2, 128)), np.tile(np.median(posterior, axis=0), (100, 1))
-    noise = _noise(weigh([pilot], centre, np.repeat(_REFINEMENTS, 25)).reshape(len(_REFINEMENTS), -1))
+    particles, centre = int(np.clip(3e5 / each, 2, 128)), np.tile(np.median(posterior, axis=0), (100, 1))
+    noise = _noise(weigh(targets[:1], centre, particles, np.repeat(_REFINEMENTS, 25)).reshape(len(_REFINEMENTS), -1))
     most = np.clip(_MOST_WORK / (2 * _ROUND * each), 2, _MOST_PARTICLES)
-    first = int(np.clip(pilot * noise.min() / _WANTED_NOISE, min(pilot, most), most))
-    # Each of the others is compared with the first, whose noise therefore counts many times over.
-    others = int(np.clip(pilot * noise.min() / _NOISE_OF_OTHERS, min(_FEWEST_PARTICLES, first), first))
-    particles = [first, *[others] * (len(targets) - 1)]
+    particles = int(np.clip(particles * noise.min() / _WANTED_NOISE, min(particles, most), most))
 
     log_weights = np.zeros((len(targets), 0))
-    while log_weights.shape[1] < _MOST_DRAWS and log_weights.shape[1] * sum(particles) * each <= _MOST_WORK:
+    while log_weights.shape[1] < _MOST_DRAWS and log_weights.size * particles * each <= _MOST_WORK:
         positions, log_density = _propose(rng, posterior)
-        log_joint = weigh(particles, positions, _REFINEMENTS[noise.argmin()])
+        log_joint = weigh(targets, positions, particles, _REFINEMENTS[noise.argmin()])
         log_weights = np.append(log_weights, log_joint - log_density, axis=1)
         yield log_weights
 
