@@ -232,10 +232,8 @@ def _labelled(problem: Problem, state: State) -> Path:
 def _stepped(key: PRNGKeyArray, problem: Problem, state: State, fixed: bool) -> tuple[State, StepInfo]:
     """The caller may have changed the parameters or the kernel, and then the likelihood must be estimated again."""
     is_unchanged = (state.fingerprint != NONE) & (state.fingerprint == fingerprint((problem, state.params)))
-    (rng, phase), chain = (
-        random.uniform(random.seed(key)),
-        select(is_unchanged, state.chain, out_of_date(problem, state.chain)),
-    )
+    chain = select(is_unchanged, state.chain, out_of_date(problem, state.chain))
+    rng, phase = random.uniform(random.seed(key))
     chain, _, draw, _ = advance(rng, problem, chain, Survey.blank(problem, chain), Occasion(0.999 * phase, fixed))
     return _state(problem, chain, state.adaptation, random.seed(key)), draw.info
 

@@ -210,7 +210,7 @@ def _spread(evidence: _Evidence, occupied: np.ndarray, running: np.ndarray) -> t
     while True:
         levels = [of(own) for own, of in zip((occupied @ network.contacts.T).T, evidence.levels, strict=True)]
         firing = running & occupied[:, network.source] & (network.spontaneous | (np.column_stack(levels) > 0))
-        landed = np.take_along_axis(firing, network.destinations.argsort(0), 0) if network.has_movement else firing
+        landed = np.take_along_axis(firing, network.senders, 0) if network.has_movement else firing
         reached = occupied | (landed @ np.eye(network.compartments, dtype=bool)[network.target])
         if (reached == occupied).all():
             return occupied, firing

@@ -40,9 +40,8 @@ class Network:
     stages: tuple[int, ...] = ()  # the declared compartment of each later stage
     parts: tuple[Part, ...] = ()  # for each transition, if any stay has a shape or anyone moves
     unstaged: "Network | None" = None  # and then the network as it was declared
-    permutations: tuple[
-        tuple[int, ...], ...
-    ] = ()  # if anyone moves: where each transition leaves those of each stratum
+    # If anyone moves: where each transition leaves those of each stratum.
+    permutations: tuple[tuple[int, ...], ...] = ()
 
     @property
     def compartments(self) -> int:
@@ -115,6 +114,11 @@ class Network:
     def destinations(self) -> np.ndarray:
         """[strata, transitions]: where each reaction leaves its subject, if anyone moves."""
         return np.array(self.permutations).T
+
+    @property
+    def senders(self) -> np.ndarray:
+        """[strata, transitions]: the inverse, from where each transition brings subjects to each stratum."""
+        return self.destinations.argsort(0)
 
     @property
     def alike(self) -> np.ndarray:
@@ -197,8 +201,7 @@ class Network:
 
     def landed(self, events: Float[ArrayLike, "... strata transitions"]) -> Float[Array, "... strata transitions"]:
         """Each reaction's value, in the row of its destination."""
-        origins, transitions = np.argsort(self.destinations, axis=0), np.arange(self.transitions)
-        return jnp.asarray(events).at[..., origins, transitions].get(mode="promise_in_bounds")
+        return jnp.asarray(events).at[..., self.senders, np.arange(self.transitions)].get(mode="promise_in_bounds")
 
     def over_strata(self, each: Any, jumps: np.ndarray, landings: np.ndarray, kron: Any = np.kron) -> Any:
         """[reactions, strata * columns]: what each reaction does to all strata, of which `each` is the identity."""

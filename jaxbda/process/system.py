@@ -93,9 +93,7 @@ class System(eqx.Module):
     conjugate: Mapping[str, type] = eqx.field(static=True)  # the parameters that have a Gibbs step, and their family
     derived: Derived = eqx.field(static=True)
     patch: int = eqx.field(static=True)  # how many strata are worked on as one vector
-    meets: bool = eqx.field(
-        static=True
-    )  # false if there are several strata, and none feels another's contacts, and nobody moves
+    meets: bool = eqx.field(static=True)  # false for several strata that neither feel each other's contacts nor move
     readings: Mapping[Term, Reading] = eqx.field(static=True)
     links: Mapping[str, Link] = eqx.field(static=True)  # of the priors that depend on others, parents first
     latents: tuple[str, ...] = eqx.field(static=True)  # the walks and noise, which particles carry

@@ -73,7 +73,6 @@ def restore(snapshot: Snapshot, target: Target, request: dict[str, Any]) -> Run:
 def _origin(snapshot: Snapshot, chains: Chain, tuning: Tunings) -> Origin | None:
     if (facts := snapshot.facts.get("origin")) is None:
         return None
-    state, tunings, kept = like({"origin": (chains.state, [tuning] * len(facts["changes"]), 0)}, snapshot.arrays)[
-        "origin"
-    ]
+    parts = {"origin": (chains.state, [tuning] * len(facts["changes"]), 0)}
+    state, tunings, kept = like(parts, snapshot.arrays)["origin"]
     return Origin(facts["step"], state, tuple(zip(facts["changes"], tunings, strict=True)), tuple(kept.tolist()))

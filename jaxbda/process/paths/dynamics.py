@@ -121,7 +121,7 @@ class Dynamics:
         x = x + numbers[:, None] * pick(self.jumps, transition)
         if not self.network.has_movement:
             return x
-        landed = numbers.at[pick(self.network.destinations.argsort(0).T, transition)].get(mode="promise_in_bounds")
+        landed = numbers.at[pick(self.network.senders.T, transition)].get(mode="promise_in_bounds")
         return x + landed[:, None] * pick(self.landings, transition)
 
     def after(self, x: Vectors, events: Reactions) -> Vectors:

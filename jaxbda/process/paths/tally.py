@@ -132,10 +132,8 @@ def _changed(
         lambda both: (both[0].contact(system, stratum), both[1].levels(system, stratum)), (now.census, now.moment)
     )
     late = add_at(now.late, stratum, pick(system.network.on_those_at_risk(jumps), row) * (contact * elapsed - lag))
-    census, moment = (
-        census.add(system, stratum, pick(jumps, row)),
-        moment.add(system, stratum, pick(jumps, row) * elapsed),
-    )
+    jump = pick(jumps, row)
+    census, moment = census.add(system, stratum, jump), moment.add(system, stratum, jump * elapsed)
     return now._replace(census=census, moment=moment, late=late), contact
 
 
