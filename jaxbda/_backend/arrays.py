@@ -16,6 +16,7 @@ Flag = Bool[Array, ""]
 Position = int | np.integer  # an index outside a compiled program, as Python or NumPy gives it
 Tree = TypeVar("Tree")
 
+_TABLE_BITS = 8  # of a mantissa, that find its row in a table of logarithms
 _WORTH_A_CALL = 16**3  # multiplications, from which a library's product beats one written into the loop
 
 
@@ -118,13 +119,18 @@ def inline_log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     which takes a fifth of the time of an event."""
     if x.dtype != jnp.float64:
         return jnp.log(x)
-    root_half = np.float64(0.5**0.5).view(np.int64).item()
-    bits = lax.bitcast_convert_type(x, jnp.int64) - root_half
-    mantissa = lax.bitcast_convert_type((bits & (2**52 - 1)) + root_half, jnp.float64)  # from √½ to √2
-    ratio, series = (mantissa - 1) / (mantissa + 1), jnp.zeros(())
-    for power in range(17, 0, -2):  # of 2 artanh(ratio)
-        series = 2 / power + ratio**2 * series
-    return ratio * series + (bits >> 52) * np.log(2).item()
+    # x is 2ᵉ c (1 + r), where c is the nearest of a table's points, which run from ¾ to 1½ and include 1.
+    lowest, shift = np.float64(0.75).view(np.int64).item(), 52 - _TABLE_BITS
+    points = (lowest + (np.arange(2**_TABLE_BITS, dtype=np.int64) << shift)).view(np.float64)
+    bits = lax.bitcast_convert_type(x, jnp.int64)
+    rounded = (bits - lowest + (1 << (shift - 1))) >> shift
+    power, row = rounded >> _TABLE_BITS, rounded & (len(points) - 1)
+    point, inverse, log = (
+        jnp.asarray(column).at[row].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        for column in (points, 1 / points, np.log(points))
+    )
+    r = (lax.bitcast_convert_type(bits - (power << 52), jnp.float64) - point) * inverse
+    return power * np.log(2).item() + log + r * (1 - r * (1 / 2 - r * (1 / 3 - r * (1 / 4 - r * (1 / 5 - r / 6)))))
 
 
 def log_gamma(x: ArrayLike) -> Float[Array, "..."]:

@@ -81,11 +81,11 @@ def below(rng: Rng, bound: ArrayLike) -> tuple[Rng, Index]:
     return rng, (u * bound).astype(int)
 
 
-def categorical(rng: Rng, weights: Float[Array, " n"]) -> tuple[Rng, Index]:
+def categorical(rng: Rng, weights: Float[Array, " n"] | list[Real]) -> tuple[Rng, Index]:
     """An index in proportion to unnormalised weights, and never one of weight zero."""
     rng, u = uniform(rng)
     if len(weights) > 12:
-        _, cumulative = lax.scan(lambda total, weight: (total + weight,) * 2, jnp.zeros(()), weights)
+        _, cumulative = lax.scan(lambda total, weight: (total + weight,) * 2, jnp.zeros(()), jnp.asarray(weights))
         return rng, jnp.sum(cumulative[:-1] < u * cumulative[-1])
     sums = [weights[0]]
     for k in range(1, len(weights)):

@@ -311,6 +311,13 @@ class System(eqx.Module):
         """What multiplies each reaction's rate to give one subject's hazard."""
         return self.levels(matvec(self.network.contacts, counts))
 
+    def each_contact(self, weights: np.ndarray, counts: Float[Array, "strata entries"]) -> list[Array]:
+        """For each transition, whose row of `weights` says what each entry adds to its pool."""
+        return [
+            jnp.ones(len(counts)) if pool is None else pool.levels(matvec(row[None], counts)[:, 0])
+            for pool, row in zip(self.pools, weights, strict=True)
+        ]
+
     def own_weights(self) -> Reactions:
         """Each stratum's weight in its own pools."""
         return self._for_pools(lambda pool: pool.own)

@@ -169,6 +169,11 @@ class Dynamics:
         """Each reaction's total hazard, over its rate."""
         return self.at_risk(x) * self.contact(system, x)
 
+    def each_pressure(self, system: System, x: Vectors) -> list[Float[Array, " strata"]]:
+        """The same, transition by transition, which spares an event's loop the terms that are always 0 or 1."""
+        pairs = zip(self.each_at_risk(x.T), system.each_contact(self.contacts, x), strict=True)
+        return [at_risk * contact for at_risk, contact in pairs]
+
     def flows(self, system: System, x: Vectors, scaled: Reactions) -> Flows:
         """By the classical Runge-Kutta rule, where `scaled` is the rates times the step. At a million people a drift of
         second order is no longer small against the noise."""

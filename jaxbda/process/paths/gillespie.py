@@ -62,7 +62,9 @@ class _Progress(NamedTuple):
     log_weight: Real
     events: Events | None
     reaction: Any  # of the next event
-    elapsed: Real  # until it
+    elapsed: Real  # until the last one
+    wait: Real  # from then on
+    excess: Real  # of the hazards, in that time
     turns: Index
 
 
@@ -71,23 +73,24 @@ def gillespie(system: System, dynamics: Dynamics, particle: Particle, cell: Cell
     hazards = hazards_of(system, dynamics, cell.rates, cell.rates * jnp.exp(cell.log_tilt))
     duration, earliest = cell.end - cell.begin, just_after(cell.begin)
     most = most_events_in_a_cell(system) - particle.fired
+    log_tilts = jnp.append(cell.log_tilt.ravel(), 0.0)
 
     def event(now: _Progress) -> _Progress:
         """Fire the event that the last turn chose, and choose the next. So the counts never wait for its time."""
         state: Any = hazards.fire(now.state, now.reaction)
-        is_real, events, reaction = now.turns > 0, now.events, now.reaction.number(system)
-        log_weight = now.log_weight - jnp.where(is_real, pick(cell.log_tilt.ravel(), reaction), 0.0)
-        events = recorded(events, Rows(jnp.clip(cell.begin + now.elapsed, earliest, cell.end), reaction), is_real)
+        elapsed, reaction = now.elapsed + now.wait, now.reaction.number(system)
+        log_weight = now.log_weight + now.wait * now.excess - pick(log_tilts, reaction)
+        events = recorded(now.events, Rows(jnp.clip(cell.begin + elapsed, earliest, cell.end), reaction), now.turns > 0)
         rng, wait = random.exponential(now.rng)
-        rng, choice = hazards.choose(rng, state)
-        wait /= choice.total
-        log_weight += jnp.minimum(wait, duration - now.elapsed) * choice.excess
-        return _Progress(rng, state, log_weight, events, choice.reaction, now.elapsed + wait, now.turns + 1)
+        rng, (chosen, total, excess) = hazards.choose(rng, state)
+        return _Progress(rng, state, log_weight, events, chosen, elapsed, wait / total, excess, now.turns + 1)
 
     (rng, x, log_weight, events, fired), null = particle, Reaction(*system.decode(jnp.array(system.reactions, int)))
-    first = _Progress(rng, hazards.open(x), log_weight, events, null, jnp.zeros(()), jnp.zeros((), int))
-    last = lax.while_loop(lambda now: (now.elapsed < duration) & (now.turns <= most), event, first)
-    log_weight = jnp.where(last.elapsed >= duration, last.log_weight, -jnp.inf)
+    zero = jnp.zeros(())
+    first = _Progress(rng, hazards.open(x), log_weight, events, null, zero, zero, zero, jnp.zeros((), int))
+    last = lax.while_loop(lambda now: (now.elapsed + now.wait < duration) & (now.turns <= most), event, first)
+    log_weight = last.log_weight + (duration - last.elapsed) * last.excess
+    log_weight = jnp.where(last.elapsed + last.wait >= duration, log_weight, -jnp.inf)
     return Particle(
         last.rng, hazards.close(last.state), log_weight, last.events, fired + jnp.maximum(last.turns - 1, 0)
     )

@@ -56,11 +56,13 @@ class One(NamedTuple):
         return x
 
     def choose(self, rng: Rng, x: Vectors) -> tuple[Rng, Choice]:
-        pressure = self.dynamics.pressure(self.system, x)
-        hazards = self.tilted * pressure
-        rng, transition = random.categorical(rng, hazards.ravel())
-        reaction = Reaction(jnp.zeros((), int), transition)
-        return rng, Choice(reaction, hazards.sum(), jnp.sum((self.tilted - self.rates) * pressure))
+        pressures = [each[0] for each in self.dynamics.each_pressure(self.system, x)]
+        hazards, excesses = (
+            [rates[0, t] * pressure for t, pressure in enumerate(pressures)]
+            for rates in (self.tilted, self.tilted - self.rates)
+        )
+        rng, transition = random.categorical(rng, hazards)
+        return rng, Choice(Reaction(jnp.zeros((), int), transition), _added(hazards), _added(excesses))
 
     def fire(self, x: Vectors, reaction: Reaction) -> Vectors:
         return x + pick(self.dynamics.jumps, reaction.transition)
@@ -97,7 +99,7 @@ class Few(NamedTuple):
         rng, stratum = _choose_among(rng, totals)
         x, levels, (tilted, _) = row_of((state.x, state.levels, self.rates), stratum)
         hazards = [tilted[t] * each * levels.get(t, 1.0) for t, each in enumerate(self.dynamics.each_at_risk(x))]
-        rng, transition = random.categorical(rng, jnp.stack(hazards))
+        rng, transition = random.categorical(rng, hazards)
         return rng, Choice(Reaction(stratum, transition), _by_lane(totals).sum(), _by_lane(excess).sum())
 
     def fire(self, state: _Columns, reaction: Reaction) -> _Columns:

@@ -4,15 +4,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxbda._backend.arrays import Flag, Index, Real, add_at, one_hot, peek, pick, put, smallest, zeros_like
+from jaxbda._backend.arrays import Flag, Index, Real, add_at, pick, put, smallest, zeros_like
 from jaxbda._backend.device import place_among, running_sum, unless_idle, vectorised
 from jaxbda._backend.native import native
-from jaxbda.process.paths.census import Census
 from jaxbda.process.paths.events import Path, event_at
+from jaxbda.process.paths.exposure import Exposure, exposure_of
 from jaxbda.process.paths.grid import Grid
 from jaxbda.process.streams import Streams
 from jaxbda.process.system import Counts, Reactions, System
@@ -67,74 +66,47 @@ class LogProduct(NamedTuple):
 
 
 class _Pass(NamedTuple):
-    """Within a cell, the integral of the counts up to time s is s times `census`, less `moment`."""
-
     row: Index
-    census: Census
-    moment: Census  # each event's change to the counts, times its time since the cell opened
+    exposure: Exposure
     so_far: Reactions
-    late: Reactions  # each event's change to those at risk, times their contact's integral until then
     contact: LogProduct
     sourceless: Real
 
 
 @native
 def tally(system: System, grid: Grid, path: Path, rates: Reactions | None = None) -> Tally:
-    """An event touches only its subject's strata: exposure is the closing count's, less what each event came too late
-    for.
-
-    Given the rates in each period, an event's contact stands for its subject's whole hazard, by any route.
-    """
+    """Given the rates in each period, an event's contact stands for its subject's whole hazard, by any route."""
     if vectorised() and system.strata <= MOST_SIDE_BY_SIDE and rates is None:
         return _tally_in_parallel(system, grid, path)
     network, last_row = system.network, jnp.minimum(path.events.size, path.events.capacity)
 
     def add_event(now: _Pass, opening: Real, period: Index) -> _Pass:
         _, time, stratum, transition, _ = event_at(system, path.events, now.row)
-        contacts = []
-        for place, jumps in network.changes(stratum, transition):
-            now, contact = _changed(system, now, place, (jumps, transition), time - opening)
-            contacts.append(contact)
-        own = pick(contacts[0], transition)
+        exposure, contacts = now.exposure.after(system, stratum, transition, time - opening)
+        own, product = pick(contacts, transition), now.contact
         if rates is not None:
-            own = jnp.sum(pick(rates, period, stratum) * contacts[0] * pick(network.alike, transition))
+            own = jnp.sum(pick(rates, period, stratum) * contacts * pick(network.alike, transition))
         if rates is not None or not network.spontaneous.all():
-            now = now._replace(contact=now.contact.times(jnp.where(own > 0, own, 1.0)))
-        so_far = add_at(now.so_far, stratum, one_hot(transition, network.transitions))
-        return now._replace(row=now.row + 1, so_far=so_far, sourceless=now.sourceless + (own <= 0))
+            product = product.times(jnp.where(own > 0, own, 1.0))
+        so_far = add_at(now.so_far, (stratum, transition), 1.0)
+        return _Pass(now.row + 1, exposure, so_far, product, now.sourceless + (own <= 0))
 
     def add_cell(cell: Index, carry: tuple[_Pass, Array, Array]) -> tuple[_Pass, Array, Array]:
         (now, so_far, exposures), (opening, closing) = carry, grid.bounds(cell)
         now = lax.while_loop(
             lambda now: (now.row < last_row) & (pick(path.events.rows.time, now.row) <= closing),
             lambda now: add_event(now, opening, pick(grid.period, cell)),
-            now._replace(moment=jax.tree.map(jnp.zeros_like, now.moment), late=jnp.zeros_like(now.late)),
+            now._replace(exposure=now.exposure.opened()),
         )
-        integral = jax.tree.map(lambda count, moment: count * (closing - opening) - moment, now.census, now.moment)
-        contact = integral.all_levels(system) + network.spontaneous * (closing - opening)
-        exposure = network.at_risk(network.counts_after(path.start, now.so_far)) * contact - now.late
-        return now, put(so_far, cell + 1, now.so_far), put(exposures, cell, jnp.maximum(exposure, 0.0))
+        exposure = now.exposure.total(system, network.counts_after(path.start, now.so_far), closing - opening)
+        return now, put(so_far, cell + 1, now.so_far), put(exposures, cell, exposure)
 
-    census, zero, none = Census.of(system, path.start), jnp.zeros(()), jnp.zeros((system.strata, network.transitions))
-    first = _Pass(jnp.zeros((), int), census, census, none, none, LogProduct.one(), zero)
+    none = jnp.zeros((system.strata, network.transitions))
+    first = _Pass(jnp.zeros((), int), exposure_of(system, path.start), none, LogProduct.one(), jnp.zeros(()))
     tables = jnp.zeros((grid.capacity + 1, *none.shape)), jnp.zeros((grid.capacity, *none.shape))
     last, so_far, exposure = lax.fori_loop(0, grid.size, add_cell, (first, *tables))
     so_far = jnp.where(jnp.arange(grid.capacity + 1)[:, None, None] > grid.size, last.so_far, so_far)
     return Tally(network.counts_after(path.start, so_far), so_far, exposure, last.contact.total, last.sourceless)
-
-
-def _changed(
-    system: System, now: _Pass, stratum: Index, change: tuple[np.ndarray, Index], elapsed: Real
-) -> tuple[_Pass, Float[Array, " transitions"]]:
-    """With a row of a table added to a stratum's counts; and the contact that it had until then."""
-    jumps, row = change
-    (census, moment), (contact, lag) = peek(
-        lambda both: (both[0].contact(system, stratum), both[1].levels(system, stratum)), (now.census, now.moment)
-    )
-    late = add_at(now.late, stratum, pick(system.network.on_those_at_risk(jumps), row) * (contact * elapsed - lag))
-    jump = pick(jumps, row)
-    census, moment = census.add(system, stratum, jump), moment.add(system, stratum, jump * elapsed)
-    return now._replace(census=census, moment=moment, late=late), contact
 
 
 def tally_if(is_needed: Flag, system: System, grid: Grid, path: Path) -> Tally:
