@@ -74,9 +74,10 @@ def _blocks(rng, target, state, setting):
     return state._replace(path=lax.fori_loop(0, 6, move, (rng, Tallied.of(system, grid, state.path)))[1].path)
 
 
-def _joint(rng, target, state, setting):
+def _joint(rng, target, state, setting, on_the_fit=False):
     """Half of its proposals use the surrogate, with a made-up ridge and correction of the approximation. One step
-    is as in warm-up, which adds redraws, and in the next the surrogate's points are given holding times."""
+    is as in warm-up, which adds redraws, and in the next the surrogate's points are given holding times. On the
+    fitted distribution, they are accepted or rejected in the first."""
     move, state = Joint(8, WIDTH), state._replace(log_likelihood=jnp.array(jnp.nan))
     doses = {"repeats": jnp.array(3), "particles": jnp.array(5), "cells": jnp.array(12.0)}
     doses |= {"surrogate_steps": jnp.array(3), "surrogate_cells": jnp.array(8.0), "steps": jnp.array([1.0, 0.6])}
@@ -93,7 +94,11 @@ def _joint(rng, target, state, setting):
     )
 
     def step(turn, carry):
-        return move.step(carry[0], target, carry[1], tuning, setting.context._replace(warming=turn == 0))[:2]
+        own, context = tuning, setting.context._replace(warming=turn == 0)
+        if on_the_fit:
+            log_mean_weight, context = jnp.where(turn == 0, jnp.nan, -9.0), setting.context
+            own = tuning._replace(prefers_fit=jnp.array(True), log_mean_weight=log_mean_weight)
+        return move.step(carry[0], target, carry[1], own, context)[:2]
 
     return lax.fori_loop(0, 2, step, (rng, state))[1]
 
@@ -170,6 +175,7 @@ MOVES = {
     "block": _then_parameters(_blocks),
     "factored": _then_parameters(_factored),
     "joint": _joint,
+    "joint on the fit": functools.partial(_joint, on_the_fit=True),
     "mix": _mix,
     "people": _people,
     "people and weights": _then_parameters(_people),

@@ -74,6 +74,15 @@ def _corner(array: Array, index: tuple[ArrayLike, ...]) -> list[Any]:
     return corner + [zero] * (array.ndim - len(index))
 
 
+def greater(first: Array, second: Array) -> Array:
+    """`jnp.maximum` in one instruction, where that takes four to mind a NaN. This gives the second if either is one."""
+    return jnp.where(first > second, first, second)
+
+
+def lesser(first: Array, second: Array) -> Array:
+    return jnp.where(first < second, first, second)
+
+
 def one_hot(index: ArrayLike, size: int) -> Float[Array, " size"]:
     return (jnp.arange(size) == index).astype(float)
 

@@ -72,6 +72,13 @@ def only_if(is_needed: Flag, compute: Callable[[], Tree], otherwise: Tree) -> Tr
     return lax.cond(is_needed, compute, lambda: otherwise)
 
 
+def updated_if(is_needed: Flag, update: Callable[[Tree], Tree], tree: Tree) -> Tree:
+    """`only_if`, for large tables that are written in place. On a CPU a branch would copy them."""
+    if vectorised():
+        return only_if(is_needed, lambda: update(tree), tree)
+    return lax.fori_loop(0, is_needed.astype(int), lambda _, tree: update(tree), tree)
+
+
 def either(is_first: Flag, first: Tree, second: Tree) -> Tree:
     """`select` for large arrays. On a CPU, XLA may otherwise compute the flag anew for each element."""
     return select(is_first, first, second) if vectorised() else lax.cond(is_first, lambda: first, lambda: second)

@@ -1,12 +1,14 @@
 """The regression that predicts the surrogate's error, from its sums of products in each window."""
 
 import jax.numpy as jnp
+from jaxtyping import Array, Float
 
 from jaxbda._backend.arrays import Flag, Real, finite, matvec
 from jaxbda._backend.matrices import inverse
-from jaxbda.moves.joint.bias import WIDEST, Bias, Products
+from jaxbda.moves.joint.bias import WIDEST, Bias, Misfit, Products
 
 _MEMORY = 0.85  # of what earlier windows showed, in each one
+_MISFIT_MEMORY = 0.6  # which is shorter, since each window has a better fit
 _RIDGE = 0.005
 _STATES_FOR_ONE = 3  # that is independent of the others
 
@@ -36,3 +38,10 @@ def residual(bias: Bias) -> tuple[Real, Real]:
     """The mean and the variance, at the chains' states, of the error that the correction leaves."""
     contrast = jnp.append(-bias.slopes, 1.0)
     return bias.centre[-1], jnp.sum(contrast * matvec(bias.scatter, contrast)) / bias.states
+
+
+def learnt_misfit(misfit: Misfit, powers: Float[Array, " 3"], is_typical: Flag) -> Misfit:
+    number, total, squares = powers
+    shift, kept = total / jnp.maximum(number, 1), _MISFIT_MEMORY * misfit.states
+    scatter, states = kept * misfit.variance + squares - shift * total, (kept + jnp.maximum(number - 1, 0)) * is_typical
+    return Misfit(misfit.mean + shift, jnp.where(states > 0, scatter / states, 0.0), states)

@@ -15,7 +15,7 @@ from jaxbda.adapt.particles import adapt_filter, shares_by_interval
 from jaxbda.adapt.ridge import learnt
 from jaxbda.adapt.surrogate import UNDECIDED, adapt_surrogate, moved_by
 from jaxbda.moves.joint.attempts import Measured
-from jaxbda.moves.joint.bias import Bias
+from jaxbda.moves.joint.bias import Bias, Misfit
 from jaxbda.moves.joint.move import JointTuning
 from jaxbda.moves.joint.proposal import Proposal, fit_proposal
 from jaxbda.moves.joint.ridge import Ridge
@@ -76,6 +76,8 @@ class JointTuner(Tuner):
             moved=jnp.zeros(2),
             bias=Bias.none(dimensions),
             log_mean_weight=jnp.array(jnp.nan, float),
+            misfit=Misfit.none(),
+            prefers_fit=jnp.array(False),
         )
 
     def adapt(self, tuning: JointTuning, window: Window) -> JointTuning:
@@ -92,10 +94,11 @@ class JointTuner(Tuner):
         longer = float(after.end - after.begin) / (float(before.end - before.begin) or 1.0)
         own = {name: for_more_reports(getattr(tuning, name), before, after) for name in _BY_REPORT}
         cells = {name: np.minimum(getattr(tuning, name) * longer, most_cells(self.target)) for name in _CELLS}
-        return tuning._replace(**own, **cells)
+        misfit = tuning.misfit._replace(states=0 * tuning.misfit.states)  # new reports shift its mean
+        return tuning._replace(**own, **cells, misfit=misfit)
 
     def cost(self, tuning: JointTuning, events: Real) -> Array:
-        share = 1.0 if vectorised() else tuning.surrogate_share  # for which the other chains wait
+        share = 1.0 if vectorised() else tuning.surrogate_share * ~tuning.prefers_fit  # for which the others wait
         step = surrogate_step_cost(self.target, tuning.surrogate_cells, len(tuning.proposal.mean))
         return self._pass_cost(tuning, events) + share * (tuning.surrogate_steps + 1) * step
 

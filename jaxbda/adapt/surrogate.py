@@ -6,16 +6,15 @@ from jaxtyping import Array, Float
 from jaxbda._backend.arrays import Flag, Real, smallest
 from jaxbda._backend.device import vectorised
 from jaxbda.adapt.base import Window, sizes_near, slowest, spread_at, towards
-from jaxbda.adapt.bias import learnt, residual
+from jaxbda.adapt.bias import learnt, learnt_misfit, residual
 from jaxbda.adapt.costs import surrogate_step_cost
 from jaxbda.moves.joint.attempts import Measured
 from jaxbda.moves.joint.bias import Bias
-from jaxbda.moves.joint.move import JointTuning
+from jaxbda.moves.joint.move import MOST_SHARE, JointTuning
 from jaxbda.moves.joint.surrogate import Travel, steps_at_once
 from jaxbda.process.reports import Target
 
-# The share of the proposals that use the surrogate. Some never do, since its tails may be wrong.
-UNDECIDED, _IF_IT_PAYS, _IF_NOT, _IF_HOPELESS = 0.5, 0.88, 0.1, 0.05
+UNDECIDED, _IF_NOT, _IF_HOPELESS = 0.5, 0.1, 0.05  # the share of the proposals that use the surrogate
 _UNDECIDED_UNTIL, _HALF_DECIDED_UNTIL = 2, 7  # windows
 _HOPELESS = 0.25  # of what a plain proposal moves
 _ENOUGH = 20  # proposals, or states, to judge by
@@ -30,6 +29,8 @@ _DISCOUNT = 0.7  # on what one step moves, since its jump flatters it
 
 _MOST_UNEVEN = 3.0  # the variance of the log weights, up to which the surrogate's points get holding times
 _LEAST_MOVED = 0.1  # by a proposal, for those
+_FEWEST_TAME = 0.75  # the share of a window's misfits, below which the earlier ones are forgotten
+_FIT_MARGIN = 1.2  # by which the fitted distribution must seem better, since warm-up sees little of the tails
 
 
 def adapt_surrogate(
@@ -50,7 +51,17 @@ def adapt_surrogate(
     mean, variance = residual(bias)
     holds = _can_hold(bias, seen, variance, moved[1])
     dearer = 1 + (steps + 1) * step_cost / pass_cost * (not vectorised())
+
+    # The effective draws for the cost of a pass: by acceptance, or by holding times.
+    plain, screened = moved / (2 - moved)
+    screened = jnp.where(holds, jnp.maximum(screened, jnp.exp(-variance) * -jnp.expm1(-steps * each)), screened)
+    few_were_wild = seen.misfits[0] * window.runs > _FEWEST_TAME * latest.sum()
+    misfit = learnt_misfit(tuning.misfit, seen.misfits * window.runs, (window.number > 1) & few_were_wild)
+    is_better = jnp.exp(-misfit.variance) > jnp.maximum(plain, _FIT_MARGIN * screened / dearer)
+    prefers_fit = is_better & (misfit.states > _ENOUGH) & (misfit.variance < _MOST_UNEVEN) & (not vectorised())
+
     dearer /= jnp.where(holds, 1 + jnp.minimum(variance, 1.0) / 2, 1.0)  # which warm-up itself does not show
+    log_mean_weight = jnp.where(holds, mean - variance / 2, jnp.nan)
     return tuning._replace(
         steps=_lengths(tuning.steps, seen),
         surrogate_share=_share(window, tried, moved, dearer),
@@ -58,7 +69,9 @@ def adapt_surrogate(
         tried=tried,
         moved=moved,
         bias=bias,
-        log_mean_weight=jnp.where(holds, mean - variance / 2, jnp.nan),
+        log_mean_weight=jnp.where(prefers_fit, misfit.mean - misfit.variance / 2, log_mean_weight),
+        misfit=misfit,
+        prefers_fit=prefers_fit,
     )
 
 
@@ -87,7 +100,7 @@ def _can_hold(bias: Bias, seen: Measured, variance: Real, moved: Real) -> Flag:
 def _share(window: Window, tried: Float[Array, " 2"], moved: Float[Array, " 2"], dearer: Real) -> Real:
     plain, surrogate = moved
     advantage = (surrogate - dearer * plain) / (surrogate + dearer * plain + smallest())
-    share = jnp.clip(UNDECIDED + (window.number > _UNDECIDED_UNTIL) * 2 * advantage, _IF_NOT, _IF_IT_PAYS)
+    share = jnp.clip(UNDECIDED + (window.number > _UNDECIDED_UNTIL) * 2 * advantage, _IF_NOT, MOST_SHARE)
     share = jnp.where(window.number > _HALF_DECIDED_UNTIL, share, (share + UNDECIDED) / 2)
     is_hopeless = (tried.min() > _ENOUGH) & (surrogate < _HOPELESS * plain)
     return jnp.where(is_hopeless, _IF_HOPELESS, share)

@@ -18,7 +18,7 @@ from jaxbda.moves.parameters import Parameters
 from jaxbda.process.coordinates import Position, joint_names, to_position
 from jaxbda.process.paths.curves import condensed, curves_of
 from jaxbda.process.paths.density import log_likelihood
-from jaxbda.process.paths.events import Path, without_labels
+from jaxbda.process.paths.events import Path, Rows, without_labels
 from jaxbda.process.paths.grid import curve_grid
 from jaxbda.process.paths.leaps import peak_of_leaps, tally_of_leaps
 from jaxbda.process.paths.outcomes import Peak, peak_of
@@ -27,6 +27,7 @@ from jaxbda.process.paths.tally import Tally, tally, totals
 from jaxbda.process.reports import Target
 from jaxbda.process.reproduction import derived
 from jaxbda.process.system import Counts, System
+from jaxbda.smc.trail import spare_rows
 
 _STARTING_REPEATS = 2
 _FORGETTING = 0.04  # the share of the steps
@@ -49,13 +50,15 @@ class Survey(NamedTuple):
     tally: Tally
     peak: Peak
     is_current: Flag
+    spare: Rows | None  # work space, which would be dear to make anew in each step
 
     @classmethod
     def blank(cls, problem: Problem, chain: ChainState) -> "Survey":
         tallied, peak = zeros_like(
             jax.eval_shape(lambda: (_tally(problem.target, chain), _peak(problem.target, chain.path)))
         )
-        return cls(tallied, peak, jnp.array(False))
+        is_used = any(move.takes_spare for move in problem.settings.awake)
+        return cls(tallied, peak, jnp.array(False), spare_rows(problem.target.system, chain.path) if is_used else None)
 
 
 class Trace(NamedTuple):
@@ -85,6 +88,7 @@ def advance(rng: Rng, problem: Problem, chain: ChainState, survey: Survey, occas
     path = chain.path if settings.needs_identities else without_labels(chain.path)
     state, is_current = State(chain.params, path, chain.log_likelihood, chain.holding), survey.is_current
     trace = Trace({}, {}, {}, to_position(target.system, state.params, state.path.start))
+    spare = survey.spare
 
     def surveyed(state: State, is_current: Flag) -> State:
         if state.survey is not None:
@@ -96,7 +100,7 @@ def advance(rng: Rng, problem: Problem, chain: ChainState, survey: Survey, occas
         repeats = jnp.floor(tuning.repeats + occasion.phase).astype(int) * alive
         repeats = jnp.where(starting & move.can_start, _STARTING_REPEATS, repeats)
         state = surveyed(state, is_current) if move.needs_survey else state._replace(survey=None)
-        rng, own = random.split(rng)
+        (rng, own), state = random.split(rng), state._replace(spare=spare if move.takes_spare else None)
         # An update of the parameters is cheap, but it would cost the joint move a pass to go on from there.
         is_aside = move.needs_survey and not target.system.weighing and alive & (repeats == 0) & occasion.refreshing
         shown, info = _apply(
@@ -104,7 +108,7 @@ def advance(rng: Rng, problem: Problem, chain: ChainState, survey: Survey, occas
         )
         state = shown if is_aside is False else shown._replace(params=select(is_aside, state.params, shown.params))
         is_current &= (repeats == 0) | move.needs_survey | state.has_same_path
-        state = state._replace(has_same_path=False)
+        state, spare = state._replace(has_same_path=False), state.spare if move.takes_spare else spare
         if not move.keeps_likelihood:
             state = state._replace(log_likelihood=jnp.where(repeats > 0, jnp.nan, estimate))
         position = to_position(target.system, state.params, state.path.start)
@@ -125,7 +129,7 @@ def advance(rng: Rng, problem: Problem, chain: ChainState, survey: Survey, occas
         chain = chain._replace(log_likelihood=jnp.where(is_forgotten, jnp.nan, chain.log_likelihood))
     peak = only_if(~is_current, lambda: _peak(target, state.path), survey.peak)
     draw = _draw(rng, problem, state._replace(params=shown.params), peak, status, trace.infos)
-    return Step(chain, Survey(state.survey, peak, jnp.array(True)), draw, trace)  # type: ignore[arg-type]
+    return Step(chain, Survey(state.survey, peak, jnp.array(True), spare), draw, trace)  # type: ignore[arg-type]
 
 
 def _apply(rng: Rng, move: Move, target: Target, state: State, tuning: Tuning, context: Context) -> tuple[State, Info]:

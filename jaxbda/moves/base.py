@@ -16,7 +16,7 @@ from jaxtyping import Array, ArrayLike
 from jaxbda._backend.arrays import Flag, Real
 from jaxbda._backend.rng import Rng
 from jaxbda.process.coordinates import Position
-from jaxbda.process.paths.events import Path
+from jaxbda.process.paths.events import Path, Rows
 from jaxbda.process.paths.tally import Tally
 from jaxbda.process.reports import Target
 
@@ -31,6 +31,7 @@ class State(NamedTuple):
     holding: Real  # the share of its holding time that is left; NaN until the joint move has drawn it
     survey: Tally | None = None  # the path's tally on the curves' grid, for a move that `needs_survey`
     has_same_path: ArrayLike = False  # the move that returned it vouches for that, which spares a new tally
+    spare: Rows | None = None  # work space, for a move that `takes_spare` and hands it back
 
     def moved(self, params: dict[str, Array], path: Path) -> "State":
         return State(params, path, self.log_likelihood, self.holding)
@@ -58,6 +59,7 @@ class Move:
     reported_as: ClassVar[str | None] = None  # "path" or "joint": whose acceptance in a draw is this move's
     needs_identities: ClassVar[bool] = False
     needs_survey: ClassVar[bool] = False  # and leaves the path as it is
+    takes_spare: ClassVar[bool] = False
     keeps_likelihood: ClassVar[bool] = False  # the state's estimate of it, up to date
     can_start: ClassVar[bool] = False  # it proposes whole paths, so a chain that has none can take the first possible
 

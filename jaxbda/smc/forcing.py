@@ -9,8 +9,9 @@ a particle that has had n events so far takes
 
     w = Binomial(y - k; n, detection) / q(k) · ∏ (detection · hazard · d) / k! · exp(-detection ∫ hazard)
 
-A low Poisson or negative binomial report does not say which events it saw. There all of the last cell's events are
-forced, as if the detection were 1, and q follows the report's own likelihood.
+A low Poisson or negative binomial report does not say which events it saw. There all of a cell's events are forced, as
+if the detection were 1, and q follows the report's own likelihood. That is done in every cell from which the hazard
+should stay steady until the report, so a finer grid only helps.
 """
 
 import functools
@@ -22,7 +23,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Int
 
 from jaxbda._backend import rng as random
-from jaxbda._backend.arrays import Flag, Index, Real, add_at, just_after, pick, row_of, select
+from jaxbda._backend.arrays import Flag, Index, Real, add_at, epsilon, just_after, pick, row_of, select
 from jaxbda._backend.device import few_rows, only_if
 from jaxbda._backend.rng import Rng
 from jaxbda.process import families
@@ -37,12 +38,13 @@ from jaxbda.process.paths.windows import Choice, Forced, in_windows, takes_windo
 from jaxbda.process.reports import Target
 from jaxbda.process.streams import Emitters, Kind, Streams, at_report, log_emission
 from jaxbda.process.system import Reactions, System, Values
-from jaxbda.smc.quota import Report, draw_forced
+from jaxbda.smc.quota import Outstanding, Report
 
 _FEW_MISSED = 10  # with many more undetected than this, a report is a smooth target, and tilting alone hits it better
 _FEW_EVENTS = 25  # likewise, behind a report that is not binomial
 _FEW_IF_LEAPING = 100  # forced events in a cell, each of which costs as much as a leap
-_STEADY = 0.3  # the turnover in a cell, above which events that are all forced would ignore too much change in hazard
+_LEAST_FORCED = 0.25  # the share of an interval, below which forcing them all is not worth its cost
+_STEADY = 0.3  # the turnover until a report, above which forcing all events would ignore too much change in hazard
 
 
 def forcible_kinds(system: System) -> list[int]:
@@ -81,33 +83,42 @@ class Forcing(NamedTuple):
     report: Report  # with a count of 0 where it is not active
     detection: Streams  # the share of the events that is forced
     log_missed: Streams  # of 1 - detection
+    since: Streams  # the time from which cells are forced, besides the last
+    closes: Real
 
     @classmethod
     def of(cls, target: Target, grid: Grid, values: Values, interval: Index, insists: ArrayLike = False) -> "Forcing":
         """If it `insists`, every binomial report is forced: that costs noise, but no particle falls short of it."""
         (system, reports), (first, end), network = target, interval_bounds(grid.ends, interval), target.system.network
         (opens, closes), rates = grid.bounds(end - 1), pick(values.rates, pick(grid.period, end - 1)).max(0)
-        in_last_cell, parts = (closes - opens) / (closes - pick(grid.knots, first)), []
+        last_cell, whole, parts = closes - opens, closes - pick(grid.knots, first), []
+        in_last_cell = last_cell / whole
         for number, (kind, emitter) in enumerate(zip(system.kinds, at_report(values.emitters, interval), strict=True)):
             y, detection = pick(reports.counts, interval)[kind.columns], emitter.terms.get("detection", 0.0)
             if _is_binomial(kind):
+                since = jnp.array(jnp.inf, float)
                 pays = ((1 - detection) * y < _FEW_MISSED + in_last_cell * y) | (insists & (y >= 0))
                 pays &= emitter.terms.get("correlation", 0.0) == 0
                 if system.leaping is not None:
                     pays &= (detection == 1) | (in_last_cell * y < _FEW_IF_LEAPING)
             else:
                 feeds = _feeding(network, kind)
-                turnover = jnp.sum(rates * (feeds[network.source] & network.spontaneous & ~network.arrivals)) * (
-                    closes - opens
-                )
-                pays = (y < _FEW_EVENTS * detection) & (turnover < _STEADY) & (in_last_cell > 0.25)
+                steady = _STEADY / jnp.sum(rates * (feeds[network.source] & network.spontaneous & ~network.arrivals))
+                since = closes - steady
+                pays = (y < _FEW_EVENTS * detection) & (steady > jnp.maximum(last_cell, _LEAST_FORCED * whole))
             active = (number in forcible_kinds(system)) & (end > first) & (detection > 0) & pays
-            parts.append(jnp.stack(jnp.broadcast_arrays(active, y, detection, emitter.terms.get("dispersion", 1e6))))
-        active, y, detection, dispersion = jnp.concatenate(parts, axis=1)
-        forced = active * jnp.where(_thinned(system), detection, 1.0)
-        return cls(
-            system, active > 0, Report(jnp.where(active > 0, y, 0.0), detection, dispersion), forced, jnp.log1p(-forced)
+            dispersion = emitter.terms.get("dispersion", 1e6)
+            parts.append(jnp.stack(jnp.broadcast_arrays(active, y, detection, dispersion, since)))
+        active, y, detection, dispersion, since = jnp.concatenate(parts, axis=1)
+        forced, report = (
+            active * jnp.where(_thinned(system), detection, 1.0),
+            Report(jnp.where(active > 0, y, 0.0), detection, dispersion),
         )
+        return cls(system, active > 0, report, forced, jnp.log1p(-forced), since, closes)
+
+    def in_cell(self, begin: Real, is_last: Flag) -> Bool[Array, " streams"]:
+        """Those that are forced in the cell."""
+        return self.active & (is_last | (begin >= self.since))
 
     def on_reactions(self, values: Array, otherwise: float = 0) -> Array:
         """For each reaction, the value of the stream that may force it."""
@@ -118,8 +129,9 @@ class Forcing(NamedTuple):
         return found
 
     def undetected(self, cell: Cell, x: Vectors, is_last: Flag) -> Cell:
-        """The cell without its detected events: in the last one, and wherever an exact count is already reached."""
-        is_closed = is_last | (_thinned(self.system) & (self.detection == 1) & (self._hidden(x) >= self.report.y))
+        """The cell without its detected events: where those are forced, or an exact count is already reached."""
+        is_reached = _thinned(self.system) & (self.detection == 1) & (self._hidden(x) >= self.report.y)
+        is_closed = self.in_cell(cell.begin, is_last) | is_reached
         return cell._replace(log_tilt=cell.log_tilt + self.on_reactions(jnp.where(is_closed, self.log_missed, 0.0)))
 
     def cross(
@@ -128,7 +140,8 @@ class Forcing(NamedTuple):
         """An event that cannot happen at its time is left out, and costs the factor `relaxation`."""
         system, (rng, x, log_weight, *_) = self.system, particle
         free, none = self.undetected(cell, x, is_last), (rng, jnp.zeros_like(self.detection), jnp.zeros(()))
-        rng, left, log_chance = only_if(is_last & self.active.any(), lambda: self._draw_quota(rng, cell, x), none)
+        is_forced = self.in_cell(cell.begin, is_last).any()
+        rng, left, log_chance = only_if(is_forced, lambda: self._draw_quota(rng, cell, x, is_last), none)
         particle = particle._replace(rng=rng, log_weight=log_weight - log_chance)
         forced, quota = Forced(left, functools.partial(self._choose, cell, relaxation)), Quota(self._hidden(x), left)
         if takes_windows(system, window) and system.leaping is None:
@@ -136,12 +149,19 @@ class Forcing(NamedTuple):
         return _one_by_one(system, particle, free, window, forced), quota
 
     def retrace(
-        self, rng: Rng, cell: Cell, ends: tuple[Vectors, Vectors], events: Events, rows: tuple[Index, Index]
+        self,
+        rng: Rng,
+        cell: Cell,
+        is_last: Flag,
+        ends: tuple[Vectors, Vectors],
+        events: Events,
+        rows: tuple[Index, Index],
     ) -> Retraced:
-        """How `cross` would have made these rows of a last cell, with these counts at its two ends. Which events were
-        detected is drawn now: any y of the interval's are as likely as any others."""
+        """How `cross` would have made a cell, from its first row and the number of them, with these counts at its two
+        ends. Which events were detected is drawn now: any y of the interval's are as likely as any others."""
         dynamics, x, total = Dynamics.of(self.system), ends[0], self._hidden(ends[1])
-        detected_in_all = jnp.where(_thinned(self.system), self.report.y, total * self.active)
+        is_forced = self.in_cell(cell.begin, is_last)
+        detected_in_all = jnp.where(_thinned(self.system), self.report.y, total) * is_forced
 
         def label(row: Index, now: _Labelling) -> _Labelling:
             _, _, stratum, transition, _ = event_at(self.system, events, row)
@@ -163,8 +183,8 @@ class Forcing(NamedTuple):
             )
 
         first = _Labelling(rng, x, jnp.zeros_like(total), total, jnp.zeros_like(cell.rates), jnp.zeros(()))
-        last = lax.fori_loop(*rows, label, first)
-        log_chance = self._draw_quota(rng, cell, x, last.found)[2]
+        last = lax.fori_loop(rows[0], rows[0] + rows[1] * is_forced.any(), label, first)
+        log_chance = self._draw_quota(rng, cell, x, is_last, last.found)[2]
         return Retraced(Quota(self._hidden(x), last.found), last.forced, last.log_weight - log_chance)
 
     def log_emission(
@@ -199,20 +219,30 @@ class Forcing(NamedTuple):
         log_weight = jnp.log(jnp.where(is_possible, expected.sum() / pick(left, stream), relaxation))
         return rng, Choice(stream, jnp.where(is_possible, reaction, self.system.reactions), log_weight)
 
-    def _draw_quota(self, rng: Rng, cell: Cell, x: Vectors, given: Streams | None = None) -> tuple[Rng, Streams, Real]:
+    def _draw_quota(
+        self, rng: Rng, cell: Cell, x: Vectors, is_last: Flag, given: Streams | None = None
+    ) -> tuple[Rng, Streams, Real]:
         """Each stream's k, or the given ones, and their log probability."""
-        system, before = self.system, self._hidden(x)
-        flows = cell.rates * jnp.exp(cell.log_tilt) * Dynamics.of(system).pressure(system, x) * (cell.end - cell.begin)
+        system, before, left = self.system, self._hidden(x), self.closes - cell.begin
+        is_forced = self.in_cell(cell.begin, is_last)
+        portions = jnp.where(
+            is_forced & (cell.end < self.closes), jnp.maximum((cell.end - cell.begin) / left, epsilon()), 1.0
+        )
+        flows = cell.rates * jnp.exp(cell.log_tilt) * Dynamics.of(system).pressure(system, x) * left
         expected = system.hidden(jnp.zeros((system.strata, system.network.compartments)), flows)
         behind = jnp.concatenate([_fewest_feeding(system, kind, x) for kind in system.kinds])
         kinds = {_is_binomial(system.kinds[k]) for k in forcible_kinds(system)}
 
         def draw(rng: Rng, stream: Index) -> tuple[Rng, tuple[Real, Real]]:
-            report, events, active = row_of((self.report, (before, expected, behind), self.active), stream)
-            is_binomial = pick(_thinned(system), stream) if len(kinds) > 1 else True in kinds
-            return draw_forced(
-                rng, report, events, (active, is_binomial), None if given is None else pick(given, stream)
+            report, events, active, portion = row_of(
+                (self.report, (before, expected, behind), is_forced, portions), stream
             )
+            is_binomial = pick(_thinned(system), stream) if len(kinds) > 1 else True in kinds
+            outstanding = Outstanding.of(report, events, active, is_binomial)
+            if given is not None:
+                return rng, (pick(given, stream), outstanding.chance(pick(given, stream), portion))
+            rng, number, chance = outstanding.draw(rng, portion)
+            return rng, (number, chance)
 
         drawn: Any = few_rows(draw, rng, jnp.arange(len(before)))
         rng, (forced, chances) = drawn

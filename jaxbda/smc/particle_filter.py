@@ -6,9 +6,9 @@
     a = resample(w)
 
 Each particle has its own values of any walks and noise, which it draws as their periods open. A guided filter also
-forces the events that a low or precise report counts. Given a reference trajectory it is conditional SMC. It stores no
-events: each particle's random numbers follow from its interval and its slot, so the slots of one particle's ancestors
-are enough to replay its path.
+forces the events that a low or precise report counts. Given a reference trajectory it is conditional SMC. It need store
+no events: each particle's random numbers follow from its interval and its slot, so the slots of one particle's
+ancestors are enough to replay its path.
 """
 
 import functools
@@ -20,14 +20,14 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxbda._backend import rng as random
-from jaxbda._backend.arrays import Flag, Index, Real, Tree, pick, put, row_of, select, zeros_like
+from jaxbda._backend.arrays import Flag, Index, Real, Tree, pick, put, put_row, row_of, select, zeros_like
 from jaxbda._backend.device import map_first, only_if
 from jaxbda._backend.native import native
 from jaxbda._backend.rng import Rng
 from jaxbda.process.ctmc.skeleton import interval_bounds
 from jaxbda.process.latents import Outlook, draw_guided, log_guided_weight
 from jaxbda.process.paths.dynamics import Dynamics, Vectors
-from jaxbda.process.paths.events import Events, Leaps, Path, appending, cleared_after
+from jaxbda.process.paths.events import Events, Leaps, Path, Rows, appending, cleared_after
 from jaxbda.process.paths.gillespie import Cell, Particle, Simulator, most_events_in_a_cell
 from jaxbda.process.paths.grid import Grid
 from jaxbda.process.paths.leaps import cross_cell, no_leaps
@@ -40,6 +40,7 @@ from jaxbda.smc.guide import Guide, Potential
 from jaxbda.smc.memory import Memory, joined
 from jaxbda.smc.renewal import Renewal, renewals
 from jaxbda.smc.resampling import resample
+from jaxbda.smc.trail import Trail
 from jaxbda.smc.width import USUAL_WIDTH, Width
 
 MOST_PARTICLES = 2**15 - 1
@@ -120,6 +121,7 @@ class Particles(NamedTuple):
     ess: Float[Array, " reports"]
     increments: Float[Array, " reports"]
     reference_slots: Int[Array, " reports+1"]
+    trail: Trail | None
 
 
 class ParticleFilter(NamedTuple):
@@ -157,8 +159,11 @@ class ParticleFilter(NamedTuple):
             first,
         )
 
-    def start(self, rng: Rng, model: StateSpaceModel, founders: Counts | None = None) -> Particles:
-        """`founders` gives each slot a start of its own. Such a particle cannot be replayed."""
+    def start(
+        self, rng: Rng, model: StateSpaceModel, founders: Counts | None = None, spare: Rows | None = None
+    ) -> Particles:
+        """`founders` gives each slot a start of its own. Such a particle cannot be replayed. A trail is left in any
+        `spare` rows."""
         intervals, zero = len(self._sizes), jnp.zeros(())
         rng, base = random.split(rng)
         rng, slot = random.below(rng, self._sizes[0])
@@ -178,13 +183,23 @@ class ParticleFilter(NamedTuple):
             ess=jnp.full(intervals, jnp.nan, float),
             increments=jnp.full(intervals, jnp.nan, float),
             reference_slots=jnp.full(intervals + 1, slot),
+            trail=None if spare is None else Trail.over(spare, intervals, self.capacity),
         )
 
     def step(self, model: StateSpaceModel, now: Particles, reference: Reference | None = None) -> Particles:
         """Across one report: propagate, weigh and resample."""
         size, next_size = pick(self._sizes, now.interval), pick(self._sizes, now.interval + 1)
         each = functools.partial(self._propagate, model, now, reference, self._forcing(model, now.interval))
-        children, log_weights = map_first(each, size, now.children, self.width.lanes)
+
+        def with_trail(slot: Index, carry: tuple[Any, Trail]) -> tuple[Any, Trail]:
+            child, events = each(slot, carry[1].events)
+            return put_row(carry[0], slot, child), carry[1].with_next(events, now.interval, slot)
+
+        if now.trail is None:
+            born, trail = map_first(lambda slot: each(slot, None)[0], size, now.children, self.width.lanes), None
+        else:
+            born, trail = lax.fori_loop(0, size, with_trail, (now.children, now.trail))
+        children, log_weights = born
         held = pick(now.reference_slots, now.interval)
         rng, drawn = resample(now.rng, log_weights, (size, next_size), _is_active(reference), held)
         return now._replace(
@@ -197,6 +212,7 @@ class ParticleFilter(NamedTuple):
             ess=put(now.ess, now.interval, drawn.ess),
             increments=put(now.increments, now.interval, drawn.log_mean_weight),
             reference_slots=put(now.reference_slots, now.interval + 1, drawn.reference),
+            trail=trail,
         )
 
     def estimate(self, last: Particles, reference: Reference | None = None) -> tuple[Rng, Estimated]:
@@ -271,11 +287,10 @@ class ParticleFilter(NamedTuple):
                 x = dynamics.after(now.x, free)
                 log_weight = jnp.where(free.sum() <= most_events_in_a_cell(system), log_weight, -jnp.inf)
                 if forcing is not None:
-                    row, is_last = pick(tallied.so_far, c).sum().astype(int), c == end - 1
-                    rows = row, row + free.sum().astype(int) * is_last
-                    retraced = forcing.retrace(random.fork(rng, c), cell, (now.x, x), events, rows)
+                    rows, is_last = (pick(tallied.so_far, c).sum().astype(int), free.sum().astype(int)), c == end - 1
+                    retraced = forcing.retrace(random.fork(rng, c), cell, is_last, (now.x, x), events, rows)
                     cell, free = forcing.undetected(cell, now.x, is_last), free - retraced.forced
-                    log_weight, quota = log_weight + jnp.where(is_last, retraced.log_weight, 0.0), retraced.quota
+                    log_weight, quota = log_weight + retraced.log_weight, retraced.quota
                 excess = (jnp.exp(cell.log_tilt) - 1) * cell.rates * pick(tallied.exposure, c)
                 log_weight += jnp.sum(excess - jnp.where(free > 0, free * cell.log_tilt, 0.0))
                 return Walked(x, log_weight + model.log_potential(c, x), quota)
@@ -297,14 +312,20 @@ class ParticleFilter(NamedTuple):
         return Memory(Dynamics.of(self.target.system)).after_report(joined(x, model.recent))
 
     def _propagate(
-        self, model: StateSpaceModel, now: Particles, reference: Reference | None, forcing: Forcing | None, slot: Index
-    ) -> tuple[_Parent, Real]:
-        """One slot's particle at the next report, and its log weight."""
+        self,
+        model: StateSpaceModel,
+        now: Particles,
+        reference: Reference | None,
+        forcing: Forcing | None,
+        slot: Index,
+        events: Events | None,
+    ) -> tuple[tuple[_Parent, Real], Any]:
+        """One slot's particle at the next report, and its log weight. Its events are appended to any that are given."""
         (system, reports), dynamics, interval = self.target, Dynamics.of(self.target.system), now.interval
         parent = row_of(now.parents, slot)
         is_reference = _is_active(reference) & (slot == pick(now.reference_slots, interval))
         model, x = model.given(dynamics, parent.x)
-        particle = Particle(_slot_rng(now.base, interval, slot), x, jnp.zeros(()))
+        particle = Particle(_slot_rng(now.base, interval, slot), x, jnp.zeros(()), events)
         is_idle = is_reference | (slot >= pick(self._sizes, interval))
         particle, quota, *_ = self._walk(model, _Walking(particle, None, {}), interval, forcing, is_idle)
         walked = Walked(particle.x, particle.log_weight, quota)
@@ -323,7 +344,7 @@ class ParticleFilter(NamedTuple):
             log_weight += log_emission(*seen, self.relaxation).sum()
         else:
             log_weight += forcing.log_emission(*seen, walked.quota, self.relaxation)
-        return _Parent(x, log_twist), jnp.where(jnp.isnan(log_weight), -jnp.inf, log_weight)
+        return (_Parent(x, log_twist), jnp.where(jnp.isnan(log_weight), -jnp.inf, log_weight)), particle.events
 
     def _forcing(self, model: StateSpaceModel, interval: Index) -> Forcing | None:
         if model.guide is None or not forcible_kinds(self.target.system):

@@ -176,10 +176,10 @@ def _filter_backward(
             before = _with_report(before, observation)
         guide = now.guide._replace(ahead=put_row(now.guide.ahead, interval, _sane(ahead)))
         carry = before, now._replace(guide=guide, reports=put_row(now.reports, interval, reports))
-        (first, end), unseen = interval_bounds(model.grid.ends, interval), _unseen(model, interval)
+        (first, end), forcing = interval_bounds(model.grid.ends, interval), _forcing(model, interval)
 
         def cell_back(k: Index, carry: tuple[Quadratic, _Solution]) -> tuple[Quadratic, _Solution]:
-            return cross(end - 1 - k, *carry, unseen if isinstance(unseen, float) else unseen * (k == 0))
+            return cross(end - 1 - k, *carry, _unseen(model, forcing, end - 1 - k, k == 0))
 
         return lax.fori_loop(0, end - first, cell_back, carry)
 
@@ -187,13 +187,19 @@ def _filter_backward(
     return lax.fori_loop(0, model.reports.size, interval_back, (flat, old))[1]
 
 
-def _unseen(model: LinearNoise, interval: Index) -> ArrayLike:
-    """Where a last cell's detected events are forced, the tilt is for the others: what they do not add to a report."""
+def _forcing(model: LinearNoise, interval: Index) -> Forcing | None:
     if not forcible_kinds(model.system):
+        return None
+    return Forcing.of(Target(model.system, model.reports), model.grid, model.values, interval)
+
+
+def _unseen(model: LinearNoise, forcing: Forcing | None, cell: Index, is_last: Flag) -> ArrayLike:
+    """Where a cell's detected events are forced, the tilt is for the others: what they do not add to a report."""
+    if forcing is None:
         return 0.0
-    forcing = Forcing.of(Target(model.system, model.reports), model.grid, model.values, interval)
+    is_forced = forcing.in_cell(pick(model.grid.knots, cell), is_last)
     counted = np.kron(np.eye(model.members), model.dynamics.jumps[:-1] * (1 - model.dynamics.lasting))
-    return model.in_blocks(forcing.on_reactions(forcing.active))[..., None] * counted
+    return model.in_blocks(forcing.on_reactions(is_forced))[..., None] * counted
 
 
 def _with_report(ahead: Quadratic, observation: Observation) -> Quadratic:

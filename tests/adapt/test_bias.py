@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxbda.adapt.bias import learnt, residual
-from jaxbda.moves.joint.bias import Bias
+from jaxbda.adapt.bias import learnt, learnt_misfit, residual
+from jaxbda.moves.joint.bias import Bias, Misfit
 
 DIMENSIONS = 5
 
@@ -77,3 +77,12 @@ def test_it_is_not_extrapolated_and_leaves_the_impossible_so():
     assert bias.corrected(position, -jnp.inf) == -np.inf
     for approximate, exact in [(-np.inf, -3.0), (-3.0, -np.inf), (-3.0, np.nan)]:
         np.testing.assert_array_equal(bias.products(position, approximate, exact), 0.0)
+
+
+def test_a_misfit_follows_its_latest_mean_and_ignores_what_is_wild():
+    rng, misfit = np.random.default_rng(6), Misfit.none()
+    for window, mean in enumerate([-700.0, -703.0, -702.0, -704.0]):
+        errors = np.append(rng.normal(mean, 1.5, 400), [np.nan, -np.inf, mean + 40 * (window > 0)])
+        misfit = learnt_misfit(misfit, jax.vmap(misfit.powers)(errors).sum(0), jnp.array(True))
+    assert misfit.mean == pytest.approx(-704.0, abs=0.3)
+    assert misfit.variance == pytest.approx(1.5**2, rel=0.2)

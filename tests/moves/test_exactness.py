@@ -22,7 +22,7 @@ from jaxbda.moves.people import redraw as lives
 from jaxbda.moves.people.move import far
 from jaxbda.moves.stratum import founders
 from jaxbda.process import neighbours, pools
-from jaxbda.smc import linear_noise
+from jaxbda.smc import forcing, linear_noise
 from jaxbda.smc.width import Width
 
 QUICK = [("sir", "block"), ("sir", "joint"), ("villages", "stratum"), ("households", "routes")]  # routes follow sweeps
@@ -33,6 +33,7 @@ NAMES = ["sir", "seir", "sirs", "negbin", "sis_incidence", "branches", "streams"
 NAMES += ["exact_total_of_strata", "everything", "periods", "open", "open_strata", 0, 1]
 ALL = [(name, move) for name in NAMES for move in ("subject", "block", "joint")]
 ALL += [(name, "joint") for name in ("counted", "counted_strata", "noisy_incidence", "travel")]
+ALL += [(name, "joint on the fit") for name in ("sir", "negbin")]
 ALL += [(name, "subject by rejection") for name in ("sir", "sirs", "branches")]
 ALL += [("districts", move) for move in ("subject", "block", "joint", "stratum")]
 ALL += [("minor", "block"), ("latent", "block")]
@@ -96,6 +97,16 @@ def test_move_is_exact_in_the_forms_for_a_gpu(name, move, monkeypatch):
     monkeypatch.setattr(harness, "WIDTH", Width(lanes=3, window=4, guide_passes=1))
     with force_vectorised(True):
         assert_exact(name, move)
+
+
+@pytest.mark.slow
+def test_the_joint_move_is_exact_where_every_cell_is_forced(monkeypatch):
+    monkeypatch.setattr(forcing, "_STEADY", 100.0)
+    jax.clear_caches()
+    try:
+        assert_exact("noisy_incidence", "joint")
+    finally:
+        jax.clear_caches()
 
 
 @pytest.mark.slow

@@ -17,9 +17,10 @@ from jaxbda.process.paths.grid import corner_grid, tapered_grid
 from jaxbda.process.paths.simulate import draw_start
 from jaxbda.process.paths.tally import hidden_counts, tally
 from jaxbda.process.reports import line_up
+from jaxbda.smc import forcing
 from jaxbda.smc.linear_noise import LinearNoise
 from jaxbda.smc.particle_filter import ParticleFilter, StateSpaceModel
-from jaxbda.smc.quota import Report, draw_forced
+from jaxbda.smc.quota import Outstanding, Report
 from jaxbda.smc.saddle_point import build_guide
 from jaxbda.smc.width import Width
 
@@ -67,6 +68,18 @@ def test_the_estimate_is_unbiased_where_forced_events_come_in_windows(name):
 
 @slow
 @pytest.mark.parametrize("in_windows", [False, True])
+def test_the_estimate_is_unbiased_where_every_cell_is_forced(in_windows, monkeypatch):
+    monkeypatch.setattr(forcing, "_STEADY", 100.0)
+    jax.clear_caches()
+    try:
+        with force_vectorised(in_windows):
+            test_the_estimate_of_the_likelihood_is_unbiased("noisy_incidence")
+    finally:
+        jax.clear_caches()
+
+
+@slow
+@pytest.mark.parametrize("in_windows", [False, True])
 def test_a_replayed_path_has_the_exact_counts_and_weighs_what_its_particle_did(in_windows):
     @per_chain
     @native
@@ -98,11 +111,28 @@ def test_the_number_forced_has_the_probability_that_it_is_weighed_by(y, n, detec
 
     def draw(key):
         report = Report(*jnp.array([y, detection, 1.0]))
-        return draw_forced(random.seed(key), report, (n, expected - 0.05 / 4, 3.0), (True, True), None)[1]
+        return Outstanding.of(report, (n, expected - 0.05 / 4, 3.0), True, True).draw(random.seed(key), 1.0)[1:]
 
     drawn, chances = jax.vmap(draw)(jax.random.split(jax.random.key(0), 4000))
     np.testing.assert_allclose(chances, exact[np.asarray(drawn, int)], rtol=1e-7)
     assert_mean(drawn, exact @ counts)
+
+
+@pytest.mark.parametrize(
+    ("y", "n", "expected", "portion"),
+    [(0, 0, 1.5, 0.3), (1, 0, 0.2, 0.5), (7, 3, 4.0, 0.1), (2, 0, 900.0, 0.2), (3, 0, 2.0, 1.0)],
+)
+def test_a_cell_before_the_last_forces_a_binomial_share_of_those_to_come(y, n, expected, portion):
+    outstanding = Outstanding.of(Report(*jnp.array([y, 0.9, 0.5])), (n, expected, 20.0), True, False)
+    counts = np.arange(1500.0)
+    in_all, in_cell = (jax.vmap(outstanding.chance, (0, None))(counts, share) for share in (1.0, portion))
+    assert in_all.sum() == pytest.approx(1.0)
+    np.testing.assert_allclose(in_cell, stats.binom.pmf(counts[:, None], counts, portion) @ in_all, atol=1e-12)
+
+    keys = jax.random.split(jax.random.key(0), 4000)
+    _, drawn, chances = jax.vmap(lambda key: outstanding.draw(random.seed(key), portion))(keys)
+    np.testing.assert_allclose(chances, in_cell[np.asarray(drawn, int)], rtol=1e-7)
+    assert_mean(np.stack([drawn, drawn**2], axis=1), np.array([in_cell @ counts, in_cell @ counts**2]))
 
 
 def test_a_filter_that_is_resumed_ends_as_one_that_never_stopped():

@@ -36,12 +36,13 @@ _OLD_FIELDS = {
     ".screened": ".surrogate_share",
     ".screen_": ".surrogate_",
 }
+_ADDED_FIELDS = "].ridge.", ".measured.moments", "].misfit.", ".measured.misfits", "].prefers_fit"
 
 
 def from_sixth_layout(problem: Problem, arrays: Arrays) -> Sampler:
-    """Its proposals knew of no ridge, and one of all zeros is straight."""
+    """What has been added since does nothing where it is all zeros."""
     blank = by_path(blank_parts(problem, len(arrays["['chains'].key"])))
-    added = {path: x for path, x in blank.items() if "].ridge." in path or path.endswith(".measured.moments")}
+    added = {path: x for path, x in blank.items() if any(name in path for name in _ADDED_FIELDS)}
     return filled(problem, added | arrays)
 
 

@@ -14,7 +14,7 @@ from jaxbda.fitting.storage.migration import from_fifth_layout, from_first_layou
 from jaxbda.moves.base import Tunings
 from jaxbda.process.reports import Target
 
-LAYOUT = 7  # of these arrays. Raise it when they change, and add a migration.
+LAYOUT = 8  # of these arrays. Raise it when they change, and add a migration.
 
 
 class Snapshot(NamedTuple):

@@ -45,6 +45,23 @@ class Bias(NamedTuple):
         return row[:, None] * row
 
 
+class Misfit(NamedTuple):
+    """The filter's log likelihood less the one that the fitted distribution implies, at the chains' states."""
+
+    mean: Real
+    variance: Real
+    states: Real
+
+    @classmethod
+    def none(cls) -> "Misfit":
+        return cls(jnp.zeros(()), jnp.zeros(()), jnp.zeros(()))
+
+    def powers(self, error: Real) -> Float[Array, " 3"]:
+        """Of one state's, from the mean; or 0 if it is wild."""
+        error, wild = error - self.mean, jnp.where(self.states > 0, WIDEST * jnp.sqrt(self.variance), jnp.inf)
+        return jnp.where(jnp.abs(error) < wild, jnp.stack([1.0, error, error**2]), 0.0)
+
+
 def no_products(dimensions: int) -> Products:
     return jnp.zeros((len(Bias.none(dimensions).centre) + 1,) * 2)
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxbda._backend.arrays import Index, Real
+from jaxbda._backend.arrays import Flag, Index, Real, select
 from jaxbda._backend.rng import Rng
 from jaxbda.moves.base import (
     Context,
@@ -16,7 +16,7 @@ from jaxbda.moves.base import (
     refined,
 )
 from jaxbda.moves.joint.attempts import Attempts, Measured, attempt_jointly
-from jaxbda.moves.joint.bias import Bias
+from jaxbda.moves.joint.bias import Bias, Misfit
 from jaxbda.moves.joint.proposal import Proposal, crank_nicolson, random_walk
 from jaxbda.moves.joint.ridge import Ridge
 from jaxbda.moves.joint.surrogate import Surrogate
@@ -29,6 +29,8 @@ from jaxbda.smc.particle_filter import ParticleFilter
 from jaxbda.smc.width import USUAL_WIDTH, Width
 
 MOST_DIMENSIONS = 512  # past which no proposal of all at once is ever accepted
+MOST_SHARE = 0.88  # of the proposals, that use a surrogate. Some never do, since its tails may be wrong.
+_STEPS_ON_THE_FIT, _LENGTH_ON_THE_FIT = 8, 2.0
 _STABLE = 0.5  # the most change in a leap, for rates far above those that its length was chosen for
 
 
@@ -50,6 +52,8 @@ class JointTuning(NamedTuple):
     moved: Float[Array, " 2"]  # by one of each
     bias: Bias
     log_mean_weight: Real  # of the surrogate's points; NaN where they are too uneven to be given holding times
+    misfit: Misfit
+    prefers_fit: Flag  # as its surrogate, after warm-up
     leap: Real | None = None  # the longest, if it leaps
 
 
@@ -62,14 +66,20 @@ class Joint(Move):
     reported_as = "joint"
     can_start = True
     keeps_likelihood = True
+    takes_spare = True
 
     def step(
         self, rng: Rng, target: Target, state: State, tuning: JointTuning, context: Context
     ) -> tuple[Rng, State, Info]:
         redraws = jnp.where(context.warming & (tuning.repeats > 0), 1 + tuning.repeats // 4, 0)
-        share = jnp.where(context.fixed, 0.0, tuning.surrogate_share)
+        share, steps, lengths = select(
+            _uses_fit(tuning, context),
+            (jnp.array(MOST_SHARE), jnp.array(_STEPS_ON_THE_FIT), tuning.steps.at[1].set(_LENGTH_ON_THE_FIT)),
+            (tuning.surrogate_share, tuning.surrogate_steps, tuning.steps),
+        )
+        share = jnp.where(context.fixed, 0.0, share)
         log_mean_weight = jnp.where(context.warming, jnp.nan, tuning.log_mean_weight)
-        attempts = Attempts(redraws, tuning.repeats, share, tuning.surrogate_steps, tuning.steps, log_mean_weight)
+        attempts = Attempts(redraws, tuning.repeats, share, steps, lengths, log_mean_weight, tuning.misfit)
         particle_filter, surrogate = self._filter(target, tuning, context), self._surrogate(target, tuning, context)
         return attempt_jointly(rng, particle_filter, surrogate, state, attempts)
 
@@ -77,7 +87,7 @@ class Joint(Move):
         return super().blank_info(target)._replace(measured=Measured.none(target))
 
     def describe(self, tuning: JointTuning) -> dict[str, dict[str, Any]]:
-        surrogate = {"screened": tuning.surrogate_share, "screen_steps": tuning.surrogate_steps}
+        surrogate = {"screened": tuning.surrogate_share * ~tuning.prefers_fit, "screen_steps": tuning.surrogate_steps}
         return {
             self.name: {"per_step": tuning.repeats, "particles": tuning.particles, "cells": tuning.cells // 1}
             | surrogate
@@ -94,7 +104,16 @@ class Joint(Move):
 
     def _surrogate(self, target: Target, tuning: JointTuning, context: Context) -> Surrogate:
         grid = scaled_grid(target.reports, tuning.surrogate_cells, most_cells(target))
-        return Surrogate(target, tuning.proposal, tuning.ridge, crank_nicolson, grid, tuning.bias, context.fixed)
+        return Surrogate(
+            target,
+            tuning.proposal,
+            tuning.ridge,
+            crank_nicolson,
+            grid,
+            tuning.bias,
+            context.fixed,
+            _uses_fit(tuning, context),
+        )
 
 
 @dataclass(frozen=True)
@@ -117,6 +136,7 @@ class PMMH(Joint):
     leaps: int | None = None
 
     name = "pmmh"
+    takes_spare = False
 
     def describe(self, tuning: JointTuning) -> dict[str, dict[str, Any]]:
         leaps = {"leaps": self.leaps} if self.leaps else {}
@@ -131,3 +151,7 @@ class PMMH(Joint):
 
     def _surrogate(self, target: Target, tuning: JointTuning, context: Context) -> Surrogate:
         return Surrogate(target, tuning.proposal, tuning.ridge, random_walk, None, tuning.bias, context.fixed)
+
+
+def _uses_fit(tuning: JointTuning, context: Context) -> Flag:
+    return tuning.prefers_fit & jnp.logical_not(context.warming)

@@ -42,6 +42,17 @@ class Proposal(NamedTuple):
     def scales(self) -> Position:
         return jnp.sqrt(jnp.sum(self.root**2, axis=1))
 
+    def distance(self, position: Position) -> Real:
+        """δ."""
+        return jnp.sum(matvec(self.inverse_root, position - self.mean) ** 2)
+
+    def log_density(self, position: Position, is_count: np.ndarray) -> Real:
+        """As a model of the posterior: a t whose tails are as heavy in any number of dimensions. The constant that is
+        left out depends on that number alone."""
+        freedom = _FREEDOM + len(position)
+        volume = jnp.log(jnp.sum(self.root * np.eye(len(position)), axis=1)).sum() + jnp.sum(position * is_count)
+        return -(freedom + len(position)) / 2 * jnp.log1p(self.distance(position) / freedom) - volume
+
 
 def fit_proposal(mean: Position, covariance: Float[Array, "dimensions dimensions"], is_count: np.ndarray) -> Proposal:
     if not len(mean):
@@ -60,7 +71,7 @@ def crank_nicolson(
     starting counts, and whether they alone may change. The step varies about the given one."""
 
     def spread(position: Position) -> Real:
-        return _FREEDOM + jnp.sum(matvec(proposal.inverse_root, position - proposal.mean) ** 2)
+        return _FREEDOM + proposal.distance(position)
 
     shape, before = (len(position) + _FREEDOM) / 2, spread(position)
     rng, log_gamma = random.log_gammas(rng, jnp.full(1, shape))

@@ -3,6 +3,8 @@
 Metropolis-Hastings steps on the approximate posterior are reversible for it, however many are taken. So their end is a
 proposal whose ratio is the approximate posterior's, inverted, and what is left to accept is the exact likelihood over
 the approximate one, new to old. The approximation decides how often that succeeds, and never the target.
+
+Where that approximation is poor or dear, the distribution that was fitted for the proposals can stand in for it.
 """
 
 import functools
@@ -67,7 +69,8 @@ class Suggestion(NamedTuple):
     travel: Travel  # of the steps on the approximation
     moments: Moments  # of the states after those
     approximate: Real  # the log likelihood where they began, uncorrected
-    corrected: Float[Array, " 2"]  # that with its correction, and the same where they ended
+    fitted: Real  # what the fitted distribution implies for it
+    corrected: Float[Array, " 2"]  # what the steps took it for, there and where they ended
 
 
 class _Walker(NamedTuple):
@@ -89,7 +92,7 @@ class _Visit(NamedTuple):
     walker: _Walker
     log_ratio: Real  # of the proposal
     is_valid: Flag
-    approximate: Real  # the log likelihood, uncorrected
+    guesses: Float[Array, " 2"]  # at the log likelihood: the approximation's, uncorrected, and the fit's
 
 
 class _Progress(NamedTuple):
@@ -98,7 +101,7 @@ class _Progress(NamedTuple):
     log_ratio: Real
     travel: Travel
     moments: Moments
-    at_first: Float[Array, " 2"]  # the approximate log likelihood, uncorrected and corrected
+    at_first: Float[Array, " 3"]  # those guesses, and the walker's
 
 
 class Surrogate(NamedTuple):
@@ -109,6 +112,7 @@ class Surrogate(NamedTuple):
     grid: Grid | None  # of the approximation, if any proposal is to use it
     bias: Bias
     fixed: ArrayLike  # the parameters, so that only the starting counts are proposed
+    is_fit: ArrayLike = False  # the steps are on the fitted distribution
 
     def suggest(self, rng: Rng, here: Point, asked: Walk) -> tuple[Rng, Suggestion]:
         (rng, own), ahead = random.split(rng), 1 if self.grid is None else steps_at_once(self.target.system)
@@ -119,14 +123,15 @@ class Surrogate(NamedTuple):
 
         zero, travel = jnp.zeros(()), Travel.none(len(here.position))
         first = _Progress(
-            jnp.array(-1, int), _Walker(here, zero, zero), zero, travel, 0 * self.ridge.moments, jnp.zeros(2)
+            jnp.array(-1, int), _Walker(here, zero, zero), zero, travel, 0 * self.ridge.moments, jnp.zeros(3)
         )
         walk = step if ahead == 1 else functools.partial(self._steps_ahead, own, here, asked, ahead)
         last = lax.while_loop(lambda now: now.turn < asked.steps, walk, first)
         has_moved = (asked.steps == 0) | jnp.any(last.walker.point.position != here.position) | ~asked.uses_surrogate
         log_ratio = jnp.where(has_moved, last.log_ratio, -jnp.inf)
-        corrected = jnp.stack([last.at_first[1], last.walker.log_likelihood])
-        return rng, Suggestion(last.walker.point, log_ratio, last.travel, last.moments, last.at_first[0], corrected)
+        approximate, fitted, at_first = last.at_first
+        corrected = jnp.stack([at_first, last.walker.log_likelihood])
+        return rng, Suggestion(last.walker.point, log_ratio, last.travel, last.moments, approximate, fitted, corrected)
 
     def _steps_ahead(self, rng: Rng, here: Point, asked: Walk, steps: int, now: _Progress) -> _Progress:
         """Brockwell's pre-fetching: all that so many steps could propose is evaluated at once. Row 0 is the walker's
@@ -172,9 +177,11 @@ class Surrogate(NamedTuple):
         params = select(is_first, here.params, params)
         point = Point(position, params, start, system.evaluate(params))
         is_valid = (is_first | jnp.isfinite(log_ratio + log_prior)) & point.values.may_be_in_range
-        approximate = self._approximate(point, asked.uses_surrogate & is_valid)
-        log_likelihood = jnp.where(asked.uses_surrogate, self.bias.corrected(position, approximate), 0.0)
-        return _Visit(_Walker(point, log_prior, log_likelihood), log_ratio, is_valid, approximate)
+        approximate = self._approximate(point, asked.uses_surrogate & is_valid & jnp.logical_not(self.is_fit))
+        fitted = self.proposal.log_density(self.ridge.straightened(position), is_count(system)) - log_prior
+        log_likelihood = jnp.where(self.is_fit, fitted, self.bias.corrected(position, approximate))
+        walker = _Walker(point, log_prior, jnp.where(asked.uses_surrogate, log_likelihood, 0.0))
+        return _Visit(walker, log_ratio, is_valid, jnp.stack([approximate, fitted]))
 
     def _decided(self, rng: Rng, now: _Progress, visit: _Visit, asked: Walk) -> _Progress:
         old, new, is_first, uses_surrogate = now.walker, visit.walker, now.turn < 0, asked.uses_surrogate
@@ -184,14 +191,14 @@ class Surrogate(NamedTuple):
         _, accepted, acceptance = random.metropolis(random.fork(rng, 2 * now.turn + 1), change)
         moves = is_first | jnp.where(uses_surrogate, accepted, is_valid)
         outer = jnp.where(uses_surrogate, now.log_ratio + old.log_likelihood - new.log_likelihood, log_ratio)
-        walker, is_step = select(moves, new, old), uses_surrogate & ~is_first
+        walker, is_step = select(moves, new, old), uses_surrogate & ~is_first & jnp.logical_not(self.is_fit)
         return _Progress(
             jnp.where(is_first & (new.log_likelihood < asked.floor), asked.steps, now.turn + 1),
             walker,
             jnp.where(is_first, 0.0, jnp.where(moves, outer, jnp.where(uses_surrogate, now.log_ratio, -jnp.inf))),
             now.travel.add(acceptance, new.point.position - old.point.position, is_step),
             now.moments + is_step * self.ridge.moments_at(walker.point.position),
-            jnp.where(is_first, jnp.stack([visit.approximate, new.log_likelihood]), now.at_first),
+            jnp.where(is_first, jnp.append(visit.guesses, new.log_likelihood), now.at_first),
         )
 
     def _approximate(self, point: Point, is_needed: Flag) -> Real:

@@ -12,6 +12,8 @@ from jaxbda._backend.arrays import Flag, Index, Real, Tree, pick, put_row, row_o
 from jaxbda._backend.device import anyone, put_rows, vectorised
 from jaxbda.process.system import Counts, System
 
+_BLOCK = 16  # rows that are copied at once
+
 
 class Rows(NamedTuple):
     """One event, or a column for many. Moves that need no identities work with `subject=None`."""
@@ -102,6 +104,23 @@ def append(events: Events, row: Rows, keep: ArrayLike = True) -> Events:
 def append_all(events: Events, rows: Rows, number: Index) -> Events:
     """The first `number` of the rows. The others are left to be overwritten."""
     return Events(put_rows(events.rows, events.size + jnp.arange(len(rows.time)), rows), events.size + number)
+
+
+def append_from(events: Events, rows: Rows, first: Index, end: Index) -> Events:
+    """Those rows of another table: a block at a time, and then the rest. A table that overflows is left in disorder."""
+
+    def copied(events: Events, first: Index, turns: Index, block: int) -> Events:
+        def copy(turn: Index, events: Events) -> Events:
+            def column(old: Array, source: Array) -> Array:
+                part = lax.dynamic_slice(source, [first + turn * block], [block], allow_negative_indices=False)
+                return lax.dynamic_update_slice(old, part, [events.size], allow_negative_indices=False)
+
+            return Events(jax.tree.map(column, events.rows, rows), events.size + block)
+
+        return lax.fori_loop(0, turns, copy, events)
+
+    blocks, rest = jnp.divmod(end - first, _BLOCK)
+    return copied(copied(events, first, blocks, _BLOCK), end - rest, rest, 1)
 
 
 def appending(first: ArrayLike, end: ArrayLike, body: Callable[[Index, Tree], Tree], carry: Tree) -> Tree:

@@ -17,7 +17,7 @@ Contacts = Float[Array, " transitions"]  # of an event's stratum, until that eve
 class Direct(NamedTuple):
     """For one stratum, whose whole exposure is cheap to bring up to date at each event."""
 
-    counts: Counts
+    counts: list[Real]  # numbers apart stay in registers
     elapsed: Real  # from the cell's opening to the last event
     so_far: list[Real]
 
@@ -25,10 +25,12 @@ class Direct(NamedTuple):
         return Direct(self.counts, jnp.zeros(()), [jnp.zeros(())] * len(self.so_far))
 
     def after(self, system: System, stratum: Index, transition: Index, elapsed: Real) -> tuple["Direct", Contacts]:
-        contacts = [each[0] for each in system.each_contact(system.network.contacts, self.counts)]
-        terms = zip(self.so_far, system.network.at_risk(self.counts[0]), contacts, strict=True)
+        network, counts = system.network, jnp.stack(self.counts)
+        contacts = [each[0] for each in system.each_contact(network.contacts, counts[None])]
+        terms = zip(self.so_far, network.at_risk(counts), contacts, strict=True)
         so_far = [total + at_risk * contact * (elapsed - self.elapsed) for total, at_risk, contact in terms]
-        return Direct(self.counts + pick(system.network.jumps, transition), elapsed, so_far), jnp.stack(contacts)
+        after = [count + pick(jumps, transition) for count, jumps in zip(self.counts, network.jumps.T, strict=True)]
+        return Direct(after, elapsed, so_far), jnp.stack(contacts)
 
     def total(self, system: System, counts: Counts, duration: Real) -> Reactions:
         last = system.network.at_risk(counts) * system.contact(counts) * (duration - self.elapsed)
@@ -75,6 +77,6 @@ Exposure = Direct | Lazy
 
 def exposure_of(system: System, start: Counts) -> Exposure:
     if system.strata == 1:
-        return Direct(start, jnp.zeros(()), [jnp.zeros(())] * system.network.transitions)
+        return Direct(list(start[0]), jnp.zeros(()), [jnp.zeros(())] * system.network.transitions)
     census = Census.of(system, start)
     return Lazy(census, census, jnp.zeros((system.strata, system.network.transitions)))

@@ -9,7 +9,19 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxbda._backend import rng as random
-from jaxbda._backend.arrays import Flag, Index, Real, add_at, just_after, matvec, one_hot, pick, smallest
+from jaxbda._backend.arrays import (
+    Flag,
+    Index,
+    Real,
+    add_at,
+    greater,
+    just_after,
+    lesser,
+    matvec,
+    one_hot,
+    pick,
+    smallest,
+)
 from jaxbda._backend.rng import Rng
 from jaxbda.process.paths.dynamics import Dynamics, Vectors
 from jaxbda.process.paths.events import Events, Rows, append
@@ -80,7 +92,8 @@ def gillespie(system: System, dynamics: Dynamics, particle: Particle, cell: Cell
         state: Any = hazards.fire(now.state, now.reaction)
         elapsed, reaction = now.elapsed + now.wait, now.reaction.number(system)
         log_weight = now.log_weight + now.wait * now.excess - pick(log_tilts, reaction)
-        events = recorded(now.events, Rows(jnp.clip(cell.begin + elapsed, earliest, cell.end), reaction), now.turns > 0)
+        time = lesser(greater(cell.begin + elapsed, earliest), cell.end)
+        events = recorded(now.events, Rows(time, reaction), now.turns > 0)
         rng, wait = random.exponential(now.rng)
         rng, (chosen, total, excess) = hazards.choose(rng, state)
         return _Progress(rng, state, log_weight, events, chosen, elapsed, wait / total, excess, now.turns + 1)

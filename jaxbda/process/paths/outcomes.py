@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbda._backend.arrays import Real, pick, select
+from jaxbda._backend.arrays import Real, greater, pick
 from jaxbda._backend.device import running_sum, vectorised
 from jaxbda._backend.native import native
 from jaxbda.process.infection import infected_compartments, infectious_compartments
@@ -49,7 +49,7 @@ def peak_of(system: System, path: Path, begin: Real) -> Peak:
 
     def add_event(carry: tuple[Real, Peak], event: Event) -> tuple[Real, Peak]:
         count, peak = carry[0] + pick(changes, event.transition), carry[1]
-        is_highest = (count > peak.size) & (event.time < pick(time, event.row + 1))
-        return count, select(is_highest, Peak(count, event.time), peak)
+        settled = jnp.where(event.time < pick(time, event.row + 1), count, 0.0)
+        return count, Peak(greater(settled, peak.size), jnp.where(settled > peak.size, event.time, peak.time))
 
     return fold(system, path.events, add_event, (first, Peak(first, begin)))[1]

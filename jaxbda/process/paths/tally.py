@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxbda._backend.arrays import Flag, Index, Real, add_at, pick, put, smallest, zeros_like
+from jaxbda._backend.arrays import Flag, Index, Real, add_at, pick, put, zeros_like
 from jaxbda._backend.device import place_among, running_sum, unless_idle, vectorised
 from jaxbda._backend.native import native
 from jaxbda.process.paths.events import Path, event_at
@@ -43,26 +44,23 @@ class Totals(NamedTuple):
 
 
 class LogProduct(NamedTuple):
-    """A product that takes a logarithm only when it nears the end of the floating-point range."""
+    """A product of positive factors, as a power of two and a rest between 1 and 2, so that it needs one logarithm."""
 
-    log: Real
-    pending: Real
+    power: Index
+    rest: Real
 
     @classmethod
     def one(cls) -> "LogProduct":
-        return cls(jnp.zeros(()), jnp.ones(()))
+        return cls(jnp.zeros((), int), jnp.ones(()))
 
     @property
     def total(self) -> Real:
-        return self.log + jnp.log(self.pending)
+        return self.power * np.log(2).item() + jnp.log(self.rest)
 
     def times(self, factor: Real) -> "LogProduct":
-        product, least = self.pending * factor, smallest() ** 0.25
-        return lax.cond(
-            (least < product) & (product < 1 / least),
-            lambda: LogProduct(self.log, product),
-            lambda: LogProduct(self.log + jnp.log(product), jnp.ones(())),
-        )
+        bits, kind = lax.bitcast_convert_type(self.rest * factor, self.power.dtype), jnp.finfo(self.rest.dtype)
+        power = (bits >> kind.nmant) - (kind.maxexp - 1)
+        return LogProduct(self.power + power, lax.bitcast_convert_type(bits - (power << kind.nmant), self.rest.dtype))
 
 
 class _Pass(NamedTuple):
