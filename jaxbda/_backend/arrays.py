@@ -154,6 +154,15 @@ def log_gamma(x: ArrayLike) -> Float[Array, "..."]:
     return (x - 0.5) * jnp.log(y) - y + 0.5 * np.log(2 * np.pi).item() + series - jnp.log(rising)
 
 
+@jax.jit
+def log_abs_gamma(x: Array) -> Float[Array, "..."]:
+    """`lax.lgamma`, by reflection where x is not positive."""
+    is_positive = x > 0
+    own = jnp.where(jnp.isinf(x), jnp.inf, log_gamma(jnp.where(is_positive, x, 1 - x)))
+    sine = jnp.sin(np.pi * jnp.where(is_positive | jnp.isinf(x), 0.5, jnp.abs(x - jnp.round(x))))
+    return jnp.where(is_positive | jnp.isinf(x), own, jnp.log(np.pi / sine) - own).astype(x.dtype)
+
+
 def log_rising_over_power(size: Array, y: Array) -> Float[Array, "..."]:
     """log Γ(size + y) - log Γ(size) - y log size, which for a large size is lost in the rounding of its parts."""
     large = (size + y - 0.5) * jnp.log1p(y / size) - y - y / (12 * size * (size + y))

@@ -4,6 +4,9 @@ From JAX 0.12.2, XLA takes the size of an operation's arrays for its work. If tw
 tables, though only a cell of each, it leaves the loop to its runtime so that two threads can share them. That is ten to
 sixty times slower, and no option prevents it. But XLA does not count a call. So each such access is put in a call of
 its own, which travels with the traced code into the caller's `jit` too.
+
+Those releases also hand `lgamma` to a library, which breaks up every loop that holds a prior's density or a user's
+emission. So it is written out.
 """
 
 import functools
@@ -15,13 +18,14 @@ from jax.api_util import debug_info
 from jax.experimental import xla_metadata
 from jax.extend import core
 
+from jaxbda._backend.arrays import log_abs_gamma
 from jaxbda._backend.device import vectorised
 
 _IS_NEEDED = jax.__version_info__ >= (0, 12, 2)
 _LARGE = 2**15  # bytes. XLA's own limit is eight times that, for all the arrays of one fused operation.
 
 _LOOPS = ("while", "scan")
-_NESTING = (*_LOOPS, "cond", "jit")
+_NESTING = (*_LOOPS, "cond", "jit", "custom_jvp_call")
 # XLA holds in memory what an operation gives whose name begins so. Of the rest it computes only the cells read.
 _STORING = (*_LOOPS, "cond", "dynamic_update_slice", "scatter", "optimization_barrier", "reduce", "cum", "sort", "dot")
 
@@ -50,6 +54,8 @@ def _rewritten(closed: Any, in_loop: bool, done: dict[tuple[Any, bool], Any]) ->
         if name in _NESTING:
             inner = functools.partial(_rewritten, in_loop=in_loop or name in _LOOPS, done=done)
             return equation.replace(params={key: _on_code(inner, value) for key, value in equation.params.items()})
+        if name == "lgamma":
+            return _equation(log_abs_gamma, equation.invars, equation.outvars)
         if in_loop and name in ("dynamic_slice", "gather") and _is_cell(equation.outvars[0], equation.invars[0]):
             return _as_call([*_recipe(equation.invars[0], closed.eqns), equation])
         if in_loop and name == "dynamic_update_slice" and _is_cell(equation.invars[1], equation.invars[0]):
@@ -101,5 +107,9 @@ def _as_call(steps: list[Any]) -> Any:
     label = debug_info("a table's cells", _as_call, (given,), {}).with_unknown_names()
     code = core.jaxpr_as_fun(core.ClosedJaxpr(core.Jaxpr((), given, wanted, steps, debug_info=label), ()))
     call = xla_metadata.xla_metadata_call(lambda *args: code(*args), inlineable="false")  # type: ignore[attr-defined]
+    return _equation(call, given, wanted)
+
+
+def _equation(call: Callable[..., Any], given: list[Any], wanted: list[Any]) -> Any:
     (equation,) = jax.make_jaxpr(call)(*(variable.aval for variable in given)).eqns
     return equation.replace(invars=given, outvars=wanted)

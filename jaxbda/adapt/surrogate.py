@@ -52,19 +52,19 @@ def adapt_surrogate(
     holds = _can_hold(bias, seen, variance, moved[1])
     dearer = 1 + (steps + 1) * step_cost / pass_cost * (not vectorised())
 
-    # The effective draws for the cost of a pass: by acceptance, or by holding times.
+    # The effective draws for the cost of a pass: by acceptance, or by holding times, which warm-up cannot show.
     plain, screened = moved / (2 - moved)
-    screened = jnp.where(holds, jnp.maximum(screened, jnp.exp(-variance) * -jnp.expm1(-steps * each)), screened)
+    screened = (
+        jnp.where(holds, jnp.maximum(screened, jnp.exp(-variance) * -jnp.expm1(-steps * each)), screened) / dearer
+    )
     few_were_wild = seen.misfits[0] * window.runs > _FEWEST_TAME * latest.sum()
     misfit = learnt_misfit(tuning.misfit, seen.misfits * window.runs, (window.number > 1) & few_were_wild)
-    is_better = jnp.exp(-misfit.variance) > jnp.maximum(plain, _FIT_MARGIN * screened / dearer)
+    is_better = jnp.exp(-misfit.variance) > jnp.maximum(plain, _FIT_MARGIN * screened)
     prefers_fit = is_better & (misfit.states > _ENOUGH) & (misfit.variance < _MOST_UNEVEN) & (not vectorised())
-
-    dearer /= jnp.where(holds, 1 + jnp.minimum(variance, 1.0) / 2, 1.0)  # which warm-up itself does not show
     log_mean_weight = jnp.where(holds, mean - variance / 2, jnp.nan)
     return tuning._replace(
         steps=_lengths(tuning.steps, seen),
-        surrogate_share=_share(window, tried, moved, dearer),
+        surrogate_share=_share(window, tried, moved, (screened - plain) / (screened + plain + smallest())),
         surrogate_steps=steps,
         tried=tried,
         moved=moved,
@@ -97,9 +97,8 @@ def _can_hold(bias: Bias, seen: Measured, variance: Real, moved: Real) -> Flag:
     return is_known & (variance < _MOST_UNEVEN) & (moved > _LEAST_MOVED) & (not vectorised())
 
 
-def _share(window: Window, tried: Float[Array, " 2"], moved: Float[Array, " 2"], dearer: Real) -> Real:
+def _share(window: Window, tried: Float[Array, " 2"], moved: Float[Array, " 2"], advantage: Real) -> Real:
     plain, surrogate = moved
-    advantage = (surrogate - dearer * plain) / (surrogate + dearer * plain + smallest())
     share = jnp.clip(UNDECIDED + (window.number > _UNDECIDED_UNTIL) * 2 * advantage, _IF_NOT, MOST_SHARE)
     share = jnp.where(window.number > _HALF_DECIDED_UNTIL, share, (share + UNDECIDED) / 2)
     is_hopeless = (tried.min() > _ENOUGH) & (surrogate < _HOPELESS * plain)

@@ -47,7 +47,7 @@ class StartPriors(eqx.Module):
     def log_density(self, drawn: Drawn) -> Real:
         """Of the counts, before they are confined to the population. Between whole ones it is interpolated."""
         counts = drawn.ravel()[np.array(self.places)]
-        below, above = (self._each(log_count_prior, jnp.floor(counts) + step) for step in (0, 1))
+        below, above = self._each(log_count_prior, jnp.floor(counts)[:, None] + np.arange(2)).T
         share = counts % 1
         return jnp.sum(jnp.where(share > 0, (1 - share) * below + share * above, below))
 

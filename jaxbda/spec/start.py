@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
-from jaxbda._backend.arrays import is_traced
+from jaxbda._backend.arrays import is_traced, log_gamma, log_rising, log_rising_over_power, padded, times_log
 from jaxbda._backend.programs import numpy_rules
 from jaxbda.spec.labels import as_dict
 from jaxbda.spec.naming import Frozen, listed, position
@@ -74,7 +74,21 @@ def as_declared(start: Start, compartments: tuple[str, ...], strata: tuple[str, 
 
 def log_count_prior(prior: dist.Distribution, counts: Any) -> Any:
     whole = jnp.asarray(counts).astype(int)
-    return jnp.where(prior.support(whole), prior.log_prob(whole), -jnp.inf)
+    return jnp.where(prior.support(whole), _log_mass(prior, whole), -jnp.inf)
+
+
+def _log_mass(prior: Any, k: Any) -> Any:
+    """NumPyro's forms of the overdispersed families would be half of all that a fit compiles."""
+    if type(prior) in (dist.GammaPoisson, dist.NegativeBinomial2, dist.NegativeBinomialProbs):
+        size, rate = prior.concentration, prior.rate
+        powers = times_log(k, size / (1 + rate)) - size * jnp.log1p(1 / rate)
+        return log_rising_over_power(jnp.asarray(size), k) + powers - log_gamma(k + 1)
+    if type(prior) is dist.BetaBinomial:
+        n, seen, unseen = prior.total_count, prior.concentration1, prior.concentration0
+        counts = jnp.stack(jnp.broadcast_arrays(k, n - k, n), axis=-1).astype(float)
+        terms = log_rising(jnp.stack([seen, unseen, seen + unseen]), counts) - log_gamma(counts + 1)
+        return terms[..., 0] + terms[..., 1] - terms[..., 2]
+    return prior.log_prob(k)
 
 
 def _by_stratum(initial: Any, strata: tuple[str, ...], compartments: tuple[str, ...]) -> dict[str, Mapping]:
@@ -122,8 +136,6 @@ def _plain(leaf: Any) -> Any:
 
 
 def _log_chance_to_fit(priors: list[dist.Distribution], room: int, where: str) -> float:
-    from scipy.signal import fftconvolve  # slow to import
-
     if not priors or is_traced(priors):
         return 0.0
     with jax.core.eval_context(), jax.enable_x64(True), numpy_rules():
@@ -131,13 +143,19 @@ def _log_chance_to_fit(priors: list[dist.Distribution], room: int, where: str) -
         if sum(reaches) < room:
             return 0.0
         pmfs = [np.exp(_log_pmf(PriorTree({"": x}), np.arange(n + 1))) for x, n in zip(priors, reaches, strict=True)]
-    chance = functools.reduce(lambda one, other: fftconvolve(one, other)[: room + 1], pmfs).sum()
+    chance = functools.reduce(lambda one, other: _of_sum(one, other)[: room + 1], pmfs).sum()
     if not chance >= _LEAST_FIT:
         raise ValueError(
             f"The distributions in {where} fit into the {room:,} subjects who are left with a probability of only "
             f"{max(chance, 0):.2g}. Give lower counts, or a larger population."
         )
     return float(np.log(min(chance, 1.0)))
+
+
+def _of_sum(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """The probabilities of the sum of two counts. SciPy's convolution takes a second to import."""
+    size = padded(len(one) + len(other))
+    return np.fft.irfft(np.fft.rfft(one, size) * np.fft.rfft(other, size), size)
 
 
 def _reach(prior: Any, room: int) -> int:

@@ -46,6 +46,13 @@ def test_log_gamma_and_its_gradient(tolerance):
     np.testing.assert_allclose(slopes, special.digamma(x), rtol=tolerance, atol=tolerance)
 
 
+def test_log_abs_gamma_on_the_whole_line():
+    x = np.array([-np.inf, -40.0, -7.25, -1.0, -0.5, -1e-9, 0.0, 1e-9, 1.0, 2.5, 1e15, np.inf, np.nan])
+    np.testing.assert_allclose(arrays.log_abs_gamma(x), jax.lax.lgamma(x), rtol=1e-12, atol=1e-12)
+    inside = np.array([-7.25, 0.3, 1.0, 4.0])
+    np.testing.assert_allclose(jax.vmap(jax.grad(arrays.log_abs_gamma))(inside), special.digamma(inside), atol=1e-11)
+
+
 def test_times_log_at_zero():
     np.testing.assert_allclose(arrays.times_log(np.array([0, 2, 1]), np.array([0, 3, 0])), [0, np.log(9), -np.inf])
     assert np.isfinite(jax.grad(arrays.times_log, (0, 1))(0.0, 0.0)).all()

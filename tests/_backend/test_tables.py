@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 from jax import lax
 
@@ -69,3 +70,12 @@ def test_inside_the_callers_jit_only_calls_touch_a_large_table(arrays):
         ]
 
     assert touching(walk) and not touching(per_chain(walk))
+
+
+def test_a_prior_calls_no_library():
+    def density(shapes):
+        return dist.Beta(*shapes).log_prob(0.3) + jax.scipy.special.betaln(*shapes) + dist.Poisson(2.0).log_prob(3)
+
+    shapes = jnp.array([2.5, 40.0])
+    assert "custom_call" not in jax.jit(program(density)).lower(shapes).as_text()
+    np.testing.assert_allclose(program(density)(shapes), density(shapes), rtol=1e-11)
