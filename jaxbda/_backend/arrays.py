@@ -148,9 +148,8 @@ def log_gamma(x: ArrayLike) -> Float[Array, "..."]:
     y = x + 8
     r = 1 / y
     series = r * (1 / 12 - r**2 * (1 / 360 - r**2 * (1 / 1260 - r**2 * (1 / 1680 - r**2 * (1 / 1188)))))
-    rising = x * r
-    for k in range(1, 8):
-        rising *= (x + k) * r
+    ends = x * r * ((x + 7) * r)  # of x (x + 1) ... (x + 7) / y⁸, whose factors are taken in pairs
+    rising = ends * (ends + 6 * r**2) * (ends + 10 * r**2) * (ends + 12 * r**2)
     return (x - 0.5) * jnp.log(y) - y + 0.5 * np.log(2 * np.pi).item() + series - jnp.log(rising)
 
 
