@@ -17,9 +17,9 @@ from jax.extend.core import get_opaque_trace_state
 from jaxbda._backend.arrays import fresh
 from jaxbda._backend.build import Built, Loader, built, from_cache
 from jaxbda._backend.device import chosen_device, vectorised
+from jaxbda._backend.loops import with_whole_loops
 from jaxbda._backend.native import MUST_ASK, Arguments, Result, may_go_native
 from jaxbda._backend.signature import signature
-from jaxbda._backend.tables import with_tables_hidden
 from jaxbda._backend.threads import in_background, result_of
 
 _LOADED = 2  # programs that stay so when a new one is compiled; the rest take a few MB each, and a second to load
@@ -45,7 +45,7 @@ def is_transformed() -> bool:
 
 def program(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Compile a function whose arguments are all pytrees of arrays."""
-    function = with_tables_hidden(function)
+    function = with_whole_loops(function)
     return _entry(function, jax.jit(function))
 
 
@@ -61,7 +61,7 @@ def per_chain(function: Callable[Arguments, Result]) -> Callable[Arguments, Resu
     slowest chain's, and copy its whole table at each turn.
     """
 
-    @with_tables_hidden
+    @with_whole_loops
     @functools.wraps(function)
     def alone(*args: Any) -> Result:
         with may_go_native(MUST_ASK and not vectorised()):

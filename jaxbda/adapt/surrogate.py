@@ -53,26 +53,29 @@ def adapt_surrogate(
     dearer = 1 + (steps + 1) * step_cost / pass_cost * (not vectorised())
 
     # The effective draws for the cost of a pass: by acceptance, or by holding times, which warm-up cannot show.
-    plain, screened = moved / (2 - moved)
-    screened = (
-        jnp.where(holds, jnp.maximum(screened, jnp.exp(-variance) * -jnp.expm1(-steps * each)), screened) / dearer
-    )
-    few_were_wild = seen.misfits[0] * window.runs > _FEWEST_TAME * latest.sum()
-    misfit = learnt_misfit(tuning.misfit, seen.misfits * window.runs, (window.number > 1) & few_were_wild)
-    is_better = jnp.exp(-misfit.variance) > jnp.maximum(plain, _FIT_MARGIN * screened)
-    prefers_fit = is_better & (misfit.states > _ENOUGH) & (misfit.variance < _MOST_UNEVEN) & (not vectorised())
-    log_mean_weight = jnp.where(holds, mean - variance / 2, jnp.nan)
-    return tuning._replace(
+    plain, accepted = moved / (2 - moved)
+    timed = jnp.where(holds, jnp.exp(-variance) * -jnp.expm1(-steps * each), 0.0)
+    screened = jnp.maximum(accepted, timed) / dearer
+    tuning = tuning._replace(
         steps=_lengths(tuning.steps, seen),
         surrogate_share=_share(window, tried, moved, (screened - plain) / (screened + plain + smallest())),
         surrogate_steps=steps,
         tried=tried,
         moved=moved,
         bias=bias,
-        log_mean_weight=jnp.where(prefers_fit, misfit.mean - misfit.variance / 2, log_mean_weight),
-        misfit=misfit,
-        prefers_fit=prefers_fit,
+        log_mean_weight=jnp.where(holds, mean - variance / 2, jnp.nan),
     )
+    return _with_fit_judged(tuning, window, seen, jnp.maximum(plain, _FIT_MARGIN * screened))
+
+
+def _with_fit_judged(tuning: JointTuning, window: Window, seen: Measured, to_beat: Real) -> JointTuning:
+    """As a surrogate, against so many effective draws for a pass."""
+    few_were_wild = seen.misfits[0] > _FEWEST_TAME * (seen.plain.number + seen.via_surrogate.number)
+    misfit = learnt_misfit(tuning.misfit, seen.misfits * window.runs, (window.number > 1) & few_were_wild)
+    holds = (misfit.states > _ENOUGH) & (misfit.variance < _MOST_UNEVEN) & (not vectorised())
+    prefers_fit = holds & (jnp.exp(-misfit.variance) > to_beat)
+    log_mean_weight = jnp.where(prefers_fit, misfit.mean - misfit.variance / 2, tuning.log_mean_weight)
+    return tuning._replace(misfit=misfit, prefers_fit=prefers_fit, log_mean_weight=log_mean_weight)
 
 
 def moved_by(target: Target, travel: Travel, window: Window) -> Real:

@@ -23,7 +23,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Int
 
 from jaxbda._backend import rng as random
-from jaxbda._backend.arrays import Flag, Index, Real, add_at, epsilon, just_after, pick, row_of, select
+from jaxbda._backend.arrays import Flag, Index, Real, add_at, just_after, pick, row_of, select
 from jaxbda._backend.device import few_rows, only_if
 from jaxbda._backend.rng import Rng
 from jaxbda.process import families
@@ -225,20 +225,16 @@ class Forcing(NamedTuple):
         """Each stream's k, or the given ones, and their log probability."""
         system, before, left = self.system, self._hidden(x), self.closes - cell.begin
         is_forced = self.in_cell(cell.begin, is_last)
-        portions = jnp.where(
-            is_forced & (cell.end < self.closes), jnp.maximum((cell.end - cell.begin) / left, epsilon()), 1.0
-        )
+        portions = jnp.where(is_forced & (cell.end < self.closes), (cell.end - cell.begin) / left, 1.0)
         flows = cell.rates * jnp.exp(cell.log_tilt) * Dynamics.of(system).pressure(system, x) * left
         expected = system.hidden(jnp.zeros((system.strata, system.network.compartments)), flows)
         behind = jnp.concatenate([_fewest_feeding(system, kind, x) for kind in system.kinds])
         kinds = {_is_binomial(system.kinds[k]) for k in forcible_kinds(system)}
 
         def draw(rng: Rng, stream: Index) -> tuple[Rng, tuple[Real, Real]]:
-            report, events, active, portion = row_of(
-                (self.report, (before, expected, behind), is_forced, portions), stream
-            )
+            report, events, active = row_of((self.report, (before, expected, behind), is_forced), stream)
             is_binomial = pick(_thinned(system), stream) if len(kinds) > 1 else True in kinds
-            outstanding = Outstanding.of(report, events, active, is_binomial)
+            outstanding, portion = Outstanding.of(report, events, active, is_binomial), pick(portions, stream)
             if given is not None:
                 return rng, (pick(given, stream), outstanding.chance(pick(given, stream), portion))
             rng, number, chance = outstanding.draw(rng, portion)

@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxbda._backend import rng as random
-from jaxbda._backend.arrays import Flag, Index, Real, epsilon, inline_log, select
+from jaxbda._backend.arrays import Flag, Index, Real, epsilon, inline_log, select, times_log
 from jaxbda._backend.rng import Rng
 
 _EXPECTED = (0.05, 1e4)  # a hazard that is 0 when the cell opens may not stay so, and an absurd one must not hang it
@@ -75,7 +75,7 @@ class Outstanding(NamedTuple):
 
     def chance(self, number: Real, portion: Real | float) -> Real:
         """That `draw` gives that number: the sum over K of its probability, times a binomial one."""
-        log_early, log_late = number * jnp.log(portion), jnp.log1p(-portion)
+        log_early, log_late = times_log(number, portion), jnp.log1p(-portion)
 
         def add(carry: tuple[_Scan, Real, Real]) -> tuple[_Scan, Real, Real]:
             (now, kept), (_, log_binomial, chance) = self._next(carry[0]), carry

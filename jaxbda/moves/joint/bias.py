@@ -1,4 +1,4 @@
-"""The approximation's error, as far as warm-up can predict it.
+"""The surrogates' errors, as far as warm-up can predict them.
 
 At low counts the approximate log likelihood is off by an amount that changes smoothly with the parameters. The
 surrogate would then avoid a part of the posterior, and a chain that got there would stay. So warm-up regresses the

@@ -1,4 +1,4 @@
-"""Loops over large tables stay machine code on a CPU, under the JAX releases whose compiler would break them up.
+"""Loops stay machine code on a CPU, under the JAX releases whose compiler would break them up.
 
 From JAX 0.12.2, XLA takes the size of an operation's arrays for its work. If two operations of a turn touch large
 tables, though only a cell of each, it leaves the loop to its runtime so that two threads can share them. That is ten to
@@ -30,7 +30,7 @@ _NESTING = (*_LOOPS, "cond", "jit", "custom_jvp_call")
 _STORING = (*_LOOPS, "cond", "dynamic_update_slice", "scatter", "optimization_barrier", "reduce", "cum", "sort", "dot")
 
 
-def with_tables_hidden(function: Callable[..., Any]) -> Callable[..., Any]:
+def with_whole_loops(function: Callable[..., Any]) -> Callable[..., Any]:
     """The same function of pytrees of arrays."""
 
     @functools.wraps(function)

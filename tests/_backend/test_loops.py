@@ -5,11 +5,11 @@ import numpyro.distributions as dist
 import pytest
 from jax import lax
 
-from jaxbda._backend import tables
+from jaxbda._backend import loops
 from jaxbda._backend.arrays import pick, put
 from jaxbda._backend.programs import per_chain, program
 
-pytestmark = pytest.mark.skipif(not tables._IS_NEEDED, reason="This release of JAX needs no help.")
+pytestmark = pytest.mark.skipif(not loops._IS_NEEDED, reason="This release of JAX needs no help.")
 ROWS, TURNS = 50_000, 20
 
 
