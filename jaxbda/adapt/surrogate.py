@@ -65,7 +65,8 @@ def adapt_surrogate(
         bias=bias,
         log_mean_weight=jnp.where(holds, mean - variance / 2, jnp.nan),
     )
-    return _with_fit_judged(tuning, window, seen, jnp.maximum(plain, _FIT_MARGIN * screened))
+    unstuck = jnp.exp(-tuning.noise / tuning.particles / 2)  # a noisy filter sticks more than its mean jump shows
+    return _with_fit_judged(tuning, window, seen, jnp.maximum(unstuck * plain, _FIT_MARGIN * screened))
 
 
 def _with_fit_judged(tuning: JointTuning, window: Window, seen: Measured, to_beat: Real) -> JointTuning:
