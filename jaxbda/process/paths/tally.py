@@ -44,7 +44,7 @@ class Totals(NamedTuple):
 
 
 class LogProduct(NamedTuple):
-    """A product of positive factors, as a power of two and a rest between 1 and 2, so that it needs one logarithm."""
+    """A product as a power of two and a rest between 1 and 2, so that it needs one logarithm. A rest of 0 stays so."""
 
     power: Index
     rest: Real
@@ -58,9 +58,11 @@ class LogProduct(NamedTuple):
         return self.power * np.log(2).item() + jnp.log(self.rest)
 
     def times(self, factor: Real) -> "LogProduct":
-        bits, kind = lax.bitcast_convert_type(self.rest * factor, self.power.dtype), jnp.finfo(self.rest.dtype)
+        product, kind = self.rest * factor, jnp.finfo(self.rest.dtype)
+        bits = lax.bitcast_convert_type(product, self.power.dtype)
         power = (bits >> kind.nmant) - (kind.maxexp - 1)
-        return LogProduct(self.power + power, lax.bitcast_convert_type(bits - (power << kind.nmant), self.rest.dtype))
+        rest = lax.bitcast_convert_type(bits - (power << kind.nmant), self.rest.dtype)
+        return LogProduct(self.power + power, jnp.where(product > 0, rest, product))
 
 
 class _Pass(NamedTuple):
