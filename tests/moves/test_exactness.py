@@ -167,7 +167,7 @@ def test_gewekes_test_fails_if_every_point_is_given_the_same_stay(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("move", ["subject", "block", "joint", "stratum"])
+@pytest.mark.parametrize("move", ["subject", "block", "joint", "joint on the fit", "stratum"])
 def test_the_tests_fail_without_the_metropolis_hastings_ratio(move, monkeypatch):
     def careless(rng, ratio, metropolis=random.metropolis):
         return metropolis(rng, jnp.where(jnp.isfinite(ratio), 0, ratio))
